@@ -1,0 +1,1 @@
+"""The compiled core. It is private, and never imports scikit-learn."""

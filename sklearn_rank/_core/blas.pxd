@@ -1,0 +1,43 @@
+# Dense linear algebra. A matrix is a C-contiguous stack of "lines": its rows in memory.
+# Only this module knows the integer type and the column-major conventions of BLAS.
+
+cdef double dot(Py_ssize_t size, const double* x, const double* y) noexcept nogil
+# y += factor * x
+cdef void axpy(Py_ssize_t size, double factor, const double* x, double* y) noexcept nogil
+cdef double inner(const double[::1] x, const double[::1] y) noexcept nogil
+cdef double norm(const double[::1] x) noexcept nogil
+cdef double max_abs(const double[::1] x) noexcept nogil
+cdef void copy(const double[::1] source, double[::1] out) noexcept nogil
+cdef void fill(double[::1] out, double value) noexcept nogil
+
+# out[i] = lines[i] . x
+cdef void project(const double[:, ::1] lines, const double[::1] x, double[::1] out) noexcept nogil
+# out += factor * sum_i weights[i] * lines[i]; lines of weight 0 are skipped where that pays.
+cdef void combine(
+    const double[:, ::1] lines, const double[::1] weights, double factor, double[::1] out
+) noexcept nogil
+
+# A symmetric matrix of order k is the upper triangle of the first k * k entries of a flat buffer.
+# out += lines lines' if `between_lines`, else lines' lines.
+cdef int add_gram(const double[:, ::1] lines, bint between_lines, double[::1] out) except -1 nogil
+# Overwrite `matrix` by R, where R'R = matrix + ridge * diag(matrix) and a zero diagonal entry
+# counts as 1. False, with `matrix` spoilt, if that is not positive definite.
+cdef bint cholesky(double[::1] matrix, Py_ssize_t order, double ridge) noexcept nogil
+# x <- inv(R') x, and x <- inv(R'R) x
+cdef void forward_solve(const double[::1] factor, Py_ssize_t order, double[::1] x) noexcept nogil
+cdef void cholesky_solve(const double[::1] factor, Py_ssize_t order, double[::1] x) noexcept nogil
+
+# Products with a tile of a larger array, whose lines are `stride` entries apart.
+# out = tile x, or tile' x if `transpose`.
+cdef void strided_product(
+    const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, bint transpose,
+    const double* x, double* out,
+) noexcept nogil
+# out += left right, with `left` (len(out), depth) and `right` (depth, out.shape[1]) or transposed.
+cdef void add_single_product(
+    const float* left, Py_ssize_t left_stride, const float* right, bint right_transposed,
+    Py_ssize_t depth, float[:, ::1] out,
+) noexcept nogil
+
+# Raises KeyboardInterrupt if one is pending. Takes the GIL, so call it seldom.
+cdef int check_signals() except -1 nogil

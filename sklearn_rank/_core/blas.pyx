@@ -1,0 +1,137 @@
+"""BLAS and LAPACK, through SciPy."""
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport fabs, sqrt
+from libc.string cimport memmove
+from scipy.linalg.cython_blas cimport daxpy, ddot, dgemv, dsyrk, dtrsv, sgemm
+from scipy.linalg.cython_lapack cimport dpotrf
+
+cdef int ONE = 1
+# Multiplications between two looks at Ctrl-C.
+cdef double UNINTERRUPTED_WORK = 4e9
+
+
+cdef double dot(Py_ssize_t size, const double* x, const double* y) noexcept nogil:
+    cdef int n = <int> size
+    return ddot(&n, <double*> x, &ONE, <double*> y, &ONE)
+
+
+cdef void axpy(Py_ssize_t size, double factor, const double* x, double* y) noexcept nogil:
+    cdef int n = <int> size
+    daxpy(&n, &factor, <double*> x, &ONE, y, &ONE)
+
+
+cdef double inner(const double[::1] x, const double[::1] y) noexcept nogil:
+    return dot(x.shape[0], &x[0], &y[0]) if x.shape[0] else 0.0
+
+
+cdef double norm(const double[::1] x) noexcept nogil:
+    return sqrt(inner(x, x))
+
+
+cdef double max_abs(const double[::1] x) noexcept nogil:
+    cdef double largest = 0
+    cdef Py_ssize_t i
+    for i in range(x.shape[0]):
+        largest = max(largest, fabs(x[i]))
+    return largest
+
+
+cdef void copy(const double[::1] source, double[::1] out) noexcept nogil:
+    if out.shape[0]:
+        memmove(&out[0], &source[0], out.shape[0] * sizeof(double))
+
+
+cdef void fill(double[::1] out, double value) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(out.shape[0]):
+        out[i] = value
+
+
+cdef void strided_product(
+    const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, bint transpose,
+    const double* x, double* out,
+) noexcept nogil:
+    cdef int m = <int> length, n = <int> n_lines, lda = <int> stride
+    cdef double one = 1, zero = 0
+    cdef char mode = b"N" if transpose else b"T"
+    dgemv(&mode, &m, &n, &one, <double*> tile, &lda, <double*> x, &ONE, &zero, out, &ONE)
+
+
+cdef void project(const double[:, ::1] lines, const double[::1] x, double[::1] out) noexcept nogil:
+    if lines.shape[0]:
+        strided_product(
+            &lines[0, 0], lines.shape[0], lines.shape[1], lines.shape[1], False, &x[0], &out[0]
+        )
+
+
+cdef void combine(
+    const double[:, ::1] lines, const double[::1] weights, double factor, double[::1] out
+) noexcept nogil:
+    cdef int m = <int> lines.shape[1], n = <int> lines.shape[0]
+    cdef Py_ssize_t i, n_used = 0
+    cdef double one = 1
+    for i in range(n):
+        n_used += weights[i] != 0
+    if 2 * n_used > n:
+        dgemv("N", &m, &n, &factor, <double*> &lines[0, 0], &m, <double*> &weights[0], &ONE,
+              &one, &out[0], &ONE)
+        return
+    for i in range(n):
+        if weights[i] != 0:
+            axpy(m, factor * weights[i], &lines[i, 0], &out[0])
+
+
+cdef int add_gram(const double[:, ::1] lines, bint between_lines, double[::1] out) except -1 nogil:
+    cdef int lda = <int> lines.shape[1], count
+    cdef int order = <int> lines.shape[0 if between_lines else 1]
+    cdef Py_ssize_t depth = lines.shape[1 if between_lines else 0], done = 0
+    cdef double one = 1
+    cdef char mode = b"T" if between_lines else b"N"
+    cdef const double* first
+    while order and done < depth:
+        if done:
+            check_signals()
+        count = <int> min(<double> (depth - done), 64 + UNINTERRUPTED_WORK / order / order)
+        first = &lines[0, done] if between_lines else &lines[done, 0]
+        dsyrk("L", &mode, &order, &count, &one, <double*> first, &lda, &one, &out[0], &order)
+        done += count
+    return 0
+
+
+cdef bint cholesky(double[::1] matrix, Py_ssize_t order, double ridge) noexcept nogil:
+    cdef int n = <int> order, info
+    cdef Py_ssize_t j
+    for j in range(order):
+        matrix[j * (order + 1)] = matrix[j * (order + 1)] * (1 + ridge) or 1.0
+    dpotrf("L", &n, &matrix[0], &n, &info)
+    return info == 0
+
+
+cdef void forward_solve(const double[::1] factor, Py_ssize_t order, double[::1] x) noexcept nogil:
+    cdef int n = <int> order
+    dtrsv("L", "N", "N", &n, <double*> &factor[0], &n, &x[0], &ONE)
+
+
+cdef void cholesky_solve(const double[::1] factor, Py_ssize_t order, double[::1] x) noexcept nogil:
+    cdef int n = <int> order
+    forward_solve(factor, order, x)
+    dtrsv("L", "T", "N", &n, <double*> &factor[0], &n, &x[0], &ONE)
+
+
+cdef void add_single_product(
+    const float* left, Py_ssize_t left_stride, const float* right, bint right_transposed,
+    Py_ssize_t depth, float[:, ::1] out,
+) noexcept nogil:
+    cdef int m = <int> out.shape[1], n = <int> out.shape[0], k = <int> depth
+    cdef int lda = k if right_transposed else m, ldb = <int> left_stride
+    cdef char mode = b"T" if right_transposed else b"N"
+    cdef float one = 1
+    sgemm(&mode, "N", &m, &n, &k, &one, <float*> right, &lda, <float*> left, &ldb, &one,
+          &out[0, 0], &m)
+
+
+cdef int check_signals() except -1 nogil:
+    with gil:
+        PyErr_CheckSignals()
+    return 0

@@ -1,0 +1,19 @@
+cdef class Jacobian:
+    # A generalised Jacobian J of a proximal map, kept as its eigendecomposition.
+    #
+    # Some coordinates are grouped into disjoint blocks. Block b holds the coordinates
+    # member[start[b]:start[b + 1]] and a unit vector `direction` on them. J has the eigenvalue
+    # along[b] on that vector, across[b] on its complement in the block, and `rest` on every
+    # coordinate in no block. Every loss and penalty of the package has this form.
+    cdef Py_ssize_t size, n_blocks, n_members
+    # Added to the index given to `add`, so that a penalty can act on a slice.
+    cdef Py_ssize_t offset
+    cdef Py_ssize_t[::1] start, member
+    cdef double[::1] direction, along, across
+    cdef double rest
+
+    cdef void clear(self, double rest) noexcept nogil
+    # Put a coordinate in the open block; directions need not be normalised.
+    cdef void add(self, Py_ssize_t index, double direction) noexcept nogil
+    # End the open block, if it has members.
+    cdef void close(self, double along, double across) noexcept nogil

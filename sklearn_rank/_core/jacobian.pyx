@@ -1,0 +1,58 @@
+"""The structured Jacobian shared by all proximal maps."""
+
+cimport cython
+from libc.math cimport sqrt
+
+import numpy as np
+
+
+@cython.final
+cdef class Jacobian:
+    def __init__(self, Py_ssize_t size):
+        self.size = size
+        self.start = np.empty(size + 1, dtype=np.intp)
+        self.member = np.empty(size, dtype=np.intp)
+        self.direction = np.empty(size)
+        self.along = np.empty(size)
+        self.across = np.empty(size)
+        self.clear(0)
+
+    cdef void clear(self, double rest) noexcept nogil:
+        self.n_blocks = self.n_members = self.offset = self.start[0] = 0
+        self.rest = rest
+
+    cdef void add(self, Py_ssize_t index, double direction) noexcept nogil:
+        self.member[self.n_members] = self.offset + index
+        self.direction[self.n_members] = direction
+        self.n_members += 1
+
+    cdef void close(self, double along, double across) noexcept nogil:
+        cdef Py_ssize_t k, first = self.start[self.n_blocks]
+        cdef double scale = 0
+        if first == self.n_members:
+            return
+        if first + 1 == self.n_members:
+            self.direction[first] = 1
+        else:
+            for k in range(first, self.n_members):
+                scale += self.direction[k] * self.direction[k]
+            scale = 1 / sqrt(scale)
+            for k in range(first, self.n_members):
+                self.direction[k] *= scale
+        self.along[self.n_blocks] = along
+        self.across[self.n_blocks] = across
+        self.n_blocks += 1
+        self.start[self.n_blocks] = self.n_members
+
+    def toarray(self):
+        """Return the dense matrix."""
+        cdef Py_ssize_t b
+        matrix = self.rest * np.eye(self.size)
+        for b in range(self.n_blocks):
+            block = slice(self.start[b], self.start[b + 1])
+            members = np.asarray(self.member)[block]
+            direction = np.asarray(self.direction)[block]
+            matrix[np.ix_(members, members)] = self.across[b] * np.eye(len(members)) + (
+                self.along[b] - self.across[b]
+            ) * np.outer(direction, direction)
+        return matrix

@@ -1,0 +1,54 @@
+from .loss cimport Loss
+from .penalty cimport Penalty
+
+
+cdef class Objective:
+    # loss(response - A coef) + alpha * penalty(coef), for a matrix A with the column `norms`,
+    # with the best primal value and the best dual bound found so far. alpha > 0: a penalty
+    # that is switched off has weights of 0.
+    cdef Loss loss
+    cdef Penalty penalty
+    cdef double alpha
+    cdef const double[::1] response, norms
+    cdef double value, bound
+    # The loss at coef = 0, which sets the level of rounding errors.
+    cdef double null_value
+    cdef double[::1] trusted_slope
+
+    # The lower bound given by `dual`, once scaled into the dual set; slope = A' dual.
+    cdef double dual_bound(self, const double[::1] dual, const double[::1] slope) noexcept nogil
+    # The relative duality gap, in [machine epsilon, 1].
+    cdef double gap(self) noexcept nogil
+
+
+cdef class Problem(Objective):
+    # An objective whose matrix is at hand: line j of `columns` is column j of A, and acts on
+    # the loss's output `output[j]`. Solvers offer it iterates, and it keeps the best.
+    cdef const double[:, ::1] columns
+    cdef const Py_ssize_t[::1] output
+    cdef Py_ssize_t n_features
+    # The best coefficients with their residual; the best dual point, unscaled, with A' dual.
+    cdef double[::1] coef, residual, dual, slope
+    cdef double[::1] trial_residual, trial_dual, trial_slope
+    cdef Py_ssize_t[::1] weak
+    cdef Py_ssize_t n_weak
+    cdef double[::1] weak_factor, weak_step, correction
+
+    # out += factor * A coef
+    cdef void add_product(
+        self, const double[::1] coef, double factor, double[::1] out
+    ) noexcept nogil
+    # out = A' dual
+    cdef void correlate(self, const double[::1] dual, double[::1] out) noexcept nogil
+    # The objective at `coef`; leaves its residual in trial_residual.
+    cdef double evaluate(self, const double[::1] coef) noexcept nogil
+    # out = A' D A on the columns `index`, for the loss's curvature D.
+    cdef int curvature_gram(self, const Py_ssize_t[::1] index, double[::1] out) except -1 nogil
+
+    # Returns the objective; leaves the residual in trial_residual.
+    cdef double offer_coef(self, const double[::1] coef) noexcept nogil
+    cdef int offer_dual(self, const double[::1] dual) except -1 nogil
+    # Offers the coefficients, and the loss's gradient there as the dual point.
+    cdef int offer_with_gradient(self, const double[::1] coef) except -1 nogil
+    cdef int find_weak(self) except -1 nogil
+    cdef int repair_dual(self) except -1 nogil

@@ -1,0 +1,201 @@
+"""Single passes over a tile of a dense matrix, whatever its type and layout."""
+
+from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdlib cimport labs
+
+from .blas cimport add_single_product, strided_product
+
+import numpy as np
+
+ctypedef fused number:
+    double
+    float
+    int64_t
+    int32_t
+    int16_t
+    uint16_t
+    int8_t
+    uint8_t
+
+DTYPES = frozenset(map(np.dtype, ["f8", "f4", "i8", "i4", "i2", "u2", "i1", "u1"]))
+
+# Rows converted to single precision at a time, so that they stay in cache.
+cdef Py_ssize_t SKETCH_ROWS = 320
+
+
+cdef inline void add_rows(
+    const number* x, Py_ssize_t row_stride, Py_ssize_t stride, Py_ssize_t n_rows, Py_ssize_t size,
+    const double* weights, const double* centre, double* first, double* second,
+) noexcept nogil:
+    """Four rows at a time, which quarters the traffic on the sums."""
+    cdef Py_ssize_t i, j, k
+    cdef const number* row[4]
+    cdef double w[4]
+    cdef double a, b, c, d
+    for i in range(0, n_rows, 4):
+        for k in range(4):
+            row[k] = x + min(i + k, n_rows - 1) * row_stride
+            w[k] = weights[i + k] if i + k < n_rows else 0.0
+        if second == NULL:
+            for j in range(size):
+                first[j] += (
+                    w[0] * (row[0][j * stride] - centre[j])
+                    + w[1] * (row[1][j * stride] - centre[j])
+                ) + (
+                    w[2] * (row[2][j * stride] - centre[j])
+                    + w[3] * (row[3][j * stride] - centre[j])
+                )
+            continue
+        for j in range(size):
+            a, b = row[0][j * stride] - centre[j], row[1][j * stride] - centre[j]
+            c, d = row[2][j * stride] - centre[j], row[3][j * stride] - centre[j]
+            first[j] += (w[0] * a + w[1] * b) + (w[2] * c + w[3] * d)
+            second[j] += (w[0] * a * a + w[1] * b * b) + (w[2] * c * c + w[3] * d * d)
+
+
+cdef inline void add_column(
+    const number* x, Py_ssize_t stride, Py_ssize_t size, const double* weights, double centre,
+    double* first, double* second,
+) noexcept nogil:
+    """Eight independent sums, which the compiler can keep in vector registers."""
+    cdef Py_ssize_t i, k, whole = size - size % 8
+    cdef double sums[8]
+    cdef double squares[8]
+    cdef double value
+    for k in range(8):
+        sums[k] = squares[k] = 0
+    if second == NULL:
+        for i in range(0, whole, 8):
+            for k in range(8):
+                sums[k] += weights[i + k] * (x[(i + k) * stride] - centre)
+    else:
+        for i in range(0, whole, 8):
+            for k in range(8):
+                value = x[(i + k) * stride] - centre
+                sums[k] += weights[i + k] * value
+                squares[k] += weights[i + k] * value * value
+    for i in range(whole, size):
+        value = x[i * stride] - centre
+        sums[0] += weights[i] * value
+        squares[0] += weights[i] * value * value
+    for k in range(8):
+        first[0] += sums[k]
+        if second != NULL:
+            second[0] += squares[k]
+
+
+cdef inline bint by_rows(const number[:, :] X) noexcept nogil:
+    return X.shape[1] > 1 and labs(X.strides[1]) <= labs(X.strides[0])
+
+
+def moments(const number[:, :] X, const double[::1] weights, const double[::1] centre, int count):
+    """Return weights @ (X - centre) ** k for k = 1, ..., count (1 or 2), one k a row."""
+    result = np.zeros((count, X.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t j, n = X.shape[0], p = X.shape[1], item = sizeof(number)
+    cdef Py_ssize_t down = X.strides[0] // item, right = X.strides[1] // item
+    cdef double* second = &out[1, 0] if count == 2 else NULL
+    cdef double* own
+    # The calls with a literal stride are compiled to vector instructions.
+    with nogil:
+        if by_rows(X) and right == 1:
+            add_rows(&X[0, 0], down, 1, n, p, &weights[0], &centre[0], &out[0, 0], second)
+        elif by_rows(X):
+            add_rows(&X[0, 0], down, right, n, p, &weights[0], &centre[0], &out[0, 0], second)
+        else:
+            for j in range(p):
+                own = NULL if second == NULL else second + j
+                if down == 1:
+                    add_column(&X[0, j], 1, n, &weights[0], centre[j], &out[0, j], own)
+                else:
+                    add_column(&X[0, j], down, n, &weights[0], centre[j], &out[0, j], own)
+    return result
+
+
+def product(const double[:, :] X, const double[::1] vector):
+    """Return vector @ X by BLAS, for a tile of a contiguous array."""
+    result = np.empty(X.shape[1])
+    cdef double[::1] out = result
+    cdef Py_ssize_t n = X.shape[0], p = X.shape[1]
+    with nogil:
+        if X.strides[1] == 8 and X.strides[0] >= 8 * p:
+            strided_product(&X[0, 0], n, p, X.strides[0] // 8, True, &vector[0], &out[0])
+        else:
+            strided_product(&X[0, 0], p, n, max(X.strides[1] // 8, n), False, &vector[0], &out[0])
+    return result
+
+
+def gather(
+    const number[:, :] X, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns,
+    const double[::1] centre, const double[::1] gain, const double[::1] row_gain,
+    double[:, ::1] out,
+):
+    """Set out[k, i] = (X[rows[i], columns[k]] - centre[k]) * gain[k] * row_gain[i]."""
+    cdef Py_ssize_t i, k, start = 0, n = rows.shape[0], band = 32 if by_rows(X) else n
+    with nogil:
+        while start < n:
+            for k in range(columns.shape[0]):
+                for i in range(start, min(start + band, n)):
+                    out[k, i] = (X[rows[i], columns[k]] - centre[k]) * gain[k] * row_gain[i]
+            start += band
+
+
+def sketch(
+    const number[:, :] X, const float[:, ::1] draws, const double[::1] centre,
+    const double[::1] gain,
+):
+    """Return draws @ ((X - centre) * gain) in single precision."""
+    cdef Py_ssize_t i, j, start = 0, depth, n = X.shape[0], p = X.shape[1]
+    cdef Py_ssize_t band = min(n, max(SKETCH_ROWS, 65536 // p))
+    result = np.zeros((draws.shape[0], p), dtype=np.float32)
+    cdef float[:, ::1] out = result
+    cdef float[::1] tile = np.empty(band * p, dtype=np.float32)
+    cdef bint transposed = not by_rows(X)
+    with nogil:
+        while start < n:
+            depth = min(band, n - start)
+            if transposed:
+                for j in range(p):
+                    for i in range(depth):
+                        tile[j * depth + i] = <float> ((X[start + i, j] - centre[j]) * gain[j])
+            else:
+                for i in range(depth):
+                    for j in range(p):
+                        tile[i * p + j] = <float> ((X[start + i, j] - centre[j]) * gain[j])
+            add_single_product(&draws[0, start], n, &tile[0], transposed, depth, out)
+            start += depth
+    return result
+
+
+def largest_sizes(const float[:, ::1] values, const float[::1] gain):
+    """Return the maximum of abs(values) * gain in each row."""
+    result = np.zeros(values.shape[0], dtype=np.float32)
+    cdef uint32_t[::1] out = result.view(np.uint32)
+    cdef Py_ssize_t i, j
+    cdef int32_t largest
+    cdef Bits size
+    with nogil:
+        for i in range(values.shape[0]):
+            largest = 0
+            # The bits of nonnegative floats order like integers, and that loop vectorises.
+            for j in range(values.shape[1]):
+                size.value = values[i, j] * gain[j]
+                largest = max(largest, size.bits & 0x7FFFFFFF)
+            out[i] = largest
+    return result
+
+
+cdef union Bits:
+    float value
+    int32_t bits
+
+
+def shuffle_rows(uint32_t[:, ::1] noise, const uint32_t[::1] items):
+    """Overwrite each row of random bits by a random permutation of `items`."""
+    cdef Py_ssize_t row, i, j
+    with nogil:
+        for row in range(noise.shape[0]):
+            for i in range(noise.shape[1]):
+                j = <Py_ssize_t> ((<uint64_t> noise[row, i] * <uint64_t> (i + 1)) >> 32)
+                noise[row, i] = noise[row, j]
+                noise[row, j] = items[i]

@@ -1,0 +1,207 @@
+"""Adaptive sieving: solve on a few columns, check all of them, and add those that violate."""
+
+cimport cython
+from libc.math cimport INFINITY
+
+from .loss cimport Loss
+from .multiplier cimport least_violating_dual
+from .penalty cimport Penalty
+from .problem cimport Objective, Problem
+from .solver cimport Solver
+from .working_set cimport WorkingSet
+
+from collections import namedtuple
+
+import numpy as np
+
+Solution = namedtuple("Solution", "coef dual slope residual objective gap stats")
+
+cdef Py_ssize_t LEAST_ROOM = 30
+# Dropping features stops at this gap, which guarantees termination.
+cdef double DROP_ABOVE = 1e-3
+# On a working set this small, further digits cost next to nothing.
+cdef Py_ssize_t POLISH_ENTRIES = 50000
+cdef double POLISH_WORK = 2e6
+
+cdef double[32] P
+def tune(i, v):
+    P[i] = v
+for _i, _v in enumerate([0.05, 1, 1, 30]):
+    P[_i] = _v
+
+
+@cython.final
+cdef class Sieve:
+    """Minimises loss(response - A coef) + alpha * penalty(coef) for a design A.
+
+    `mode` is True, False (all columns at once) or "enhanced". The columns fetched for one solve
+    are kept for the next. `report`, if given, receives each round's number, size and gap.
+    """
+
+    cdef WorkingSet working_set
+    cdef Loss loss
+    cdef object design, response, mode, report
+    cdef double null_value
+    cdef Solver solver
+    # The state of the current solve; `dual` and `slope` are the latest, `certificate` the best.
+    cdef Objective whole
+    cdef Problem reduced
+    cdef object coef, residual, dual, slope, certificate
+
+    def __init__(self, design, Loss loss, response, mode=True, report=None):
+        self.design, self.loss, self.response = design, loss, response
+        self.mode, self.report = mode, report
+        self.working_set = WorkingSet(design)
+        self.null_value = loss.value(response)
+
+    def solve(self, Penalty penalty, double alpha, Solver solver, double tol, max_iter, start=None):
+        """Return the `Solution`. `start` is one with `coef` and, if known, `dual` and `slope`."""
+        cdef Py_ssize_t first_iter = solver.n_iter, first_newton = solver.newton_steps
+        cdef Py_ssize_t last_iter = first_iter + max_iter, rounds = 0, largest = 0, before
+        cdef double drop_below = INFINITY, gap
+        cdef bint grew, drop
+        self.solver = solver
+        self.begin(penalty, alpha, start)
+        while (gap := self.whole.gap()) > tol and solver.n_iter < last_iter:
+            drop = self.reduced is None or (gap > DROP_ABOVE and self.whole.value < drop_below)
+            drop_below = self.whole.value * (1 - 1e-9)
+            grew = (self.reduced is None or gap > 1.5 * self.reduced.gap()) and self.grow(drop)
+            if self.reduced is None:
+                break
+            before = solver.n_iter
+            self.solve_reduced(gap, tol, grew, last_iter)
+            if solver.n_iter > before:
+                self.take_coef()
+                self.check(self.reduced)
+                self.enhance(tol)
+            elif not grew:
+                break
+            rounds += 1
+            largest = max(largest, self.reduced.n_features)
+            if self.report is not None:
+                self.report(rounds, self.reduced.n_features, self.whole.gap())
+        if self.reduced is not None and self.whole.gap() <= tol:
+            self.polish(tol, last_iter)
+        stats = {
+            "n_iter": solver.n_iter - first_iter,
+            "sieve_rounds": rounds,
+            "max_working_set": largest,
+            "newton_steps": solver.newton_steps - first_newton,
+        }
+        return Solution(
+            self.coef, *self.certificate, self.residual, self.whole.value, self.whole.gap(), stats
+        )
+
+    cdef begin(self, Penalty penalty, double alpha, start):
+        cdef Problem problem
+        self.whole = Objective(
+            self.loss, penalty, alpha, self.response, self.design.norms, self.null_value
+        )
+        self.reduced = self.certificate = None
+        self.coef, self.residual = np.zeros(penalty.size), self.response
+        self.whole.value = self.null_value
+        if start is not None and len(support := np.flatnonzero(start.coef)):
+            self.working_set.assign(np.union1d(self.working_set.index, support))
+            problem = self.restrict(self.working_set)
+            problem.offer_coef(start.coef[self.working_set.index])
+            if problem.value < self.null_value:
+                self.coef, self.residual = start.coef.copy(), np.asarray(problem.residual)
+                self.whole.value = problem.value
+            else:
+                start = None
+        if start is None or start.dual is None:
+            self.offer(self.loss.gradient_at(self.residual), None)
+        else:
+            self.offer(start.dual, start.slope)
+
+    cdef Problem restrict(self, WorkingSet working_set):
+        index = working_set.index
+        return Problem(
+            self.loss, self.whole.penalty.restrict(index), self.whole.alpha, self.response,
+            self.design.norms[index], self.null_value, working_set.columns,
+            index // (self.whole.penalty.size // self.loss.n_outputs),
+        )
+
+    cdef Problem restart(self, WorkingSet working_set):
+        """The problem on a working set, holding the current primal and dual points."""
+        cdef Problem problem = self.restrict(working_set)
+        cdef const double[::1] coef = self.coef[working_set.index], dual = self.dual
+        with nogil:
+            problem.offer_coef(coef)
+            problem.offer_dual(dual)
+        return problem
+
+    cdef propose(self, bint drop):
+        if not self.mode:
+            return np.arange(self.whole.penalty.size)
+        return self.working_set.propose(
+            self.whole.penalty, self.whole.alpha, self.coef, self.slope,
+            int(max(P[3], P[2] * np.count_nonzero(self.coef))), drop,
+        )
+
+    cdef bint grow(self, bint drop) except -1:
+        """Revise the working set; if that gives a new reduced problem, start the solver on it."""
+        changed = self.working_set.assign(self.propose(drop))
+        if not len(self.working_set.index) or not (changed or self.reduced is None):
+            return False
+        self.reduced = self.restart(self.working_set)
+        self.solver.attach(self.reduced)
+        return True
+
+    cdef solve_reduced(self, double gap, double tol, bint grew, Py_ssize_t last_iter):
+        cdef double final = tol / 2, check_work = self.design.scan_work
+        cdef bint rough = (
+            grew and self.mode is True and self.reduced.n_features < self.whole.penalty.size
+        )
+        with nogil:
+            # More accuracy is wasted if features are missing, but each check costs a pass over X.
+            self.solver.run(max(P[0] * gap, final) if rough else final, last_iter, INFINITY)
+            if check_work > 1e6:
+                self.solver.run(final, last_iter, self.solver.work + P[1] * check_work)
+
+    cdef take_coef(self):
+        self.coef[self.working_set.index] = self.reduced.coef
+        self.residual = np.array(self.reduced.residual)
+        self.whole.value = self.reduced.value
+
+    cdef check(self, Problem problem, index=None):
+        """Test a reduced problem's dual point against all columns."""
+        dual = np.array(problem.dual)
+        if problem.n_features == self.whole.penalty.size:
+            return self.offer(dual, np.array(problem.slope))
+        slope = self.design.correlate(dual)
+        # These were centred before the product, so they are the more accurate.
+        slope[self.working_set.index if index is None else index] = problem.slope
+        self.offer(dual, slope)
+
+    cdef offer(self, dual, slope):
+        self.dual = dual
+        self.slope = self.design.correlate(dual) if slope is None else slope
+        cdef const double[::1] dual_view = self.dual, slope_view = self.slope
+        cdef double bound
+        with nogil:
+            bound = self.whole.dual_bound(dual_view, slope_view)
+        if bound >= self.whole.bound:
+            self.whole.bound = bound
+            self.certificate = self.dual, self.slope
+
+    cdef enhance(self, double tol):
+        """Replace the dual point by the optimal one that the likely violators object to least."""
+        if self.mode != "enhanced" or self.whole.gap() <= tol:
+            return
+        cdef WorkingSet wider = WorkingSet(self.design)
+        wider.index, wider.columns = self.working_set.index, self.working_set.columns
+        if not wider.assign(self.propose(False)):
+            return
+        cdef Problem problem = self.restart(wider)
+        dual = least_violating_dual(problem)
+        if dual is not None:
+            problem.offer_dual(dual)
+            self.check(problem, wider.index)
+
+    cdef polish(self, double tol, Py_ssize_t last_iter):
+        """A lower objective keeps the certificate valid, so this needs no further check."""
+        if self.reduced.n_features * self.loss.size <= POLISH_ENTRIES:
+            with nogil:
+                self.solver.run(max(1e-6 * tol, 1e-14), last_iter, self.solver.work + POLISH_WORK)
+            self.take_coef()

@@ -1,0 +1,102 @@
+"""The solver interface, and a relay of solvers."""
+
+cimport cython
+
+from .blas cimport check_signals
+
+# Iterations without progress after which a solver has stalled.
+cdef int PATIENCE = 20
+cdef double WORK_BETWEEN_SIGNAL_CHECKS = 5e7
+
+
+cdef class Solver:
+    cdef bint accepts(self, Problem problem):
+        return True
+
+    cdef int attach(self, Problem problem) except -1:
+        self.problem = problem
+        self.stalled = False
+        self.idle_steps = 0
+        self.reference_gap = problem.gap()
+        return 0
+
+    cdef int step(self) except -1 nogil:
+        return 0
+
+    cdef int run(self, double target, Py_ssize_t max_iter, double max_work) except -1 nogil:
+        cdef double value
+        self.target = target
+        while (
+            self.problem.gap() > target and self.n_iter < max_iter and self.work < max_work
+            and not self.stalled
+        ):
+            value = self.problem.value
+            self.step()
+            self.n_iter += 1
+            self.idle_steps += 1
+            if self.problem.gap() < 0.99 * self.reference_gap or (
+                self.problem.value < (1 - 1e-10) * value
+            ):
+                self.reference_gap = self.problem.gap()
+                self.idle_steps = 0
+            self.stalled |= self.idle_steps >= PATIENCE
+        return 0
+
+    cdef int spend(self, double work) except -1 nogil:
+        self.work += work
+        self.unchecked_work += work
+        if self.unchecked_work > WORK_BETWEEN_SIGNAL_CHECKS:
+            self.unchecked_work = 0
+            check_signals()
+        return 0
+
+
+@cython.final
+cdef class Relay(Solver):
+    """Runs solvers in turn: when one stalls, the next takes over.
+
+    The first is a cheap solver for easy problems. Once it has handed over it is not tried again,
+    since larger working sets and smaller penalties only make a problem harder.
+    """
+
+    cdef list solvers
+    cdef Solver current
+    cdef Py_ssize_t position, first
+    cdef bint skip_first
+
+    def __init__(self, list solvers, bint skip_first_once_stalled):
+        self.solvers = solvers
+        self.skip_first = skip_first_once_stalled
+
+    cdef int attach(self, Problem problem) except -1:
+        Solver.attach(self, problem)
+        self.position = self.first - 1
+        self.hand_over()
+        return 0
+
+    cdef int hand_over(self) except -1:
+        cdef Solver solver
+        while self.position + 1 < len(self.solvers):
+            self.position += 1
+            solver = self.solvers[self.position]
+            if solver.accepts(self.problem):
+                solver.has_successor = self.position + 1 < len(self.solvers)
+                solver.attach(self.problem)
+                self.current = solver
+                return 0
+        self.stalled = True
+        return 0
+
+    cdef int step(self) except -1 nogil:
+        cdef Py_ssize_t newton_steps
+        cdef double work
+        if self.current.stalled:
+            self.first = self.skip_first
+            with gil:
+                self.hand_over()
+        newton_steps, work = self.current.newton_steps, self.current.work
+        self.current.run(self.target, self.current.n_iter + 1, work + 1)
+        self.newton_steps += self.current.newton_steps - newton_steps
+        self.work += self.current.work - work
+        self.idle_steps = 0
+        return 0

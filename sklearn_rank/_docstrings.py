@@ -1,0 +1,147 @@
+"""Paragraphs that several docstrings share. A line `{name}` is replaced by its paragraph."""
+
+import re
+import textwrap
+from typing import TypeVar
+
+Documented = TypeVar("Documented")
+
+_PARAGRAPHS = {
+    "penalty": """
+penalty : {"l1", "scad", "mcp", "slope"} or penalty object, default="l1"
+    See :mod:`sklearn_rank.penalties`.
+fit_intercept : bool, default=True
+    Whether to fit an unpenalised intercept.""",
+    "standardize": """
+standardize : bool, default=True
+    Whether to penalise each coefficient times its column's standard deviation.
+    ``coef_`` is in the units of ``X`` either way.""",
+    "raw_scale": """
+standardize : bool, default=False
+    Whether to penalise each coefficient times its column's standard deviation.""",
+    "relax": """
+relax : bool, default=False
+    Whether to refit the selected features without a penalty, which undoes the shrinkage.
+    ``objective_`` remains that of the penalised fit.""",
+    "simulation": """
+margin : float, default=1.1
+    The automatic level is ``margin`` times the simulated quantile.
+n_draws : int, default=500
+    The number of simulated gradients.
+random_state : int, NumPy generator or None, default=0
+    Seeds the simulation.
+warm_start : bool, default=False
+    Whether to start from the previous fit, if its shape allows.""",
+    "confidence": """
+confidence : float, default=0.95
+    The quantile that the automatic level is based on.""",
+    "rank_solver": """
+solver : {"auto", "alm", "ppdna"}, default="auto"
+    The augmented Lagrangian or the dual Newton method. ``"auto"`` starts with the first.""",
+    "solver": """
+solver : {"auto", "cd", "ppdna", "alm"}, default="auto"
+    Coordinate descent (separable penalties only), the dual Newton method or the augmented
+    Lagrangian method. ``"auto"`` takes them in that order, moving on when progress is slow.""",
+    "control": """
+sieve : bool or "enhanced", default=True
+    Whether to solve on a growing subset of the features. The optimum is the same.
+    ``"enhanced"`` tests for missing features with the most favourable multiplier.
+tol : float, default=1e-6
+    The bound on the relative duality gap. A fit that misses it warns.
+max_iter : int, default=1000
+    The most solver iterations for one convex problem, over all sieving rounds.
+verbose : int, default=0
+    1 shows results and progress bars; 2 adds a line per sieving round.""",
+    "grid": """
+alphas : int or array-like, default=30
+    The penalty levels, or how many to space geometrically below the least level that gives
+    all zeros. They are used in descending order.
+eps : float, default=None
+    The last level over the first. By default 1e-3, or more if the fit would otherwise
+    interpolate the data.""",
+    "search": """
+{grid}
+cv : int, splitter or iterable, default=5
+    Any scikit-learn splitter. Pass ``groups`` to ``fit`` if it needs them.
+scoring : str or callable, default=None
+    Any scikit-learn scorer. The default is minus the held-out error named above.
+rule : {"min", "1se"}, default="min"
+    The level with the best mean score, or the largest within one standard error of it.
+n_jobs : int, default=None
+    The number of joblib jobs. It does not affect the result.""",
+    "fitted": """
+coef_ : ndarray of shape (n_features,)
+    The coefficients, in the units of ``X`` and ``y``.
+intercept_ : float
+    The intercept.
+{diagnostics}""",
+    "diagnostics": """
+alpha_ : float
+    The penalty level used.
+objective_ : float
+    The loss plus ``alpha_`` times the penalty.
+dual_gap_ : float
+    A bound on the objective's relative distance from the optimum. For a nonconvex
+    objective, the same for the convex problem that touches it at the solution.
+scale_ : float
+    A robust estimate of the residuals' standard deviation; 1 for a classifier.
+n_iter_ : int
+    The number of solver iterations.
+solver_stats_ : dict
+    ``sieve_rounds``, ``max_working_set`` and ``newton_steps``. A nonconvex penalty adds
+    ``knot_scale`` and the ``objectives`` after each outer step.
+n_features_in_ : int
+    The number of features.
+feature_names_in_ : ndarray of shape (n_features,)
+    Their names, if ``X`` had any.""",
+    "class_weight": """
+class_weight : dict or "balanced", default=None
+    A factor on the sample weights of each class; ``"balanced"`` gives the classes equal totals.""",
+    "classified": """
+classes_ : ndarray of shape (n_classes,)
+    The class labels.
+coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+    The coefficients; one row if there are two classes.
+intercept_ : ndarray of shape (1,) or (n_classes,)
+    The intercepts.
+{diagnostics}""",
+    "searched": """
+alphas_ : ndarray of shape (n_alphas,)
+    The levels tried, descending.
+cv_scores_ : ndarray of shape (n_alphas, n_folds)
+    The held-out scores; greater is better.""",
+    "data": """
+X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+    The features.
+y : array-like of shape (n_samples,)
+    The targets.""",
+    "sample_weight": """
+sample_weight : array-like of shape (n_samples,), default=None
+    Nonnegative weights. At a fixed ``alpha``, integers act like repeated rows.""",
+    "path_result": """
+**params
+    Other parameters of the estimator, such as ``penalty`` and ``tol``.
+
+Returns
+-------
+alphas : ndarray of shape (n_alphas,)
+    The levels, descending.
+coefs : ndarray of shape (n_features, n_alphas)
+    The coefficients.
+intercepts : ndarray of shape (n_alphas,)
+    The intercepts.
+gaps : ndarray of shape (n_alphas,)
+    The relative duality gaps.""",
+}
+
+
+def _expand(text: str) -> str:
+    def paragraph(match: re.Match[str]) -> str:
+        return textwrap.indent(_expand(_PARAGRAPHS[match[2]].lstrip("\n")), match[1])
+
+    return re.sub(r"^( *)\{(\w+)\}$", paragraph, text, flags=re.MULTILINE)
+
+
+def documented(target: Documented) -> Documented:
+    target.__doc__ = _expand(target.__doc__ or "")
+    return target

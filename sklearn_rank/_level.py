@@ -1,0 +1,89 @@
+"""The tuning-free penalty level.
+
+At the true coefficients the loss's gradient is -X'u, and the law of u is known. The level is a
+high quantile of the penalty's dual norm of X'u, which is what keeps noise features out.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from ._design import Design
+from ._task import ConvexTask
+from ._threads import map_parts, split_range
+from ._typing import Array, Index
+from .penalties import _Penalty
+
+# Entries of a batch of draws or of their products, and the fewest draws worth a pass over X.
+_BATCH_ENTRIES = 2**23
+_LEAST_BATCH = 25
+
+
+def _require_norm(penalty: _Penalty, option: str) -> None:
+    if not penalty._is_norm():
+        raise ValueError(
+            f"alpha={option!r} needs a penalty that is a norm, and {type(penalty).__name__} is "
+            "not. Give alpha a number, or use the cross-validated estimator (such as RankLassoCV)."
+        )
+
+
+def _plain_limits(task: ConvexTask) -> Array | None:
+    """Return the weights if the dual norm is a weighted maximum."""
+    if not task.kernel.separable or getattr(task.penalty, "positive", False):
+        return None
+    return task.features(task.kernel.slope_limits())[0]
+
+
+def _dual_norms(penalty: _Penalty, kept: Index, units: Array, products: Array) -> Array:
+    kernel = penalty._kernel(products.shape[1]).restrict(kept)
+    units = np.where(kernel.slope_limits() > 0, units, 0.0)
+    return np.array([kernel.dual_norm_at(row[kept] * units) for row in products])
+
+
+def _norm_of_draws(task: ConvexTask) -> Callable[[Array], Array]:
+    """Return the function from draws to dual norms. Single precision sees only unit columns."""
+    design: Design = task.design
+    source, centre = design.source, design.centre
+    units = design.norms / np.sqrt(design.rows.count)
+    gain = design.to_original(1 / units)
+    limits = _plain_limits(task)
+    if limits is None:
+        reduce = partial(_dual_norms, task.penalty, design.kept, units)
+        return lambda draws: source.reduce_products(draws, centre, gain, reduce)
+    ratios = np.divide(units, limits, out=np.zeros_like(units), where=limits > 0)
+    largest = ratios.max() or 1.0
+    final = np.zeros(source.n_columns, dtype=np.float32)
+    final[design.kept] = ratios / largest
+    return lambda draws: largest * source.largest_products(draws, centre, gain, final).astype(float)
+
+
+def simulated_level(task: ConvexTask, confidence: float, n_draws: int, seed: int) -> float:
+    _require_norm(task.penalty, "auto")
+    design = task.design
+    if not len(design.kept):
+        return 0.0
+    norm_of = _norm_of_draws(task)
+    size = max(_BATCH_ENTRIES // (design.rows.count * task.n_outputs), _LEAST_BATCH)
+    batches = split_range(n_draws, -(-n_draws // size))
+    # Other norms need a draw's products all at once, so they take fewer draws at a time.
+    width = 1 if _plain_limits(task) is not None else design.source.n_columns
+
+    def simulate(batch: slice) -> Array:
+        rng = np.random.default_rng([seed, batch.start])
+        draws = design.rows.spread(task.family.draws(rng, batch.stop - batch.start))
+        pieces = split_range(len(draws), 1 + len(draws) * width // _BATCH_ENTRIES)
+        return np.concatenate([norm_of(draws[piece]) for piece in pieces])
+
+    norms = np.concatenate(map_parts(simulate, batches)).reshape(n_draws, -1).max(axis=1)
+    return float(np.quantile(norms, confidence))
+
+
+def asymptotic_level(task: ConvexTask, confidence: float) -> float:
+    """The Gaussian union bound of Belloni, Chernozhukov and Wang, for standardised columns."""
+    _require_norm(task.penalty, "asymptotic")
+    if not task.kernel.separable:
+        raise ValueError("alpha='asymptotic' is a bound for the L1 norm; use alpha='auto'.")
+    n_features = task.design.source.n_columns
+    return float(-ndtri((1 - confidence) / (2 * n_features)) / np.sqrt(task.design.rows.count))

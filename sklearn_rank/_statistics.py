@@ -1,0 +1,58 @@
+"""Row weights, and robust location and scale."""
+
+import numpy as np
+
+from ._typing import Array
+
+# Residuals beyond this many scales are outliers: the 98.75% point of the normal law.
+OUTLIER_CUTOFF = 2.2414
+
+
+class Rows:
+    """The rows of positive weight, with weights scaled to average 1."""
+
+    def __init__(self, n_all: int, sample_weight: Array | None = None) -> None:
+        self.n_all = n_all
+        self.index = np.arange(n_all) if sample_weight is None else np.flatnonzero(sample_weight)
+        self.count = len(self.index)
+        weights = np.ones(n_all) if sample_weight is None else sample_weight[self.index]
+        self.uniform = sample_weight is None or bool(weights.min() == weights.max())
+        # The number of observations that the weights stand for.
+        self.total = max(float(weights.sum()), self.count)
+        self.weights = np.ones(self.count) if self.uniform else weights / weights.mean()
+        self.root = np.sqrt(self.weights)
+
+    def spread(self, values: Array) -> Array:
+        """Return values given for these rows on all rows, with zeros elsewhere."""
+        if self.count == self.n_all:
+            return values
+        result = np.zeros((*values.shape[:-1], self.n_all), dtype=values.dtype)
+        result[..., self.index] = values
+        return result
+
+    def mean(self, values: Array) -> float:
+        # Measured from one of the values, so that a constant is returned exactly.
+        return float(values[0] + self.weights @ (values - values[0]) / self.count)
+
+    def median(self, values: Array) -> float:
+        """Integer weights give the median of the repeated values."""
+        if self.uniform:
+            middle = [(self.count - 1) // 2, self.count // 2]
+            return float(np.partition(values, middle)[middle].sum() / 2)
+        order = np.argsort(values)
+        half = self.count / 2 * np.array([1 - 1e-12, 1 + 1e-12])
+        return float(values[order[np.searchsorted(np.cumsum(self.weights[order]), half)]].mean())
+
+    def robust_scale(self, values: Array) -> float:
+        deviation = np.abs(values - self.median(values))
+        return float(normal_scale(self.median(deviation), self.mean(deviation)))
+
+
+def normal_scale(median_deviation: Array | float, mean_deviation: Array | float) -> Array:
+    """Estimate a normal standard deviation by the median deviation or, if that is 0, the mean."""
+    return np.where(median_deviation > 0, 1.4826 * median_deviation, 1.2533 * mean_deviation)
+
+
+def n_kept(n_samples: float, support_fraction: float) -> int:
+    """The ceiling of support_fraction * n_samples, forgiving the rounding in h / n * n."""
+    return max(int(np.ceil(support_fraction * n_samples * (1 - 1e-12))), 1)

@@ -1,0 +1,43 @@
+"""The text of `summary()`."""
+
+from typing import Any
+
+import numpy as np
+
+
+class _Text(str):
+    """A string that an interactive prompt shows without quotes and escapes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def feature_names(model: Any) -> list[str]:
+    default = (f"x{j}" for j in range(model.n_features_in_))
+    return [str(name) for name in getattr(model, "feature_names_in_", default)]
+
+
+def summarise(model: Any, max_features: int | None) -> str:
+    coef = np.atleast_2d(model.coef_)
+    size = np.abs(coef).max(axis=0)
+    selected = np.argsort(-size, kind="stable")[: np.count_nonzero(size)]
+    facts = {"penalty level": f"{model.alpha_:.4g}", "duality gap": f"{model.dual_gap_:.1e}"}
+    if model._n_outliers is not None:
+        facts |= {"residual scale": f"{model.scale_:.4g}", "outliers": str(model._n_outliers)}
+
+    names = feature_names(model)
+    headings = ["coefficient"] if len(coef) == 1 else [str(label) for label in model.classes_]
+    numbers = [("(intercept)", np.atleast_1d(model.intercept_))]
+    numbers += [(names[j], coef[:, j]) for j in selected[:max_features]]
+    table = [("feature", headings)] + [(name, [f"{v:.4g}" for v in row]) for name, row in numbers]
+    width = max(len(name) for name in [*facts, *dict(table)])
+
+    def line(name: str, cells: list[str]) -> str:
+        return name.ljust(width) + "".join(f"  {cell:>11}" for cell in cells)
+
+    lines = [f"{type(model).__name__}: {len(selected)} of {len(names)} features selected"]
+    lines += [line(name, [value]) for name, value in facts.items()]
+    lines += ["", *(line(*row) for row in table)]
+    if n_left := len(selected) - len(selected[:max_features]):
+        lines.append(f"and {n_left} more")
+    return _Text("\n".join(lines))

@@ -1,0 +1,234 @@
+"""One data set, loss and penalty, ready to be solved at any alpha."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _majorise, _progress
+from ._core.penalty import Penalty, Separable, Sum
+from ._core.sieve import Sieve, Solution
+from ._design import Design, StackedDesign
+from ._families import Family
+from ._typing import Array
+from .penalties import _Concave, _Penalty
+
+
+class Settings(NamedTuple):
+    tol: float
+    max_iter: int
+    sieve: bool | str
+    verbose: int
+    solver: str = "auto"
+    relax: bool = False
+
+
+class Fit(NamedTuple):
+    """A result in the user's units. `state` is what the task can start another fit from."""
+
+    coef: Array
+    intercept: Any
+    alpha: float
+    objective: float
+    gap: float
+    stats: dict[str, Any]
+    errors: Array
+    state: Any
+
+
+class Task(ABC):
+    """What paths and cross-validation need from a model."""
+
+    @abstractmethod
+    def fit(self, alpha: float, state: Any = None) -> Fit:
+        """Fit at one level, starting from the state of another fit."""
+
+    @abstractmethod
+    def largest_alpha(self) -> float:
+        """Return the least level at which all penalised coefficients are 0."""
+
+    def smallest_alpha(self, largest: float) -> float:
+        """Return where a default path should end."""
+        return 1e-3 * largest
+
+    def path(self, alphas: Iterable[float]) -> Iterator[Fit]:
+        state = None
+        for alpha in alphas:
+            fit = self.fit(float(alpha), state)
+            state = fit.state
+            yield fit
+
+
+def start_at(coef: Array, dual: Array | None = None) -> Solution:
+    return Solution(coef, dual, None, None, None, None, None)
+
+
+class ConvexTask(Task):
+    """A convex loss. Coefficient vectors are the core's: standardised, output after output."""
+
+    def __init__(self, design: Design, family: Family, penalty: _Penalty, settings: Settings):
+        self.design, self.family, self.penalty, self.settings = design, family, penalty, settings
+        self.n_outputs = family.loss.n_outputs
+        self.matrix: Design | StackedDesign = design
+        if family.explicit_intercept or self.n_outputs > 1:
+            self.matrix = StackedDesign(design, self.n_outputs, family.explicit_intercept)
+        self.kernel = self.stacked(penalty._kernel(design.source.n_columns))
+        if settings.solver == "cd" and not self.kernel.separable:
+            raise ValueError(f"solver='cd' needs a separable penalty; use 'auto' for {penalty}.")
+        self._solver = family.solver(settings.solver)
+        self._sieve = self._new_sieve()
+        self._effort: Counter[str] = Counter()
+
+    def _new_sieve(self) -> Sieve:
+        report = _progress.report_round if self.settings.verbose > 1 else None
+        family = self.family
+        return Sieve(self.matrix, family.loss, family.response, self.settings.sieve, report)
+
+    def stacked(self, kernel: Penalty) -> Penalty:
+        """Turn a penalty on the columns of X into one on the core's coefficients."""
+        if kernel.size > len(self.design.kept):
+            kernel = kernel.restrict(self.design.kept)
+        return self._join([kernel] * self.n_outputs)
+
+    def _join(self, kernels: list[Penalty]) -> Penalty:
+        if self.family.explicit_intercept:
+            kernels = [Sum(kernel, Separable(np.zeros(1))) for kernel in kernels]
+        return reduce(Sum, kernels)
+
+    def weighted_l1(self, weights: Array) -> Penalty:
+        positive = getattr(self.penalty, "positive", False)
+        return self._join([Separable(np.ascontiguousarray(row), 0, positive) for row in weights])
+
+    def features(self, values: Array) -> Array:
+        """Return a view with one row an output, without the intercepts."""
+        return values.reshape(self.n_outputs, -1)[:, : len(self.design.kept)]
+
+    def state_from(self, coef: Array, intercept: Any = 0.0, dual: Array | None = None) -> Solution:
+        """Return a start at coefficients in the user's units."""
+        coef = np.atleast_2d(coef)
+        scaled = self.design.on_kept(coef) / self.design.gain
+        if self.family.explicit_intercept:
+            scaled = np.column_stack([scaled, intercept + coef @ self.design.centre])
+        if dual is not None and self.family.centred and not self.family.explicit_intercept:
+            root = self.design.rows.root
+            dual = dual - root * (root @ dual) / len(root)
+        return start_at(scaled.ravel(), dual)
+
+    def solve(
+        self, kernel: Penalty, alpha: float, start: Solution | None, tol: float | None = None
+    ) -> Solution:
+        """Solve one convex problem."""
+        tol = self.settings.tol if tol is None else tol
+        if start is None and self.family.explicit_intercept:
+            zeros = np.zeros((self.n_outputs, self.design.source.n_columns))
+            start = self.state_from(zeros, self.family.null_intercepts())
+        while True:
+            share = self.family.relevant_share
+            solution = self._sieve.solve(
+                kernel, alpha, self._solver, share * tol, self.settings.max_iter, start
+            )
+            largest = max(self._effort["max_working_set"], solution.stats["max_working_set"])
+            self._effort.update(solution.stats)
+            self._effort["max_working_set"] = largest
+            if not self.family.revise(solution.residual):
+                return solution._replace(gap=min(solution.gap / share, 1.0))
+            self._sieve, start = self._new_sieve(), solution
+
+    def solve_unpenalised(
+        self, free: Array, start: Solution | None = None, tol: float | None = None
+    ) -> Solution:
+        """Fit the features marked `free` without a penalty, holding the others at 0."""
+        slope = np.linalg.norm(self.family.loss.gradient_at(self.family.response))
+        prohibitive = 1e6 * slope * np.max(self.matrix.norms, initial=0.0)
+        return self.solve(self.weighted_l1(np.where(free, 0.0, prohibitive)), 1.0, start, tol)
+
+    def solve_convex(self, alpha: float, start: Solution | None) -> Solution:
+        """Solve with the penalty, or with its first stage if it is concave."""
+        if alpha:
+            return self.solve(self.kernel, alpha, start)
+        return self.solve_unpenalised(np.ones((self.n_outputs, len(self.design.kept)), bool), start)
+
+    def fit(self, alpha: float, state: Solution | None = None, select: bool = False) -> Fit:
+        """`select` lets a concave penalty choose its second stage's level, at or below alpha."""
+        first = self.solve_convex(alpha, state)
+        solution, extra = first, {}
+        if alpha and isinstance(self.penalty, _Concave):
+            alpha, solution, extra = _majorise.second_stage(self, self.penalty, alpha, first, select)
+        if self.settings.relax and alpha:
+            relaxed = self.solve_unpenalised(self.features(solution.coef) != 0, solution)
+            gap = max(relaxed.gap, solution.gap)
+            solution = relaxed._replace(objective=solution.objective, gap=gap)
+        fit = self.report(solution, alpha)
+        return fit._replace(stats=fit.stats | extra, state=first)
+
+    def report(self, solution: Solution, alpha: float) -> Fit:
+        """Return a solution in the user's units, with the effort since the last report."""
+        family = self.family
+        coef = self.design.to_original(self.features(solution.coef))
+        offset, errors = family.intercept_and_errors(solution.residual)
+        intercept = offset - coef @ self.design.centre
+        if family.explicit_intercept:
+            intercept += solution.coef.reshape(self.n_outputs, -1)[:, -1]
+        if not family.fit_intercept:
+            errors, intercept = errors + intercept[0], np.zeros_like(intercept)
+        stats, self._effort = dict(self._effort), Counter()
+        objective = solution.objective + family.hidden_loss()
+        return Fit(
+            *family.arrange(coef, intercept), alpha, objective, solution.gap, stats, errors, solution
+        )
+
+    @cached_property
+    def _null_solution(self) -> Solution:
+        return self.solve_unpenalised(self.features(self.kernel.slope_limits()) == 0, tol=1e-10)
+
+    def largest_alpha(self) -> float:
+        null = self._null_solution
+        slope = np.where(self.kernel.slope_limits() > 0, null.slope, 0.0)
+        if not (slope.any() and null.objective):
+            return 1.0
+        norm = self.penalty._norm_part(self.design.source.n_columns)
+        if norm is None:
+            # No level gives zeros; at this one a coefficient gains about 1% of the loss.
+            return float(100 * np.abs(slope).max() ** 2 / null.objective)
+        norm = self.stacked(norm)
+        level = norm.dual_norm_at(slope)
+        if level and self.family.tied:
+            level = self._least_zero_level(norm, level)
+        return (1 + 1e-9) * level or 1.0
+
+    def _least_zero_level(self, norm: Penalty, upper: float) -> float:
+        """With ties the gradient only bounds the level, which is the most loss saved per norm.
+
+        Dinkelbach's iteration finds that ratio in finitely many steps.
+        """
+        level, attained, solution = 0.95 * upper, False, None
+        while level > 1e-4 * upper:
+            solution = self.solve(norm, level, solution, 1e-10)
+            saved = self._null_solution.objective - solution.objective
+            size = norm.value_at(solution.coef)
+            if size and saved > 1e-9 * solution.objective:
+                level, attained = level + saved / size, True
+            elif attained:
+                return level
+            else:
+                level *= 0.7
+        return upper
+
+    def smallest_alpha(self, largest: float) -> float:
+        """Where the data could be interpolated, find out roughly when, and stop before."""
+        floor = super().smallest_alpha(largest)
+        if not self.family.interpolates or 5 * len(self.design.kept) < self.design.rows.count:
+            return floor
+        alpha, solution = 0.6 * largest, None
+        while (lower := 0.6 * alpha) > floor:
+            for tol in (1e-2, 1e-4):
+                solution = self.solve(self.kernel, lower, solution, tol)
+                if self.family.loss.value_at(solution.residual) > 3 * tol * solution.objective:
+                    break
+            else:
+                return alpha
+            alpha = lower
+        return floor
