@@ -1,8 +1,36 @@
 """Tuning-free, robust sparse regression for scikit-learn, with certified optima."""
 
-from . import datasets, metrics, penalties
+from . import datasets, metrics, penalties, plotting
 from ._constrained import ConstrainedLasso
 from ._lasso import SievedLasso, SievedLassoCV, sieved_lasso_path
 from ._logistic import SievedLogisticRegression, SievedLogisticRegressionCV, sieved_logistic_path
+from ._lts import SparseLTS, SparseLTSCV, sparse_lts_path
+from ._nonlinear import trimmed_least_squares
 from ._rank import RankLasso, RankLassoCV, rank_lasso_path
 from ._sqrt import SqrtLasso, SqrtLassoCV, sqrt_lasso_path
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConstrainedLasso",
+    "RankLasso",
+    "RankLassoCV",
+    "SievedLasso",
+    "SievedLassoCV",
+    "SievedLogisticRegression",
+    "SievedLogisticRegressionCV",
+    "SparseLTS",
+    "SparseLTSCV",
+    "SqrtLasso",
+    "SqrtLassoCV",
+    "datasets",
+    "metrics",
+    "penalties",
+    "plotting",
+    "rank_lasso_path",
+    "sieved_lasso_path",
+    "sieved_logistic_path",
+    "sparse_lts_path",
+    "sqrt_lasso_path",
+    "trimmed_least_squares",
+]

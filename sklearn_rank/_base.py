@@ -143,7 +143,6 @@ class ConvexModel(LinearModel):
     def _task(self, data: Data) -> ConvexTask:
         rows = Rows(len(data.y), data.sample_weight)
         family = self._family(data.y, rows)
-        _validation.one_of("auto", *family.solvers).check("solver", self.solver)
         design = Design.build(data.source, rows, family.centred, self.standardize)
         return ConvexTask(design, family, _resolve(self.penalty), self._settings())
 
@@ -177,10 +176,9 @@ class SingleLevel(WeightedFit, ConvexModel):
     warm_start: bool = False
     random_state: Seed = 0
 
-    def _automatic_alpha(self, task: ConvexTask) -> float:
+    def _automatic_alpha(self, task: ConvexTask, seed: int) -> float:
         if self.alpha == "asymptotic":
             return self.margin * _level.asymptotic_level(task, self.confidence)
-        seed = _validation.draw_seed(self.random_state)
         return self.margin * _level.simulated_level(task, self.confidence, self.n_draws, seed)
 
     def _previous_state(self, task: ConvexTask) -> Any:
@@ -193,7 +191,7 @@ class SingleLevel(WeightedFit, ConvexModel):
 
     def _solve(self, task: ConvexTask, data: Data) -> Fit:
         automatic = isinstance(self.alpha, str)
-        alpha = self._automatic_alpha(task) if automatic else float(self.alpha)
+        alpha = self._automatic_alpha(task, data.seed) if automatic else float(self.alpha)
         fit = task.fit(alpha, self._previous_state(task), select=automatic)
         self._dual = fit.state.dual if self.warm_start else None
         return fit

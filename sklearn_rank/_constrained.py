@@ -1,23 +1,20 @@
 """The least penalty within a bound on the error."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
 from ._base import ConvexModel, Regressor, WeightedFit
+from ._core.sieve import Solution
 from ._docstrings import documented
 from ._families import SquareRoot
-from ._level import simulated_level
+from ._sqrt import SqrtLasso
+from ._statistics import root_mean_square
 from ._task import ConvexTask, Fit
 from ._typing import Seed
-from ._validation import Data, draw_seed
+from ._validation import Data, Rule, one_of
 from .penalties import L1, _Concave
-
-
-def _with_allowance(task: ConvexTask, allowance: float) -> tuple[ConvexTask, SquareRoot]:
-    rows = task.design.rows
-    family = SquareRoot(rows.spread(task.family.y), rows, task.family.fit_intercept, allowance)
-    return ConvexTask(task.design, family, task.penalty, task.settings), family
 
 
 @documented
@@ -32,8 +29,9 @@ class ConstrainedLasso(WeightedFit, Regressor, ConvexModel):
     Parameters
     ----------
     max_rmse : float or "auto", default="auto"
-        The bound, which is met up to a factor ``1 + tol``; 0 is basis pursuit. ``"auto"``
-        estimates the noise level from a relaxed tuning-free :class:`SqrtLasso`.
+        The bound, 0 being basis pursuit. It is met to ``tol`` times itself or a thousandth of
+        the spread of ``y``, whichever is more. ``"auto"`` estimates the noise level from a
+        relaxed tuning-free :class:`SqrtLasso`.
     penalty : {"l1", "slope"} or convex penalty object, default="l1"
         See :mod:`sklearn_rank.penalties`.
     fit_intercept : bool, default=True
@@ -71,59 +69,50 @@ class ConstrainedLasso(WeightedFit, Regressor, ConvexModel):
     random_state: Seed = 0
 
     _family_type = SquareRoot
+    _rules: ClassVar[dict[str, Rule]] = {"solver": one_of("auto", "ppdna", "alm")}
 
     def _noise_level(self, task: ConvexTask, data: Data) -> float:
         """The error of the relaxed fit, corrected for its size, but no more than the lasso's."""
-        positive = getattr(task.penalty, "positive", False)
-        pilot = ConstrainedLasso(
-            penalty=L1(positive=positive), fit_intercept=self.fit_intercept, standardize=True
-        )._task(data)
-        alpha = 1.1 * simulated_level(pilot, 0.95, 500, draw_seed(self.random_state))
-        shrunk = pilot.solve_convex(alpha, None)
-        relaxed = pilot.solve_unpenalised(pilot.features(shrunk.coef) != 0, shrunk)
+        penalty = L1(positive=task.penalty._is_positive())
+        pilot = SqrtLasso(penalty=penalty, fit_intercept=self.fit_intercept)
+        pilot_task = pilot._task(data)
+        shrunk = pilot_task.solve_convex(pilot._automatic_alpha(pilot_task, data.seed), None)
         n = task.design.rows.count
         freedom = max(n - np.count_nonzero(shrunk.coef) - self.fit_intercept, 1)
-        loss = pilot.family.loss.value_at
-        return min(loss(relaxed.residual) * np.sqrt(n / freedom), loss(shrunk.residual))
+        relaxed = root_mean_square(pilot_task.relaxed(shrunk).residual)
+        return min(relaxed * np.sqrt(n / freedom), root_mean_square(shrunk.residual))
 
     def _solve(self, task: ConvexTask, data: Data) -> Fit:
-        """Penalise the excess error exactly: below some alpha, the excess is 0."""
+        """Penalise the excess error: below some alpha the excess is 0, and the fit is exact."""
         if isinstance(task.penalty, _Concave):
-            raise ValueError(
-                f"penalty must be convex here; use SqrtLasso for {type(task.penalty).__name__}."
-            )
-        if self.solver == "cd":
-            raise ValueError("solver must be 'auto', 'ppdna' or 'alm' here; got 'cd'.")
+            raise ValueError(f"penalty must be convex here; use SqrtLasso for {task.penalty}.")
         bound = self._noise_level(task, data) if self.max_rmse == "auto" else float(self.max_rmse)
-        bounded, family = _with_allowance(task, bound)
-        null_error = family.rmse(family.response)
-        reach = bound + max(self.tol * bound, 1e-3 * self.tol * null_error, 1e-12 * null_error)
+        # A bound of 0 gives no unit to measure the excess in.
+        unit = max(bound, 1e-3 * root_mean_square(task.family.response), 1e-300)
+
+        def excess(solution: Solution) -> float:
+            return (root_mean_square(solution.residual) - bound) / unit
+
+        bounded, slack = task.with_sqrt_loss(bound), max(self.tol, 1e-12)
         alpha, solution = task.largest_alpha(), None
         for attempt in range(8):
             alpha /= 30
             solution = bounded.solve(bounded.kernel, alpha, solution)
-            if family.rmse(solution.residual) > reach and solution.gap <= self.tol:
+            if slack < excess(solution) < 1e3 * slack:
                 solution = bounded.solve(bounded.kernel, alpha, solution, 1e-3 * self.tol)
-            if family.rmse(solution.residual) <= reach:
+            if excess(solution) <= slack:
                 break
             if attempt == 1:
-                self._require_reachable(task, bound, reach)
+                closest = task.solve_convex(0.0, None)
+                if closest.objective * (1 - closest.gap) > bound + slack * unit:
+                    raise ValueError(
+                        f"max_rmse={bound:g} cannot be reached: the least root mean squared error "
+                        f"of any fit is {closest.objective:.7g}."
+                    )
         self.max_rmse_ = bound
-
-        multiplier = family.loss.gauge_at(solution.dual)
         size = bounded.kernel.value_at(solution.coef)
-        excess = family.rmse(solution.residual) - bound
-        gap = solution.gap if excess <= reach - bound else max(solution.gap, excess / (bound or null_error), 2 * self.tol)
+        multiplier = size and bounded.family.loss.gauge_at(solution.dual)
+        solution = solution._replace(objective=size, gap=max(solution.gap, excess(solution)))
         if self.relax:
-            solution = task.solve_unpenalised(task.features(solution.coef) != 0, solution)
-            gap = max(gap, solution.gap)
-        fit = bounded.report(solution, alpha / multiplier if multiplier and size else np.inf)
-        return fit._replace(objective=size, gap=gap)
-
-    def _require_reachable(self, task: ConvexTask, bound: float, reach: float) -> None:
-        closest = task.solve_convex(0.0, None)
-        if closest.objective * (1 - closest.gap) > reach:
-            raise ValueError(
-                f"max_rmse={bound:g} cannot be reached: the least root mean squared error of any "
-                f"fit is {closest.objective:.7g}."
-            )
+            solution = task.relaxed(solution)
+        return bounded.report(solution, alpha / multiplier if multiplier else np.inf)

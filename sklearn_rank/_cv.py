@@ -109,8 +109,7 @@ class WeightedSearch(CrossValidated):
         ----------
         {data}
         {sample_weight}
-        groups : array-like of shape (n_samples,), default=None
-            Labels for a splitter that keeps groups of rows together.
+        {groups}
 
         Returns
         -------

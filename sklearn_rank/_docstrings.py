@@ -118,6 +118,31 @@ y : array-like of shape (n_samples,)
     "sample_weight": """
 sample_weight : array-like of shape (n_samples,), default=None
     Nonnegative weights. At a fixed ``alpha``, integers act like repeated rows.""",
+    "groups": """
+groups : array-like of shape (n_samples,), default=None
+    Labels for a splitter that keeps groups of rows together.""",
+    "trimming": """
+support_fraction : float, default=0.75
+    The share of the rows that count, from 0.5 to 1. The rest may be outliers.
+reweight : bool, default=True
+    Whether to refit on all rows within 2.2414 scales of the trimmed fit, which is more
+    efficient. ``objective_`` remains that of the trimmed fit.
+n_starts : int, default=200
+    The number of random starts. Each level of a path gets an eighth as many.
+random_state : int, NumPy generator or None, default=0
+    Seeds the starts.
+standardize : bool, default=True
+    Whether to penalise each coefficient times its column's normalised median absolute
+    deviation or, where that is 0, its normalised mean absolute deviation.""",
+    "trimmed": """
+raw_coef_ : ndarray of shape (n_features,)
+    The coefficients before reweighting.
+raw_intercept_ : float
+    The intercept before reweighting.
+inlier_mask_ : ndarray of shape (n_samples,)
+    True for the ``h`` rows that the trimmed fit keeps.
+outliers_ : ndarray of shape (n_samples,)
+    True for the rows whose error exceeds 2.2414 times ``scale_``.""",
     "path_result": """
 **params
     Other parameters of the estimator, such as ``penalty`` and ``tol``.

@@ -5,17 +5,17 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ._core import scan
-from ._core.coordinate import CoordinateDescent
+from ._core.first_order import CoordinateDescent, ProximalGradient
 from ._core.logistic_loss import BinomialLoss, MultinomialLoss
 from ._core.loss import Loss, SqrtLoss, SquaredLoss
 from ._core.newton import AugmentedLagrangian, DualNewton
 from ._core.proximal_newton import ProximalNewton
 from ._core.rank_loss import RankLoss
 from ._core.solver import Relay, Solver
-from ._statistics import Rows
+from ._statistics import Rows, root_mean_square
 from ._typing import Array
 
-SOLVERS = {"cd": CoordinateDescent, "ppdna": DualNewton, "alm": AugmentedLagrangian}
+_SOLVERS = {"cd": CoordinateDescent, "apg": ProximalGradient, "ppdna": DualNewton, "alm": AugmentedLagrangian}
 
 
 def _permutations(rng: np.random.Generator, count: int, items: Array) -> Array:
@@ -32,7 +32,7 @@ class Family(ABC):
     loss: Loss
     response: Array
     # The solvers that "auto" tries, in order.
-    solvers: tuple[str, ...] = ("cd", "ppdna", "alm")
+    solvers: tuple[str, ...] = ("cd", "apg", "ppdna", "alm")
     # Whether a small enough alpha > 0 can fit the data exactly.
     interpolates = False
     # Whether the gradient at 0 is not unique.
@@ -41,17 +41,14 @@ class Family(ABC):
     relevant_share = 1.0
 
     def __init__(self, y: Array, rows: Rows, fit_intercept: bool) -> None:
-        if rows.count < 2:
-            raise ValueError(
-                f"A fit needs at least 2 samples of nonzero weight; got {rows.count} sample."
-            )
+        rows.require_two()
         self.y, self.rows, self.fit_intercept = y[rows.index], rows, fit_intercept
         # Whether X is centred, and whether the intercept is then still a variable.
         self.centred, self.explicit_intercept = fit_intercept, False
 
     def solver(self, name: str) -> Solver:
         names = self.solvers if name == "auto" else (name,)
-        return Relay([SOLVERS[each]() for each in names], len(names) > 2)
+        return Relay([_SOLVERS[each]() for each in names])
 
     @abstractmethod
     def draws(self, rng: np.random.Generator, count: int) -> Array:
@@ -102,11 +99,9 @@ class Squares(Family):
     def intercept_and_errors(self, residual: Array) -> tuple[float, Array]:
         return self.offset, residual / self.rows.root
 
-    def rmse(self, residual: Array) -> float:
-        return float(np.sqrt(residual @ residual / self.rows.count))
-
     def deviance(self, residual: Array, scale: float) -> float:
-        return float(np.log(max(self.rmse(residual), 1e-8 * self.rmse(self.response), 1e-300)))
+        exact = 1e-8 * root_mean_square(self.response)
+        return float(np.log(max(root_mean_square(residual), exact, 1e-300)))
 
 
 class SquareRoot(Squares):
@@ -117,7 +112,7 @@ class SquareRoot(Squares):
         self.loss = SqrtLoss(rows.count, allowance)
 
     def knot_scale(self, residual: Array) -> float:
-        return self.rmse(residual)
+        return root_mean_square(residual)
 
 
 class Rank(Family):

@@ -8,9 +8,10 @@ import numpy as np
 from ._base import ConvexModel, Regressor, SingleLevel
 from ._cv import WeightedSearch
 from ._docstrings import documented
-from ._families import SquareRoot, Squares
+from ._families import Squares
 from ._path import Path, compute_path
 from ._progress import warn_if_unconverged
+from ._statistics import root_mean_square
 from ._task import ConvexTask
 from ._typing import Array, Matrix
 
@@ -66,12 +67,11 @@ class SievedLasso(SingleLevel, _LassoModel):
     alpha: float | str = field(default=1.0, kw_only=False)
     standardize: bool = False
 
-    def _automatic_alpha(self, task: ConvexTask) -> float:
-        level, rows = super()._automatic_alpha(task), task.design.rows
-        family = SquareRoot(rows.spread(task.family.y), rows, self.fit_intercept)
-        pilot = ConvexTask(task.design, family, task.penalty, task.settings).solve_convex(level, None)
+    def _automatic_alpha(self, task: ConvexTask, seed: int) -> float:
+        level = super()._automatic_alpha(task, seed)
+        pilot = task.with_sqrt_loss().solve_convex(level, None)
         warn_if_unconverged(pilot.gap, self.tol, "The estimate of the noise level")
-        return level * family.rmse(pilot.residual)
+        return level * root_mean_square(pilot.residual)
 
 
 @documented

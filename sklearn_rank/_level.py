@@ -31,7 +31,7 @@ def _require_norm(penalty: _Penalty, option: str) -> None:
 
 def _plain_limits(task: ConvexTask) -> Array | None:
     """Return the weights if the dual norm is a weighted maximum."""
-    if not task.kernel.separable or getattr(task.penalty, "positive", False):
+    if not task.kernel.separable or task.penalty._is_positive():
         return None
     return task.features(task.kernel.slope_limits())[0]
 

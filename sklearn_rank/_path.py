@@ -44,13 +44,19 @@ def compute_path(
 ) -> Path:
     if "alpha" in params:
         raise ValueError("A path takes its levels as alphas, not alpha.")
-    model = model_type(**params)
+    return path_of(model_type(**params), X, y, sample_weight, alphas, eps)
+
+
+def path_of(
+    model: LinearModel, X: Matrix, y: Any, sample_weight: Any, alphas: Any, eps: float | None
+) -> Path:
+    """Return the path under a model's settings. The model records the features' names."""
     data = model._check(X, y, sample_weight)
     with single_threaded_blas():
         task = model._task(data)
         grid = make_grid(task, alphas, eps)
         fits = with_bar(task.path(grid), len(grid), "path", model.verbose)
         coefs, intercepts, gaps = zip(*((f.coef, f.intercept, f.gap) for f in fits), strict=True)
-    warn_if_unconverged(gaps, model.tol, f"The {model_type.__name__} path")
+    warn_if_unconverged(gaps, model.tol, f"The {type(model).__name__} path")
     coefs_last, intercepts_last = (np.moveaxis(np.array(v), 0, -1) for v in (coefs, intercepts))
     return Path(grid, coefs_last, intercepts_last, np.array(gaps))

@@ -1,7 +1,7 @@
 """The rank loss's estimators."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from ._families import Rank
 from ._path import Path, compute_path
 from ._statistics import Rows
 from ._typing import Array, Matrix
+from ._validation import Rule, one_of
 from .metrics import rank_dispersion
 
 
 class _RankModel(Regressor, ConvexModel):
     _family_type = Rank
+    _rules: ClassVar[dict[str, Rule]] = {"solver": one_of("auto", *Rank.solvers)}
 
     def _held_out_score(self, y: Array, scores: Array, weights: Array | None) -> float:
         if Rows(len(y), weights).total <= 1:

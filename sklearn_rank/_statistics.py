@@ -1,6 +1,7 @@
 """Row weights, and robust location and scale."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from ._typing import Array
 
@@ -16,11 +17,15 @@ class Rows:
         self.index = np.arange(n_all) if sample_weight is None else np.flatnonzero(sample_weight)
         self.count = len(self.index)
         weights = np.ones(n_all) if sample_weight is None else sample_weight[self.index]
-        self.uniform = sample_weight is None or bool(weights.min() == weights.max())
+        self.uniform = sample_weight is None or not (weights != weights[:1]).any()
         # The number of observations that the weights stand for.
         self.total = max(float(weights.sum()), self.count)
         self.weights = np.ones(self.count) if self.uniform else weights / weights.mean()
         self.root = np.sqrt(self.weights)
+
+    def require_two(self) -> None:
+        if self.count < 2:
+            raise ValueError(f"At least 2 samples of nonzero weight are needed; got {self.count} sample.")
 
     def spread(self, values: Array) -> Array:
         """Return values given for these rows on all rows, with zeros elsewhere."""
@@ -46,6 +51,31 @@ class Rows:
     def robust_scale(self, values: Array) -> float:
         deviation = np.abs(values - self.median(values))
         return float(normal_scale(self.median(deviation), self.mean(deviation)))
+
+
+def root_mean_square(values: Array) -> float:
+    return float(np.sqrt(values @ values / len(values)))
+
+
+def consistency_factor(n_used: int, n_samples: int) -> float:
+    """The normal law's standard deviation over that of its central n_used / n_samples."""
+    if n_used >= n_samples:
+        return 1.0
+    edge = ndtri((n_used + n_samples) / (2 * n_samples))
+    density = np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi)
+    return float((1 - 2 * n_samples / n_used * edge * density) ** -0.5)
+
+
+def trimmed_scale(errors: Array, used: Array) -> float:
+    """Estimate a normal standard deviation from the central errors, which the mask marks."""
+    return consistency_factor(used.sum(), len(used)) * root_mean_square(errors[used])
+
+
+def smallest(errors: Array, count: int) -> Array:
+    """Return the mask of the `count` errors of least size."""
+    mask = np.zeros(len(errors), dtype=bool)
+    mask[np.argpartition(np.abs(errors), count - 1)[:count]] = True
+    return mask
 
 
 def normal_scale(median_deviation: Array | float, mean_deviation: Array | float) -> Array:

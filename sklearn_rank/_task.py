@@ -12,7 +12,7 @@ from . import _majorise, _progress
 from ._core.penalty import Penalty, Separable, Sum
 from ._core.sieve import Sieve, Solution
 from ._design import Design, StackedDesign
-from ._families import Family
+from ._families import Family, SquareRoot
 from ._typing import Array
 from .penalties import _Concave, _Penalty
 
@@ -87,6 +87,12 @@ class ConvexTask(Task):
         family = self.family
         return Sieve(self.matrix, family.loss, family.response, self.settings.sieve, report)
 
+    def with_sqrt_loss(self, allowance: float = 0.0) -> "ConvexTask":
+        """Return the same data and penalty under the square-root loss."""
+        rows = self.design.rows
+        family = SquareRoot(rows.spread(self.family.y), rows, self.family.fit_intercept, allowance)
+        return ConvexTask(self.design, family, self.penalty, self.settings)
+
     def stacked(self, kernel: Penalty) -> Penalty:
         """Turn a penalty on the columns of X into one on the core's coefficients."""
         if kernel.size > len(self.design.kept):
@@ -99,7 +105,7 @@ class ConvexTask(Task):
         return reduce(Sum, kernels)
 
     def weighted_l1(self, weights: Array) -> Penalty:
-        positive = getattr(self.penalty, "positive", False)
+        positive = self.penalty._is_positive()
         return self._join([Separable(np.ascontiguousarray(row), 0, positive) for row in weights])
 
     def features(self, values: Array) -> Array:
@@ -145,11 +151,19 @@ class ConvexTask(Task):
         prohibitive = 1e6 * slope * np.max(self.matrix.norms, initial=0.0)
         return self.solve(self.weighted_l1(np.where(free, 0.0, prohibitive)), 1.0, start, tol)
 
-    def solve_convex(self, alpha: float, start: Solution | None) -> Solution:
+    def relaxed(self, solution: Solution) -> Solution:
+        """Refit the selected features. The objective stays that of the penalised fit."""
+        refit = self.solve_unpenalised(self.features(solution.coef) != 0, solution)
+        return refit._replace(objective=solution.objective, gap=max(refit.gap, solution.gap))
+
+    def solve_convex(
+        self, alpha: float, start: Solution | None, tol: float | None = None
+    ) -> Solution:
         """Solve with the penalty, or with its first stage if it is concave."""
         if alpha:
-            return self.solve(self.kernel, alpha, start)
-        return self.solve_unpenalised(np.ones((self.n_outputs, len(self.design.kept)), bool), start)
+            return self.solve(self.kernel, alpha, start, tol)
+        everything = np.ones((self.n_outputs, len(self.design.kept)), dtype=bool)
+        return self.solve_unpenalised(everything, start, tol)
 
     def fit(self, alpha: float, state: Solution | None = None, select: bool = False) -> Fit:
         """`select` lets a concave penalty choose its second stage's level, at or below alpha."""
@@ -158,9 +172,7 @@ class ConvexTask(Task):
         if alpha and isinstance(self.penalty, _Concave):
             alpha, solution, extra = _majorise.second_stage(self, self.penalty, alpha, first, select)
         if self.settings.relax and alpha:
-            relaxed = self.solve_unpenalised(self.features(solution.coef) != 0, solution)
-            gap = max(relaxed.gap, solution.gap)
-            solution = relaxed._replace(objective=solution.objective, gap=gap)
+            solution = self.relaxed(solution)
         fit = self.report(solution, alpha)
         return fit._replace(stats=fit.stats | extra, state=first)
 

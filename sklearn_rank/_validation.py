@@ -85,6 +85,7 @@ RULES = {
     "reweight": FLAG,
     "rule": one_of("min", "1se"),
     "sieve": FLAG | one_of("enhanced"),
+    "solver": one_of("auto", "cd", "ppdna", "alm"),
     "standardize": FLAG,
     "support_fraction": number(0.5, 1),
     "tol": number(0),
@@ -140,6 +141,8 @@ class Data(NamedTuple):
     source: Source
     y: Array
     sample_weight: Array | None
+    # Drawn once, so that all folds and jobs of a fit agree on it.
+    seed: int
     groups: Any = None
 
 
@@ -197,12 +200,12 @@ def check_X(estimator: BaseEstimator, X: Matrix, reset: bool) -> Source:
     return DenseSource(X if X.flags.aligned else X.copy())
 
 
-def check_y(estimator: BaseEstimator, y: Any, source: Source) -> Array:
+def check_y(estimator: BaseEstimator, y: Any, X: Matrix) -> Array:
     if y is None:
         name = type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
     y = column_or_1d(y.compute() if is_dask(y) else y, warn=True)
-    check_consistent_length(source.X, y)
+    check_consistent_length(X, y)
     if not is_classifier(estimator):
         try:
             y = np.ascontiguousarray(y, dtype=np.float64)
@@ -217,10 +220,11 @@ def check_y(estimator: BaseEstimator, y: Any, source: Source) -> Array:
 def check_data(estimator: BaseEstimator, X: Matrix, y: Any, sample_weight: Any) -> Data:
     """Check training data, and record the features and classes on the estimator."""
     source = check_X(estimator, X, reset=True)
-    y = check_y(estimator, y, source)
+    y = check_y(estimator, y, source.X)
     if is_classifier(estimator):
         check_classification_targets(y)
         estimator.classes_, y = np.unique(y, return_inverse=True)
     if is_dask(source.X) and not estimator.sieve:
         raise ValueError("sieve=False would collect the whole Dask array; use sieve=True.")
-    return Data(source, y, check_sample_weight(sample_weight, len(y)))
+    seed = draw_seed(getattr(estimator, "random_state", 0))
+    return Data(source, y, check_sample_weight(sample_weight, len(y)), seed)

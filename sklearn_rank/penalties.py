@@ -42,6 +42,9 @@ class _Penalty(BaseEstimator):
     def _is_norm(self) -> bool:
         return True
 
+    def _is_positive(self) -> bool:
+        return False
+
 
 def _feature_weights(weights: Any, n_features: int) -> Array:
     if weights is None:
@@ -81,6 +84,9 @@ class L1(_Penalty):
     def _kernel(self, n_features: int) -> _Kernel:
         rules.FLAG.check("positive", self.positive)
         return Separable(_feature_weights(self.weights, n_features), positive=self.positive)
+
+    def _is_positive(self) -> bool:
+        return self.positive
 
 
 class ElasticNet(_Penalty):

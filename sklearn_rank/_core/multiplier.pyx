@@ -41,7 +41,8 @@ cdef least_violating_dual(Problem problem):
     if problem.loss.curved:
         return None
     dual, previous, ahead, point, pooled = np.tile(problem.dual, (5, 1))
-    scale, steps, coef_point, violation = np.tile(problem.norms, (4, 1))
+    steps, coef_point, violation = np.empty((3, m))
+    scale = problem.shared_scale()
     step = SHORT * problem.loss.natural_step(problem.response)
     for i in range(n):
         point[i] = problem.residual[i] + step * dual[i]
@@ -51,7 +52,6 @@ cdef least_violating_dual(Problem problem):
     ):
         return None
     with nogil:
-        problem.penalty.share_scale(scale)
         rate = step / squared_spectral_norm(problem, scale, violation, point)
         for j in range(m):
             steps[j] = problem.alpha * step / (scale[j] * scale[j])

@@ -23,7 +23,7 @@ cdef double PROX_WORK = 20
 cdef double[32] P
 def tune(i, v):
     P[i] = v
-for _i, _v in enumerate([0.3, 0.1, 0.1, 0.3, 0.55, 0.3, 10, 25, 0,0,   10, 10, 0.1, 0.1, 10, 3, 0.1, 0.1, 4, 10]):
+for _i, _v in enumerate([0.3, 0.1, 0.1, 0.3, 0.55, 0.3, 6, 15, 0,0,   10, 1, 0.1, 0.1, 5, 2.5, 0.1, 0.02, 4, 10]):
     P[_i] = _v
 
 
@@ -35,7 +35,6 @@ cdef class Newton(Solver):
     cdef double[::1] point, trial, direction, inner_gradient, gradient
     # lines x, its trial value and direction, and the gradient of `outer`.
     cdef double[::1] image, trial_image, image_direction, outer_gradient
-    # Column scales, which make the steps independent of the features' units.
     cdef double[::1] scale
     # Input, steps and output of the penalty's prox, in the problem's units.
     cdef double[::1] coef_point, coef_steps, coef
@@ -44,16 +43,13 @@ cdef class Newton(Solver):
     cdef double line_tolerance
 
     cdef int attach(self, Problem problem) except -1:
-        cdef Py_ssize_t j
         Solver.attach(self, problem)
         self.system = None
-        self.scale, self.coef_point, self.coef_steps, self.coef = np.empty((4, problem.n_features))
+        self.scale = problem.shared_scale()
+        self.coef_point, self.coef_steps, self.coef = np.empty((3, problem.n_features))
         self.residual_point, self.residual, self.dual = np.empty((3, problem.loss.size))
         self.loss_jacobian = Jacobian(problem.loss.size)
         self.penalty_jacobian = Jacobian(problem.n_features)
-        for j in range(problem.n_features):
-            self.scale[j] = problem.norms[j] or 1.0
-        problem.penalty.share_scale(self.scale)
         return 0
 
     cdef int use_lines(self, lines, line_scale, Jacobian inner, Jacobian outer) except -1:

@@ -34,6 +34,9 @@ cdef class Problem(Objective):
     cdef Py_ssize_t n_weak
     cdef double[::1] weak_factor, weak_step, correction
 
+    # Column norms, made equal where the penalty's prox needs equal steps. Steps divided by their
+    # squares do not depend on the features' units.
+    cdef double[::1] shared_scale(self)
     # out += factor * A coef
     cdef void add_product(
         self, const double[::1] coef, double factor, double[::1] out

@@ -68,6 +68,14 @@ cdef class Problem(Objective):
         )
         self.weak = np.empty(self.n_features, dtype=np.intp)
 
+    cdef double[::1] shared_scale(self):
+        cdef double[::1] scale = np.empty(self.n_features)
+        cdef Py_ssize_t j
+        for j in range(self.n_features):
+            scale[j] = self.norms[j] or 1.0
+        self.penalty.share_scale(scale)
+        return scale
+
     cdef void add_product(
         self, const double[::1] coef, double factor, double[::1] out
     ) noexcept nogil:

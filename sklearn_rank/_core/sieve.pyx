@@ -26,7 +26,7 @@ cdef double POLISH_WORK = 2e6
 cdef double[32] P
 def tune(i, v):
     P[i] = v
-for _i, _v in enumerate([0.05, 1, 1, 30]):
+for _i, _v in enumerate([0.25, 1, 1, 30]):
     P[_i] = _v
 
 

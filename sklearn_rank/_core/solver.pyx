@@ -55,22 +55,19 @@ cdef class Solver:
 cdef class Relay(Solver):
     """Runs solvers in turn: when one stalls, the next takes over.
 
-    The first is a cheap solver for easy problems. Once it has handed over it is not tried again,
-    since larger working sets and smaller penalties only make a problem harder.
+    Each new problem starts with the first again.
     """
 
     cdef list solvers
     cdef Solver current
-    cdef Py_ssize_t position, first
-    cdef bint skip_first
+    cdef Py_ssize_t position
 
-    def __init__(self, list solvers, bint skip_first_once_stalled):
+    def __init__(self, list solvers):
         self.solvers = solvers
-        self.skip_first = skip_first_once_stalled
 
     cdef int attach(self, Problem problem) except -1:
         Solver.attach(self, problem)
-        self.position = self.first - 1
+        self.position = -1
         self.hand_over()
         return 0
 
@@ -91,7 +88,6 @@ cdef class Relay(Solver):
         cdef Py_ssize_t newton_steps
         cdef double work
         if self.current.stalled:
-            self.first = self.skip_first
             with gil:
                 self.hand_over()
         newton_steps, work = self.current.newton_steps, self.current.work

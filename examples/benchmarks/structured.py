@@ -1,0 +1,210 @@
+"""The squared and logistic losses against skglm, celer and sortedl1.
+
+Data are centred and in Fortran order, which the peers prefer. A case is a single fit at a
+fraction of the largest useful alpha, or a 20-point path down to 1e-4 of it.
+"""
+
+from functools import partial
+
+import numpy as np
+from harness import Figure, expansion, geometric_mean, main, peer_time, speed_up, timed
+from scipy.stats import norm
+
+from sklearn_rank import SievedLasso, sieved_lasso_path, sieved_logistic_path
+from sklearn_rank.datasets import make_toeplitz
+from sklearn_rank.penalties import SparseGroup
+
+PATH = np.geomspace(1, 1e-4, 20)
+TOLERANCES = np.logspace(-2, -11, 10)
+GROUP_SIZE = 5
+
+
+def load(name):
+    if "^" in name:
+        stem, degree = name.split("^")
+        X, y = expansion(stem, int(degree))
+    else:
+        n, p = map(int, name.split(" x "))
+        coef = np.zeros(p)
+        coef[:: p // 20] = np.resize([1, -1], 20)
+        X, y, _ = make_toeplitz(n, p, coef=coef, correlation=0.6, random_state=0)
+    X = X[:, : X.shape[1] - X.shape[1] % GROUP_SIZE]
+    return np.asfortranarray(X - X.mean(axis=0)), y - y.mean()
+
+
+def warm_path(model, X, y, alphas):
+    return np.transpose([model.set_params(alpha=a).fit(X, y).coef_.ravel().copy() for a in alphas])
+
+
+def squares(X, y, coefs):
+    return np.mean((y[:, None] - X @ coefs) ** 2, axis=0) / 2
+
+
+class Lasso:
+    """What a contest needs: our path, the objective, and each peer's path at a tolerance."""
+
+    path = staticmethod(sieved_lasso_path)
+    loss = staticmethod(squares)
+
+    def __init__(self, X, y):
+        self.X, self.y, self.penalty = X, y, "l1"
+
+    def norm(self, coefs):
+        return np.abs(coefs).sum(axis=0)
+
+    def skglm(self, alphas, tol):
+        import skglm
+
+        model = skglm.Lasso(tol=tol, fit_intercept=False, max_iter=500)
+        return model.path(self.X, self.y, alphas)[1]
+
+    def celer(self, alphas, tol):
+        from celer import celer_path
+
+        return celer_path(self.X, self.y, "lasso", alphas=alphas, tol=tol, max_iter=500, prune=1)[1]
+
+    peers = (skglm, celer)
+
+
+class Slope(Lasso):
+    def __init__(self, X, y):
+        self.X, self.y, self.penalty = X, y, "slope"
+        self.weights = norm.isf(np.arange(1, X.shape[1] + 1) * 0.05 / X.shape[1])
+
+    def norm(self, coefs):
+        return self.weights @ np.sort(np.abs(coefs), axis=0)[::-1]
+
+    def sortedl1(self, alphas, tol):
+        import sortedl1
+
+        model = sortedl1.Slope(lam=self.weights, alpha=alphas[0], fit_intercept=False, tol=tol)
+        if len(alphas) == 1:
+            return model.fit(self.X, self.y).coef_.reshape(-1, 1)
+        path = model.path(self.X, self.y, alphas=alphas, tol_dev_change=0, tol_dev_ratio=1)
+        return path.coefs.reshape(self.X.shape[1], -1)
+
+    peers = (sortedl1,)
+
+
+class GroupLasso(Lasso):
+    def __init__(self, X, y):
+        self.X, self.y = X, y
+        self.penalty = SparseGroup(np.arange(X.shape[1]) // GROUP_SIZE, l1_ratio=0)
+
+    def norm(self, coefs):
+        blocks = coefs.reshape(-1, GROUP_SIZE, coefs.shape[1])
+        return np.sqrt(GROUP_SIZE) * np.linalg.norm(blocks, axis=1).sum(axis=0)
+
+    def skglm(self, alphas, tol):
+        import skglm
+
+        model = skglm.GroupLasso(GROUP_SIZE, tol=tol, fit_intercept=False, warm_start=True)
+        return warm_path(model, self.X, self.y, np.sqrt(GROUP_SIZE) * alphas)
+
+    peers = (skglm,)
+
+
+class Logistic(Lasso):
+    path = staticmethod(sieved_logistic_path)
+
+    def __init__(self, X, y):
+        super().__init__(X, np.where(y > np.median(y), 1.0, -1.0))
+
+    @staticmethod
+    def loss(X, y, coefs):
+        return np.logaddexp(0, -y[:, None] * (X @ coefs)).mean(axis=0)
+
+    def skglm(self, alphas, tol):
+        import skglm
+
+        model = skglm.SparseLogisticRegression(
+            tol=tol, fit_intercept=False, max_iter=200, warm_start=True
+        )
+        return warm_path(model, self.X, self.y, alphas)
+
+    peers = (skglm,)
+
+
+def race(contest, fractions):
+    """Return our time, the fastest peer's, and whether that peer converged."""
+    X, y = contest.X, contest.y
+    path = partial(contest.path, X, y, penalty=contest.penalty, fit_intercept=False)
+    alphas = path(alphas=1).alphas[0] * np.atleast_1d(fractions)
+
+    def objective(coefs):
+        return contest.loss(X, y, coefs) + alphas * contest.norm(coefs)
+
+    ours, result = timed(partial(path, alphas=alphas))
+    goal = objective(result.coefs)
+    times = [
+        peer_time(partial(peer, contest, alphas), objective, goal, TOLERANCES)
+        for peer in contest.peers
+    ]
+    return ours, *min(times, key=lambda outcome: (not outcome[1], outcome[0]))
+
+
+def compare(contest_type, cases, quick, least_mean, least=lambda name, fractions: -np.inf):
+    for peer in contest_type.peers:
+        peer(contest_type(*load("50 x 100")), np.array([0.1, 0.05]), 1e-6)  # Compiles it.
+    figures = []
+    for name, levels in {"50 x 100": [0.1]}.items() if quick else cases.items():
+        contest = contest_type(*load(name))
+        for fractions in levels:
+            label = f"{name}, {'path' if fractions is PATH else fractions}"
+            figures.append(speed_up(label, *race(contest, fractions), least(name, fractions)))
+            yield figures[-1]
+    yield geometric_mean("geometric mean", figures, least_mean)
+
+
+def lasso_speed(quick):
+    """Speed-up over the faster of skglm and celer."""
+    cases = {
+        "200 x 2000": [0.1, 0.01, PATH],
+        "500 x 100000": [0.3, 0.1, 0.01, PATH],
+        "Auto^7": [0.01, 1e-4, PATH],
+        "Boston^5": [0.01, 1e-4, PATH],
+    }
+
+    def least(name, fractions):
+        return 5 if "^" in name and np.min(fractions) < 1e-3 else 1
+
+    yield from compare(Lasso, cases, quick, 2, least)
+
+
+SMALLER_CASES = {"200 x 2000": [0.1, 0.01, PATH], "500 x 100000": [0.2], "Auto^7": [0.01, 1e-3, PATH]}
+
+
+def slope_speed(quick):
+    """Speed-up over sortedl1."""
+    yield from compare(Slope, SMALLER_CASES, quick, 1)
+
+
+def group_speed(quick):
+    """Speed-up of the group lasso over skglm."""
+    yield from compare(GroupLasso, SMALLER_CASES, quick, 1)
+
+
+def logistic_speed(quick):
+    """Speed-up of L1 logistic regression over skglm."""
+    yield from compare(Logistic, SMALLER_CASES, quick, 1)
+
+
+def sieve_gain(quick):
+    """Speed-up of the lasso with sieve=True over sieve=False, at 500 x 100000."""
+    X, y = load("50 x 100" if quick else "500 x 100000")
+    largest = np.abs(y @ X).max() / len(y)
+    figures = []
+    for fraction in (0.3, 0.1, 0.01):
+        on, off = (
+            timed(partial(SievedLasso(fraction * largest, sieve=sieve).fit, X, y))[0]
+            for sieve in (True, False)
+        )
+        figures.append(speed_up(f"{fraction} of the largest alpha", on, off, least=20))
+        yield figures[-1]
+    yield Figure("one pass y @ X, in ms", 1e3 * timed(lambda: y @ X)[0])
+
+
+BENCHMARKS = lasso_speed, slope_speed, group_speed, logistic_speed, sieve_gain
+
+if __name__ == "__main__":
+    main(*BENCHMARKS)
