@@ -21,7 +21,7 @@ _BATCH_ENTRIES = 2**23
 _LEAST_BATCH = 25
 
 
-def _require_norm(penalty: _Penalty, option: str) -> None:
+def require_norm(penalty: _Penalty, option: str) -> None:
     if not penalty._is_norm():
         raise ValueError(
             f"alpha={option!r} needs a penalty that is a norm, and {type(penalty).__name__} is "
@@ -60,7 +60,7 @@ def _norm_of_draws(task: ConvexTask) -> Callable[[Array], Array]:
 
 
 def simulated_level(task: ConvexTask, confidence: float, n_draws: int, seed: int) -> float:
-    _require_norm(task.penalty, "auto")
+    require_norm(task.penalty, "auto")
     design = task.design
     if not len(design.kept):
         return 0.0
@@ -82,7 +82,7 @@ def simulated_level(task: ConvexTask, confidence: float, n_draws: int, seed: int
 
 def asymptotic_level(task: ConvexTask, confidence: float) -> float:
     """The Gaussian union bound of Belloni, Chernozhukov and Wang, for standardised columns."""
-    _require_norm(task.penalty, "asymptotic")
+    require_norm(task.penalty, "asymptotic")
     if not task.kernel.separable:
         raise ValueError("alpha='asymptotic' is a bound for the L1 norm; use alpha='auto'.")
     n_features = task.design.source.n_columns

@@ -12,7 +12,7 @@ from ._docstrings import documented
 from ._path import Path, compute_path
 from ._statistics import Rows
 from ._task import Fit
-from ._trimmed_level import automatic_level
+from ._trimmed_level import fit_automatically
 from ._trimmed_task import Options, TrimmedTask
 from ._typing import Array, Matrix, Seed
 from ._validation import Data
@@ -94,8 +94,9 @@ class SparseLTS(_TrimmedModel):
     Parameters
     ----------
     alpha : float or "auto", default="auto"
-        The penalty level; 0 is plain least trimmed squares. ``"auto"`` estimates the noise level
-        along a path, and sets the level from it.
+        The penalty level; 0 is plain least trimmed squares. ``"auto"`` sets it from the noise
+        level, which is estimated along a path by leave-one-out errors. Those errors, rather
+        than the trimmed fit's, then also choose the rows for reweighting.
     {trimming}
     n_jobs : int, default=None
         The number of joblib jobs. It does not affect the result.
@@ -135,10 +136,9 @@ class SparseLTS(_TrimmedModel):
         starts = []
         if self.warm_start and len(getattr(self, "raw_coef_", [])) == data.source.n_columns:
             starts = task.state_from(self.raw_coef_, self.raw_intercept_)
-        if self.alpha != "auto":
-            return task.fit(float(self.alpha), starts)
-        alpha, found = automatic_level(task)
-        return task.fit(alpha, starts + found)
+        if self.alpha == "auto":
+            return fit_automatically(task, starts)
+        return task.fit(float(self.alpha), starts)
 
     @documented
     def fit(self, X: Matrix, y: Any) -> "SparseLTS":

@@ -1,7 +1,6 @@
 """One data set, loss and penalty, ready to be solved at any alpha."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -37,6 +36,23 @@ class Fit(NamedTuple):
     stats: dict[str, Any]
     errors: Array
     state: Any
+
+
+class Effort:
+    """Solver statistics, gathered over several solves."""
+
+    def __init__(self) -> None:
+        self._counts = dict.fromkeys(["n_iter", "sieve_rounds", "max_working_set", "newton_steps"], 0)
+
+    def add(self, counts: dict[str, int]) -> None:
+        for name, count in counts.items():
+            so_far = self._counts[name]
+            self._counts[name] = max(so_far, count) if name == "max_working_set" else so_far + count
+
+    def take(self) -> dict[str, int]:
+        """Return the counts, and start again."""
+        counts, self._counts = self._counts, dict.fromkeys(self._counts, 0)
+        return counts
 
 
 class Task(ABC):
@@ -80,7 +96,7 @@ class ConvexTask(Task):
             raise ValueError(f"solver='cd' needs a separable penalty; use 'auto' for {penalty}.")
         self._solver = family.solver(settings.solver)
         self._sieve = self._new_sieve()
-        self._effort: Counter[str] = Counter()
+        self._effort = Effort()
 
     def _new_sieve(self) -> Sieve:
         report = _progress.report_round if self.settings.verbose > 1 else None
@@ -136,9 +152,7 @@ class ConvexTask(Task):
             solution = self._sieve.solve(
                 kernel, alpha, self._solver, share * tol, self.settings.max_iter, start
             )
-            largest = max(self._effort["max_working_set"], solution.stats["max_working_set"])
-            self._effort.update(solution.stats)
-            self._effort["max_working_set"] = largest
+            self._effort.add(solution.stats)
             if not self.family.revise(solution.residual):
                 return solution._replace(gap=min(solution.gap / share, 1.0))
             self._sieve, start = self._new_sieve(), solution
@@ -186,7 +200,7 @@ class ConvexTask(Task):
             intercept += solution.coef.reshape(self.n_outputs, -1)[:, -1]
         if not family.fit_intercept:
             errors, intercept = errors + intercept[0], np.zeros_like(intercept)
-        stats, self._effort = dict(self._effort), Counter()
+        stats = self._effort.take()
         objective = solution.objective + family.hidden_loss()
         return Fit(
             *family.arrange(coef, intercept), alpha, objective, solution.gap, stats, errors, solution

@@ -25,6 +25,7 @@ class _Hold:
     n_fits = 0
     n_threads = 1
     limiter: Any = None
+    helpers: Any = None
 
 
 _mapping = threading.local()
@@ -41,6 +42,7 @@ def single_threaded_blas() -> Iterator[None]:
         if not _Hold.n_fits:
             _Hold.n_threads = min((pool["num_threads"] for pool in _blas().info()), default=1)
             _Hold.limiter = _blas().limit(limits=1)
+            _Hold.helpers = ThreadPoolExecutor(max(_Hold.n_threads - 1, 1))
         _Hold.n_fits += 1
     try:
         yield
@@ -49,6 +51,7 @@ def single_threaded_blas() -> Iterator[None]:
             _Hold.n_fits -= 1
             if not _Hold.n_fits:
                 _Hold.limiter.restore_original_limits()
+                _Hold.helpers.shutdown()
                 _Hold.n_threads = 1
 
 
@@ -82,9 +85,9 @@ def map_parts(function: Callable[[Part], Result], parts: Sequence[Part]) -> list
             with lock:
                 waiting.clear()
 
-    with ThreadPoolExecutor(n_threads - 1) as pool:
-        helpers = [pool.submit(work) for _ in range(n_threads - 1)]
-        work()
-        for helper in helpers:
+    helpers = [_Hold.helpers.submit(work) for _ in range(n_threads - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
             helper.result()
     return results

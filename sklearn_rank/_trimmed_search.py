@@ -1,6 +1,5 @@
 """The multi-start search for the rows that least trimmed squares keeps."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from joblib import Parallel, delayed
 from ._core.penalty import Separable
 from ._core.trimmed_linear import TrimmedSieve
 from ._design import Design
+from ._task import Effort
 from ._threads import single_threaded_blas
 from ._typing import Array, Index
 from .penalties import _Penalty
@@ -19,7 +19,10 @@ _STARTS_PER_JOB = 20
 _N_FINALISTS = 8
 # With more rows than this, one swap changes too little to be worth finding.
 _MOST_ROWS_TO_SWAP = 2000
-PARAMS = dict(waves=3, rounds=3, steps=20, frac=.5, swap=False, first=.4)
+_N_WAVES = 3
+# The tolerance, the most steps in a sieving round, and the most rounds.
+_BRIEF = 1e-4, 20, 3
+_THOROUGH = 1e-6, 200, 30
 
 
 class Candidate(NamedTuple):
@@ -35,6 +38,11 @@ class Candidate(NamedTuple):
 Start = Index | Candidate
 
 
+class Runner(NamedTuple):
+    parallel: Parallel
+    effort: Effort
+
+
 @dataclass
 class Search:
     """Holds no compiled object, so that it can be sent to another process."""
@@ -48,9 +56,31 @@ class Search:
     # Subsets that are likely to be clean.
     central_rows: list[Index]
 
+    def without_features(self) -> Candidate:
+        """The best fit without features: its rows are consecutive in the sorted responses."""
+        response, h = self.response, self.n_kept
+        order = np.argsort(response if self.fit_intercept else np.abs(response))
+        ordered, first = response[order], 0
+        if self.fit_intercept:
+            # Every window holds this position. Sums that start from it never meet an outlier
+            # that is outside the window.
+            pivot = len(response) - h
+            shifted = ordered - ordered[min(pivot, h - 1)]
+
+            def window_sums(values: Array) -> Array:
+                below = np.append(np.cumsum(values[:pivot][::-1])[::-1], 0)
+                return below + np.append(0, np.cumsum(values[pivot:]))[h - pivot :]
+
+            first = int(np.argmin(window_sums(shifted**2) - window_sums(shifted) ** 2 / h))
+        kept = np.zeros(len(response), dtype=bool)
+        kept[order[first : first + h]] = True
+        level = float(response[kept].mean()) * self.fit_intercept
+        value = float(np.mean((response[kept] - level) ** 2) / 2)
+        return Candidate(value, np.zeros(len(self.design.kept)), level, kept)
+
     def _run(
         self, alpha: float, starts: Sequence[Start], thorough: bool
-    ) -> tuple[list[Candidate], Counter[str]]:
+    ) -> tuple[list[Candidate], dict[str, int]]:
         design = self.design
         kernel = self.penalty._kernel(design.source.n_columns).restrict(design.kept)
         if not alpha:
@@ -58,30 +88,29 @@ class Search:
         sieve = TrimmedSieve(
             design, self.response, self.fit_intercept, kernel, alpha or 1, self.n_kept, self.sieve
         )
-        swap = len(self.response) <= _MOST_ROWS_TO_SWAP
-        effort = (1e-6, 200, 30, swap) if thorough else (1e-4, PARAMS["steps"], PARAMS["rounds"], PARAMS["swap"])
+        swap = thorough and len(self.response) <= _MOST_ROWS_TO_SWAP
+        limits = _THOROUGH if thorough else _BRIEF
         found = []
         with single_threaded_blas(), np.errstate(all="ignore"):
             for start in starts:
-                fit = start[1:3] if isinstance(start, Candidate) else sieve.fit_rows(start, 1 + (len(start) > 3))
-                found.append(Candidate(*sieve.descend(*fit, *effort)))
-        return found, Counter(n_iter=sieve.n_iter, sieve_rounds=sieve.n_rounds)
+                fit = start[1:3] if isinstance(start, Candidate) else sieve.fit_rows(start)
+                found.append(Candidate(*sieve.descend(*fit, *limits, swap)))
+        return found, {"n_iter": sieve.n_iter, "sieve_rounds": sieve.n_rounds, "max_working_set": sieve.largest}
 
     def improve(
         self,
         alpha: float,
         starts: Sequence[Start],
         thorough: bool,
-        parallel: Parallel,
-        effort: Counter[str],
+        runner: Runner,
     ) -> list[Candidate]:
         """Run each start, in batches that do not depend on the number of jobs."""
         size = _STARTS_PER_JOB // 5 if thorough else _STARTS_PER_JOB
         batches = (starts[k : k + size] for k in range(0, len(starts), size))
         found = []
-        for candidates, spent in parallel(delayed(self._run)(alpha, b, thorough) for b in batches):
+        for candidates, spent in runner.parallel(delayed(self._run)(alpha, b, thorough) for b in batches):
             found += candidates
-            effort.update(spent)
+            runner.effort.add(spent)
         return best_distinct(found)
 
     def explore(
@@ -90,8 +119,7 @@ class Search:
         n_starts: int,
         inherited: list[Candidate],
         rng: np.random.Generator,
-        parallel: Parallel,
-        effort: Counter[str],
+        runner: Runner,
     ) -> list[Candidate]:
         """Return the best local optima found, best first.
 
@@ -101,19 +129,18 @@ class Search:
         n, p = len(self.response), len(self.design.kept)
         # Enough rows to determine all coefficients, if so many can be hoped to be clean.
         sizes = [min(3, n), p + 1 if p < min(self.n_kept, 20) else min(3, n)]
-        n_waves = PARAMS["waves"]
-        per_wave = int(n_starts * (1 - PARAMS["first"])) // n_waves
+        per_wave = n_starts // (2 * _N_WAVES)
         starts: list[Start] = [*self.central_rows, *inherited]
         starts += [
-            rng.choice(n, sizes[k % 2], replace=False) for k in range(n_starts - n_waves * per_wave)
+            rng.choice(n, sizes[k % 2], replace=False) for k in range(n_starts - _N_WAVES * per_wave)
         ]
         best: list[Candidate] = []
-        for _ in range(1 + n_waves * (per_wave > 0)):
-            promising = self.improve(alpha, starts, False, parallel, effort)
+        for _ in range(1 + _N_WAVES * (per_wave > 0)):
+            promising = self.improve(alpha, starts, False, runner)
             promising = promising[: max(2, len(starts) // 5)]
-            best = best_distinct(best + self.improve(alpha, promising, True, parallel, effort))
+            best = best_distinct(best + self.improve(alpha, promising, True, runner))
             parents = [np.flatnonzero(best[k % len(best)].kept) for k in range(per_wave)]
-            starts = [rng.choice(rows, max(int(len(rows) * PARAMS["frac"]), 1), replace=False) for rows in parents]
+            starts = [rng.choice(rows, 1 + len(rows) // rng.integers(2, 4), replace=False) for rows in parents]
         return best
 
 

@@ -179,11 +179,14 @@ def check_X(estimator: BaseEstimator, X: Matrix, reset: bool) -> Source:
         source = _dask_source(X)
         validate_data(estimator, source.X, reset=reset, skip_check_array=True)
         return source
+    # scikit-learn's conversion is a sizeable part of a small fit, so skip it when it has no job.
+    ready = type(X) is np.ndarray and X.ndim == 2 and X.size > 0 and X.dtype in scan.DTYPES
     try:
         X = validate_data(
             estimator,
             X,
             reset=reset,
+            skip_check_array=ready,
             accept_sparse=["csc", "csr", "coo"],
             dtype=_READABLE_DTYPES,
             ensure_all_finite=False,
@@ -204,15 +207,18 @@ def check_y(estimator: BaseEstimator, y: Any, X: Matrix) -> Array:
     if y is None:
         name = type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
-    y = column_or_1d(y.compute() if is_dask(y) else y, warn=True)
-    check_consistent_length(X, y)
+    if not (type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype == float):
+        y = column_or_1d(y.compute() if is_dask(y) else y, warn=True)
+        check_consistent_length(X, y)
     if not is_classifier(estimator):
         try:
             y = np.ascontiguousarray(y, dtype=np.float64)
         except (TypeError, ValueError) as error:
             raise ValueError(f"y must hold numbers, with no missing value: {error}.") from error
-        if 1e150 < np.abs(y).max() < np.inf or 0 < np.abs(y).max() < 1e-140:
-            raise ValueError("y is too large or too small to square; rescale it.")
+        if np.isfinite(largest := np.abs(y).max()):
+            if largest > 1e150 or 0 < largest < 1e-140:
+                raise ValueError("y is too large or too small to square; rescale it.")
+            return y
     assert_all_finite(y, input_name="y")
     return y
 

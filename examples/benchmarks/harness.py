@@ -21,8 +21,8 @@ class Figure(NamedTuple):
     note: str = ""
 
     def __str__(self):
-        bounds = [f">= {self.least:g}"] * (self.least > -np.inf)
-        bounds += [f"<= {self.most:g}"] * (self.most < np.inf)
+        limits = [(">=", self.least), ("<=", self.most)]
+        bounds = [f"{sign} {limit:g}" for sign, limit in limits if np.isfinite(limit)]
         verdict = "" if not bounds else "met" if self.least <= self.value <= self.most else "MISS"
         return f"{self.name:62} {self.value:9.4g} {', '.join(bounds):9} {verdict:4} {self.note}"
 

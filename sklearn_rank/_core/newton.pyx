@@ -23,7 +23,7 @@ cdef double PROX_WORK = 20
 cdef double[32] P
 def tune(i, v):
     P[i] = v
-for _i, _v in enumerate([0.3, 0.1, 0.1, 0.3, 0.55, 0.3, 6, 15, 0,0,   10, 1, 0.1, 0.1, 5, 2.5, 0.1, 0.02, 4, 10]):
+for _i, _v in enumerate([0.25, 0.1, 0.1, 0.35, 0.55, 0.4, 6, 15, .15,3,   10, 1, 0.1, 0.1, 5, 2.5, 0.1, 0.02, 4, 10, .4, 20, .25]):
     P[_i] = _v
 
 
@@ -166,7 +166,7 @@ cdef class AugmentedLagrangian(Newton):
     The system involves only the rows on which the loss has a kink: for the rank loss, the ties.
     """
 
-    cdef double loss_step, first_step, dual_length
+    cdef double loss_step, first_step, dual_length, balance
     cdef double[::1] loss_multiplier, penalty_multiplier, centre, slope_scale
 
     cdef int attach(self, Problem problem) except -1:
@@ -191,12 +191,16 @@ cdef class AugmentedLagrangian(Newton):
                 self.penalty_multiplier[j] = problem.slope[j] / self.scale[j]
                 if self.slope_scale[j] < INFINITY:
                     self.penalty_multiplier[j] -= problem.penalty.scratch_out[j] / self.scale[j]
+            # The penalty's step over the loss's: the smaller a multiplier, the longer its step.
+            self.balance = min(P[21], max(P[20], P[8] * sqrt(m) * norm(self.loss_multiplier) / max(
+                norm(self.penalty_multiplier), 1e-300
+            )))
             # Near interpolation the residual's own spread vanishes, and Newton would stall.
-            self.first_step = P[0] * max(
+            self.first_step = P[0] * self.balance ** P[22] * max(
                 0.2 * problem.loss.natural_step(problem.response),
                 problem.loss.natural_step(problem.residual),
             )
-            self.loss_step = self.first_step * min(1.0, 10 * sqrt(problem.gap()))
+            self.loss_step = self.first_step * min(1.0, P[9] * sqrt(problem.gap()))
         return 0
 
     cdef void evaluate(self) noexcept nogil:
@@ -207,7 +211,7 @@ cdef class AugmentedLagrangian(Newton):
                 self.problem.response[i] - self.trial_image[i] + step * self.loss_multiplier[i]
             )
         for j in range(self.point.shape[0]):
-            self.coef_point[j] = (self.trial[j] + step * self.penalty_multiplier[j]) / self.scale[j]
+            self.coef_point[j] = (self.trial[j] + self.balance * step * self.penalty_multiplier[j]) / self.scale[j]
         self.apply_proxes(step)
         for i in range(self.image.shape[0]):
             self.outer_gradient[i] = -self.dual[i]
@@ -215,7 +219,7 @@ cdef class AugmentedLagrangian(Newton):
             self.inner_gradient[j] = (
                 (self.coef_point[j] - self.coef[j]) * self.scale[j]
                 + 1e-9 * (self.trial[j] - self.centre[j])
-            ) / step
+            ) / step / self.balance
 
     cdef bint accurate(self) noexcept nogil:
         """The gradient is the dual point's infeasibility: compare it with the penalty's slopes."""
@@ -237,7 +241,7 @@ cdef class AugmentedLagrangian(Newton):
         cdef double damping = 1e-9 + P[2] * min(1.0, norm(self.gradient) / self.dual_length)
         cdef double inverse = 1 / self.loss_step
         return self.system.solve(
-            Affine((1 + damping) * inverse, -inverse), Affine(inverse, -inverse), self.direction
+            Affine((1/self.balance + damping) * inverse, -inverse/self.balance), Affine(inverse, -inverse), self.direction
         )
 
     cdef int step(self) except -1 nogil:
@@ -245,12 +249,12 @@ cdef class AugmentedLagrangian(Newton):
         cdef int steps
         self.dual_length = max(norm(self.loss_multiplier), self.dual_length * 0.5, 1e-300)
         copy(self.point, self.centre)
-        self.set_penalty_step(self.loss_step)
+        self.set_penalty_step(self.loss_step * self.balance)
         steps = self.minimise()
         copy(self.dual, self.loss_multiplier)
         for j in range(self.point.shape[0]):
             self.penalty_multiplier[j] = (
-                (self.coef_point[j] - self.coef[j]) * self.scale[j] / self.loss_step
+                (self.coef_point[j] - self.coef[j]) * self.scale[j] / self.loss_step / self.balance
             )
         self.problem.offer_coef(self.coef)
         self.problem.offer_dual(self.dual)

@@ -3,7 +3,7 @@
 from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport labs
 
-from .blas cimport add_single_product, strided_product
+from .blas cimport add_single_product, dot, strided_product
 
 import numpy as np
 
@@ -57,31 +57,22 @@ cdef inline void add_column(
     const number* x, Py_ssize_t stride, Py_ssize_t size, const double* weights, double centre,
     double* first, double* second,
 ) noexcept nogil:
-    """Eight independent sums, which the compiler can keep in vector registers."""
-    cdef Py_ssize_t i, k, whole = size - size % 8
-    cdef double sums[8]
-    cdef double squares[8]
-    cdef double value
-    for k in range(8):
-        sums[k] = squares[k] = 0
-    if second == NULL:
-        for i in range(0, whole, 8):
-            for k in range(8):
-                sums[k] += weights[i + k] * (x[(i + k) * stride] - centre)
-    else:
-        for i in range(0, whole, 8):
-            for k in range(8):
-                value = x[(i + k) * stride] - centre
-                sums[k] += weights[i + k] * value
-                squares[k] += weights[i + k] * value * value
-    for i in range(whole, size):
-        value = x[i * stride] - centre
-        sums[0] += weights[i] * value
-        squares[0] += weights[i] * value * value
-    for k in range(8):
-        first[0] += sums[k]
-        if second != NULL:
-            second[0] += squares[k]
+    """Centre a piece at a time into the cache, where BLAS sums it."""
+    cdef Py_ssize_t i, count, start = 0
+    cdef double[1024] centred
+    cdef double[1024] weighted
+    while start < size:
+        count = min(size - start, 1024)
+        if second == NULL:
+            for i in range(count):
+                centred[i] = x[(start + i) * stride] - centre
+        else:
+            for i in range(count):
+                centred[i] = x[(start + i) * stride] - centre
+                weighted[i] = centred[i] * weights[start + i]
+            second[0] += dot(count, centred, weighted)
+        first[0] += dot(count, centred, weights + start)
+        start += count
 
 
 cdef inline bint by_rows(const number[:, :] X) noexcept nogil:

@@ -26,7 +26,7 @@ cdef double POLISH_WORK = 2e6
 cdef double[32] P
 def tune(i, v):
     P[i] = v
-for _i, _v in enumerate([0.25, 1, 1, 30]):
+for _i, _v in enumerate([0.35, 1, .6, 30, 300, .04, 1e9, 2e6, 8e3, 1e-3, 1e6]):
     P[_i] = _v
 
 
@@ -41,7 +41,7 @@ cdef class Sieve:
     cdef WorkingSet working_set
     cdef Loss loss
     cdef object design, response, mode, report
-    cdef double null_value
+    cdef double null_value, affordable
     cdef Solver solver
     # The state of the current solve; `dual` and `slope` are the latest, `certificate` the best.
     cdef Objective whole
@@ -61,9 +61,10 @@ cdef class Sieve:
         cdef double drop_below = INFINITY, gap
         cdef bint grew, drop
         self.solver = solver
+        self.affordable = self.design.scan_work / self.loss.n_samples / P[4]
         self.begin(penalty, alpha, start)
         while (gap := self.whole.gap()) > tol and solver.n_iter < last_iter:
-            drop = self.reduced is None or (gap > DROP_ABOVE and self.whole.value < drop_below)
+            drop = self.reduced is None or (gap > P[9] and self.whole.value < drop_below)
             drop_below = self.whole.value * (1 - 1e-9)
             grew = (self.reduced is None or gap > 1.5 * self.reduced.gap()) and self.grow(drop)
             if self.reduced is None:
@@ -136,7 +137,7 @@ cdef class Sieve:
             return np.arange(self.whole.penalty.size)
         return self.working_set.propose(
             self.whole.penalty, self.whole.alpha, self.coef, self.slope,
-            int(max(P[3], P[2] * np.count_nonzero(self.coef))), drop,
+            int(max(P[3], P[2] * np.count_nonzero(self.coef), self.affordable)), drop, 1 - P[5] * min(1, P[6] * self.whole.gap()),
         )
 
     cdef bint grow(self, bint drop) except -1:
@@ -156,7 +157,7 @@ cdef class Sieve:
         with nogil:
             # More accuracy is wasted if features are missing, but each check costs a pass over X.
             self.solver.run(max(P[0] * gap, final) if rough else final, last_iter, INFINITY)
-            if check_work > 1e6:
+            if check_work > P[10]:
                 self.solver.run(final, last_iter, self.solver.work + P[1] * check_work)
 
     cdef take_coef(self):
@@ -201,7 +202,7 @@ cdef class Sieve:
 
     cdef polish(self, double tol, Py_ssize_t last_iter):
         """A lower objective keeps the certificate valid, so this needs no further check."""
-        if self.reduced.n_features * self.loss.size <= POLISH_ENTRIES:
+        if self.reduced.n_features * self.loss.size <= P[8]:
             with nogil:
-                self.solver.run(max(1e-6 * tol, 1e-14), last_iter, self.solver.work + POLISH_WORK)
+                self.solver.run(max(1e-6 * tol, 1e-14), last_iter, self.solver.work + P[7])
             self.take_coef()

@@ -264,7 +264,7 @@ cdef class TrimmedSieve:
     cdef propose(self, coef, slope, Py_ssize_t room):
         if not self.sieve or self.penalty.size <= room:
             return np.arange(self.penalty.size)
-        index = self.working_set.propose(self.penalty, self.alpha, coef, slope, room, True)
+        index = self.working_set.propose(self.penalty, self.alpha, coef, slope, room, True, .9)
         return index if len(index) else np.arange(1)
 
     cdef double harvest(self, LinearDescent descent, coef) except? -1:
@@ -273,7 +273,7 @@ cdef class TrimmedSieve:
         self.n_iter += descent.n_iter
         return descent.x[descent.n_features] if self.has_intercept else 0.0
 
-    def fit_rows(self, const Py_ssize_t[::1] rows, Py_ssize_t max_rounds):
+    def fit_rows(self, const Py_ssize_t[::1] rows):
         """Return the coefficients and intercept of a rough fit to some rows."""
         cdef LinearDescent descent
         cdef Py_ssize_t _, i
@@ -281,7 +281,8 @@ cdef class TrimmedSieve:
         coef, weighted = np.zeros(self.penalty.size), np.zeros(len(self.response))
         weighted[rows] = (self.response[rows] - intercept) / rows.shape[0]
         self.working_set.assign(np.arange(0))
-        for _ in range(max_rounds):
+        # Three rows need only two features, which one round finds.
+        for _ in range(1 + (rows.shape[0] > 3)):
             room = max(LEAST_ROOM, rows.shape[0] - 1)
             index = self.propose(coef, self.design.correlate(weighted), room)
             descent = self.descent_on(index, coef, intercept)

@@ -14,7 +14,7 @@ cdef class WorkingSet:
     # strongest outsiders that `slope` pushes away from 0, or nearly so.
     cdef propose(
         self, Penalty penalty, double alpha, const double[::1] coef, const double[::1] slope,
-        Py_ssize_t room, bint drop,
+        Py_ssize_t room, bint drop, double NEARLY,
     )
     cdef Py_ssize_t score_outsiders(
         self, Penalty penalty, double alpha, const double[::1] coef, const double[::1] slope,

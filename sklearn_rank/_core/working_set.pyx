@@ -9,7 +9,7 @@ from .ordering cimport select
 import numpy as np
 
 # A feature within this share of entering the model is worth holding.
-cdef double NEARLY = 0.9
+
 
 
 @cython.final
@@ -67,7 +67,7 @@ cdef class WorkingSet:
 
     cdef propose(
         self, Penalty penalty, double alpha, const double[::1] coef, const double[::1] slope,
-        Py_ssize_t room, bint drop,
+        Py_ssize_t room, bint drop, double NEARLY,
     ):
         mask = np.zeros(penalty.size, dtype=np.uint8)
         cdef unsigned char[::1] inside = mask
