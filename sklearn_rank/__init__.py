@@ -34,3 +34,8 @@ __all__ = [
     "sqrt_lasso_path",
     "trimmed_least_squares",
 ]
+
+# Pickles then name the public path, which outlives any move of a private module.
+for _name in __all__:
+    if callable(globals()[_name]):
+        globals()[_name].__module__ = __name__

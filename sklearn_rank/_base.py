@@ -82,7 +82,9 @@ class LinearModel(BaseEstimator):
     def _store_errors(self, fit: Fit, data: Data) -> None:
         rows = Rows(len(data.y), data.sample_weight)
         self.scale_ = rows.robust_scale(fit.errors)
-        self._n_outliers: int | None = int(np.sum(np.abs(fit.errors) > OUTLIER_CUTOFF * self.scale_))
+        self._n_outliers: int | None = int(
+            np.sum(np.abs(fit.errors) > OUTLIER_CUTOFF * self.scale_)
+        )
 
     def _linear_predictions(self, X: Matrix) -> Array:
         check_is_fitted(self)

@@ -92,7 +92,9 @@ class CrossValidated(LinearModel):
         # The splitter may be a generator, which no worker could receive.
         worker = copy.copy(self)
         worker.cv = None
-        run = Parallel(self.n_jobs, prefer="threads", return_as="generator" if self.verbose else "list")
+        run = Parallel(
+            self.n_jobs, prefer="threads", return_as="generator" if self.verbose else "list"
+        )
         results = run(delayed(_score_fold)(worker, data, alphas, *fold) for fold in folds)
         scores, gaps = zip(*with_bar(results, len(folds), "folds", self.verbose), strict=True)
         warn_if_unconverged(gaps, self.tol, f"The search of {type(self).__name__}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import dask
 import dask.array as da
 import numpy as np
 
@@ -12,6 +13,12 @@ from ._typing import Array, Index
 def _sum_over_rows(left: Array, right: da.Array) -> da.Array:
     """Return left @ right lazily, for a local matrix `left`."""
     return da.tensordot(da.from_array(left, chunks=(-1, right.chunks[0])), right, axes=1)
+
+
+def _compute(array: da.Array) -> Array:
+    # Draws and dual points travel in the graph, so that a restarted worker can get them again.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}):
+        return array.compute()
 
 
 class DaskSource(Source):
@@ -26,12 +33,12 @@ class DaskSource(Source):
     def moments(self, weights: Array, origin: Array) -> Array:
         deviation = self.X - self._by_column(origin)
         sums = [_sum_over_rows(weights[None], power) for power in (deviation, deviation**2)]
-        return np.vstack(da.compute(*sums))
+        return _compute(da.concatenate(sums))
 
     def correlate(self, vector: Array, centre: Array, cancels: bool) -> Array:
         if cancels:
-            return _sum_over_rows(vector[None], self.X - self._by_column(centre)).compute()[0]
-        return _sum_over_rows(vector[None], self.X).compute()[0] - vector.sum() * centre
+            return _compute(_sum_over_rows(vector[None], self.X - self._by_column(centre)))[0]
+        return _compute(_sum_over_rows(vector[None], self.X))[0] - vector.sum() * centre
 
     def fetch(self, columns: Index) -> tuple[Array, Index]:
         return self.X[:, columns].compute(), np.arange(len(columns))
@@ -43,18 +50,15 @@ class DaskSource(Source):
         scaled = (self.X - self._by_column(centre)) * self._by_column(gain)
         return _sum_over_rows(draws, scaled.astype(np.float32))
 
-    def sketcher(self, draws: Array, centre: Array, gain: Array) -> Callable[[slice], Array]:
-        return lambda panel: self._lazy_sketch(draws, centre, gain)[:, panel].compute()
-
     def largest_products(self, draws: Array, centre: Array, gain: Array, final: Array) -> Array:
         sizes = abs(self._lazy_sketch(draws, centre, gain)) * self._by_column(final)
-        return sizes.max(axis=1).compute()
+        return _compute(sizes.max(axis=1))
 
     def reduce_products(
         self, draws: Array, centre: Array, gain: Array, reduce: Callable[[Array], Array]
     ) -> Array:
         whole_rows = self._lazy_sketch(draws, centre, gain).rechunk(("auto", -1))
-        return whole_rows.map_blocks(reduce, drop_axis=1, meta=np.empty(0)).compute()
+        return _compute(whole_rows.map_blocks(reduce, drop_axis=1, meta=np.empty(0)))
 
     def _multiply(self, used: Index, coef: Array) -> Array:
         if not len(used):

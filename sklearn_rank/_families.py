@@ -15,7 +15,12 @@ from ._core.solver import Relay, Solver
 from ._statistics import Rows, root_mean_square
 from ._typing import Array
 
-_SOLVERS = {"cd": CoordinateDescent, "apg": ProximalGradient, "ppdna": DualNewton, "alm": AugmentedLagrangian}
+_SOLVERS = {
+    "cd": CoordinateDescent,
+    "apg": ProximalGradient,
+    "ppdna": DualNewton,
+    "alm": AugmentedLagrangian,
+}
 
 
 def _permutations(rng: np.random.Generator, count: int, items: Array) -> Array:
@@ -72,6 +77,10 @@ class Family(ABC):
     def revise(self, residual: Array) -> bool:
         """If the response was simplified too far for this fit, undo that and return True."""
         return False
+
+    def moderate_y(self) -> Array:
+        """Return y, less whatever simplifying the response took off its gross outliers."""
+        return self.y
 
     def hidden_loss(self) -> float:
         """Return the constant that simplifying the response took off the loss."""
@@ -149,7 +158,7 @@ class Rank(Family):
             gaps, middle = np.where(self._narrowed, self._limit, self._gaps), self.rows.count // 2
             values[self._order[middle + 1 :]] = np.cumsum(gaps[middle:])
             values[self._order[:middle][::-1]] = -np.cumsum(gaps[:middle][::-1])
-        self.response = self.rows.root * values
+        self._values, self.response = values, self.rows.root * values
         self._removed = self.y - self.offset - values
         if np.abs(values).max() > self._limit:
             clipped = self.rows.root * np.clip(values, -self._limit, self._limit)
@@ -169,6 +178,9 @@ class Rank(Family):
         self.relevant_share = 1.0
         self._set_response()
         return True
+
+    def moderate_y(self) -> Array:
+        return self._values
 
     def hidden_loss(self) -> float:
         return self.loss.value_at(self.rows.root * self._removed) if self._narrowed.any() else 0.0
@@ -199,11 +211,8 @@ class Rank(Family):
     def deviance(self, residual: Array, scale: float) -> float:
         """The log of the loss, with outliers clipped so that they cannot drown the differences."""
         errors = residual / self.rows.root
-        errors = np.clip(errors - self.rows.median(errors), -CLIP * scale, CLIP * scale)
+        errors = np.clip(errors - self.rows.median(errors), -4 * scale, 4 * scale)
         return float(np.log(max(self.loss.value_at(self.rows.root * errors), 1e-8 * scale, 1e-300)))
-
-
-CLIP = 2
 
 
 class Logistic(Family):

@@ -50,7 +50,9 @@ class _TrimmedModel(Regressor, ConvexModel):
             1 if in_fold else self.n_jobs,
             data.seed,
         )
-        return TrimmedTask(data.source, data.y, rows, _resolve(self.penalty), self._settings(), options)
+        return TrimmedTask(
+            data.source, data.y, rows, _resolve(self.penalty), self._settings(), options
+        )
 
     def _held_out_score(self, y: Array, scores: Array, weights: Array | None) -> float:
         return -trimmed_rmse(y, scores, support_fraction=self.support_fraction)

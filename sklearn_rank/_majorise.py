@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import betaln
 
 from ._core.sieve import Solution
 from .penalties import _Concave
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
     from ._task import ConvexTask
 
 # The second-stage levels that are tried, as multiples of the tuning-free one.
-_LEVELS = (1, 0.7, 0.5, 0.35)
+_LEVELS = (1, 0.7, 0.55, 0.45, 0.35)
 
 
 def second_stage(
@@ -22,15 +23,16 @@ def second_stage(
     first = _widen(task, alpha, first, penalty._least_support())
     levels = [alpha * factor for factor in _LEVELS] if select else [alpha]
     runs = [(level, *_descend(task, penalty, level, scale, first)) for level in levels]
-    n, p = max(task.design.rows.count, 4), max(len(task.design.kept), 2)
-    price = np.log(np.log(n)) * np.log(p) / (2 * n)
+    n, p = task.design.rows.count, task.features(first.coef).size
 
     def criterion(solution: Solution) -> float:
+        """An AIC corrected for small samples, plus a share of the log of the number of supports."""
         size = np.count_nonzero(task.features(solution.coef))
         # A model near saturation has a small loss whatever the truth is.
         if 2 * size > n:
             return np.inf
-        return task.family.deviance(solution.residual, scale) + price * size
+        price = size - 0.3 * (np.log(p + 1) + betaln(size + 1, p - size + 1))
+        return task.family.deviance(solution.residual, scale) + price / (n - size)
 
     level, solution, history = min(runs, key=lambda run: criterion(run[1]))
     hidden = task.family.hidden_loss()

@@ -34,7 +34,9 @@ class _Model:
         self.nfev = self.njev = 0
         first = self.residuals(x0)
         if first.ndim != 1 or len(first) < 2:
-            raise ValueError(f"fun must return a vector of at least 2 residuals; got {first.shape}.")
+            raise ValueError(
+                f"fun must return a vector of at least 2 residuals; got {first.shape}."
+            )
         if not np.isfinite(first).all():
             raise ValueError("fun must return finite residuals at x0; got NaN or infinity.")
         self.shape = len(first), len(x0)
@@ -103,7 +105,9 @@ class _Search:
         x = np.maximum(x, 0) if self.penalty._is_positive() else x
         stationarity = descent.descend(x, self.tol, max_iter)
         self.n_iter += descent.n_iter
-        return _Point(np.nan_to_num(descent.value, nan=np.inf), *descent.point_and_rows, stationarity)
+        return _Point(
+            np.nan_to_num(descent.value, nan=np.inf), *descent.point_and_rows, stationarity
+        )
 
     def finish(self, point: _Point, max_iter: int) -> _Point:
         if not self.alpha and max_iter > _BRIEF_STEPS:
@@ -207,9 +211,13 @@ def trimmed_least_squares(
     rng = np.random.default_rng(rules.draw_seed(random_state))
     # A trial point may overflow the model; it is then simply rejected.
     with np.errstate(all="ignore"):
-        points = [search.descend(x, min(_BRIEF_STEPS, max_iter)) for x in search.starts(x0, n_starts, rng)]
+        points = [
+            search.descend(x, min(_BRIEF_STEPS, max_iter)) for x in search.starts(x0, n_starts, rng)
+        ]
         finalists = sorted(points, key=lambda point: point.objective)[:_N_FINALISTS]
-        best = min((search.finish(point, max_iter) for point in finalists), key=lambda p: p.objective)
+        best = min(
+            (search.finish(point, max_iter) for point in finalists), key=lambda p: p.objective
+        )
         residuals = model.residuals(best.x)
         rounding = 1e-7 * root_mean_square(model.jacobian(best.x)[best.kept] @ best.x)
     warn_if_unconverged(best.stationarity, tol, "trimmed_least_squares")

@@ -41,34 +41,31 @@ class Source(ABC):
         """Return one row."""
 
     @abstractmethod
-    def sketcher(self, draws: Array, centre: Array, gain: Array) -> Callable[[slice], Array]:
-        """Return a function that gives some columns of draws @ ((X - centre) * gain) in float32."""
-
     def largest_products(self, draws: Array, centre: Array, gain: Array, final: Array) -> Array:
-        """Return each draw's largest entry of abs(sketch) * final."""
-        sketch = self.sketcher(draws, centre, gain)
-        largest = map_parts(lambda at: scan.largest_sizes(sketch(at), final[at]), self._panels())
-        return np.max(largest, axis=0)
+        """Return each row's largest entry of abs(sketch) * final.
 
+        The sketch is draws @ ((X - centre) * gain), in float32.
+        """
+
+    @abstractmethod
     def reduce_products(
         self, draws: Array, centre: Array, gain: Array, reduce: Callable[[Array], Array]
     ) -> Array:
-        """Return `reduce`, which gives one number a row, of the whole sketch."""
-        return reduce(np.hstack(map_parts(self.sketcher(draws, centre, gain), self._panels())))
-
-    def _panels(self) -> list[slice]:
-        return split_range(self.n_columns, -(-self.n_columns // _PANEL_WIDTH))
+        """Return `reduce`, which gives one number a row, of the sketch."""
 
     def predict(self, coef: Array) -> Array:
         """Return X @ coef.T, reading only the columns in use."""
         used = np.flatnonzero(np.atleast_2d(coef).any(axis=0))
         return self._multiply(used, coef[..., used].T)
 
+    @abstractmethod
     def _multiply(self, used: Index, coef: Array) -> Array:
-        return self.X[:, used] @ coef
+        """Return X[:, used] @ coef."""
 
     def check_finite(self) -> None:
-        sums = self.correlate(np.full(self.n_rows, 1 / self.n_rows), np.zeros(self.n_columns), False)
+        sums = self.correlate(
+            np.full(self.n_rows, 1 / self.n_rows), np.zeros(self.n_columns), False
+        )
         self.require_finite(sums)
 
     def require_finite(self, sums: Array) -> None:
@@ -87,7 +84,28 @@ class Source(ABC):
         raise ValueError(f"Input X contains, in column {bad[0]}, {cause}.")
 
 
-class DenseSource(Source):
+class LocalSource(Source):
+    """A matrix on this machine, sketched one panel of columns at a time."""
+
+    @abstractmethod
+    def sketcher(self, draws: Array, centre: Array, gain: Array) -> Callable[[slice], Array]:
+        """Return a function that gives some columns of the sketch."""
+
+    def largest_products(self, draws: Array, centre: Array, gain: Array, final: Array) -> Array:
+        sketch = self.sketcher(draws, centre, gain)
+        largest = map_parts(lambda at: scan.largest_sizes(sketch(at), final[at]), self._panels())
+        return np.max(largest, axis=0)
+
+    def reduce_products(
+        self, draws: Array, centre: Array, gain: Array, reduce: Callable[[Array], Array]
+    ) -> Array:
+        return reduce(np.hstack(map_parts(self.sketcher(draws, centre, gain), self._panels())))
+
+    def _panels(self) -> list[slice]:
+        return split_range(self.n_columns, -(-self.n_columns // _PANEL_WIDTH))
+
+
+class DenseSource(LocalSource):
     def __init__(self, X: Array) -> None:
         super().__init__(X.view(np.uint8) if X.dtype == bool else X)
         self._blas_ready = X.dtype == np.float64 and (X.flags.c_contiguous or X.flags.f_contiguous)
@@ -129,7 +147,7 @@ class DenseSource(Source):
         return np.concatenate([self.X[rows, used] @ coef for rows in blocks])
 
 
-class SparseSource(Source):
+class SparseSource(LocalSource):
     """Holds a CSC matrix of float64 without duplicate entries; centring stays implicit."""
 
     def __init__(self, X: Matrix) -> None:
@@ -184,3 +202,6 @@ class SparseSource(Source):
             return np.ascontiguousarray(product.T, dtype=np.float32)
 
         return sketch
+
+    def _multiply(self, used: Index, coef: Array) -> Array:
+        return self.X[:, used] @ coef

@@ -25,7 +25,9 @@ class Rows:
 
     def require_two(self) -> None:
         if self.count < 2:
-            raise ValueError(f"At least 2 samples of nonzero weight are needed; got {self.count} sample.")
+            raise ValueError(
+                f"At least 2 samples of nonzero weight are needed; got {self.count} sample."
+            )
 
     def spread(self, values: Array) -> Array:
         """Return values given for these rows on all rows, with zeros elsewhere."""

@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _majorise, _progress
+from . import _grid_ends, _majorise, _progress
 from ._core.penalty import Penalty, Separable, Sum
 from ._core.sieve import Sieve, Solution
 from ._design import Design, StackedDesign
@@ -42,7 +42,9 @@ class Effort:
     """Solver statistics, gathered over several solves."""
 
     def __init__(self) -> None:
-        self._counts = dict.fromkeys(["n_iter", "sieve_rounds", "max_working_set", "newton_steps"], 0)
+        self._counts = dict.fromkeys(
+            ["n_iter", "sieve_rounds", "max_working_set", "newton_steps"], 0
+        )
 
     def add(self, counts: dict[str, int]) -> None:
         for name, count in counts.items():
@@ -66,20 +68,13 @@ class Task(ABC):
     def largest_alpha(self) -> float:
         """Return the least level at which all penalised coefficients are 0."""
 
+    @abstractmethod
     def smallest_alpha(self, largest: float) -> float:
         """Return where a default path should end."""
-        return 1e-3 * largest
 
+    @abstractmethod
     def path(self, alphas: Iterable[float]) -> Iterator[Fit]:
-        state = None
-        for alpha in alphas:
-            fit = self.fit(float(alpha), state)
-            state = fit.state
-            yield fit
-
-
-def start_at(coef: Array, dual: Array | None = None) -> Solution:
-    return Solution(coef, dual, None, None, None, None, None)
+        """Fit at descending levels."""
 
 
 class ConvexTask(Task):
@@ -106,7 +101,9 @@ class ConvexTask(Task):
     def with_sqrt_loss(self, allowance: float = 0.0) -> "ConvexTask":
         """Return the same data and penalty under the square-root loss."""
         rows = self.design.rows
-        family = SquareRoot(rows.spread(self.family.y), rows, self.family.fit_intercept, allowance)
+        family = SquareRoot(
+            rows.spread(self.family.moderate_y()), rows, self.family.centred, allowance
+        )
         return ConvexTask(self.design, family, self.penalty, self.settings)
 
     def stacked(self, kernel: Penalty) -> Penalty:
@@ -137,7 +134,7 @@ class ConvexTask(Task):
         if dual is not None and self.family.centred and not self.family.explicit_intercept:
             root = self.design.rows.root
             dual = dual - root * (root @ dual) / len(root)
-        return start_at(scaled.ravel(), dual)
+        return Solution(scaled.ravel(), dual)
 
     def solve(
         self, kernel: Penalty, alpha: float, start: Solution | None, tol: float | None = None
@@ -184,7 +181,9 @@ class ConvexTask(Task):
         first = self.solve_convex(alpha, state)
         solution, extra = first, {}
         if alpha and isinstance(self.penalty, _Concave):
-            alpha, solution, extra = _majorise.second_stage(self, self.penalty, alpha, first, select)
+            alpha, solution, extra = _majorise.second_stage(
+                self, self.penalty, alpha, first, select
+            )
         if self.settings.relax and alpha:
             solution = self.relaxed(solution)
         fit = self.report(solution, alpha)
@@ -203,58 +202,43 @@ class ConvexTask(Task):
         stats = self._effort.take()
         objective = solution.objective + family.hidden_loss()
         return Fit(
-            *family.arrange(coef, intercept), alpha, objective, solution.gap, stats, errors, solution
+            *family.arrange(coef, intercept),
+            alpha,
+            objective,
+            solution.gap,
+            stats,
+            errors,
+            solution,
         )
 
-    @cached_property
-    def _null_solution(self) -> Solution:
-        return self.solve_unpenalised(self.features(self.kernel.slope_limits()) == 0, tol=1e-10)
-
     def largest_alpha(self) -> float:
-        null = self._null_solution
-        slope = np.where(self.kernel.slope_limits() > 0, null.slope, 0.0)
-        if not (slope.any() and null.objective):
-            return 1.0
-        norm = self.penalty._norm_part(self.design.source.n_columns)
-        if norm is None:
-            # No level gives zeros; at this one a coefficient gains about 1% of the loss.
-            return float(100 * np.abs(slope).max() ** 2 / null.objective)
-        norm = self.stacked(norm)
-        level = norm.dual_norm_at(slope)
-        if level and self.family.tied:
-            level = self._least_zero_level(norm, level)
-        return (1 + 1e-9) * level or 1.0
-
-    def _least_zero_level(self, norm: Penalty, upper: float) -> float:
-        """With ties the gradient only bounds the level, which is the most loss saved per norm.
-
-        Dinkelbach's iteration finds that ratio in finitely many steps.
-        """
-        level, attained, solution = 0.95 * upper, False, None
-        while level > 1e-4 * upper:
-            solution = self.solve(norm, level, solution, 1e-10)
-            saved = self._null_solution.objective - solution.objective
-            size = norm.value_at(solution.coef)
-            if size and saved > 1e-9 * solution.objective:
-                level, attained = level + saved / size, True
-            elif attained:
-                return level
-            else:
-                level *= 0.7
-        return upper
+        return _grid_ends.zero_level(self)
 
     def smallest_alpha(self, largest: float) -> float:
-        """Where the data could be interpolated, find out roughly when, and stop before."""
-        floor = super().smallest_alpha(largest)
+        floor = 1e-3 * largest
         if not self.family.interpolates or 5 * len(self.design.kept) < self.design.rows.count:
             return floor
-        alpha, solution = 0.6 * largest, None
-        while (lower := 0.6 * alpha) > floor:
-            for tol in (1e-2, 1e-4):
-                solution = self.solve(self.kernel, lower, solution, tol)
-                if self.family.loss.value_at(solution.residual) > 3 * tol * solution.objective:
-                    break
-            else:
-                return alpha
-            alpha = lower
-        return floor
+        return _grid_ends.saturation_level(self, largest, floor)
+
+    def path(self, alphas: Iterable[float]) -> Iterator[Fit]:
+        """A smooth loss's solutions are nearly linear in alpha, so its starts are extrapolated."""
+        recent: list[Fit] = []
+        for alpha in map(float, alphas):
+            start = recent[-1].state if recent else None
+            if (
+                len(recent) == 2
+                and recent[0].alpha > recent[1].alpha
+                and not self.family.interpolates
+            ):
+                share = (recent[1].alpha - alpha) / (recent[0].alpha - recent[1].alpha)
+                start = _extrapolate(recent[0].state, recent[1].state, min(share, 1.0))
+            recent = [*recent[-1:], self.fit(alpha, start)]
+            yield recent[-1]
+
+
+def _extrapolate(older: Solution, newer: Solution, share: float) -> Solution:
+    coef, dual, slope = (
+        new + share * (new - old) for old, new in zip(older[:3], newer[:3], strict=True)
+    )
+    coef[coef * newer.coef <= 0] = 0
+    return newer._replace(coef=coef, dual=dual, slope=slope)

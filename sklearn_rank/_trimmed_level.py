@@ -39,7 +39,9 @@ def _try(task: TrimmedTask, rows: Array, alpha: float, start: Array) -> _Trial:
 def _settle(task: TrimmedTask, trial: _Trial, level_per_noise: float) -> _Trial:
     for _ in range(8):
         cutoff = max(OUTLIER_CUTOFF * trial.noise, task.pilot_refitter.rounding(trial.rows))
-        rows = smallest(trial.errors, max(np.sum(np.abs(trial.errors) <= cutoff), task.pilot.n_kept))
+        rows = smallest(
+            trial.errors, max(np.sum(np.abs(trial.errors) <= cutoff), task.pilot.n_kept)
+        )
         alpha = level_per_noise * trial.noise
         if np.array_equal(rows, trial.rows) and abs(alpha - trial.fit.alpha) <= 0.05 * alpha:
             break

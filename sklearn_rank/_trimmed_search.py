@@ -95,7 +95,11 @@ class Search:
             for start in starts:
                 fit = start[1:3] if isinstance(start, Candidate) else sieve.fit_rows(start)
                 found.append(Candidate(*sieve.descend(*fit, *limits, swap)))
-        return found, {"n_iter": sieve.n_iter, "sieve_rounds": sieve.n_rounds, "max_working_set": sieve.largest}
+        return found, {
+            "n_iter": sieve.n_iter,
+            "sieve_rounds": sieve.n_rounds,
+            "max_working_set": sieve.largest,
+        }
 
     def improve(
         self,
@@ -108,7 +112,9 @@ class Search:
         size = _STARTS_PER_JOB // 5 if thorough else _STARTS_PER_JOB
         batches = (starts[k : k + size] for k in range(0, len(starts), size))
         found = []
-        for candidates, spent in runner.parallel(delayed(self._run)(alpha, b, thorough) for b in batches):
+        for candidates, spent in runner.parallel(
+            delayed(self._run)(alpha, b, thorough) for b in batches
+        ):
             found += candidates
             runner.effort.add(spent)
         return best_distinct(found)
@@ -132,7 +138,8 @@ class Search:
         per_wave = n_starts // (2 * _N_WAVES)
         starts: list[Start] = [*self.central_rows, *inherited]
         starts += [
-            rng.choice(n, sizes[k % 2], replace=False) for k in range(n_starts - _N_WAVES * per_wave)
+            rng.choice(n, sizes[k % 2], replace=False)
+            for k in range(n_starts - _N_WAVES * per_wave)
         ]
         best: list[Candidate] = []
         for _ in range(1 + _N_WAVES * (per_wave > 0)):
@@ -140,7 +147,10 @@ class Search:
             promising = promising[: max(2, len(starts) // 5)]
             best = best_distinct(best + self.improve(alpha, promising, True, runner))
             parents = [np.flatnonzero(best[k % len(best)].kept) for k in range(per_wave)]
-            starts = [rng.choice(rows, 1 + len(rows) // rng.integers(2, 4), replace=False) for rows in parents]
+            starts = [
+                rng.choice(rows, 1 + len(rows) // rng.integers(2, 4), replace=False)
+                for rows in parents
+            ]
         return best
 
 

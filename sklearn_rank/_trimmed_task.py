@@ -156,7 +156,9 @@ class TrimmedTask(Task):
         trusted: tuple[Array, Array] | None = None,
     ) -> Fit:
         """`trusted` gives the rows to reweight on, with a start, in place of the raw fit's."""
-        return self._finish(alpha, self._explore(alpha, self.options.n_starts, state or []), trusted)
+        return self._finish(
+            alpha, self._explore(alpha, self.options.n_starts, state or []), trusted
+        )
 
     def descend_path(self, alphas: Iterable[float]) -> Iterator[tuple[float, list[Candidate]]]:
         """Each level inherits the best subsets of the one before, so it needs fewer starts."""

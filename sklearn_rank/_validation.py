@@ -45,7 +45,9 @@ def number(low: float, high: float = np.inf, *, above: bool = False, below: bool
         if not isinstance(value, Real) or isinstance(value, bool):
             return False
         value = float(value)
-        return (value > low if above else value >= low) and (value < high if below else value <= high)
+        return (value > low if above else value >= low) and (
+            value < high if below else value <= high
+        )
 
     return Rule(allows, f"a number in {'(' if above else '['}{low}, {high}{')' if below else ']'}")
 
@@ -109,7 +111,9 @@ def check_vector(name: str, values: Any, size: int | None, unit: str) -> Array:
         raise ValueError(f"{name} must hold numbers: {error}.") from error
     if vector.ndim != 1 or not len(vector) or (size is not None and len(vector) != size):
         expected = "" if size is None else f" ({size})"
-        raise ValueError(f"{name} must hold one number per {unit}{expected}; got shape {vector.shape}.")
+        raise ValueError(
+            f"{name} must hold one number per {unit}{expected}; got shape {vector.shape}."
+        )
     if not (np.isfinite(vector).all() and vector.min() >= 0):
         raise ValueError(f"{name} must be finite and nonnegative, without NaN.")
     return vector

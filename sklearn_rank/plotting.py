@@ -115,12 +115,16 @@ class PathDisplay(_Display):
         """Draw the path, naming the ``max_labels`` features that are in the model the longest."""
         ax = self._level_axes(ax, self.alphas, "coefficient")
         duration = np.count_nonzero(self.coefs, axis=1)
-        order = np.lexsort((-np.abs(self.coefs).sum(axis=1), -duration))[: np.count_nonzero(duration)]
+        order = np.lexsort((-np.abs(self.coefs).sum(axis=1), -duration))[
+            : np.count_nonzero(duration)
+        ]
         if len(order) > max_labels:
             ax.plot(self.alphas, self.coefs[order[max_labels:]].T, color="0.8", linewidth=0.7)
         for j in order[:max_labels]:
             ax.plot(self.alphas, self.coefs[j], label=self.feature_names[j])
-        for style, (label, level) in zip(["--", ":"] * len(self.marks), self.marks.items(), strict=False):
+        for style, (label, level) in zip(
+            ["--", ":"] * len(self.marks), self.marks.items(), strict=False
+        ):
             ax.axvline(level, color="black", linestyle=style, linewidth=1, label=label)
         if ax.get_legend_handles_labels()[0]:
             ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
@@ -156,7 +160,9 @@ class CVCurveDisplay(_Display):
         """Draw the curve."""
         ax = self._level_axes(ax, self.alphas, "held-out score (greater is better)")
         mean, error = self.scores.mean(axis=1), standard_errors(self.scores)
-        ax.errorbar(self.alphas, mean, error, marker=".", ecolor="0.7", label="mean, standard error")
+        ax.errorbar(
+            self.alphas, mean, error, marker=".", ecolor="0.7", label="mean, standard error"
+        )
         ax.axvline(self.chosen, label="chosen level", **_GUIDE)
         ax.legend()
         return self
@@ -164,7 +170,9 @@ class CVCurveDisplay(_Display):
 
 def _standardised_residuals(estimator: Any, X: Matrix, y: Any) -> tuple[Array, Array]:
     """Return the residuals over the fitted scale, and the mask of the outliers."""
-    _require(estimator, isinstance(estimator, LinearModel) and is_regressor(estimator), "a regressor")
+    _require(
+        estimator, isinstance(estimator, LinearModel) and is_regressor(estimator), "a regressor"
+    )
     predictions = estimator.predict(X)
     errors = _validation.check_y(estimator, y, predictions) - predictions
     # An exact fit has scale 0; its outliers should still have a place on the axis.
@@ -236,7 +244,10 @@ class OutlierDisplay(_Display):
     def plot(self, ax: Any = None, *, max_labels: int = 20) -> "OutlierDisplay":
         """Draw the rows, naming the ``max_labels`` worst outliers."""
         ax = self._axes(ax, "robust distance", "standardised residual")
-        for rows, label, colour in [(~self.flagged, "regular", "C0"), (self.flagged, "outlier", "C3")]:
+        for rows, label, colour in [
+            (~self.flagged, "regular", "C0"),
+            (self.flagged, "outlier", "C3"),
+        ]:
             ax.scatter(self.distances[rows], self.residuals[rows], s=14, color=colour, label=label)
         ax.axvline(self.distance_cutoff, **_GUIDE)
         for sign in (-1, 1):

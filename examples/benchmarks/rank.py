@@ -45,7 +45,9 @@ def dual_program(X, y, alpha):
     n = len(y)
     first, second = np.triu_indices(n, 1)
     identity = sparse.identity(n, format="csc")
-    slopes = sparse.hstack([((X - X.mean(0)) / X.std(0)).T, sparse.csc_matrix((X.shape[1], len(first)))])
+    slopes = sparse.hstack(
+        [((X - X.mean(0)) / X.std(0)).T, sparse.csc_matrix((X.shape[1], len(first)))]
+    )
     limit = 2 / (n * (n - 1))
     return partial(
         linprog,
@@ -65,7 +67,9 @@ def dual_program(X, y, alpha):
 def rank_speed(quick):
     """The whole fit at tol=1e-6, under default thread settings."""
     for signal, least in [("E1", 200), ("E2", 50)]:
-        X, y, _ = make_equicorrelated(*(30, 50) if quick else (200, 1000), coef=signal, random_state=0)
+        X, y, _ = make_equicorrelated(
+            *(30, 50) if quick else (200, 1000), coef=signal, random_state=0
+        )
         model = RankLasso(RankLasso().fit(X, y).alpha_)
         ours, _ = timed(partial(model.fit, X, y))
         theirs, solution = timed(dual_program(X, y, model.alpha))
@@ -79,7 +83,12 @@ def rank_speed(quick):
         fixed, _ = timed(partial(RankLasso(model.alpha_).fit, X, y), budget=2)
         for name, seconds, left, most in [
             ("fixed alpha, in units of y @ X", fixed, y, most_passes),
-            ("automatic, in units of (500 x n) @ X", automatic, np.tile(y, (500, 1)), most_products),
+            (
+                "automatic, in units of (500 x n) @ X",
+                automatic,
+                np.tile(y, (500, 1)),
+                most_products,
+            ),
         ]:
             unit, _ = timed(partial(np.matmul, left, X), budget=2)
             note = f"{1e3 * seconds:.1f} ms over {1e3 * unit:.1f} ms"
@@ -90,7 +99,9 @@ def rank_speed(quick):
             RankLasso().fit(X, y)
             share = tracemalloc.get_traced_memory()[1] / X.nbytes
             tracemalloc.stop()
-            yield Figure(f"{signal} 2000 x 10000, {order} order: peak memory over X", share, most=0.25)
+            yield Figure(
+                f"{signal} 2000 x 10000, {order} order: peak memory over X", share, most=0.25
+            )
 
 
 def enhanced_sieve(quick):

@@ -59,7 +59,9 @@ def second_stage(quick):
             for seed in range(1 if quick else 40):
                 X, y, coef = make_equicorrelated(coef=signal, noise=noise, random_state=seed)
                 fits = [model(penalty=penalty).fit(X, y).coef_ for penalty in ("scad", "l1")]
-                errors.append([(np.linalg.norm(b - coef), np.sum((b == 0) != (coef == 0))) for b in fits])
+                errors.append(
+                    [(np.linalg.norm(b - coef), np.sum((b == 0) != (coef == 0))) for b in fits]
+                )
             scad, l1 = np.mean(errors, axis=0)
             targets = (0.25, 0.5) if (signal, noise) == ("E1", "normal") else l1.round(2)
             for k, measure in enumerate(["L2 error", "wrong features"]):
@@ -70,7 +72,9 @@ def second_stage(quick):
 def path_speed(quick):
     """Speed-up of a default 30-point path, grid included, over 30 cold fits."""
     for signal in ("E1", "E2"):
-        X, y, _ = make_equicorrelated(*(30, 50) if quick else (200, 1000), coef=signal, random_state=0)
+        X, y, _ = make_equicorrelated(
+            *(30, 50) if quick else (200, 1000), coef=signal, random_state=0
+        )
         for model, path in [(RankLasso, rank_lasso_path), (SqrtLasso, sqrt_lasso_path)]:
             warm, result = timed(partial(path, X, y, alphas=30))
             assert result.gaps.max() <= 1e-6

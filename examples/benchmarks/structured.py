@@ -171,7 +171,11 @@ def lasso_speed(quick):
     yield from compare(Lasso, cases, quick, 2, least)
 
 
-SMALLER_CASES = {"200 x 2000": [0.1, 0.01, PATH], "500 x 100000": [0.2], "Auto^7": [0.01, 1e-3, PATH]}
+SMALLER_CASES = {
+    "200 x 2000": [0.1, 0.01, PATH],
+    "500 x 100000": [0.2],
+    "Auto^7": [0.01, 1e-3, PATH],
+}
 
 
 def slope_speed(quick):

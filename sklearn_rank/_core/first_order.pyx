@@ -15,12 +15,6 @@ import numpy as np
 cdef Py_ssize_t DEPTH = 6
 cdef int GRADIENT_STEPS = 15
 
-cdef double[32] P
-def tune(i, v):
-    P[i] = v
-for _i, _v in enumerate([12, .5, 0.5]):
-    P[_i] = _v
-
 
 cdef class FirstOrder(Solver):
     # The recent fall of log(gap), and the work that it took.
@@ -34,13 +28,13 @@ cdef class FirstOrder(Solver):
     cdef void judge(self, double gap_before, double work, Py_ssize_t nonzero) noexcept nogil:
         """Hand over when finishing at this rate would cost more than Newton's method."""
         cdef double n = self.problem.loss.size, gap = self.problem.gap()
-        cdef double newton_work = P[0] * n * (
+        cdef double newton_work = 18 * n * (
             3 * self.problem.n_features + 200 + nonzero * (4 + min(nonzero, n) / 10)
         )
-        self.progress = P[1] * self.progress + log(gap_before / gap)
-        self.recent_work = P[1] * self.recent_work + work
+        self.progress = 0.5 * self.progress + log(gap_before / gap)
+        self.recent_work = 0.5 * self.recent_work + work
         # The first iterations say little about the rate.
-        if self.has_successor and self.work - self.start_work > P[2] * newton_work:
+        if self.has_successor and self.work - self.start_work > 0.15 * newton_work:
             self.stalled = self.recent_work * log(gap / self.target) > newton_work * self.progress
 
 

@@ -3,6 +3,7 @@
 cimport cython
 from libc.math cimport INFINITY, exp, fabs, log, log1p, sqrt
 
+from .blas cimport max_abs
 from .loss cimport Loss
 
 import numpy as np
@@ -11,17 +12,18 @@ import numpy as np
 # of the gradient keeps the Newton model's response bounded.
 cdef double LEAST_CURVATURE = 1e-6
 cdef double TINY = 1e-200
+# A probability this far below 0, relative to the largest error, counts as 0.
+cdef double ROUNDING = 1e-12
 
 
-cdef inline double x_log_x(double x) noexcept nogil:
-    """Infinite outside the domain, up to rounding."""
+cdef inline double x_log_x(double x, double rounding) noexcept nogil:
     if x > 0:
         return x * log(x)
-    return 0.0 if x > -1e-15 else INFINITY
+    return 0.0 if x >= -rounding else INFINITY
 
 
 cdef inline double complement_x_log_x(double x) noexcept nogil:
-    return (1 - x) * log1p(-x) if x < 0.5 else x_log_x(1 - x)
+    return (1 - x) * log1p(-x) if x < 0.5 else x_log_x(1 - x, 1e-15)
 
 
 cdef class Likelihood(Loss):
@@ -67,10 +69,12 @@ cdef class BinomialLoss(Likelihood):
 
     cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil:
         cdef Py_ssize_t i
-        cdef double total = 0, wrong
+        cdef double total = 0, wrong, rounding = ROUNDING * self.size * max_abs(dual)
         for i in range(self.size):
             wrong = (2 * self.label[i] - 1) * factor * self.size * dual[i] / self.root[i]
-            total += self.root[i] * self.root[i] * (x_log_x(wrong) + complement_x_log_x(wrong))
+            total += self.root[i] * self.root[i] * (
+                x_log_x(wrong, rounding) + complement_x_log_x(wrong)
+            )
         return total / self.size
 
     cdef void weigh(self, double[::1] x) noexcept nogil:
@@ -151,13 +155,13 @@ cdef class MultinomialLoss(Likelihood):
 
     cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil:
         cdef Py_ssize_t i, k, n = self.n_samples
-        cdef double total = 0, row, wrong, probability
+        cdef double total = 0, row, wrong, probability, rounding = ROUNDING * n * max_abs(dual)
         for i in range(n):
             row = wrong = 0
             for k in range(self.n_outputs):
                 if k != self.label[i]:
                     probability = -factor * n * dual[k * n + i] / self.root[i]
-                    row += x_log_x(probability)
+                    row += x_log_x(probability, rounding)
                     wrong += probability
             total += self.root[i] * self.root[i] * (row + complement_x_log_x(wrong))
         return total / n

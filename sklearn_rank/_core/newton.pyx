@@ -20,12 +20,6 @@ cdef int MAX_LINE_STEPS = 40
 # Work per entry of evaluating the proximal maps.
 cdef double PROX_WORK = 20
 
-cdef double[32] P
-def tune(i, v):
-    P[i] = v
-for _i, _v in enumerate([0.25, 0.1, 0.1, 0.35, 0.55, 0.4, 6, 15, .15,3,   10, 1, 0.1, 0.1, 5, 2.5, 0.1, 0.02, 4, 10, .4, 20, .25]):
-    P[_i] = _v
-
 
 cdef class Newton(Solver):
     cdef const double[:, ::1] lines
@@ -41,10 +35,13 @@ cdef class Newton(Solver):
     # Input and outputs of the loss's prox.
     cdef double[::1] residual_point, residual, dual
     cdef double line_tolerance
+    # A factor on the damping, lowered while the line search wants longer steps.
+    cdef double caution
 
     cdef int attach(self, Problem problem) except -1:
         Solver.attach(self, problem)
         self.system = None
+        self.caution = 1
         self.scale = problem.shared_scale()
         self.coef_point, self.coef_steps, self.coef = np.empty((3, problem.n_features))
         self.residual_point, self.residual, self.dual = np.empty((3, problem.loss.size))
@@ -62,6 +59,13 @@ cdef class Newton(Solver):
             (4, outer.size)
         )
         return 0
+
+    cdef double natural_step(self) noexcept nogil:
+        """Near interpolation the residual's own spread vanishes, and Newton would stall."""
+        return max(
+            0.2 * self.problem.loss.natural_step(self.problem.response),
+            self.problem.loss.natural_step(self.problem.residual),
+        )
 
     cdef void evaluate(self) noexcept nogil:
         """Set both gradients and Jacobians at the trial point."""
@@ -127,6 +131,10 @@ cdef class Newton(Solver):
                     break
                 share = low_slope / (low_slope - high_slope)
                 length = low + (high - low) * min(max(share, 0.02), 0.98)
+        if length > 1.5:
+            self.caution = max(self.caution / length, 1e-12)
+        elif length < 0.7:
+            self.caution = min(4 * self.caution, 1.0)
         copy(self.trial, self.point)
         copy(self.trial_image, self.image)
 
@@ -166,7 +174,9 @@ cdef class AugmentedLagrangian(Newton):
     The system involves only the rows on which the loss has a kink: for the rank loss, the ties.
     """
 
-    cdef double loss_step, first_step, dual_length, balance
+    cdef double loss_step, first_step, dual_length, balance, looseness
+    # A factor on the first step, learnt from how hard the last problem's first subproblem was.
+    cdef double softening
     cdef double[::1] loss_multiplier, penalty_multiplier, centre, slope_scale
 
     cdef int attach(self, Problem problem) except -1:
@@ -178,7 +188,8 @@ cdef class AugmentedLagrangian(Newton):
         self.use_lines(rows, np.ones(n), self.penalty_jacobian, self.loss_jacobian)
         self.loss_multiplier = np.array(problem.dual)
         self.penalty_multiplier, self.centre, self.slope_scale = np.empty((3, m))
-        self.line_tolerance = P[5]
+        self.line_tolerance = 0.4
+        self.looseness = 1
         with nogil:
             for start in range(0, n, 16):
                 for j in range(m):
@@ -192,15 +203,12 @@ cdef class AugmentedLagrangian(Newton):
                 if self.slope_scale[j] < INFINITY:
                     self.penalty_multiplier[j] -= problem.penalty.scratch_out[j] / self.scale[j]
             # The penalty's step over the loss's: the smaller a multiplier, the longer its step.
-            self.balance = min(P[21], max(P[20], P[8] * sqrt(m) * norm(self.loss_multiplier) / max(
+            self.balance = min(20.0, max(0.4, 0.15 * sqrt(m) * norm(self.loss_multiplier) / max(
                 norm(self.penalty_multiplier), 1e-300
             )))
-            # Near interpolation the residual's own spread vanishes, and Newton would stall.
-            self.first_step = P[0] * self.balance ** P[22] * max(
-                0.2 * problem.loss.natural_step(problem.response),
-                problem.loss.natural_step(problem.residual),
-            )
-            self.loss_step = self.first_step * min(1.0, P[9] * sqrt(problem.gap()))
+            self.first_step = 0.22 * self.balance ** 0.4 * self.natural_step()
+            self.softening = min(max(self.softening, 1.0), 30.0)
+            self.loss_step = self.softening * self.first_step * min(1.0, 3 * sqrt(problem.gap()))
         return 0
 
     cdef void evaluate(self) noexcept nogil:
@@ -211,20 +219,22 @@ cdef class AugmentedLagrangian(Newton):
                 self.problem.response[i] - self.trial_image[i] + step * self.loss_multiplier[i]
             )
         for j in range(self.point.shape[0]):
-            self.coef_point[j] = (self.trial[j] + self.balance * step * self.penalty_multiplier[j]) / self.scale[j]
+            self.coef_point[j] = (
+                self.trial[j] + self.balance * step * self.penalty_multiplier[j]
+            ) / self.scale[j]
         self.apply_proxes(step)
         for i in range(self.image.shape[0]):
             self.outer_gradient[i] = -self.dual[i]
         for j in range(self.point.shape[0]):
             self.inner_gradient[j] = (
                 (self.coef_point[j] - self.coef[j]) * self.scale[j]
-                + 1e-9 * (self.trial[j] - self.centre[j])
-            ) / step / self.balance
+                + 1e-11 * (self.trial[j] - self.centre[j])
+            ) / (step * self.balance)
 
     cdef bint accurate(self) noexcept nogil:
         """The gradient is the dual point's infeasibility: compare it with the penalty's slopes."""
         cdef Py_ssize_t j
-        cdef double share = P[1] * max(self.problem.gap(), self.target), limit
+        cdef double share = 0.2 * min(max(self.problem.gap(), self.target), self.looseness), limit
         cdef double length = norm(self.dual), steepest = max_abs(self.inner_gradient)
         for j in range(self.point.shape[0]):
             limit = self.slope_scale[j]
@@ -238,10 +248,11 @@ cdef class AugmentedLagrangian(Newton):
 
     cdef int solve_system(self) except -1 nogil:
         # With few ties the system is singular, so damp it in proportion to the gradient.
-        cdef double damping = 1e-9 + P[2] * min(1.0, norm(self.gradient) / self.dual_length)
+        cdef double damping = 1e-11 + 0.15 * self.caution * min(1.0, norm(self.gradient) / self.dual_length)
         cdef double inverse = 1 / self.loss_step
         return self.system.solve(
-            Affine((1/self.balance + damping) * inverse, -inverse/self.balance), Affine(inverse, -inverse), self.direction
+            Affine((1 / self.balance + damping) * inverse, -inverse / self.balance),
+            Affine(inverse, -inverse), self.direction,
         )
 
     cdef int step(self) except -1 nogil:
@@ -251,17 +262,22 @@ cdef class AugmentedLagrangian(Newton):
         copy(self.point, self.centre)
         self.set_penalty_step(self.loss_step * self.balance)
         steps = self.minimise()
+        if self.looseness == 1:
+            self.softening *= min(steps / 14.0, 3.0)
+        # The errors must vanish even while the gap says nothing, as it can with free features.
+        self.looseness = max(self.looseness / 2, 1e-10)
         copy(self.dual, self.loss_multiplier)
         for j in range(self.point.shape[0]):
             self.penalty_multiplier[j] = (
-                (self.coef_point[j] - self.coef[j]) * self.scale[j] / self.loss_step / self.balance
+                (self.coef_point[j] - self.coef[j]) * self.scale[j]
+                / (self.loss_step * self.balance)
             )
         self.problem.offer_coef(self.coef)
         self.problem.offer_dual(self.dual)
         if steps == MAX_NEWTON_STEPS:
-            self.loss_step = min(3 * self.loss_step, 10 * self.first_step)
-        elif steps < P[7]:
-            self.loss_step *= P[3] if steps < P[6] else P[4]
+            self.loss_step = min(3 * self.loss_step, 30 * self.first_step)
+        elif steps < 15:
+            self.loss_step *= 0.35 if steps < 6 else 0.55
         self.loss_step = max(self.loss_step, 1e-8 * self.first_step)
         return 0
 
@@ -273,7 +289,7 @@ cdef class DualNewton(Newton):
     The system involves only the nonzero coefficients, and conditioning hardly matters.
     """
 
-    cdef double coef_step, first_step, loss_step, stiffness
+    cdef double step_size, first_step
     cdef double[::1] coef_centre, residual_centre, true_residual
 
     cdef int attach(self, Problem problem) except -1:
@@ -285,23 +301,19 @@ cdef class DualNewton(Newton):
         self.residual_centre = np.array(problem.residual)
         self.true_residual = np.empty(problem.loss.size)
         copy(problem.dual, self.point)
-        self.line_tolerance = P[16]
-        self.first_step = P[10] * max(
-            0.2 * problem.loss.natural_step(problem.response),
-            problem.loss.natural_step(problem.residual),
-        )
-        self.coef_step = self.first_step * max(1.0, P[17] * self.stiffness)
+        self.line_tolerance = 0.1
+        self.step_size = self.first_step = 10 * self.natural_step()
         return 0
 
     cdef void evaluate(self) noexcept nogil:
         cdef Py_ssize_t i, j
         for i in range(self.point.shape[0]):
-            self.residual_point[i] = self.residual_centre[i] + self.loss_step * self.trial[i]
+            self.residual_point[i] = self.residual_centre[i] + self.step_size * self.trial[i]
         for j in range(self.image.shape[0]):
             self.coef_point[j] = (
                 self.coef_centre[j] + self.coef_steps[j] / self.problem.alpha * self.trial_image[j]
             )
-        self.apply_proxes(self.loss_step)
+        self.apply_proxes(self.step_size)
         copy(self.coef, self.outer_gradient)
         for i in range(self.point.shape[0]):
             self.inner_gradient[i] = self.residual[i] - self.problem.response[i]
@@ -312,32 +324,31 @@ cdef class DualNewton(Newton):
         cdef double movement = 0, change, error
         for j in range(self.image.shape[0]):
             change = (self.coef[j] - self.coef_centre[j]) * self.scale[j]
-            movement += change * change / self.coef_step
+            movement += change * change / self.step_size
         for i in range(self.point.shape[0]):
             change = self.residual[i] - self.residual_centre[i]
-            movement += change * change / self.loss_step
+            movement += change * change / self.step_size
             self.true_residual[i] = self.residual[i] - self.gradient[i]
         error = (
             self.problem.loss.value(self.true_residual) - self.problem.loss.value(self.residual)
-            + dot(self.dual, self.gradient) + dot(self.gradient, self.gradient) / self.loss_step / 2
+            + dot(self.dual, self.gradient) + dot(self.gradient, self.gradient) / self.step_size / 2
         )
         return error <= max(
-            P[12] * movement, max(1e-3 * self.target, 1e-15) * self.problem.value
+            0.1 * movement, max(1e-3 * self.target, 1e-15) * self.problem.value
         ) or norm(self.gradient) <= 1e-15 * norm(self.problem.response)
 
     cdef int solve_system(self) except -1 nogil:
         # At a zero residual the loss adds no curvature, so damp in proportion to the gradient.
-        cdef double damping = 1e-12 * self.coef_step + min(
-            self.coef_step, P[13] * norm(self.gradient) / max(norm(self.point), 1e-300)
+        cdef double damping = 1e-12 * self.step_size + min(
+            self.step_size, 0.1 * self.caution * norm(self.gradient) / max(norm(self.point), 1e-300)
         )
         return self.system.solve(
-            Affine(damping, self.loss_step), Affine(0, self.coef_step), self.direction
+            Affine(damping, self.step_size), Affine(0, self.step_size), self.direction
         )
 
     cdef int step(self) except -1 nogil:
         cdef int steps
-        self.loss_step = P[11] * self.coef_step
-        self.set_penalty_step(self.coef_step)
+        self.set_penalty_step(self.step_size)
         steps = self.minimise()
         self.problem.offer_coef(self.coef)
         self.problem.offer_dual(self.point)
@@ -345,11 +356,10 @@ cdef class DualNewton(Newton):
             # An unfinished subproblem can land anywhere: go back, with a shorter step.
             copy(self.problem.coef, self.coef_centre)
             copy(self.problem.residual, self.residual_centre)
-            self.coef_step /= 5
+            self.step_size /= 5
         else:
             copy(self.coef, self.coef_centre)
             copy(self.residual, self.residual_centre)
-            self.stiffness = self.coef_step / self.first_step
-            self.coef_step *= P[14] if steps <= P[18] else P[15] if steps <= P[19] else 1.5
-        self.coef_step = min(self.coef_step, 1e9 * self.first_step)
+            self.step_size *= 5 if steps <= 4 else 2.5 if steps <= 10 else 1.5
+        self.step_size = min(self.step_size, 1e9 * self.first_step)
         return 0

@@ -13,6 +13,8 @@ cdef class Objective:
     cdef double value, bound
     # The loss at coef = 0, which sets the level of rounding errors.
     cdef double null_value
+    # If positive, what the gap is relative to, in place of the objective.
+    cdef double unit
     cdef double[::1] trusted_slope
 
     # The lower bound given by `dual`, once scaled into the dual set; slope = A' dual.
@@ -53,5 +55,6 @@ cdef class Problem(Objective):
     cdef int offer_dual(self, const double[::1] dual) except -1 nogil
     # Offers the coefficients, and the loss's gradient there as the dual point.
     cdef int offer_with_gradient(self, const double[::1] coef) except -1 nogil
+    cdef void keep_trial_dual_if_better(self) noexcept nogil
     cdef int find_weak(self) except -1 nogil
     cdef int repair_dual(self) except -1 nogil

@@ -49,7 +49,9 @@ cdef class Objective:
 
     cdef double gap(self) noexcept nogil:
         cdef double gap
-        if self.value <= EXACT_FIT * self.null_value:
+        if self.unit:
+            gap = (self.value - max(self.bound, 0.0) - 4 * DBL_EPSILON * self.value) / self.unit
+        elif self.value <= EXACT_FIT * self.null_value:
             gap = self.value / self.null_value if self.value else 0.0
         else:
             gap = (self.value - max(self.bound, 0.0) - DBL_EPSILON * self.null_value) / self.value
@@ -131,18 +133,21 @@ cdef class Problem(Objective):
         return value
 
     cdef int offer_dual(self, const double[::1] dual) except -1 nogil:
-        cdef double bound
         copy(dual, self.trial_dual)
         self.correlate(self.trial_dual, self.trial_slope)
+        self.keep_trial_dual_if_better()
         if self.find_weak():
             self.repair_dual()
-        bound = self.dual_bound(self.trial_dual, self.trial_slope)
+            self.keep_trial_dual_if_better()
+        return 0
+
+    cdef void keep_trial_dual_if_better(self) noexcept nogil:
+        cdef double bound = self.dual_bound(self.trial_dual, self.trial_slope)
         # Until a bound beats the trivial one, the latest point is the best guide.
         if bound >= self.bound or self.bound <= 0:
             self.bound = bound
             copy(self.trial_dual, self.dual)
             copy(self.trial_slope, self.slope)
-        return 0
 
     cdef int offer_with_gradient(self, const double[::1] coef) except -1 nogil:
         self.offer_coef(coef)
@@ -160,8 +165,8 @@ cdef class Problem(Objective):
                 self.weak[count] = j
                 count += 1
         changed |= count != self.n_weak
-        # With more of them than rows, nothing of the dual point would be left.
-        self.n_weak = count = count if count <= 2 * self.loss.size else 0
+        # Far more of them than rows leave nothing of the dual point, at a great cost.
+        self.n_weak = count = count if count <= 2 * self.loss.size + 100 else 0
         if count and changed:
             with gil:
                 self.weak_factor = np.empty(count * count)

@@ -81,8 +81,7 @@ cdef class ProximalNewton(Solver):
     cdef int step(self) except -1 nogil:
         cdef double gap = self.problem.gap(), work = self.model_solver.work
         with gil:
-            model = self.build_model()
-            self.solve_model(model, max(self.forcing * gap, 1e-15) * self.problem.value)
+            self.solve_model(self.build_model(), self.forcing * gap)
         self.spend(self.model_solver.work - work + 200.0 * self.problem.loss.size)
         self.backtrack(self.model_solver.problem.coef)
         self.newton_steps += 1
@@ -90,14 +89,15 @@ cdef class ProximalNewton(Solver):
             self.forcing = max(self.forcing / 5, 1e-9)
         return 0
 
-    cdef int solve_model(self, Problem model, double absolute_gap) except -1:
+    cdef int solve_model(self, Problem model, double target) except -1:
+        model.unit = self.problem.value
         with nogil:
             model.offer_with_gradient(self.problem.coef)
         self.model_solver.attach(model)
         with nogil:
             # The model's gap can be far below the problem's, so always ask for some progress.
             self.model_solver.run(
-                max(min(absolute_gap / model.value, 0.3 * model.gap()), 1e-15),
+                max(min(target, 0.3 * model.gap()), 1e-15),
                 self.model_solver.n_iter + MAX_MODEL_ITERATIONS, INFINITY,
             )
         return 0

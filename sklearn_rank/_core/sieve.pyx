@@ -14,20 +14,14 @@ from collections import namedtuple
 
 import numpy as np
 
-Solution = namedtuple("Solution", "coef dual slope residual objective gap stats")
+Solution = namedtuple("Solution", "coef dual slope residual objective gap stats", defaults=[None] * 6)
 
 cdef Py_ssize_t LEAST_ROOM = 30
 # Dropping features stops at this gap, which guarantees termination.
 cdef double DROP_ABOVE = 1e-3
 # On a working set this small, further digits cost next to nothing.
-cdef Py_ssize_t POLISH_ENTRIES = 50000
+cdef Py_ssize_t POLISH_ENTRIES = 8000
 cdef double POLISH_WORK = 2e6
-
-cdef double[32] P
-def tune(i, v):
-    P[i] = v
-for _i, _v in enumerate([0.35, 1, .6, 30, 300, .04, 1e9, 2e6, 8e3, 1e-3, 1e6]):
-    P[_i] = _v
 
 
 @cython.final
@@ -41,7 +35,7 @@ cdef class Sieve:
     cdef WorkingSet working_set
     cdef Loss loss
     cdef object design, response, mode, report
-    cdef double null_value, affordable
+    cdef double null_value
     cdef Solver solver
     # The state of the current solve; `dual` and `slope` are the latest, `certificate` the best.
     cdef Objective whole
@@ -61,12 +55,14 @@ cdef class Sieve:
         cdef double drop_below = INFINITY, gap
         cdef bint grew, drop
         self.solver = solver
-        self.affordable = self.design.scan_work / self.loss.n_samples / P[4]
         self.begin(penalty, alpha, start)
         while (gap := self.whole.gap()) > tol and solver.n_iter < last_iter:
-            drop = self.reduced is None or (gap > P[9] and self.whole.value < drop_below)
+            drop = gap > DROP_ABOVE and self.whole.value < drop_below
             drop_below = self.whole.value * (1 - 1e-9)
-            grew = (self.reduced is None or gap > 1.5 * self.reduced.gap()) and self.grow(drop)
+            # While the reduced problem's own gap explains the whole one, no feature is missing.
+            grew = (
+                self.reduced is None or solver.stalled or gap > 1.5 * self.reduced.gap()
+            ) and self.grow(drop)
             if self.reduced is None:
                 break
             before = solver.n_iter
@@ -135,9 +131,15 @@ cdef class Sieve:
     cdef propose(self, bint drop):
         if not self.mode:
             return np.arange(self.whole.penalty.size)
-        return self.working_set.propose(
-            self.whole.penalty, self.whole.alpha, self.coef, self.slope,
-            int(max(P[3], P[2] * np.count_nonzero(self.coef), self.affordable)), drop, 1 - P[5] * min(1, P[6] * self.whole.gap()),
+        # Where a check is dear, columns are cheap in comparison: take many at once.
+        room = max(
+            LEAST_ROOM, int(0.6 * np.count_nonzero(self.coef)),
+            int(self.design.scan_work / self.loss.n_samples / 300),
+        )
+        # The members left from another solve have no claim to stay.
+        members = self.working_set.index[:0 if self.reduced is None else None]
+        return self.working_set.choose(
+            self.whole.penalty, self.whole.alpha, self.coef, self.slope, room, members, drop
         )
 
     cdef bint grow(self, bint drop) except -1:
@@ -156,9 +158,8 @@ cdef class Sieve:
         )
         with nogil:
             # More accuracy is wasted if features are missing, but each check costs a pass over X.
-            self.solver.run(max(P[0] * gap, final) if rough else final, last_iter, INFINITY)
-            if check_work > P[10]:
-                self.solver.run(final, last_iter, self.solver.work + P[1] * check_work)
+            self.solver.run(max(0.35 * gap, final) if rough else final, last_iter, INFINITY)
+            self.solver.run(final, last_iter, self.solver.work + check_work)
 
     cdef take_coef(self):
         self.coef[self.working_set.index] = self.reduced.coef
@@ -202,7 +203,7 @@ cdef class Sieve:
 
     cdef polish(self, double tol, Py_ssize_t last_iter):
         """A lower objective keeps the certificate valid, so this needs no further check."""
-        if self.reduced.n_features * self.loss.size <= P[8]:
+        if self.reduced.n_features * self.loss.size <= POLISH_ENTRIES:
             with nogil:
-                self.solver.run(max(1e-6 * tol, 1e-14), last_iter, self.solver.work + P[7])
+                self.solver.run(max(1e-6 * tol, 1e-14), last_iter, self.solver.work + POLISH_WORK)
             self.take_coef()

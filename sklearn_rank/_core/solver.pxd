@@ -7,7 +7,7 @@ cdef class Solver:
     cdef Problem problem
     cdef readonly Py_ssize_t n_iter, newton_steps
     cdef readonly double work
-    cdef double unchecked_work
+    cdef double unchecked_work, step_work
     # The gap that the current run aims for.
     cdef double target
     # Whether another solver can take over, so that giving up early is safe.
@@ -21,8 +21,8 @@ cdef class Solver:
     cdef int attach(self, Problem problem) except -1
     # One iteration, whose result is offered to the problem.
     cdef int step(self) except -1 nogil
-    # Iterate until the gap is at most `target`, `n_iter` or `work` reaches its limit, or the
-    # solver has stalled. A later run carries on from there.
+    # Iterate until the gap is at most `target`, `n_iter` reaches its limit, another step like the
+    # last would take `work` past its limit, or the solver has stalled. A later run carries on.
     cdef int run(self, double target, Py_ssize_t max_iter, double max_work) except -1 nogil
     # Count work, and look for Ctrl-C now and then.
     cdef int spend(self, double work) except -1 nogil

@@ -1,6 +1,7 @@
 """The solver interface, and a relay of solvers."""
 
 cimport cython
+from libc.math cimport INFINITY
 
 from .blas cimport check_signals
 
@@ -24,18 +25,19 @@ cdef class Solver:
         return 0
 
     cdef int run(self, double target, Py_ssize_t max_iter, double max_work) except -1 nogil:
-        cdef double value
+        cdef double value, work
         self.target = target
         while (
-            self.problem.gap() > target and self.n_iter < max_iter and self.work < max_work
-            and not self.stalled
+            self.problem.gap() > target and self.n_iter < max_iter
+            and self.work + self.step_work < max_work and not self.stalled
         ):
-            value = self.problem.value
+            value, work = self.problem.value, self.work
             self.step()
+            self.step_work = self.work - work
             self.n_iter += 1
             self.idle_steps += 1
             if self.problem.gap() < 0.99 * self.reference_gap or (
-                self.problem.value < (1 - 1e-10) * value
+                self.problem.value < (1 - 1e-3 * self.problem.gap()) * value
             ):
                 self.reference_gap = self.problem.gap()
                 self.idle_steps = 0
@@ -91,7 +93,7 @@ cdef class Relay(Solver):
             with gil:
                 self.hand_over()
         newton_steps, work = self.current.newton_steps, self.current.work
-        self.current.run(self.target, self.current.n_iter + 1, work + 1)
+        self.current.run(self.target, self.current.n_iter + 1, INFINITY)
         self.newton_steps += self.current.newton_steps - newton_steps
         self.work += self.current.work - work
         self.idle_steps = 0

@@ -1,7 +1,6 @@
 """The columns that a sieve is working on."""
 
 cimport cython
-from libc.math cimport INFINITY
 
 from .blas cimport copy
 from .ordering cimport select
@@ -9,7 +8,7 @@ from .ordering cimport select
 import numpy as np
 
 # A feature within this share of entering the model is worth holding.
-
+cdef double NEARLY = 0.95
 
 
 @cython.final
@@ -58,20 +57,19 @@ cdef class WorkingSet:
         cdef Py_ssize_t j, count = 0
         penalty.pressure(coef, slope, alpha, self.score)
         for j in range(penalty.size):
-            if self.score[j] > 0 and not inside[j]:
+            if self.score[j] > 0 and not inside[j] and coef[j] == 0:
                 if penalty.separable:
                     self.score[j] /= self.norms[j]
                 self.candidates[count] = -self.score[j]
                 count += 1
         return count
 
-    cdef propose(
+    cdef choose(
         self, Penalty penalty, double alpha, const double[::1] coef, const double[::1] slope,
-        Py_ssize_t room, bint drop, double NEARLY,
+        Py_ssize_t room, const Py_ssize_t[::1] members, bint drop,
     ):
         mask = np.zeros(penalty.size, dtype=np.uint8)
         cdef unsigned char[::1] inside = mask
-        cdef const Py_ssize_t[::1] members = self.index
         cdef Py_ssize_t j, k, count, tied_room = room
         cdef double cutoff = 0
         with nogil:
@@ -82,9 +80,7 @@ cdef class WorkingSet:
                 # Coupled features can enter at alpha although they stay out just below it.
                 count = self.score_outsiders(penalty, alpha, coef, slope, inside)
                 drop = False
-            if not room:
-                cutoff = INFINITY
-            elif count > room:
+            if count > room:
                 cutoff = -select(self.candidates[:count], room - 1)
             for j in range(penalty.size):
                 if coef[j] != 0:

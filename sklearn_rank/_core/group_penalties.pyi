@@ -1,0 +1,11 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+from .penalty import Penalty
+
+class SparseGroup(Penalty):
+    def __init__(self, label: NDArray[Any], weights: NDArray[Any], l1: float) -> None: ...
+
+class Exclusive(Penalty):
+    def __init__(self, label: NDArray[Any], weights: NDArray[Any]) -> None: ...

@@ -1,0 +1,24 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+DTYPES: frozenset[Any]
+
+def moments(
+    X: NDArray[Any], weights: NDArray[Any], centre: NDArray[Any], count: int
+) -> NDArray[Any]: ...
+def product(X: NDArray[Any], vector: NDArray[Any]) -> NDArray[Any]: ...
+def gather(
+    X: NDArray[Any],
+    rows: NDArray[Any],
+    columns: NDArray[Any],
+    centre: NDArray[Any],
+    gain: NDArray[Any],
+    row_gain: NDArray[Any],
+    out: NDArray[Any],
+) -> None: ...
+def sketch(
+    X: NDArray[Any], draws: NDArray[Any], centre: NDArray[Any], gain: NDArray[Any]
+) -> NDArray[Any]: ...
+def largest_sizes(values: NDArray[Any], gain: NDArray[Any]) -> NDArray[Any]: ...
+def shuffle_rows(noise: NDArray[Any], items: NDArray[Any]) -> None: ...

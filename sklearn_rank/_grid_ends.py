@@ -1,0 +1,85 @@
+"""Where the path of a convex loss starts, and where it stops being useful."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ._core.penalty import Penalty
+from ._core.sieve import Solution
+
+if TYPE_CHECKING:
+    from ._task import ConvexTask
+
+# A fit that uses this many features per row is saturated.
+_SATURATION = 0.8
+
+
+def zero_level(task: "ConvexTask") -> float:
+    """Return the least alpha at which all penalised coefficients are 0, or 1 if any will do."""
+    limits = task.kernel.slope_limits()
+    null = task.solve_unpenalised(task.features(limits) == 0, tol=1e-10)
+    slope = np.where(limits > 0, null.slope, 0.0)
+    if not (slope.any() and null.objective):
+        return 1.0
+    norm = task.penalty._norm_part(task.design.source.n_columns)
+    if norm is None:
+        # No level gives zeros; at this one a coefficient saves about 1% of the loss.
+        return float(100 * np.abs(slope).max() ** 2 / null.objective)
+    norm = task.stacked(norm)
+    level = norm.dual_norm_at(slope)
+    if level and task.family.tied:
+        level = _best_saving(task, norm, null, level)
+    return (1 + 1e-9) * level or 1.0
+
+
+def _best_saving(task: "ConvexTask", norm: Penalty, null: Solution, upper: float) -> float:
+    """With ties the gradient only bounds the level, which is the most loss saved per unit of norm.
+
+    Dinkelbach's iteration finds that ratio in finitely many steps.
+    """
+    level, attained, solution = 0.95 * upper, False, None
+    while level > 1e-4 * upper:
+        solution = task.solve(norm, level, solution, 1e-10)
+        saved, size = null.objective - solution.objective, norm.value_at(solution.coef)
+        if size and saved > 1e-9 * solution.objective:
+            level, attained = level + saved / size, True
+        elif attained:
+            return level
+        else:
+            level *= 0.7
+    return upper
+
+
+def saturation_level(task: "ConvexTask", largest: float, floor: float) -> float:
+    """Return about the level at which the fit starts to interpolate, from rough solves.
+
+    That level is mostly a property of X, and the square-root loss is the quickest to find it.
+    """
+    pilot = task.with_sqrt_loss()
+    alpha, solution = largest, None
+    while (alpha := 0.75 * alpha) > floor:
+        solution = pilot.solve(pilot.kernel, alpha, solution, 0.1)
+        if _nearly_full(pilot, solution) or _interpolates(pilot, alpha, solution):
+            return alpha / 0.9
+    return floor
+
+
+def _nearly_full(task: "ConvexTask", solution: Solution) -> bool:
+    support, design = np.flatnonzero(solution.coef), task.design
+    n_rows = len(np.unique(task.family.y))
+    if not task.kernel.separable or len(support) < _SATURATION * n_rows:
+        return False
+    if n_rows < design.rows.count:
+        # Repeated rows must count once, as they do when given as a weight.
+        values, position = design.source.fetch(design.kept[support])
+        table = np.column_stack([task.family.y, values[np.ix_(design.rows.index, position)]])
+        n_rows = len({row.tobytes() for row in table})
+    return len(support) >= _SATURATION * n_rows
+
+
+def _interpolates(task: "ConvexTask", alpha: float, rough: Solution) -> bool:
+    loss = task.family.loss.value_at
+    if loss(rough.residual) > 0.02 * rough.objective:
+        return False
+    accurate = task.solve(task.kernel, alpha, rough, 1e-4)
+    return loss(accurate.residual) <= 1e-3 * accurate.objective

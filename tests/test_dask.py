@@ -1,0 +1,82 @@
+"""Dask arrays and joblib's Dask backend, on a real cluster of two local processes."""
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from cases import ESTIMATOR_TYPES, fitted, name_of, outputs, quick, regression
+from dask.sizeof import sizeof
+from distributed import Client, LocalCluster
+from joblib import parallel_config
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sklearn_rank as sr
+
+CONVEX = [
+    quick(each, **{"alphas": 2, "cv": 2} if "CV" in each.__name__ else {})
+    for each in ESTIMATOR_TYPES
+    if "LTS" not in each.__name__
+]
+
+
+@pytest.fixture(scope="module")
+def client():
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.mark.parametrize("model", [*CONVEX, sr.RankLasso(penalty="slope")], ids=name_of)
+def test_fit_equals_the_local_one(client, model):
+    X, y = regression(60, 80)
+    X[:, 1] += 1e5
+    lazy = da.from_array(X, chunks=(30, 50))
+    assert_allclose(
+        outputs(fitted(model, lazy, y), lazy), outputs(fitted(model, X, y), X), atol=1e-5
+    )
+
+
+def test_little_comes_to_the_driver_and_a_worker_may_restart(client):
+    lazy = da.random.default_rng(0).standard_normal((300, 20000), chunks=(300, 5000)).persist()
+    y = lazy[:, :3].sum(axis=1) + np.random.default_rng(0).standard_cauchy(300)
+    sizes = []
+
+    def get(graph, keys, **options):
+        futures = client.get(graph, keys, sync=False, **options)
+        if len(sizes) == 3:
+            client.restart_workers([next(iter(client.nthreads()))])
+        results = client.gather(futures)
+        sizes.append(sizeof(results))
+        return results
+
+    with dask.config.set(scheduler=get):
+        model = sr.RankLasso().fit(lazy, y)
+    assert len(sizes) > 4
+    assert sum(sizes) < lazy.nbytes / 20
+    assert_allclose(model.coef_, sr.RankLasso().fit(lazy.compute(), y.compute()).coef_, atol=1e-6)
+
+
+def test_what_cannot_stay_distributed_is_refused(client):
+    X, y = regression()
+    lazy = da.from_array(X, chunks=20)
+    for model in (sr.SparseLTS(), sr.SparseLTSCV(), sr.RankLasso(sieve=False)):
+        with pytest.raises(ValueError, match="Dask array"):
+            model.fit(lazy, y)
+    with pytest.raises(ValueError, match="NaN"):
+        sr.RankLasso().fit(da.where(lazy > 2, np.nan, lazy), y)
+
+
+@pytest.mark.parametrize(
+    "model", [quick(sr.RankLassoCV), sr.SparseLTS(0.1, n_starts=40)], ids=name_of
+)
+def test_jobs_run_on_the_cluster(client, model):
+    def n_executed():
+        return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+    X, y = regression()
+    expected, before = fitted(model, X, y).coef_, n_executed()
+    with parallel_config(backend="dask"):
+        assert_array_equal(model.set_params(n_jobs=2).fit(X, y).coef_, expected)
+    assert n_executed() > before
