@@ -37,7 +37,8 @@ confidence : float, default=0.95
     The quantile that the automatic level is based on.""",
     "rank_solver": """
 solver : {"auto", "alm", "ppdna"}, default="auto"
-    The augmented Lagrangian or the dual Newton method. ``"auto"`` starts with the first.""",
+    The augmented Lagrangian method, which ``"auto"`` starts with, or the much slower dual
+    Newton method, which hands over to it on stalling.""",
     "solver": """
 solver : {"auto", "cd", "ppdna", "alm"}, default="auto"
     Coordinate descent (separable penalties only), the dual Newton method or the augmented

@@ -152,13 +152,20 @@ class Rank(Family):
         self._narrowed = self._gaps > self._limit
         self._set_response()
 
+    def solver(self, name: str) -> Solver:
+        """The dual method can stall on many ties, so it is never left on its own."""
+        if name == "ppdna":
+            return Relay([DualNewton(), AugmentedLagrangian()])
+        return super().solver(name)
+
     def _set_response(self) -> None:
         values = self.y - self.offset
         if self._narrowed.any():
             gaps, middle = np.where(self._narrowed, self._limit, self._gaps), self.rows.count // 2
             values[self._order[middle + 1 :]] = np.cumsum(gaps[middle:])
             values[self._order[:middle][::-1]] = -np.cumsum(gaps[:middle][::-1])
-        self._values, self.response = values, self.rows.root * values
+        self._values, self._mean = values, self.rows.mean(values)
+        self.response = self.rows.root * (values - self._mean)
         self._removed = self.y - self.offset - values
         if np.abs(values).max() > self._limit:
             clipped = self.rows.root * np.clip(values, -self._limit, self._limit)
@@ -200,7 +207,7 @@ class Rank(Family):
     def intercept_and_errors(self, residual: Array) -> tuple[float, Array]:
         errors = residual / self.rows.root + self._removed
         shift = self.rows.median(errors)
-        return self.offset + shift, errors - shift
+        return self.offset + self._mean + shift, errors - shift
 
     def knot_scale(self, residual: Array) -> float:
         # The weights' total enters the loss, and so alpha, as a factor; the knots must not move.

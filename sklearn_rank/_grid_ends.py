@@ -17,7 +17,8 @@ _SATURATION = 0.8
 def zero_level(task: "ConvexTask") -> float:
     """Return the least alpha at which all penalised coefficients are 0, or 1 if any will do."""
     limits = task.kernel.slope_limits()
-    null = task.solve_unpenalised(task.features(limits) == 0, tol=1e-10)
+    free = task.features(limits) == 0
+    null = task.solve_unpenalised(free, tol=1e-10)
     slope = np.where(limits > 0, null.slope, 0.0)
     if not (slope.any() and null.objective):
         return 1.0
@@ -29,7 +30,8 @@ def zero_level(task: "ConvexTask") -> float:
     level = norm.dual_norm_at(slope)
     if level and task.family.tied:
         level = _best_saving(task, norm, null, level)
-    return (1 + 1e-9) * level or 1.0
+    # A margin for the errors in the level, which are larger if it rests on a fit.
+    return (1 + (1e-6 if free.any() else 1e-9)) * level or 1.0
 
 
 def _best_saving(task: "ConvexTask", norm: Penalty, null: Solution, upper: float) -> float:

@@ -96,6 +96,8 @@ class SievedLassoCV(WeightedSearch, _LassoModel):
 
     standardize: bool = False
 
+    _single_level_type = SievedLasso
+
 
 @documented
 def sieved_lasso_path(

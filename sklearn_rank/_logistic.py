@@ -142,6 +142,8 @@ class SievedLogisticRegressionCV(WeightedSearch, _Classifier):
 
     standardize: bool = False
 
+    _single_level_type = SievedLogisticRegression
+
 
 @documented
 def sieved_logistic_path(

@@ -102,6 +102,8 @@ class RankLassoCV(WeightedSearch, _RankModel):
     (30, 5)
     """
 
+    _single_level_type = RankLasso
+
 
 @documented
 def rank_lasso_path(

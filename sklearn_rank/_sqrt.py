@@ -87,6 +87,8 @@ class SqrtLassoCV(WeightedSearch, _SqrtModel):
     {fitted}
     """
 
+    _single_level_type = SqrtLasso
+
 
 @documented
 def sqrt_lasso_path(

@@ -131,9 +131,6 @@ class ConvexTask(Task):
         scaled = self.design.on_kept(coef) / self.design.gain
         if self.family.explicit_intercept:
             scaled = np.column_stack([scaled, intercept + coef @ self.design.centre])
-        if dual is not None and self.family.centred and not self.family.explicit_intercept:
-            root = self.design.rows.root
-            dual = dual - root * (root @ dual) / len(root)
         return Solution(scaled.ravel(), dual)
 
     def solve(

@@ -30,8 +30,15 @@ class _Trial(NamedTuple):
     fit: Fit
 
 
+def _on_ladder(task: TrimmedTask, alpha: float) -> float:
+    """Round to a fixed set of levels, so that different starts can end at the very same fit."""
+    if not (alpha and task.spread):
+        return 0.0
+    return task.spread * 2 ** (round(4 * np.log2(alpha / task.spread)) / 4)
+
+
 def _try(task: TrimmedTask, rows: Array, alpha: float, start: Array) -> _Trial:
-    fit = task.pilot_refitter.fit(rows, alpha, start, concave=False)
+    fit = task.pilot_refitter.fit(rows, _on_ladder(task, alpha), start, concave=False)
     errors = task.pilot_refitter.held_out_errors(fit, rows)
     return _Trial(trimmed_scale(errors, smallest(errors, task.pilot.n_kept)), rows, errors, fit)
 
@@ -42,8 +49,8 @@ def _settle(task: TrimmedTask, trial: _Trial, level_per_noise: float) -> _Trial:
         rows = smallest(
             trial.errors, max(np.sum(np.abs(trial.errors) <= cutoff), task.pilot.n_kept)
         )
-        alpha = level_per_noise * trial.noise
-        if np.array_equal(rows, trial.rows) and abs(alpha - trial.fit.alpha) <= 0.05 * alpha:
+        alpha = _on_ladder(task, level_per_noise * trial.noise)
+        if np.array_equal(rows, trial.rows) and alpha == trial.fit.alpha:
             break
         trial = _try(task, rows, alpha, trial.fit.coef)
     return trial

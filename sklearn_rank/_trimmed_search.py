@@ -26,12 +26,25 @@ _THOROUGH = 1e-6, 200, 30
 
 
 class Candidate(NamedTuple):
-    """A fit on the search's design; `kept` is a mask."""
+    """A fit on the search's design; `kept` is a mask. Many are held, so they are sparse."""
 
     value: float
-    coef: Array
+    n_features: int
+    support: Index
+    nonzeros: Array
     intercept: float
     kept: Array
+
+    @classmethod
+    def of(cls, value: float, coef: Array, intercept: float, kept: Array) -> "Candidate":
+        support = np.flatnonzero(coef)
+        return cls(value, len(coef), support, coef[support], intercept, kept)
+
+    @property
+    def coef(self) -> Array:
+        coef = np.zeros(self.n_features)
+        coef[self.support] = self.nonzeros
+        return coef
 
 
 # A set of rows to fit first, or a fit to carry on from.
@@ -76,7 +89,7 @@ class Search:
         kept[order[first : first + h]] = True
         level = float(response[kept].mean()) * self.fit_intercept
         value = float(np.mean((response[kept] - level) ** 2) / 2)
-        return Candidate(value, np.zeros(len(self.design.kept)), level, kept)
+        return Candidate.of(value, np.zeros(len(self.design.kept)), level, kept)
 
     def _run(
         self, alpha: float, starts: Sequence[Start], thorough: bool
@@ -93,9 +106,12 @@ class Search:
         found = []
         with single_threaded_blas(), np.errstate(all="ignore"):
             for start in starts:
-                fit = start[1:3] if isinstance(start, Candidate) else sieve.fit_rows(start)
-                found.append(Candidate(*sieve.descend(*fit, *limits, swap)))
-        return found, {
+                if isinstance(start, Candidate):
+                    fit = start.coef, start.intercept
+                else:
+                    fit = sieve.fit_rows(start)
+                found.append(Candidate.of(*sieve.descend(*fit, *limits, swap)))
+        return best_distinct(found), {
             "n_iter": sieve.n_iter,
             "sieve_rounds": sieve.n_rounds,
             "max_working_set": sieve.largest,

@@ -53,7 +53,7 @@ def robust_columns(source: Source, rows: Rows) -> tuple[Array, Array, Array]:
         columns /= np.where(scale > 0, scale, 1)[:, None]
         return median, scale, np.einsum("ji,ji->i", columns, columns)
 
-    parts = split_range(source.n_columns, 1 + rows.count * source.n_columns // 2**20)
+    parts = split_range(source.n_columns, 1 + rows.count * source.n_columns // 2**19)
     medians, scales, distances = zip(*map_parts(summarise, parts), strict=True)
     return np.concatenate(medians), np.concatenate(scales), np.sum(distances, axis=0)
 
@@ -89,6 +89,8 @@ class TrimmedTask(Task):
                 type(source)(source.X[index]), y[index], Rows(size), sample
             )
         self._null = self.search.without_features()
+        # The root mean square of the kept responses when no feature is used.
+        self.spread = float(np.sqrt(2 * self._null.value))
 
     def _tools_for(
         self, source: Source, y: Array, rows: Rows, sample: Index
@@ -147,7 +149,7 @@ class TrimmedTask(Task):
     def state_from(self, coef: Array, intercept: float) -> list[Candidate]:
         design = self.search.design
         level = intercept + coef @ design.centre - self._offset
-        return [self._null._replace(coef=design.on_kept(coef) / design.gain, intercept=level)]
+        return [Candidate.of(np.inf, design.on_kept(coef) / design.gain, level, self._null.kept)]
 
     def fit(
         self,
@@ -181,14 +183,14 @@ class TrimmedTask(Task):
         """A leverage point can enter at any level, so stop where no ordinary feature would."""
         task = self.refitter.task(self._null.kept)
         design = self.search.design
-        if not (self._null.value and len(design.kept)):
+        if not (self.spread and len(design.kept)):
             return 1.0
         alpha, norm_part = task.largest_alpha(), self.penalty._norm_part(self.source.n_columns)
         if norm_part is None:
             return alpha
         norm_part = norm_part.restrict(design.kept)
         penalised = norm_part.slope_limits() > 0
-        typical = penalised * design.norms * np.sqrt(2 * self._null.value / self.rows.count)
+        typical = penalised * design.norms * self.spread / np.sqrt(self.rows.count)
         ceiling = 2 * norm_part.dual_norm_at(typical)
         while alpha < ceiling and self._explore(alpha, 10, [])[0].coef[penalised].any():
             alpha *= 1.2

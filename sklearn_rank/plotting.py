@@ -21,6 +21,7 @@ from ._statistics import OUTLIER_CUTOFF, normal_scale
 from ._summary import feature_names
 from ._threads import single_threaded_blas
 from ._typing import Array, Matrix
+from .penalties import _resolve
 
 __all__ = ["CVCurveDisplay", "OutlierDisplay", "PathDisplay", "QQDisplay"]
 
@@ -53,6 +54,17 @@ class _Display:
 def _require(estimator: Any, suitable: bool, description: str) -> None:
     if not (isinstance(estimator, LinearModel) and suitable):
         raise ValueError(f"estimator must be {description} of sklearn_rank; got {estimator!r}.")
+
+
+def _tuning_free_level(model: LinearModel, X: Matrix, y: Any) -> float | None:
+    single_type = getattr(model, "_single_level_type", type(model))
+    if not issubclass(single_type, SingleLevel) or not _resolve(model.penalty)._is_norm():
+        return None
+    single = single_type()
+    single.set_params(**{k: v for k, v in model.get_params(False).items() if k in vars(single)})
+    data = single._check(X, y, None)
+    with single_threaded_blas():
+        return single._automatic_alpha(single._task(data), data.seed)
 
 
 @dataclass(eq=False, repr=False)
@@ -99,15 +111,10 @@ class PathDisplay(_Display):
         names, coefs = feature_names(model), path.coefs.reshape(-1, len(path.alphas))
         if len(coefs) > len(names):
             names = [f"{name} ({label})" for label in model.classes_ for name in names]
-        marks = {}
-        if isinstance(model, SingleLevel):
-            with single_threaded_blas():
-                data = model._check(X, y, None)
-                task = model._task(data)
-                if task.penalty._is_norm():
-                    marks["tuning-free level"] = model._automatic_alpha(task, data.seed)
+        level = _tuning_free_level(model, X, y)
+        marks = {"tuning-free level": level} if level else {}
         fitted = getattr(estimator, "alpha_", None)
-        if fitted and not np.isclose(fitted, marks.get("tuning-free level", 0), atol=0):
+        if fitted and not np.isclose(fitted, level or 0, atol=0):
             marks["fitted level"] = fitted
         return cls(path.alphas, coefs, names, marks).plot(ax, max_labels=max_labels)
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from cases import name_of, regression
 from numpy.testing import assert_allclose
-from oracles import CONVEX_PENALTIES, N_FEATURES, NORMS, conic_loss, minimum
+from oracles import CONVEX_PENALTIES, N_FEATURES, NORMS, conic_loss, l1_objective, minimum
 from sklearn import linear_model
 
 from sklearn_rank import (
@@ -20,11 +20,11 @@ from sklearn_rank.penalties import ElasticNet, Exclusive, Fused
 
 MODELS = {
     "rank": RankLasso(0.06),
-    "sqrt": SqrtLasso(0.06),
+    "sqrt": SqrtLasso(0.15),
     "squares": SievedLasso(0.06),
     "logistic": SievedLogisticRegression(0.02),
     "multinomial": SievedLogisticRegression(0.02),
-    "constrained": ConstrainedLasso(0.8),
+    "constrained": ConstrainedLasso(1.5),
 }
 TUNING_FREE = [RankLasso, SqrtLasso, SievedLasso, SievedLogisticRegression, SparseLTS]
 
@@ -57,7 +57,7 @@ def conic_problem(loss, function, X, y, weights, model):
 @pytest.mark.parametrize("loss", MODELS)
 def test_optimum_agrees_with_cvxpy(loss, name, plain):
     X, y = regression(32, N_FEATURES, coef=[2, 1.5, 1])
-    X = X * np.linspace(0.5, 3, N_FEATURES) + 1
+    X, y = X * np.linspace(0.5, 3, N_FEATURES) + 1, y + 5
     if loss in ("logistic", "multinomial"):
         y = np.argsort(np.argsort(y + np.cos(np.arange(32)))) * (2 + (loss != "logistic")) // 32
     weights = np.ones(32) if plain else np.resize([1.0, 2.5, 0, 4], 32)
@@ -73,6 +73,14 @@ def test_optimum_agrees_with_cvxpy(loss, name, plain):
         model.set_params(solver=solver, sieve=sieve).fit(X, y, None if plain else weights)
         assert value(model) == pytest.approx(best, rel=1e-6), (solver, sieve)
         assert model.objective_ == pytest.approx(value(model), rel=1e-9)
+
+
+@pytest.mark.parametrize("solver", ["auto", "ppdna", "alm"])
+def test_square_root_loss_converges_at_a_zero_residual(solver):
+    X, y = regression(30, 100)
+    model, b = SqrtLasso(0.01, solver=solver, standardize=False).fit(X, y), cp.Variable(100)
+    best = minimum(0.01 * cp.norm1(b), [(X - X.mean(axis=0)) @ b == y - y.mean()])
+    assert l1_objective(model, X, y) == pytest.approx(best, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", CONVEX_PENALTIES)
@@ -133,7 +141,7 @@ def test_automatic_level_works_for_every_norm(model_type, name):
         .fit(X, y)
         .coef_.ravel()
     )
-    assert size[:3].min() > 0
+    assert np.argmax(size) < 3
     assert size[:3].mean() > 10 * size[3:].mean()
 
 

@@ -1,6 +1,5 @@
 """Dask arrays and joblib's Dask backend, on a real cluster of two local processes."""
 
-import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -38,20 +37,21 @@ def test_fit_equals_the_local_one(client, model):
     )
 
 
-def test_little_comes_to_the_driver_and_a_worker_may_restart(client):
+def test_little_comes_to_the_driver_and_a_worker_may_restart(client, monkeypatch):
     lazy = da.random.default_rng(0).standard_normal((300, 20000), chunks=(300, 5000)).persist()
     y = lazy[:, :3].sum(axis=1) + np.random.default_rng(0).standard_cauchy(300)
-    sizes = []
+    sizes, gather = [], client.gather
 
-    def get(graph, keys, **options):
-        futures = client.get(graph, keys, sync=False, **options)
-        if len(sizes) == 3:
+    def watched_gather(futures, **options):
+        # By now the graph is on the cluster, so the restart hits a pass in flight.
+        if len(sizes) == 2:
             client.restart_workers([next(iter(client.nthreads()))])
-        results = client.gather(futures)
+        results = gather(futures, **options)
         sizes.append(sizeof(results))
         return results
 
-    with dask.config.set(scheduler=get):
+    with monkeypatch.context() as patch:
+        patch.setattr(client, "gather", watched_gather)
         model = sr.RankLasso().fit(lazy, y)
     assert len(sizes) > 4
     assert sum(sizes) < lazy.nbytes / 20

@@ -3,6 +3,7 @@
 import argparse
 import multiprocessing
 import time
+import tracemalloc
 import warnings
 from typing import NamedTuple
 
@@ -37,6 +38,15 @@ def timed(function, budget=1.0):
         result = function()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def peak_memory(function):
+    """Return the most bytes that the function had allocated at once."""
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def isolated(function, limit=None):

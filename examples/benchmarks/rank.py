@@ -1,10 +1,9 @@
 """RankLasso: published results, and speed."""
 
-import tracemalloc
 from functools import partial
 
 import numpy as np
-from harness import Figure, main, speed_up, timed
+from harness import Figure, main, peak_memory, speed_up, timed
 from scipy import sparse
 from scipy.optimize import linprog
 
@@ -95,10 +94,7 @@ def rank_speed(quick):
             yield Figure(f"{signal} 2000 x 10000, {name}", seconds / unit, most=most, note=note)
         for order in "CF":
             X = np.asarray(X, order=order)
-            tracemalloc.start()
-            RankLasso().fit(X, y)
-            share = tracemalloc.get_traced_memory()[1] / X.nbytes
-            tracemalloc.stop()
+            share = peak_memory(partial(RankLasso().fit, X, y)) / X.nbytes
             yield Figure(
                 f"{signal} 2000 x 10000, {order} order: peak memory over X", share, most=0.25
             )

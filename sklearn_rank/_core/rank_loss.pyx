@@ -4,6 +4,7 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 
+from .blas cimport inner
 from .jacobian cimport Jacobian
 from .loss cimport Loss
 from .ordering cimport Isotonic, Sorter
@@ -85,9 +86,12 @@ cdef class RankLoss(Loss):
             first = stop
 
     cdef double gauge(self, const double[::1] dual) noexcept nogil:
-        """No set of rows of mass m may sum to more than factor * m * (n - m) in size."""
+        """No set of rows of mass m may sum to more than factor * m * (n - m) in size.
+
+        The mean is left out: with a centred response and centred columns it has no effect.
+        """
         cdef Py_ssize_t k, position, end
-        cdef double largest = 0, total, mass
+        cdef double largest = 0, total, mass, mean = inner(dual, self.root) / self.size
         self.rank(dual)
         # Sums from the nearer end do not cancel.
         for end in range(2):
@@ -97,7 +101,7 @@ cdef class RankLoss(Loss):
                 mass += self.weight[position]
                 if 2 * mass > self.size * (1 + 1e-9):
                     break
-                total += self.weight[position] * self.sorter.key[position]
+                total += self.weight[position] * (self.sorter.key[position] - mean)
                 largest = max(largest, fabs(total) / (mass * (self.size - mass)))
         return largest / self.factor
 

@@ -67,12 +67,11 @@ cdef class Sieve:
                 break
             before = solver.n_iter
             self.solve_reduced(gap, tol, grew, last_iter)
-            if solver.n_iter > before:
-                self.take_coef()
-                self.check(self.reduced)
-                self.enhance(tol)
-            elif not grew:
+            if not grew and solver.n_iter == before:
                 break
+            self.take_coef()
+            self.check(self.reduced)
+            self.enhance(tol)
             rounds += 1
             largest = max(largest, self.reduced.n_features)
             if self.report is not None:
@@ -169,6 +168,8 @@ cdef class Sieve:
     cdef check(self, Problem problem, index=None):
         """Test a reduced problem's dual point against all columns."""
         dual = np.array(problem.dual)
+        if (dual == self.dual).all():
+            return
         if problem.n_features == self.whole.penalty.size:
             return self.offer(dual, np.array(problem.slope))
         slope = self.design.correlate(dual)
