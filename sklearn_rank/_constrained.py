@@ -78,7 +78,7 @@ class ConstrainedLasso(WeightedFit, Regressor, ConvexModel):
         pilot_task = pilot._task(data)
         shrunk = pilot_task.solve_convex(pilot._automatic_alpha(pilot_task, data.seed), None)
         n = task.design.rows.count
-        freedom = max(n - np.count_nonzero(shrunk.coef) - self.fit_intercept, 1)
+        freedom = max(n - int(np.count_nonzero(shrunk.coef)) - self.fit_intercept, 1)
         relaxed = root_mean_square(pilot_task.relaxed(shrunk).residual)
         return min(relaxed * np.sqrt(n / freedom), root_mean_square(shrunk.residual))
 
@@ -94,7 +94,7 @@ class ConstrainedLasso(WeightedFit, Regressor, ConvexModel):
             return (root_mean_square(solution.residual) - bound) / unit
 
         bounded, slack = task.with_sqrt_loss(bound), max(self.tol, 1e-12)
-        alpha, solution = task.largest_alpha(), None
+        alpha, solution = task.largest_alpha(), Solution(np.zeros(bounded.kernel.size))
         for attempt in range(8):
             alpha /= 30
             solution = bounded.solve(bounded.kernel, alpha, solution)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
@@ -15,7 +15,7 @@ from ._docstrings import documented
 from ._path import make_grid
 from ._progress import warn_if_unconverged, with_bar
 from ._task import Fit, Task
-from ._threads import single_threaded_blas
+from ._threads import jobs, single_threaded_blas
 from ._typing import Array, Index, Matrix
 from ._validation import Data, is_dask
 
@@ -33,7 +33,7 @@ def _score_fold(
     model = copy.copy(model)
     model.verbose = model.verbose if model.verbose > 1 else 0
     if model.scoring is not None:
-        vars(model).pop("feature_names_in_", None)
+        model.__dict__.pop("feature_names_in_", None)
         scorer, X = check_scoring(model, model.scoring), data.source.X[test]
         y = model.classes_[y] if is_classifier(model) else y
         extra = {} if test_weights is None else {"sample_weight": test_weights}
@@ -76,6 +76,9 @@ class CrossValidated(LinearModel):
     rule: str = "min"
     n_jobs: int | None = None
 
+    def _worth_threads(self, data: Data) -> bool:
+        return data.source.n_rows * data.source.n_columns >= 200_000
+
     def _solve(self, task: Task, data: Data) -> Fit:
         if isinstance(self.scoring, list | tuple | set | dict):
             raise ValueError(f"scoring must be one scorer; got {self.scoring!r}.")
@@ -92,9 +95,8 @@ class CrossValidated(LinearModel):
         # The splitter may be a generator, which no worker could receive.
         worker = copy.copy(self)
         worker.cv = None
-        run = Parallel(
-            self.n_jobs, prefer="threads", return_as="generator" if self.verbose else "list"
-        )
+        return_as = "generator" if self.verbose else "list"
+        run = jobs(self.n_jobs, self._worth_threads(data), return_as=return_as)
         results = run(delayed(_score_fold)(worker, data, alphas, *fold) for fold in folds)
         scores, gaps = zip(*with_bar(results, len(folds), "folds", self.verbose), strict=True)
         warn_if_unconverged(gaps, self.tol, f"The search of {type(self).__name__}")

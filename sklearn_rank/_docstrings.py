@@ -128,7 +128,7 @@ support_fraction : float, default=0.75
 reweight : bool, default=True
     Whether to refit on all rows within 2.2414 scales of the trimmed fit, which is more
     efficient. ``objective_`` remains that of the trimmed fit.
-n_starts : int, default=200
+n_starts : int, default=150
     The number of random starts. Each level of a path gets an eighth as many.
 random_state : int, NumPy generator or None, default=0
     Seeds the starts.

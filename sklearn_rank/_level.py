@@ -18,7 +18,7 @@ from .penalties import _Penalty
 
 # Entries of a batch of draws or of their products, and the fewest draws worth a pass over X.
 _BATCH_ENTRIES = 2**23
-_LEAST_BATCH = 25
+_LEAST_BATCH = 42
 
 
 def require_norm(penalty: _Penalty, option: str) -> None:

@@ -13,7 +13,7 @@ from ._path import Path, compute_path
 from ._statistics import Rows
 from ._task import Fit
 from ._trimmed_level import fit_automatically
-from ._trimmed_task import Options, TrimmedTask
+from ._trimmed_task import Options, TrimmedTask, worth_threads
 from ._typing import Array, Matrix, Seed
 from ._validation import Data
 from .metrics import trimmed_rmse
@@ -24,7 +24,7 @@ from .penalties import _resolve
 class _TrimmedModel(Regressor, ConvexModel):
     support_fraction: float = 0.75
     reweight: bool = True
-    n_starts: int = 200
+    n_starts: int = 150
     n_jobs: int | None = None
     random_state: Seed = 0
 
@@ -39,7 +39,9 @@ class _TrimmedModel(Regressor, ConvexModel):
     def _task(self, data: Data) -> TrimmedTask:  # type: ignore[override]
         # Only cross-validation gives weights, to mark the training rows.
         in_fold = data.sample_weight is not None
-        rows = Rows(len(data.y), np.sign(data.sample_weight) if in_fold else None)
+        rows = Rows(
+            len(data.y), None if data.sample_weight is None else np.sign(data.sample_weight)
+        )
         rows.require_two()
         options = Options(
             self.fit_intercept,
@@ -178,6 +180,9 @@ class SparseLTSCV(CrossValidated, _TrimmedModel):
     {trimmed}
     {fitted}
     """
+
+    def _worth_threads(self, data: Data) -> bool:
+        return worth_threads(data.source, len(data.y))
 
     @documented
     def fit(self, X: Matrix, y: Any, groups: Any = None) -> "SparseLTSCV":

@@ -80,9 +80,7 @@ class _Model:
 class _Search:
     def __init__(self, model: _Model, penalty: _Penalty, alpha: float, h: int, tol: float) -> None:
         self.model, self.penalty, self.alpha, self.h, self.tol = model, penalty, alpha, h, tol
-        self.kernel = penalty._kernel(model.shape[1])
-        if not alpha:
-            self.kernel = Separable(np.zeros(model.shape[1]), 0, penalty._is_positive())
+        self.kernel = penalty._kernel_at(alpha, model.shape[1])
         self.n_iter = 0
 
     def starts(self, x0: Array, count: int, rng: np.random.Generator) -> Iterator[Array]:

@@ -1,6 +1,5 @@
 """Regularisation paths, for every loss."""
 
-from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +24,12 @@ class Path(NamedTuple):
 def make_grid(task: Task, alphas: Any, eps: float | None) -> Array:
     """Return the given levels, or that many useful ones, in descending order."""
     _validation.check_arguments({"eps": eps})
-    if not isinstance(alphas, Number | str | None):
+    if np.ndim(alphas):
         return np.sort(_validation.check_vector("alphas", alphas, None, "level"))[::-1].copy()
     _validation.integer(1).check("alphas, if not an array,", alphas)
     largest = task.largest_alpha()
     smallest = task.smallest_alpha(largest) if eps is None else eps * largest
-    return np.geomspace(largest, smallest, alphas)  # type: ignore[arg-type]
+    return np.geomspace(largest, smallest, alphas)
 
 
 def compute_path(

@@ -80,7 +80,9 @@ class Task(ABC):
 class ConvexTask(Task):
     """A convex loss. Coefficient vectors are the core's: standardised, output after output."""
 
-    def __init__(self, design: Design, family: Family, penalty: _Penalty, settings: Settings):
+    def __init__(
+        self, design: Design, family: Family, penalty: _Penalty, settings: Settings
+    ) -> None:
         self.design, self.family, self.penalty, self.settings = design, family, penalty, settings
         self.n_outputs = family.loss.n_outputs
         self.matrix: Design | StackedDesign = design
@@ -176,7 +178,8 @@ class ConvexTask(Task):
     def fit(self, alpha: float, state: Solution | None = None, select: bool = False) -> Fit:
         """`select` lets a concave penalty choose its second stage's level, at or below alpha."""
         first = self.solve_convex(alpha, state)
-        solution, extra = first, {}
+        solution = first
+        extra: dict[str, Any] = {}
         if alpha and isinstance(self.penalty, _Concave):
             alpha, solution, extra = _majorise.second_stage(
                 self, self.penalty, alpha, first, select

@@ -12,6 +12,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+from joblib import Parallel
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 Part = TypeVar("Part")
@@ -53,6 +55,17 @@ def single_threaded_blas() -> Iterator[None]:
                 _Hold.limiter.restore_original_limits()
                 _Hold.helpers.shutdown()
                 _Hold.n_threads = 1
+
+
+def jobs(n_jobs: int | None, worth_threads: bool, **options: Any) -> Parallel:
+    """Return a joblib runner that prefers threads, since the core releases the GIL.
+
+    On small problems threads only queue for the GIL, so those run serially unless the user has
+    chosen a backend of processes.
+    """
+    backend = get_active_backend(prefer="threads")[0]
+    serial = getattr(backend, "uses_threads", False) and not worth_threads
+    return Parallel(1 if serial else n_jobs, prefer="threads", **options)
 
 
 def split_range(size: int, n_parts: int) -> list[slice]:

@@ -47,7 +47,7 @@ def _settle(task: TrimmedTask, trial: _Trial, level_per_noise: float) -> _Trial:
     for _ in range(8):
         cutoff = max(OUTLIER_CUTOFF * trial.noise, task.pilot_refitter.rounding(trial.rows))
         rows = smallest(
-            trial.errors, max(np.sum(np.abs(trial.errors) <= cutoff), task.pilot.n_kept)
+            trial.errors, max(int(np.sum(np.abs(trial.errors) <= cutoff)), task.pilot.n_kept)
         )
         alpha = _on_ladder(task, level_per_noise * trial.noise)
         if np.array_equal(rows, trial.rows) and alpha == trial.fit.alpha:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from joblib import Parallel, delayed
 
-from ._core.penalty import Separable
 from ._core.trimmed_linear import TrimmedSieve
 from ._design import Design
 from ._task import Effort
@@ -95,9 +94,7 @@ class Search:
         self, alpha: float, starts: Sequence[Start], thorough: bool
     ) -> tuple[list[Candidate], dict[str, int]]:
         design = self.design
-        kernel = self.penalty._kernel(design.source.n_columns).restrict(design.kept)
-        if not alpha:
-            kernel = Separable(np.zeros(kernel.size), 0, self.penalty._is_positive())
+        kernel = self.penalty._kernel_at(alpha, design.source.n_columns).restrict(design.kept)
         sieve = TrimmedSieve(
             design, self.response, self.fit_intercept, kernel, alpha or 1, self.n_kept, self.sieve
         )
@@ -107,10 +104,10 @@ class Search:
         with single_threaded_blas(), np.errstate(all="ignore"):
             for start in starts:
                 if isinstance(start, Candidate):
-                    fit = start.coef, start.intercept
+                    coef, intercept = start.coef, start.intercept
                 else:
-                    fit = sieve.fit_rows(start)
-                found.append(Candidate.of(*sieve.descend(*fit, *limits, swap)))
+                    coef, intercept = sieve.fit_rows(start)
+                found.append(Candidate.of(*sieve.descend(coef, intercept, *limits, swap)))
         return best_distinct(found), {
             "n_iter": sieve.n_iter,
             "sieve_rounds": sieve.n_rounds,
@@ -172,6 +169,6 @@ class Search:
 
 def best_distinct(candidates: list[Candidate]) -> list[Candidate]:
     by_subset: dict[bytes, Candidate] = {}
-    for candidate in sorted(candidates, key=lambda c: np.nan_to_num(c.value, nan=np.inf)):
+    for candidate in sorted(candidates, key=lambda c: c.value if c.value < np.inf else np.inf):
         by_subset.setdefault(candidate.kept.tobytes(), candidate)
     return list(by_subset.values())[:_N_FINALISTS]

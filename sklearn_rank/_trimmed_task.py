@@ -4,13 +4,12 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel
 
 from ._design import Design
 from ._sources import Source
 from ._statistics import OUTLIER_CUTOFF, Rows, n_kept, normal_scale, trimmed_scale
 from ._task import Effort, Fit, Settings, Task
-from ._threads import map_parts, split_range
+from ._threads import jobs, map_parts, split_range
 from ._trimmed_refit import Refitter
 from ._trimmed_search import Candidate, Runner, Search
 from ._typing import Array, Index
@@ -37,6 +36,11 @@ class Trimming(NamedTuple):
     inliers: Array
     scale: float
     cutoff: float
+
+
+def worth_threads(source: Source, n_rows: int) -> bool:
+    """Whether the starts spend long enough outside the GIL."""
+    return min(n_rows, 3 * _SAMPLE_ROWS) * source.n_columns >= 1_000_000
 
 
 def robust_columns(source: Source, rows: Rows) -> tuple[Array, Array, Array]:
@@ -77,7 +81,7 @@ class TrimmedTask(Task):
         self._scale = spread if options.standardize else np.ones_like(spread)
         self._offset = rows.median(y[rows.index]) * options.fit_intercept
         self.rng = np.random.default_rng(options.seed)
-        self._runner = Runner(Parallel(options.n_jobs, prefer="threads"), Effort())
+        self._runner = Runner(jobs(options.n_jobs, worth_threads(source, rows.count)), Effort())
 
         self.search, self.refitter = self._tools_for(source, y, rows, np.arange(rows.count))
         self.pilot, self.pilot_refitter = self.search, self.refitter

@@ -1,7 +1,7 @@
 """Checks of arguments and data, for every estimator and function."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -96,7 +96,7 @@ RULES = {
 }
 
 
-def check_arguments(arguments: dict[str, Any], **special: Rule) -> None:
+def check_arguments(arguments: Mapping[str, Any], **special: Rule) -> None:
     """Check each argument that has a rule."""
     for name, value in arguments.items():
         if rule := special.get(name, RULES.get(name)):

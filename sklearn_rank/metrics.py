@@ -1,8 +1,8 @@
 """Robust errors, and scorers for ``GridSearchCV``.
 
-Under heavy tails R-squared and the mean squared error are set by a few held-out rows, and say little
-about the model. ``rank_dispersion_scorer`` and ``trimmed_rmse_scorer`` are the negatives of the
-two errors here, ready for ``scoring=``.
+Under heavy tails R-squared and the mean squared error are set by a few held-out rows, and say
+little about the model. ``rank_dispersion_scorer`` and ``trimmed_rmse_scorer`` are the negatives of
+the two errors here, ready for ``scoring=``.
 """
 
 from typing import Any

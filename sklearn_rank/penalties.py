@@ -35,6 +35,11 @@ class _Penalty(BaseEstimator):
         """Check the parameters, and return the compiled convex penalty."""
         raise NotImplementedError
 
+    def _kernel_at(self, alpha: float, n_features: int) -> _Kernel:
+        """The core needs a positive level, so at 0 it is given weights of 0 instead."""
+        kernel = self._kernel(n_features)
+        return kernel if alpha else Separable(np.zeros(n_features), 0, self._is_positive())
+
     def _norm_part(self, n_features: int) -> _Kernel | None:
         """Return the norm that the penalty resembles near 0, or None if it is flat there."""
         return self._kernel(n_features)

@@ -307,7 +307,13 @@ def peak_memory(function):
     return peak, result
 
 
-@each([sr.RankLasso(n_draws=20), sr.SievedLasso(0.1), sr.SparseLTS(0.3, n_starts=2, standardize=False)])
+@each(
+    [
+        sr.RankLasso(n_draws=20),
+        sr.SievedLasso(0.1),
+        sr.SparseLTS(0.3, n_starts=2, standardize=False),
+    ]
+)
 def test_sparse_and_mapped_data_are_not_expanded(model, tmp_path):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((500, 60000), dtype=np.float32)

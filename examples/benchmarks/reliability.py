@@ -75,11 +75,13 @@ def converges(seed):
 
 
 def convergence(quick):
-    """Mixed losses, penalties, shapes, noise and conditioning; alpha down to 1e-4 of the top, or 0."""
+    """Mixed losses, penalties, shapes, noise and conditioning, with alpha down to 0."""
     for total in [20] if quick else [2000, 10000]:
         failed = [seed for seed in range(total) if not converges(seed)]
         share = 100 - 100 * len(failed) / total
-        yield Figure(f"% of {total} problems converged", share, 99.9, note=f"warned: seeds {failed}")
+        yield Figure(
+            f"% of {total} problems converged", share, 99.9, note=f"warned: seeds {failed}"
+        )
 
 
 BENCHMARKS = (convergence,)

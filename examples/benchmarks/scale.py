@@ -30,7 +30,9 @@ def thin(n, p):
     size = n * p // 1000
     positions = rng.integers(n, size=size), rng.integers(p - 3, size=size)
     noise = sparse.coo_array((rng.standard_normal(size), positions), shape=(n, p - 3))
-    return with_response(sparse.hstack([sparse.coo_array(rng.standard_normal((n, 3))), noise], "csr"))
+    return with_response(
+        sparse.hstack([sparse.coo_array(rng.standard_normal((n, 3))), noise], "csr")
+    )
 
 
 def mapped(n, p, folder):
@@ -84,12 +86,16 @@ def distributed(quick):
     width = 500 if quick else 10000
     X = da.random.default_rng(0).standard_normal((1000, 10 * width), chunks=(1000, width))
     local, y = with_response(X.compute())
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
     with cluster, WatchedClient(cluster) as client:
         model = RankLasso().fit(X.persist(), y)
     difference = np.abs(model.coef_ - RankLasso().fit(local, y).coef_).max()
     yield Figure("largest difference from the local coefficients", difference, most=1e-5)
-    yield Figure("MB moved to the driver", client.received / 1e6, note=f"of {X.nbytes / 1e6:.0f} MB")
+    yield Figure(
+        "MB moved to the driver", client.received / 1e6, note=f"of {X.nbytes / 1e6:.0f} MB"
+    )
 
 
 def responsiveness(quick):
@@ -97,7 +103,6 @@ def responsiveness(quick):
     shape = (40, 30) if quick else (200, 1000)
     for model, data in [
         (RankLassoCV(), make_equicorrelated(*shape, random_state=0)),
-        (SparseLTS(0.1), make_contaminated(shape[0] // 2, shape[1], random_state=0)),
         (SparseLTS(0.1), make_contaminated(5 * shape[0], shape[1], random_state=0)),
     ]:
         one, two = (timed(partial(model.set_params(n_jobs=k).fit, *data[:2]), 3)[0] for k in (1, 2))
@@ -112,7 +117,9 @@ def responsiveness(quick):
             model.fit(X, y)
         except KeyboardInterrupt:
             delay = time.perf_counter() - start - 3
-            yield Figure(f"{type(model).__name__}: seconds until Ctrl-C takes effect", delay, most=1)
+            yield Figure(
+                f"{type(model).__name__}: seconds until Ctrl-C takes effect", delay, most=1
+            )
 
 
 BENCHMARKS = large_data, distributed, responsiveness

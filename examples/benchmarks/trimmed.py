@@ -55,10 +55,14 @@ def trimmed_accuracy(quick):
     for leverage in (False, True):
         results = []
         for seed in range(1 if quick else 20):
-            X, y, coef = make_contaminated(100, 20 if quick else 1000, leverage=leverage, random_state=seed)
+            X, y, coef = make_contaminated(
+                100, 20 if quick else 1000, leverage=leverage, random_state=seed
+            )
             model = SparseLTS().fit(X, y)
             flagged = model.outliers_
-            results.append([np.linalg.norm(model.coef_ - coef), flagged[:10].sum(), flagged[10:].sum()])
+            results.append(
+                [np.linalg.norm(model.coef_ - coef), flagged[:10].sum(), flagged[10:].sum()]
+            )
         error, planted, clean = np.mean(results, axis=0)
         kind = "leverage points" if leverage else "outliers in y"
         yield Figure(f"{kind}: L2 error", error, most=0.8)

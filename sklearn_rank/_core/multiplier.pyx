@@ -34,7 +34,7 @@ cdef double squared_spectral_norm(
 
 cdef least_violating_dual(Problem problem):
     """Accelerated projected gradient steps on the squared violation of stationarity."""
-    cdef Py_ssize_t i, j, k, n = problem.loss.size, m = problem.n_features
+    cdef Py_ssize_t _, i, j, n = problem.loss.size, m = problem.n_features
     cdef double[::1] dual, previous, ahead, point, pooled, scale, steps, coef_point, violation
     cdef Jacobian loss_jacobian = Jacobian(n), penalty_jacobian = Jacobian(m)
     cdef double step, rate, momentum = 1, next_momentum
@@ -55,7 +55,7 @@ cdef least_violating_dual(Problem problem):
         rate = step / squared_spectral_norm(problem, scale, violation, point)
         for j in range(m):
             steps[j] = problem.alpha * step / (scale[j] * scale[j])
-        for k in range(N_STEPS):
+        for _ in range(N_STEPS):
             problem.correlate(ahead, coef_point)
             for j in range(m):
                 coef_point[j] = problem.coef[j] + steps[j] / problem.alpha * coef_point[j]

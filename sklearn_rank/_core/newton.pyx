@@ -7,7 +7,7 @@ augmented Lagrangian method x is the coefficient vector; in the dual method it i
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 
-from .blas cimport combine, copy, fill, inner as dot, max_abs, norm, project
+from .blas cimport combine, copy, inner as dot, max_abs, norm, project
 from .jacobian cimport Jacobian
 from .newton_system cimport Affine, NewtonSystem
 from .problem cimport Problem
@@ -37,6 +37,8 @@ cdef class Newton(Solver):
     cdef double line_tolerance
     # A factor on the damping, lowered while the line search wants longer steps.
     cdef double caution
+    # The response's natural step can cost a full sort, so it is kept while the response lasts.
+    cdef double least_step, measured_null
 
     cdef int attach(self, Problem problem) except -1:
         Solver.attach(self, problem)
@@ -62,10 +64,10 @@ cdef class Newton(Solver):
 
     cdef double natural_step(self) noexcept nogil:
         """Near interpolation the residual's own spread vanishes, and Newton would stall."""
-        return max(
-            0.2 * self.problem.loss.natural_step(self.problem.response),
-            self.problem.loss.natural_step(self.problem.residual),
-        )
+        if not self.measured_null or self.measured_null != self.problem.null_value:
+            self.measured_null = self.problem.null_value
+            self.least_step = 0.2 * self.problem.loss.natural_step(self.problem.response)
+        return max(self.least_step, self.problem.loss.natural_step(self.problem.residual))
 
     cdef void evaluate(self) noexcept nogil:
         """Set both gradients and Jacobians at the trial point."""
@@ -248,7 +250,8 @@ cdef class AugmentedLagrangian(Newton):
 
     cdef int solve_system(self) except -1 nogil:
         # With few ties the system is singular, so damp it in proportion to the gradient.
-        cdef double damping = 1e-11 + 0.15 * self.caution * min(1.0, norm(self.gradient) / self.dual_length)
+        cdef double error = min(1.0, norm(self.gradient) / self.dual_length)
+        cdef double damping = 1e-11 + 0.15 * self.caution * error
         cdef double inverse = 1 / self.loss_step
         return self.system.solve(
             Affine((1 / self.balance + damping) * inverse, -inverse / self.balance),

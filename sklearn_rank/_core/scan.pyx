@@ -7,6 +7,16 @@ from .blas cimport add_single_product, dot, strided_product
 
 import numpy as np
 
+cdef extern from *:
+    """
+    #if defined(__GNUC__)
+    #define prefetch(address) __builtin_prefetch(address, 1)
+    #else
+    #define prefetch(address) ((void) 0)
+    #endif
+    """
+    void prefetch(const void* address) noexcept nogil
+
 ctypedef fused number:
     double
     float
@@ -21,6 +31,8 @@ DTYPES = frozenset(map(np.dtype, ["f8", "f4", "i8", "i4", "i2", "u2", "i1", "u1"
 
 # Rows converted to single precision at a time, so that they stay in cache.
 cdef Py_ssize_t SKETCH_ROWS = 320
+# Swaps of a shuffle that are fetched ahead, since a long one misses the cache.
+cdef Py_ssize_t LOOKAHEAD = 32
 
 
 cdef inline void add_rows(
@@ -131,6 +143,16 @@ def gather(
             start += band
 
 
+cdef inline void convert(
+    const number* x, Py_ssize_t stride, Py_ssize_t size, const double* centre, const double* gain,
+    Py_ssize_t advance, float* out,
+) noexcept nogil:
+    """`advance` is 1 along a row, where centre and gain vary, and 0 down a column."""
+    cdef Py_ssize_t k
+    for k in range(size):
+        out[k] = <float> ((x[k * stride] - centre[k * advance]) * gain[k * advance])
+
+
 def sketch(
     const number[:, :] X, const float[:, ::1] draws, const double[::1] centre,
     const double[::1] gain,
@@ -142,17 +164,24 @@ def sketch(
     cdef float[:, ::1] out = result
     cdef float[::1] tile = np.empty(band * p, dtype=np.float32)
     cdef bint transposed = not by_rows(X)
+    cdef Py_ssize_t item = sizeof(number), down = X.strides[0] // item, right = X.strides[1] // item
     with nogil:
         while start < n:
             depth = min(band, n - start)
             if transposed:
                 for j in range(p):
-                    for i in range(depth):
-                        tile[j * depth + i] = <float> ((X[start + i, j] - centre[j]) * gain[j])
+                    if down == 1:
+                        convert(&X[start, j], 1, depth, &centre[j], &gain[j], 0, &tile[j * depth])
+                    else:
+                        convert(
+                            &X[start, j], down, depth, &centre[j], &gain[j], 0, &tile[j * depth]
+                        )
             else:
                 for i in range(depth):
-                    for j in range(p):
-                        tile[i * p + j] = <float> ((X[start + i, j] - centre[j]) * gain[j])
+                    if right == 1:
+                        convert(&X[start + i, 0], 1, p, &centre[0], &gain[0], 1, &tile[i * p])
+                    else:
+                        convert(&X[start + i, 0], right, p, &centre[0], &gain[0], 1, &tile[i * p])
             add_single_product(&draws[0, start], n, &tile[0], transposed, depth, out)
             start += depth
     return result
@@ -181,12 +210,18 @@ cdef union Bits:
     int32_t bits
 
 
+cdef inline Py_ssize_t below(uint32_t bits, Py_ssize_t bound) noexcept nogil:
+    return <Py_ssize_t> ((<uint64_t> bits * <uint64_t> bound) >> 32)
+
+
 def shuffle_rows(uint32_t[:, ::1] noise, const uint32_t[::1] items):
     """Overwrite each row of random bits by a random permutation of `items`."""
-    cdef Py_ssize_t row, i, j
+    cdef Py_ssize_t row, i, j, size = noise.shape[1]
     with nogil:
         for row in range(noise.shape[0]):
-            for i in range(noise.shape[1]):
-                j = <Py_ssize_t> ((<uint64_t> noise[row, i] * <uint64_t> (i + 1)) >> 32)
+            for i in range(size):
+                if i + LOOKAHEAD < size:
+                    prefetch(&noise[row, below(noise[row, i + LOOKAHEAD], i + LOOKAHEAD + 1)])
+                j = below(noise[row, i], i + 1)
                 noise[row, i] = noise[row, j]
                 noise[row, j] = items[i]

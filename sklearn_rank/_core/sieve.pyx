@@ -14,7 +14,9 @@ from collections import namedtuple
 
 import numpy as np
 
-Solution = namedtuple("Solution", "coef dual slope residual objective gap stats", defaults=[None] * 6)
+Solution = namedtuple(
+    "Solution", "coef dual slope residual objective gap stats", defaults=[None] * 6
+)
 
 cdef Py_ssize_t LEAST_ROOM = 30
 # Dropping features stops at this gap, which guarantees termination.

@@ -94,9 +94,9 @@ cdef class TrimmedDescent:
         cdef Py_ssize_t j, block, split = self.penalty.size, size = self.x.shape[0]
         cdef double step, change, value, factor = 2
         cdef double[2] moved, curved
-        cdef int attempt
+        cdef int _
         self.n_iter += 1
-        for attempt in range(MAX_BACKTRACKS):
+        for _ in range(MAX_BACKTRACKS):
             for j in range(size):
                 step = 1 / (self.inverse_step[j >= split] * self.scale[j] * self.scale[j])
                 self.trial[j] = self.point[j] = self.x[j] - step * self.gradient[j]

@@ -171,7 +171,7 @@ cdef class LinearDescent(TrimmedDescent):
 
         A kept row pulls the fit towards itself, so plain trimming rarely lets it go.
         """
-        cdef Py_ssize_t i, j, k, challenger, entering = -1, leaving = -1, n = self.n_samples
+        cdef Py_ssize_t _, i, j, k, entering = -1, leaving = -1, n = self.n_samples
         cdef double cost, least, gain, best = 1e-9 * self.value * self.n_kept, inside, outside
         cdef double[:, ::1] whitened
         if self.n_kept == n or not self.factor():
@@ -186,7 +186,7 @@ cdef class LinearDescent(TrimmedDescent):
             self.sizes[i] = self.residual[i] * self.residual[i] / (1 + self.leverage[i])
             for k in range(self.n_active):
                 whitened[k, i] = self.direction[k]
-        for challenger in range(N_CHALLENGERS):
+        for _ in range(N_CHALLENGERS):
             j, least = -1, INFINITY
             for i in range(n):
                 if not self.kept[i] and self.sizes[i] < least:
@@ -295,7 +295,9 @@ cdef class TrimmedSieve:
             intercept, weighted = self.harvest(descent, coef), np.asarray(descent.weighted)
         return coef, intercept
 
-    def descend(self, coef, double intercept, double tol, Py_ssize_t max_steps, max_rounds, bint swap):
+    def descend(
+        self, coef, double intercept, double tol, Py_ssize_t max_steps, max_rounds, bint swap
+    ):
         """Return the objective, coefficients, intercept and kept rows reached from a start."""
         coef = coef.copy()
         support = np.flatnonzero(coef)

@@ -1,0 +1,39 @@
+"""
+How much do bad responses cost?
+===============================
+
+We corrupt a growing share of the training responses of the diabetes data, and compare the error
+on clean held-out rows.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import LassoCV
+from sklearn.model_selection import ShuffleSplit
+
+from sklearn_rank import RankLasso
+
+X, y = load_diabetes(return_X_y=True)
+shares = np.array([0, 2, 5, 10, 15, 20])
+models = {"LassoCV": LassoCV(), "RankLasso": RankLasso(), "relaxed": RankLasso(relax=True)}
+
+
+def held_out_error(model, share):
+    errors = []
+    for train, test in ShuffleSplit(5, test_size=0.3, random_state=0).split(X):
+        spoilt = y[train]
+        spoilt[: len(train) * share // 100] *= 10
+        errors.append(np.abs(y[test] - model.fit(X[train], spoilt).predict(X[test])).mean())
+    return np.mean(errors)
+
+
+# %%
+# The squared loss follows the bad rows. The rank loss sees only their order, so its error rises
+# slowly. ``relax=True`` undoes the shrinkage of the tuning-free level.
+_, ax = plt.subplots(layout="constrained")
+for name, model in models.items():
+    ax.plot(shares, [held_out_error(model, share) for share in shares], "o-", label=name)
+ax.set(xlabel="% of responses multiplied by 10", ylabel="held-out mean absolute error", ylim=0)
+ax.legend()
+plt.show()

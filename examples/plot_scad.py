@@ -1,0 +1,28 @@
+"""
+Can the true features be recovered?
+===================================
+
+Among 1000 correlated features, three matter. The lasso finds them, but shrinks them and lets
+others make up the difference. SCAD stops shrinking a coefficient once it is clearly not noise.
+Neither fit is tuned.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from sklearn_rank import RankLasso
+from sklearn_rank.datasets import make_equicorrelated
+
+X, y, coef = make_equicorrelated(200, 1000, noise="t", random_state=0)
+
+_, axes = plt.subplots(1, 2, figsize=(10, 3.5), sharex=True, sharey=True, layout="constrained")
+for ax, penalty in zip(axes, ["l1", "scad"], strict=True):
+    found = RankLasso(penalty=penalty).fit(X, y).coef_
+    support = np.flatnonzero(found)
+    ax.stem(support + 1, found[support], basefmt=" ")
+    ax.axhline(coef[0], color="0.4", linestyle="--", label="true size of features 1 to 3")
+    title = f"{penalty}: {len(support)} features, error {np.linalg.norm(found - coef):.2f}"
+    ax.set(title=title, xlabel="feature", xscale="log")
+axes[0].set_ylabel("coefficient")
+axes[1].legend(loc="center right")
+plt.show()
