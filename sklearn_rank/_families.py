@@ -40,6 +40,8 @@ class Family(ABC):
     solvers: tuple[str, ...] = ("cd", "apg", "ppdna", "alm")
     # Whether a small enough alpha > 0 can fit the data exactly.
     interpolates = False
+    # For such a loss, sqrt(n) times the norm of its gradient; levels scale with it.
+    gradient_size = 1.0
     # Whether the gradient at 0 is not unique.
     tied = False
     # The share of the loss that gross outliers do not account for.
@@ -134,6 +136,7 @@ class Rank(Family):
 
     solvers = ("alm", "ppdna")
     interpolates = True
+    gradient_size = 2 / np.sqrt(3)
     # In units of the typical distance from the median.
     _WIDEST_GAP = 30
 

@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from ._task import ConvexTask
 
 # A fit that uses this many features per row is saturated.
-_SATURATION = 0.8
+_SATURATION = 0.7
+_PILOT_RATIO = 0.75
 
 
 def zero_level(task: "ConvexTask") -> float:
@@ -58,25 +59,34 @@ def saturation_level(task: "ConvexTask", largest: float, floor: float) -> float:
     That level is mostly a property of X, and the square-root loss is the quickest to find it.
     """
     pilot = task.with_sqrt_loss()
-    alpha, solution = largest, None
-    while (alpha := 0.75 * alpha) > floor:
-        solution = pilot.solve(pilot.kernel, alpha, solution, 0.1)
-        if _nearly_full(pilot, solution) or _interpolates(pilot, alpha, solution):
-            return alpha / 0.9
+    # Coupled features can outnumber the rows long before they interpolate.
+    per_row = task.kernel.separable / _distinct_rows(task)
+    alpha, solution, before = largest / task.family.gradient_size, None, 0.0
+    while (alpha := _PILOT_RATIO * alpha) > floor:
+        solution = pilot.solve(pilot.kernel, alpha, solution, 0.05 if before > 0.2 else 0.15)
+        now = per_row * np.count_nonzero(solution.coef)
+        if now >= _SATURATION:
+            # In coarse steps, so that a feature more or less in a rough fit changes nothing.
+            back = round(3 * (now - _SATURATION) / (now - before)) / 3.5
+            return task.family.gradient_size * alpha / _PILOT_RATIO**back
+        if _interpolates(pilot, alpha, solution):
+            return task.family.gradient_size * alpha / 0.9
+        before = now
     return floor
 
 
-def _nearly_full(task: "ConvexTask", solution: Solution) -> bool:
-    support, design = np.flatnonzero(solution.coef), task.design
-    n_rows = len(np.unique(task.family.y))
-    if not task.kernel.separable or len(support) < _SATURATION * n_rows:
-        return False
-    if n_rows < design.rows.count:
-        # Repeated rows must count once, as they do when given as a weight.
-        values, position = design.source.fetch(design.kept[support])
-        table = np.column_stack([task.family.y, values[np.ix_(design.rows.index, position)]])
-        n_rows = len({row.tobytes() for row in table})
-    return len(support) >= _SATURATION * n_rows
+def _distinct_rows(task: "ConvexTask") -> int:
+    """Repeated rows must count once, as they do when given as a weight."""
+    design, y = task.design, task.family.y
+    if len(np.unique(y)) == len(y):
+        return len(y)
+    rng = np.random.default_rng(0)
+    mixture = np.zeros(len(design.kept))
+    sample = rng.permutation(len(mixture))[:2000]
+    mixture[sample] = rng.random(len(sample)) / design.norms[sample]
+    mark = design.source.predict(design.to_original(mixture))[design.rows.index]
+    mark = np.round((mark - mark.min()) / (np.ptp(mark) or 1), 9)
+    return len(set(zip(y, mark, strict=True)))
 
 
 def _interpolates(task: "ConvexTask", alpha: float, rough: Solution) -> bool:

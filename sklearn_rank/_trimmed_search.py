@@ -18,7 +18,8 @@ _STARTS_PER_JOB = 20
 _N_FINALISTS = 8
 # With more rows than this, one swap changes too little to be worth finding.
 _MOST_ROWS_TO_SWAP = 2000
-_N_WAVES = 3
+_STARTS_PER_WAVE = 30
+_MOST_WAVES = 3
 # The tolerance, the most steps in a sieving round, and the most rounds.
 _BRIEF = 1e-4, 20, 3
 _THOROUGH = 1e-6, 200, 30
@@ -148,14 +149,15 @@ class Search:
         n, p = len(self.response), len(self.design.kept)
         # Enough rows to determine all coefficients, if so many can be hoped to be clean.
         sizes = [min(3, n), p + 1 if p < min(self.n_kept, 20) else min(3, n)]
-        per_wave = n_starts // (2 * _N_WAVES)
+        n_waves = min(n_starts // _STARTS_PER_WAVE, _MOST_WAVES)
+        per_wave = n_starts // (2 * max(n_waves, 1))
         starts: list[Start] = [*self.central_rows, *inherited]
         starts += [
             rng.choice(n, sizes[k % 2], replace=False)
-            for k in range(n_starts - _N_WAVES * per_wave)
+            for k in range(n_starts - n_waves * per_wave)
         ]
         best: list[Candidate] = []
-        for _ in range(1 + _N_WAVES * (per_wave > 0)):
+        for _ in range(1 + n_waves):
             promising = self.improve(alpha, starts, False, runner)
             promising = promising[: max(2, len(starts) // 5)]
             best = best_distinct(best + self.improve(alpha, promising, True, runner))

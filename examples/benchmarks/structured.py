@@ -7,10 +7,10 @@ fraction of the largest useful alpha, or a 20-point path down to 1e-4 of it.
 from functools import partial
 
 import numpy as np
-from harness import Figure, expansion, geometric_mean, main, peer_time, speed_up, timed
+from harness import PEER_LIMIT, isolated, Figure, expansion, geometric_mean, main, peer_time, speed_up, timed
 from scipy.stats import norm
 
-from sklearn_rank import SievedLasso, sieved_lasso_path, sieved_logistic_path
+from sklearn_rank import rank_lasso_path, sieved_lasso_path, sieved_logistic_path
 from sklearn_rank.datasets import make_toeplitz
 from sklearn_rank.penalties import SparseGroup
 
@@ -194,17 +194,24 @@ def logistic_speed(quick):
 
 
 def sieve_gain(quick):
-    """Speed-up of the lasso with sieve=True over sieve=False, at 500 x 100000."""
+    """Speed-up of sieve=True over sieve=False at 500 x 100000, at a share of the largest alpha."""
     X, y = load("50 x 100" if quick else "500 x 100000")
-    largest = np.abs(y @ X).max() / len(y)
     figures = []
-    for fraction in (0.3, 0.1, 0.01):
-        on, off = (
-            timed(partial(SievedLasso(fraction * largest, sieve=sieve).fit, X, y))[0]
-            for sieve in (True, False)
-        )
-        figures.append(speed_up(f"{fraction} of the largest alpha", on, off, least=20))
+    for name, path, fraction, params in [
+        ("lasso", sieved_lasso_path, 0.1, {}),
+        ("lasso", sieved_lasso_path, 0.01, {}),
+        ("lasso by dual Newton", sieved_lasso_path, 0.3, {"solver": "ppdna"}),
+        ("SLOPE", sieved_lasso_path, 0.3, {"penalty": "slope"}),
+        ("group lasso", sieved_lasso_path, 0.3, {"penalty": GroupLasso(X, y).penalty}),
+        ("rank lasso", rank_lasso_path, 0.7, {}),
+    ]:
+        alphas = fraction * path(X, y, alphas=1, eps=0.5, **params).alphas
+        fit = partial(path, X, y, alphas=alphas, **params)
+        on = timed(fit)[0]
+        off = isolated(lambda fit=fit: timed(partial(fit, sieve=False))[0], PEER_LIMIT)
+        figures.append(speed_up(f"{name}, {fraction}", on, off or PEER_LIMIT, bool(off), 20))
         yield figures[-1]
+    yield geometric_mean("geometric mean", figures, 20)
     yield Figure("one pass y @ X, in ms", 1e3 * timed(lambda: y @ X)[0])
 
 

@@ -22,7 +22,7 @@ cdef Py_ssize_t LEAST_ROOM = 30
 # Dropping features stops at this gap, which guarantees termination.
 cdef double DROP_ABOVE = 1e-3
 # On a working set this small, further digits cost next to nothing.
-cdef Py_ssize_t POLISH_ENTRIES = 8000
+cdef Py_ssize_t POLISH_ENTRIES = 5000
 cdef double POLISH_WORK = 2e6
 
 
