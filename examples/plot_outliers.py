@@ -26,6 +26,6 @@ for ax, model in zip(axes, [RankLasso(0).fit(X, y), trimmed], strict=True):
     ax.set_title(type(model).__name__)
 
 # %%
-# Apart from those ten rows, the errors are close to normal.
+# Apart from those ten rows, the errors have no heavy tail.
 QQDisplay.from_estimator(trimmed, X, y)
 plt.show()

@@ -153,8 +153,7 @@ class Search:
         per_wave = n_starts // (2 * max(n_waves, 1))
         starts: list[Start] = [*self.central_rows, *inherited]
         starts += [
-            rng.choice(n, sizes[k % 2], replace=False)
-            for k in range(n_starts - n_waves * per_wave)
+            rng.choice(n, sizes[k % 2], replace=False) for k in range(n_starts - n_waves * per_wave)
         ]
         best: list[Candidate] = []
         for _ in range(1 + n_waves):

@@ -171,7 +171,7 @@ class CVCurveDisplay(_Display):
             self.alphas, mean, error, marker=".", ecolor="0.7", label="mean, standard error"
         )
         ax.axvline(self.chosen, label="chosen level", **_GUIDE)
-        ax.legend()
+        ax.legend(loc="lower left")
         return self
 
 
@@ -182,9 +182,7 @@ def _standardised_residuals(estimator: Any, X: Matrix, y: Any) -> tuple[Array, A
     )
     predictions = estimator.predict(X)
     errors = _validation.check_y(estimator, y, predictions) - predictions
-    # An exact fit has scale 0; its outliers should still have a place on the axis.
-    cutoff = getattr(estimator, "_cutoff", OUTLIER_CUTOFF * estimator.scale_)
-    cutoff = cutoff or 1e-7 * np.abs(errors).max() or 1.0
+    cutoff = estimator._cutoff or 1.0
     return errors * (OUTLIER_CUTOFF / cutoff), np.abs(errors) > cutoff
 
 
@@ -205,7 +203,7 @@ def _robust_distances(columns: Array) -> tuple[Array, int]:
 
 @dataclass(eq=False, repr=False)
 class OutlierDisplay(_Display):
-    """Standardised residuals against robust distances in the selected features.
+    """Standardised residuals against robust distances in the features.
 
     Rows outside the horizontal band are outliers. Those that are also right of the vertical
     line are bad leverage points.
@@ -236,12 +234,15 @@ class OutlierDisplay(_Display):
     ) -> "OutlierDisplay":
         """Plot the diagnostics of a fitted regressor. Rows are named by index or position.
 
-        If no feature is selected, the distances use the first 50 features.
+        The distances use all features if there are at most 20, and otherwise the selected ones
+        (or the first 20, if none is).
         """
         residuals, flagged = _standardised_residuals(estimator, X, y)
         source = _validation.check_X(estimator, X, reset=False)
         used = np.flatnonzero(estimator.coef_)
-        values, position = source.fetch(used if len(used) else np.arange(source.n_columns)[:50])
+        if source.n_columns <= 20 or not len(used):
+            used = np.arange(min(source.n_columns, 20))
+        values, position = source.fetch(used)
         distances, freedom = _robust_distances(values[:, position].astype(float))
         names = X.index if hasattr(X, "iloc") else range(len(flagged))
         cutoff = float(np.sqrt(stats.chi2.ppf(0.975, max(freedom, 1))))

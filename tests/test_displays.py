@@ -84,3 +84,9 @@ def test_summary(estimator_type, frame):
     for name, coef in zip(frame[0], model.coef_.ravel(), strict=True):
         assert float(rows.get(name, 0)) == pytest.approx(coef, rel=1e-3)
     assert model.summary(0).endswith(f"and {np.count_nonzero(model.coef_)} more")
+
+
+def test_exact_fit_has_only_its_true_outliers():
+    X, y = regression(noise_scale=0)
+    y[:2] += 5
+    assert sr.RankLasso(0).fit(X, y).summary().splitlines()[4].split() == ["outliers", "2"]

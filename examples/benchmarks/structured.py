@@ -7,7 +7,17 @@ fraction of the largest useful alpha, or a 20-point path down to 1e-4 of it.
 from functools import partial
 
 import numpy as np
-from harness import PEER_LIMIT, isolated, Figure, expansion, geometric_mean, main, peer_time, speed_up, timed
+from harness import (
+    PEER_LIMIT,
+    Figure,
+    expansion,
+    geometric_mean,
+    isolated,
+    main,
+    peer_time,
+    speed_up,
+    timed,
+)
 from scipy.stats import norm
 
 from sklearn_rank import rank_lasso_path, sieved_lasso_path, sieved_logistic_path

@@ -210,7 +210,7 @@ cdef class AugmentedLagrangian(Newton):
             )))
             self.first_step = 0.22 * self.balance ** 0.4 * self.natural_step()
             self.softening = min(max(self.softening, 1.0), 30.0)
-            self.loss_step = self.softening * self.first_step * min(1.0, 3 * sqrt(problem.gap()))
+            self.loss_step = self.softening * self.first_step * sqrt(problem.gap())
         return 0
 
     cdef void evaluate(self) noexcept nogil:

@@ -201,8 +201,12 @@ cdef class Sieve:
         cdef Problem problem = self.restart(wider)
         dual = least_violating_dual(problem)
         if dual is not None:
+            plain = self.dual, self.slope
             problem.offer_dual(dual)
             self.check(problem, wider.index)
+            # The new point is only nearly optimal, so it can hide every violator.
+            if len(self.propose(False)) == len(self.working_set.index):
+                self.dual, self.slope = plain
 
     cdef polish(self, double tol, Py_ssize_t last_iter):
         """A lower objective keeps the certificate valid, so this needs no further check."""
