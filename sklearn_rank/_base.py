@@ -82,9 +82,10 @@ class LinearModel(BaseEstimator):
     def _store_errors(self, fit: Fit, data: Data) -> None:
         rows = Rows(len(data.y), data.sample_weight)
         self.scale_ = rows.robust_scale(fit.errors)
-        # In an exact fit the errors are rounding, and so is their scale.
-        rounding = 1e-7 * rows.robust_scale(data.y[rows.index])
-        self._cutoff = max(OUTLIER_CUTOFF * self.scale_, rounding)
+        self._cutoff = OUTLIER_CUTOFF * self.scale_
+        if self._cutoff < 1e-7 * np.ptp(data.y):
+            # In an exact fit the errors are rounding, and so is their scale.
+            self._cutoff = max(self._cutoff, 1e-7 * rows.robust_scale(data.y[rows.index]))
         self._n_outliers: int | None = int(np.sum(np.abs(fit.errors) > self._cutoff))
 
     def _linear_predictions(self, X: Matrix) -> Array:

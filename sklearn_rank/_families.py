@@ -195,9 +195,13 @@ class Rank(Family):
     def hidden_loss(self) -> float:
         return self.loss.value_at(self.rows.root * self._removed) if self._narrowed.any() else 0.0
 
+    def score_range(self) -> float:
+        """The scores are spread evenly between minus this and this."""
+        return 2 * self.rows.total / (self.rows.total - 1) / self.rows.count
+
     def draws(self, rng: np.random.Generator, count: int) -> Array:
-        n, total = self.rows.count, self.rows.total
-        factor = 2 * total / (total - 1) / n**2
+        n = self.rows.count
+        factor = self.score_range() / n
         if self.rows.uniform:
             return _permutations(rng, count, (factor * np.arange(1 - n, n, 2)).astype(np.float32))
         orders = _permutations(rng, count, np.arange(n, dtype=np.int32))

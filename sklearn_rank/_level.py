@@ -10,7 +10,10 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
+from ._core import scan
 from ._design import Design
+from ._families import Rank
+from ._sources import DenseSource
 from ._task import ConvexTask
 from ._threads import map_parts, split_range
 from ._typing import Array, Index
@@ -18,7 +21,9 @@ from .penalties import _Penalty
 
 # Entries of a batch of draws or of their products, and the fewest draws worth a pass over X.
 _BATCH_ENTRIES = 2**23
-_LEAST_BATCH = 42
+_LEAST_BATCH = 25
+# A longer permutation does not fit in the cache.
+_LONGEST_SHUFFLE = 2**18
 
 
 def require_norm(penalty: _Penalty, option: str) -> None:
@@ -42,12 +47,40 @@ def _dual_norms(penalty: _Penalty, kept: Index, units: Array, products: Array) -
     return np.array([kernel.dual_norm_at(row[kept] * units) for row in products])
 
 
-def _norm_of_draws(task: ConvexTask) -> Callable[[Array], Array]:
-    """Return the function from draws to dual norms. Single precision sees only unit columns."""
-    design: Design = task.design
-    source, centre = design.source, design.centre
+def _units_and_gain(design: Design) -> tuple[Array, Array]:
+    """Single precision sees only columns of size 1: return the design's sizes, and X's gains."""
     units = design.norms / np.sqrt(design.rows.count)
-    gain = design.to_original(1 / units)
+    return units, design.to_original(1 / units)
+
+
+def _streamed_norms(task: ConvexTask, family: Rank, n_draws: int, seed: int) -> Array:
+    """Draw rank scores with replacement, a few rows at a time, so that all stays in cache.
+
+    For centred columns that changes the law by O(1 / n).
+    """
+    design = task.design
+    units, gain = _units_and_gain(design)
+    ranges = design.rows.spread(family.score_range() / 2**15 * design.rows.weights).astype("f4")
+
+    def products(part: slice) -> Array:
+        bits = np.random.default_rng([seed, part.start]).bit_generator
+        total = np.zeros((n_draws, len(gain)))
+        for start in range(part.start, part.stop, 512):
+            size = min(512, part.stop - start)
+            noise = bits.random_raw(128 * n_draws).view(np.int16).reshape(n_draws, 512)[:, :size]
+            rows = slice(start, start + size)
+            total += scan.sketch(design.source.X[rows], noise * ranges[rows], design.centre, gain)
+        return total
+
+    total = np.sum(map_parts(products, split_range(len(ranges), 16)), axis=0)
+    return _dual_norms(task.penalty, design.kept, units, total)
+
+
+def _norm_of_draws(task: ConvexTask) -> Callable[[Array], Array]:
+    """Return the function from draws to dual norms."""
+    design = task.design
+    source, centre = design.source, design.centre
+    units, gain = _units_and_gain(design)
     limits = _plain_limits(task)
     if limits is None:
         reduce = partial(_dual_norms, task.penalty, design.kept, units)
@@ -64,15 +97,19 @@ def simulated_level(task: ConvexTask, confidence: float, n_draws: int, seed: int
     design = task.design
     if not len(design.kept):
         return 0.0
+    source, family = design.source, task.family
+    tall = design.rows.count > _LONGEST_SHUFFLE and source.n_columns <= 500
+    if tall and isinstance(source, DenseSource) and isinstance(family, Rank):
+        return float(np.quantile(_streamed_norms(task, family, n_draws, seed), confidence))
     norm_of = _norm_of_draws(task)
     size = max(_BATCH_ENTRIES // (design.rows.count * task.n_outputs), _LEAST_BATCH)
     batches = split_range(n_draws, -(-n_draws // size))
     # Other norms need a draw's products all at once, so they take fewer draws at a time.
-    width = 1 if _plain_limits(task) is not None else design.source.n_columns
+    width = 1 if _plain_limits(task) is not None else source.n_columns
 
     def simulate(batch: slice) -> Array:
         rng = np.random.default_rng([seed, batch.start])
-        draws = design.rows.spread(task.family.draws(rng, batch.stop - batch.start))
+        draws = design.rows.spread(family.draws(rng, batch.stop - batch.start))
         pieces = split_range(len(draws), 1 + len(draws) * width // _BATCH_ENTRIES)
         return np.concatenate([norm_of(draws[piece]) for piece in pieces])
 

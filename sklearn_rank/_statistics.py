@@ -44,15 +44,16 @@ class Rows:
     def median(self, values: Array) -> float:
         """Integer weights give the median of the repeated values."""
         if self.uniform:
-            middle = [(self.count - 1) // 2, self.count // 2]
-            return float(np.partition(values, middle)[middle].sum() / 2)
+            ordered = np.sort(values)
+            return float(ordered[(self.count - 1) // 2] + ordered[self.count // 2]) / 2
         order = np.argsort(values)
         half = self.count / 2 * np.array([1 - 1e-12, 1 + 1e-12])
         return float(values[order[np.searchsorted(np.cumsum(self.weights[order]), half)]].mean())
 
     def robust_scale(self, values: Array) -> float:
         deviation = np.abs(values - self.median(values))
-        return float(normal_scale(self.median(deviation), self.mean(deviation)))
+        typical = self.median(deviation)
+        return float(normal_scale(typical, 0.0 if typical else self.mean(deviation)))
 
 
 def root_mean_square(values: Array) -> float:

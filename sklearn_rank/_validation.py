@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import BaseEstimator, is_classifier
+from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import check_consistent_length, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import assert_all_finite, column_or_1d, validate_data
@@ -42,7 +42,7 @@ def number(low: float, high: float = np.inf, *, above: bool = False, below: bool
     below = below or high == np.inf
 
     def allows(value: Any) -> bool:
-        if not isinstance(value, Real) or isinstance(value, bool):
+        if not isinstance(value, float | int | Real) or isinstance(value, bool):
             return False
         value = float(value)
         return (value > low if above else value >= low) and (
@@ -214,7 +214,7 @@ def check_y(estimator: BaseEstimator, y: Any, X: Matrix) -> Array:
     if not (type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype == float):
         y = column_or_1d(y.compute() if is_dask(y) else y, warn=True)
         check_consistent_length(X, y)
-    if not is_classifier(estimator):
+    if not isinstance(estimator, ClassifierMixin):
         try:
             y = np.ascontiguousarray(y, dtype=np.float64)
         except (TypeError, ValueError) as error:
@@ -231,7 +231,7 @@ def check_data(estimator: BaseEstimator, X: Matrix, y: Any, sample_weight: Any) 
     """Check training data, and record the features and classes on the estimator."""
     source = check_X(estimator, X, reset=True)
     y = check_y(estimator, y, source.X)
-    if is_classifier(estimator):
+    if isinstance(estimator, ClassifierMixin):
         check_classification_targets(y)
         estimator.classes_, y = np.unique(y, return_inverse=True)
     if is_dask(source.X) and not estimator.sieve:

@@ -171,6 +171,12 @@ def test_automatic_level_is_the_simulated_quantile(model_type):
         assert general.alpha_ == pytest.approx(model.alpha_, rel=1e-5)
 
 
+def test_automatic_level_on_very_many_rows_is_the_normal_quantile():
+    X, y = regression(300000, 1)
+    level = RankLasso().fit(X, y).alpha_
+    assert level == pytest.approx(1.1 * 1.645 * 2 / np.sqrt(3 * len(y)), rel=0.1)
+
+
 def test_asymptotic_level():
     model = SqrtLasso("asymptotic").fit(*regression(100, 50))
     assert model.alpha_ == pytest.approx(1.1 * 3.2905267 / 10)

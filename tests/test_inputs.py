@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -351,6 +352,15 @@ def test_warm_refit_is_the_cold_fit(model):
         assert_same_fit(warm.fit(data[0], target(model, data[1])), cold, atol=1e-5)
 
 
+@each(CONVEX)
+def test_warm_refit_after_an_empty_model(model):
+    warm = changed(model, alpha=0.6, warm_start=True)
+    X, y = regression()
+    for response in [np.cos(np.arange(60)), np.sin(np.arange(60)), y]:
+        cold = fitted(warm, X, response)
+        assert_same_fit(warm.fit(X, response), cold)
+
+
 def test_pickles_load_in_a_new_process():
     X, y = regression()
     models = [fitted(model, X, y) for model in ALL]
@@ -419,6 +429,8 @@ def test_unfinished_fit_returns_its_best_iterate(model):
 @each([sr.RankLasso(1e-3, sieve=False), sr.SparseLTS(1e-3)])
 def test_interrupted_fit_can_be_repeated(model):
     X, y = regression(1000, 3000)
+    # A process started in the background inherits an ignored Ctrl-C.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.3, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):

@@ -1,6 +1,7 @@
 """RankLasso() on large, mapped and distributed data."""
 
 import _thread
+import signal
 import tempfile
 import threading
 import time
@@ -16,8 +17,8 @@ from sklearn_rank.datasets import make_contaminated, make_equicorrelated
 
 
 def with_response(X):
-    signal = X[:, :3] @ np.full(3, np.sqrt(3))
-    return X, signal + np.random.default_rng(1).standard_t(2, X.shape[0])
+    mean = X[:, :3] @ np.full(3, np.sqrt(3))
+    return X, mean + np.random.default_rng(1).standard_t(2, X.shape[0])
 
 
 def dense(n, p):
@@ -109,6 +110,8 @@ def responsiveness(quick):
         name = f"{type(model).__name__}, {len(data[1])} rows: time with 2 jobs over 1"
         yield Figure(name, two / one, most=1, note=f"{two:.2f} s over {one:.2f} s")
 
+    # A process started in the background inherits an ignored Ctrl-C.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     X, y, _ = make_equicorrelated(2000, 10000, random_state=0)
     for model in [] if quick else [RankLasso(1e-3), SparseLTS(1e-3)]:
         threading.Timer(3, _thread.interrupt_main).start()

@@ -70,7 +70,7 @@ def second_stage(quick):
 
 
 def path_speed(quick):
-    """Speed-up of a default 30-point path, grid included, over 30 cold fits."""
+    """Speed-up of a default 30-point path over 30 cold fits, at 200 x 1000."""
     for signal in ("E1", "E2"):
         X, y, _ = make_equicorrelated(
             *(30, 50) if quick else (200, 1000), coef=signal, random_state=0
@@ -80,7 +80,9 @@ def path_speed(quick):
             assert result.gaps.max() <= 1e-6
             fits = [partial(model(alpha).fit, X, y) for alpha in result.alphas]
             cold, _ = timed(lambda fits=fits: [fit() for fit in fits])
-            yield speed_up(f"{path.__name__}, {signal}", warm, cold, least=2)
+            given, _ = timed(partial(path, X, y, alphas=result.alphas))
+            yield speed_up(f"{path.__name__}, {signal}, given the levels", given, cold, least=2)
+            yield speed_up("    including the search for them", warm, cold, least=2)
 
 
 BENCHMARKS = sqrt_speed, second_stage, path_speed

@@ -7,16 +7,6 @@ from .blas cimport add_single_product, dot, strided_product
 
 import numpy as np
 
-cdef extern from *:
-    """
-    #if defined(__GNUC__)
-    #define prefetch(address) __builtin_prefetch(address, 1)
-    #else
-    #define prefetch(address) ((void) 0)
-    #endif
-    """
-    void prefetch(const void* address) noexcept nogil
-
 ctypedef fused number:
     double
     float
@@ -31,8 +21,6 @@ DTYPES = frozenset(map(np.dtype, ["f8", "f4", "i8", "i4", "i2", "u2", "i1", "u1"
 
 # Rows converted to single precision at a time, so that they stay in cache.
 cdef Py_ssize_t SKETCH_ROWS = 320
-# Swaps of a shuffle that are fetched ahead, since a long one misses the cache.
-cdef Py_ssize_t LOOKAHEAD = 32
 
 
 cdef inline void add_rows(
@@ -220,8 +208,6 @@ def shuffle_rows(uint32_t[:, ::1] noise, const uint32_t[::1] items):
     with nogil:
         for row in range(noise.shape[0]):
             for i in range(size):
-                if i + LOOKAHEAD < size:
-                    prefetch(&noise[row, below(noise[row, i + LOOKAHEAD], i + LOOKAHEAD + 1)])
                 j = below(noise[row, i], i + 1)
                 noise[row, i] = noise[row, j]
                 noise[row, j] = items[i]

@@ -58,15 +58,13 @@ cdef class Sieve:
         cdef bint grew, drop
         self.solver = solver
         self.begin(penalty, alpha, start)
-        while (gap := self.whole.gap()) > tol and solver.n_iter < last_iter:
+        while penalty.size and (gap := self.whole.gap()) > tol and solver.n_iter < last_iter:
             drop = gap > DROP_ABOVE and self.whole.value < drop_below
             drop_below = self.whole.value * (1 - 1e-9)
             # While the reduced problem's own gap explains the whole one, no feature is missing.
             grew = (
                 self.reduced is None or solver.stalled or gap > 1.5 * self.reduced.gap()
             ) and self.grow(drop)
-            if self.reduced is None:
-                break
             before = solver.n_iter
             self.solve_reduced(gap, tol, grew, last_iter)
             if not grew and solver.n_iter == before:
@@ -146,7 +144,7 @@ cdef class Sieve:
     cdef bint grow(self, bint drop) except -1:
         """Revise the working set; if that gives a new reduced problem, start the solver on it."""
         changed = self.working_set.assign(self.propose(drop))
-        if not len(self.working_set.index) or not (changed or self.reduced is None):
+        if not changed and self.reduced is not None:
             return False
         self.reduced = self.restart(self.working_set)
         self.solver.attach(self.reduced)

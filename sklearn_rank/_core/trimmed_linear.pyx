@@ -264,10 +264,9 @@ cdef class TrimmedSieve:
     cdef propose(self, coef, slope, Py_ssize_t room):
         if not self.sieve or self.penalty.size <= room:
             return np.arange(self.penalty.size)
-        index = self.working_set.choose(
+        return self.working_set.choose(
             self.penalty, self.alpha, coef, slope, room, self.working_set.index, True
         )
-        return index if len(index) else np.arange(1)
 
     cdef double harvest(self, LinearDescent descent, coef) except? -1:
         """Write the coefficients back, and return the intercept."""

@@ -11,7 +11,8 @@ cdef class WorkingSet:
     # Hold exactly these columns, fetching only the new ones. Returns whether that is a change.
     cdef bint assign(self, index) except -1
     # The nonzero features, the `members` (only those near entering, if `drop`), and the `room`
-    # strongest outsiders that `slope` pushes away from 0, or nearly so.
+    # strongest outsiders that `slope` pushes away from 0, or nearly so. Never empty: even
+    # with no feature to add, a solver may have a dual point to improve.
     cdef choose(
         self, Penalty penalty, double alpha, const double[::1] coef, const double[::1] slope,
         Py_ssize_t room, const Py_ssize_t[::1] members, bint drop,

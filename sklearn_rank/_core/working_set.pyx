@@ -93,4 +93,5 @@ cdef class WorkingSet:
                     # Coupled features with one score enter together; duplicates need not.
                     inside[j] = tied_room > 0 or not penalty.separable
                     tied_room -= 1
-        return np.flatnonzero(mask.view(bool))
+        index = np.flatnonzero(mask.view(bool))
+        return index if len(index) else np.arange(1)
