@@ -16,6 +16,8 @@ TABLE_8 = {
     ("normal", 0.25): (2.1744, 9.5967),
     ("normal", 1): (2.6893, 9.9378),
     ("normal", 2): (3.1158, 10.2303),
+    # The row called a mixture fits the weighted sum 0.95 N(0, 1) + 0.05 N(0, 100), which is normal.
+    ("normal", 1.1525): (2.7576, 9.9725),
     ("mixture", 1): (2.7576, 9.9725),
     ("t", 2): (3.5774, 10.5935),
     ("cauchy", 1): (11.3205, 18.1334),
@@ -25,6 +27,7 @@ TABLE_8 = {
 def published(quick):
     """Mean objective over 200 data sets at 200 x 1000, as % off Table 8 of Bai and Li."""
     for (noise, variance), values in TABLE_8.items():
+        means = []
         for signal, value in zip(["E1", "E2"], values, strict=True):
             objectives = []
             for seed in range(2 if quick else 200):
@@ -32,11 +35,18 @@ def published(quick):
                     coef=signal, noise=noise, noise_scale=np.sqrt(variance), random_state=seed
                 )
                 objectives.append(RankLasso(standardize=False).fit(X, y).objective_)
-            mean = np.mean(objectives)
+            means.append(mean := np.mean(objectives))
             error = np.std(objectives) / np.sqrt(len(objectives))
             note = f"{mean:.4f} (s.e. {error:.3f}, median {np.median(objectives):.3f}) for {value}"
             name = f"{signal}, {noise} noise times sqrt({variance})"
             yield Figure(name, abs(100 * (mean / value - 1)), most=2, note=note)
+        if noise == "cauchy":
+            # The objective has no mean, but both signals share the noise, which then cancels.
+            ours, theirs = np.ptp(means), np.ptp(values)
+            note = f"{ours:.4f} for {theirs:.4f}"
+            yield Figure(
+                "E2 less E1, cauchy noise", abs(100 * (ours / theirs - 1)), most=2, note=note
+            )
 
 
 def dual_program(X, y, alpha):
