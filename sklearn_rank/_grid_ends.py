@@ -20,7 +20,9 @@ def zero_level(task: "ConvexTask") -> float:
     limits = task.kernel.slope_limits()
     free = task.features(limits) == 0
     null = task.solve_unpenalised(free, tol=1e-10)
-    slope = np.where(limits > 0, null.slope, 0.0)
+    # Features with no effect have slopes of rounding errors, which must not set the level.
+    rounding = 1e-12 * task.matrix.norms * np.linalg.norm(null.dual)
+    slope = np.where((limits > 0) & (np.abs(null.slope) > rounding), null.slope, 0.0)
     if not (slope.any() and null.objective):
         return 1.0
     norm = task.penalty._norm_part(task.design.source.n_columns)

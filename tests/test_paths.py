@@ -60,6 +60,14 @@ def test_wide_path_is_certified_and_stops_before_interpolating(family):
         assert recomputed_gap(model, X, y) <= 2e-6
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_grid_is_not_set_by_rounding_errors(family):
+    X, y = np.tile([[0.1], [0.7], [0.3]], (4, 1)), np.repeat([0, 1, 0, 1], 3)
+    path = FAMILIES[family][1](X, y, alphas=3)
+    assert path.alphas[0] == 1
+    assert not path.coefs.any()
+
+
 def test_multinomial_path_has_a_class_axis():
     X, y = regression()
     path = sr.sieved_logistic_path(X, np.digitize(y, [-1, 1]), alphas=[0.01, 0.1])

@@ -27,6 +27,7 @@ ESTIMATORS = [quick(each) if "LTS" in each.__name__ else each() for each in ESTI
 FIXED_LEVELS = [sr.RankLasso(0.01), sr.SqrtLasso(0.01)]
 
 
+@pytest.mark.filterwarnings("ignore:The least populated class")
 @parametrize_with_checks(ESTIMATORS + FIXED_LEVELS, expected_failed_checks=expected_failures)
 def test_estimator_checks(estimator, check):
     check(estimator)

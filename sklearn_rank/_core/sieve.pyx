@@ -168,11 +168,9 @@ cdef class Sieve:
     cdef check(self, Problem problem, index=None):
         """Test a reduced problem's dual point against all columns."""
         dual = np.array(problem.dual)
-        if (dual == self.dual).all():
-            return
         if problem.n_features == self.whole.penalty.size:
             return self.offer(dual, np.array(problem.slope))
-        slope = self.design.correlate(dual)
+        slope = self.slope.copy() if (dual == self.dual).all() else self.design.correlate(dual)
         # These were centred before the product, so they are the more accurate.
         slope[self.working_set.index if index is None else index] = problem.slope
         self.offer(dual, slope)
