@@ -89,8 +89,8 @@ scale_ : float
 n_iter_ : int
     The number of solver iterations.
 solver_stats_ : dict
-    ``sieve_rounds``, ``max_working_set`` and ``newton_steps``. A nonconvex penalty adds
-    ``knot_scale`` and the ``objectives`` after each outer step.
+    ``sieve_rounds``, ``max_working_set`` and ``newton_steps``. With a convex loss, a nonconvex
+    penalty adds ``knot_scale`` and the ``objectives`` after each outer step.
 n_features_in_ : int
     The number of features.
 feature_names_in_ : ndarray of shape (n_features,)
