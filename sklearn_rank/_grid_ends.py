@@ -62,7 +62,7 @@ def saturation_level(task: "ConvexTask", largest: float, floor: float) -> float:
     """
     pilot = task.with_sqrt_loss()
     # Coupled features can outnumber the rows long before they interpolate.
-    per_row = task.kernel.separable / _distinct_rows(task)
+    per_row = 1 / _distinct_rows(task) if task.kernel.separable else 0.0
     alpha, solution, before = largest / task.family.gradient_size, None, 0.0
     while (alpha := _PILOT_RATIO * alpha) > floor:
         solution = pilot.solve(pilot.kernel, alpha, solution, 0.05 if before > 0.2 else 0.15)

@@ -185,11 +185,11 @@ class TrimmedTask(Task):
 
     def largest_alpha(self) -> float:
         """A leverage point can enter at any level, so stop where no ordinary feature would."""
-        task = self.refitter.task(self._null.kept)
         design = self.search.design
         if not (self.spread and len(design.kept)):
             return 1.0
-        alpha, norm_part = task.largest_alpha(), self.penalty._norm_part(self.source.n_columns)
+        alpha = self.refitter.task(self._null.kept).largest_alpha()
+        norm_part = self.penalty._norm_part(self.source.n_columns)
         if norm_part is None:
             return alpha
         norm_part = norm_part.restrict(design.kept)

@@ -13,7 +13,6 @@ Each generator returns ``X``, ``y`` and the true coefficients. They share these 
 from typing import Any
 
 import numpy as np
-from scipy.signal import lfilter
 
 from . import _validation as rules
 from ._typing import Array, Seed
@@ -83,6 +82,9 @@ def make_equicorrelated(
 
 
 def _autoregress(X: Array, correlation: float) -> Array:
+    # Imported here, since nothing else in the package needs it at start-up.
+    from scipy.signal import lfilter
+
     X[:, 1:] *= np.sqrt(1 - correlation**2)
     return lfilter([1.0], [1.0, -correlation], X, axis=1)
 
