@@ -5,12 +5,14 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ._core import scan
+from ._core.active_set import ActiveSet
 from ._core.first_order import CoordinateDescent, ProximalGradient
 from ._core.logistic_loss import BinomialLoss, MultinomialLoss
 from ._core.loss import Loss, SqrtLoss, SquaredLoss
 from ._core.newton import AugmentedLagrangian, DualNewton
 from ._core.proximal_newton import ProximalNewton
 from ._core.rank_loss import RankLoss
+from ._core.simplex import Simplex
 from ._core.solver import Relay, Solver
 from ._statistics import Rows, root_mean_square
 from ._typing import Array
@@ -18,6 +20,8 @@ from ._typing import Array
 _SOLVERS = {
     "cd": CoordinateDescent,
     "apg": ProximalGradient,
+    "active_set": ActiveSet,
+    "simplex": Simplex,
     "ppdna": DualNewton,
     "alm": AugmentedLagrangian,
 }
@@ -37,7 +41,9 @@ class Family(ABC):
     loss: Loss
     response: Array
     # The solvers that "auto" tries, in order.
-    solvers: tuple[str, ...] = ("cd", "apg", "ppdna", "alm")
+    solvers: tuple[str, ...] = ("cd", "apg", "active_set", "ppdna", "alm")
+    # Those that it tries first when it starts from another solution.
+    warm_solvers: tuple[str, ...] = ()
     # Whether a small enough alpha > 0 can fit the data exactly.
     interpolates = False
     # For such a loss, sqrt(n) times the norm of its gradient; levels scale with it.
@@ -53,8 +59,8 @@ class Family(ABC):
         # Whether X is centred, and whether the intercept is then still a variable.
         self.centred, self.explicit_intercept = fit_intercept, False
 
-    def solver(self, name: str) -> Solver:
-        names = self.solvers if name == "auto" else (name,)
+    def solver(self, name: str, warm: bool) -> Solver:
+        names = warm * self.warm_solvers + self.solvers if name == "auto" else (name,)
         return Relay([_SOLVERS[each]() for each in names])
 
     @abstractmethod
@@ -135,6 +141,7 @@ class Rank(Family):
     """
 
     solvers = ("alm", "ppdna")
+    warm_solvers = ("simplex",)
     interpolates = True
     gradient_size = 2 / np.sqrt(3)
     # In units of the typical distance from the median.
@@ -155,11 +162,11 @@ class Rank(Family):
         self._narrowed = self._gaps > self._limit
         self._set_response()
 
-    def solver(self, name: str) -> Solver:
+    def solver(self, name: str, warm: bool) -> Solver:
         """The dual method can stall on many ties, so it is never left on its own."""
         if name == "ppdna":
             return Relay([DualNewton(), AugmentedLagrangian()])
-        return super().solver(name)
+        return super().solver(name, warm)
 
     def _set_response(self) -> None:
         values = self.y - self.offset
@@ -246,8 +253,8 @@ class Logistic(Family):
             self.loss = MultinomialLoss(rows.root, labels, len(present))
         self.response = np.zeros(self.loss.size)
 
-    def solver(self, name: str) -> Solver:
-        return ProximalNewton(super().solver(name))
+    def solver(self, name: str, warm: bool) -> Solver:
+        return ProximalNewton(super().solver(name, warm))
 
     def null_intercepts(self) -> Array:
         logits = np.log(self._shares)

@@ -6,13 +6,13 @@ import numpy as np
 
 from ._core.penalty import Penalty
 from ._core.sieve import Solution
+from ._statistics import Rows
 
 if TYPE_CHECKING:
     from ._task import ConvexTask
 
 # A fit that uses this many features per row is saturated.
 _SATURATION = 0.7
-_PILOT_RATIO = 0.75
 
 
 def zero_level(task: "ConvexTask") -> float:
@@ -60,40 +60,49 @@ def saturation_level(task: "ConvexTask", largest: float, floor: float) -> float:
 
     That level is mostly a property of X, and the square-root loss is the quickest to find it.
     """
-    pilot = task.with_sqrt_loss()
+    # A rough fit depends on its solver's course. That must be the same for weighted and for
+    # repeated rows, and for any container, or the grid would differ between them.
+    design = task.design.on_equivalent(_distinct_rows(task))
+    design.scan_work = 2.0 * design.rows.count * min(len(design.kept), 20_000)
+    pilot, unit = task.with_sqrt_loss(design=design), task.family.gradient_size
     # Coupled features can outnumber the rows long before they interpolate.
-    per_row = 1 / _distinct_rows(task) if task.kernel.separable else 0.0
-    alpha, solution, before = largest / task.family.gradient_size, None, 0.0
-    while (alpha := _PILOT_RATIO * alpha) > floor:
-        solution = pilot.solve(pilot.kernel, alpha, solution, 0.05 if before > 0.2 else 0.15)
+    per_row = 1 / design.rows.count if task.kernel.separable else 0.0
+    alpha, ratio, tol, solution, before = largest / unit, 0.75, 0.15, None, 0.0
+    while (alpha := ratio * alpha) > floor:
+        solution = pilot.solve(pilot.kernel, alpha, solution, tol)
         now = per_row * np.count_nonzero(solution.coef)
         if now >= _SATURATION:
-            # In coarse steps, so that a feature more or less in a rough fit changes nothing.
-            back = round(3 * (now - _SATURATION) / (now - before)) / 3.5
-            return task.family.gradient_size * alpha / _PILOT_RATIO**back
-        if _interpolates(pilot, alpha, solution):
-            return task.family.gradient_size * alpha / 0.9
+            # In coarse steps, so that a feature more or less changes nothing.
+            return unit * alpha / ratio ** (round(3 * (now - _SATURATION) / (now - before)) / 3.5)
+        if _loss_share(pilot, solution) < 0.02:
+            solution = pilot.solve(pilot.kernel, alpha, solution, 1e-4)
+            if _loss_share(pilot, solution) < 1e-3:
+                return unit * alpha / 0.9
+        # A looser solve could leave the loss as it was.
+        tol = min(0.05 if now > 0.2 else 0.15, 0.2 * _loss_share(pilot, solution))
+        # Solves beyond saturation are dear, so slow down when it is near.
+        ratio = 0.87 if now > 0.3 and now + 4 * (now - before) > _SATURATION else 0.75
         before = now
     return floor
 
 
-def _distinct_rows(task: "ConvexTask") -> int:
-    """Repeated rows must count once, as they do when given as a weight."""
+def _distinct_rows(task: "ConvexTask") -> Rows:
+    """Return one of each set of equal rows, with the weight of them all."""
     design, y = task.design, task.family.y
+    rows = design.rows
     if len(np.unique(y)) == len(y):
-        return len(y)
+        return rows
     rng = np.random.default_rng(0)
     mixture = np.zeros(len(design.kept))
     sample = rng.permutation(len(mixture))[:2000]
     mixture[sample] = rng.random(len(sample)) / design.norms[sample]
-    mark = design.source.predict(design.to_original(mixture))[design.rows.index]
+    mark = design.source.predict(design.to_original(mixture))[rows.index]
     mark = np.round((mark - mark.min()) / (np.ptp(mark) or 1), 9)
-    return len(set(zip(y, mark, strict=True)))
+    _, first, kind = np.unique(np.c_[y, mark], axis=0, return_index=True, return_inverse=True)
+    if len(first) < 2:
+        return rows
+    return Rows(rows.n_all, np.bincount(rows.index[first[kind.ravel()]], rows.weights, rows.n_all))
 
 
-def _interpolates(task: "ConvexTask", alpha: float, rough: Solution) -> bool:
-    loss = task.family.loss.value_at
-    if loss(rough.residual) > 0.02 * rough.objective:
-        return False
-    accurate = task.solve(task.kernel, alpha, rough, 1e-4)
-    return loss(accurate.residual) <= 1e-3 * accurate.objective
+def _loss_share(task: "ConvexTask", solution: Solution) -> float:
+    return task.family.loss.value_at(solution.residual) / (solution.objective or 1)

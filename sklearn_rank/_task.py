@@ -91,7 +91,7 @@ class ConvexTask(Task):
         self.kernel = self.stacked(penalty._kernel(design.source.n_columns))
         if settings.solver == "cd" and not self.kernel.separable:
             raise ValueError(f"solver='cd' needs a separable penalty; use 'auto' for {penalty}.")
-        self._solver = family.solver(settings.solver)
+        self._solvers = {warm: family.solver(settings.solver, warm) for warm in (False, True)}
         self._sieve = self._new_sieve()
         self._effort = Effort()
 
@@ -100,13 +100,11 @@ class ConvexTask(Task):
         family = self.family
         return Sieve(self.matrix, family.loss, family.response, self.settings.sieve, report)
 
-    def with_sqrt_loss(self, allowance: float = 0.0) -> "ConvexTask":
-        """Return the same data and penalty under the square-root loss."""
-        rows = self.design.rows
-        family = SquareRoot(
-            rows.spread(self.family.moderate_y()), rows, self.family.centred, allowance
-        )
-        return ConvexTask(self.design, family, self.penalty, self.settings)
+    def with_sqrt_loss(self, allowance: float = 0.0, design: Design | None = None) -> "ConvexTask":
+        """Return the same penalty under the square-root loss, by default on the same design."""
+        design, y = design or self.design, self.design.rows.spread(self.family.moderate_y())
+        family = SquareRoot(y, design.rows, self.family.centred, allowance)
+        return ConvexTask(design, family, self.penalty, self.settings)
 
     def stacked(self, kernel: Penalty) -> Penalty:
         """Turn a penalty on the columns of X into one on the core's coefficients."""
@@ -140,13 +138,14 @@ class ConvexTask(Task):
     ) -> Solution:
         """Solve one convex problem."""
         tol = self.settings.tol if tol is None else tol
+        solver = self._solvers[start is not None]
         if start is None and self.family.explicit_intercept:
             zeros = np.zeros((self.n_outputs, self.design.source.n_columns))
             start = self.state_from(zeros, self.family.null_intercepts())
         while True:
             share = self.family.relevant_share
             solution = self._sieve.solve(
-                kernel, alpha, self._solver, share * tol, self.settings.max_iter, start
+                kernel, alpha, solver, share * tol, self.settings.max_iter, start
             )
             self._effort.add(solution.stats)
             if not self.family.revise(solution.residual):

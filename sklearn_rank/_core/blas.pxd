@@ -4,6 +4,8 @@
 cdef double dot(Py_ssize_t size, const double* x, const double* y) noexcept nogil
 # y += factor * x
 cdef void axpy(Py_ssize_t size, double factor, const double* x, double* y) noexcept nogil
+# x, y <- cosine * x + sine * y, cosine * y - sine * x
+cdef void rotate(Py_ssize_t size, double cosine, double sine, double* x, double* y) noexcept nogil
 cdef double inner(const double[::1] x, const double[::1] y) noexcept nogil
 cdef double norm(const double[::1] x) noexcept nogil
 cdef double max_abs(const double[::1] x) noexcept nogil
@@ -23,8 +25,7 @@ cdef int add_gram(const double[:, ::1] lines, bint between_lines, double[::1] ou
 # Overwrite `matrix` by R, where R'R = matrix + ridge * diag(matrix) and a zero diagonal entry
 # counts as 1. False, with `matrix` spoilt, if that is not positive definite.
 cdef bint cholesky(double[::1] matrix, Py_ssize_t order, double ridge) noexcept nogil
-# x <- inv(R') x, and x <- inv(R'R) x
-cdef void forward_solve(const double[::1] factor, Py_ssize_t order, double[::1] x) noexcept nogil
+# x <- inv(R'R) x
 cdef void cholesky_solve(const double[::1] factor, Py_ssize_t order, double[::1] x) noexcept nogil
 
 # Products with a tile of a larger array, whose lines are `stride` entries apart.
@@ -32,6 +33,15 @@ cdef void cholesky_solve(const double[::1] factor, Py_ssize_t order, double[::1]
 cdef void strided_product(
     const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, bint transpose,
     const double* x, double* out,
+) noexcept nogil
+# tile += factor * left right'
+cdef void add_outer(
+    double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, double factor,
+    const double* left, const double* right,
+) noexcept nogil
+# x <- inv(R) x, or inv(R') x if `transpose`, for the upper triangle R of a square tile.
+cdef void triangular_solve(
+    const double* tile, Py_ssize_t order, Py_ssize_t stride, bint transpose, double* x
 ) noexcept nogil
 # out += left right, with `left` (len(out), depth) and `right` (depth, out.shape[1]) or transposed.
 cdef void add_single_product(

@@ -2,8 +2,8 @@
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport fabs, sqrt
-from libc.string cimport memmove
-from scipy.linalg.cython_blas cimport daxpy, ddot, dgemv, dsyrk, dtrsv, sgemm
+from libc.string cimport memmove, memset
+from scipy.linalg.cython_blas cimport daxpy, ddot, dgemv, dger, drot, dsyrk, dtrsv, sgemm
 from scipy.linalg.cython_lapack cimport dpotrf
 
 cdef int ONE = 1
@@ -19,6 +19,11 @@ cdef double dot(Py_ssize_t size, const double* x, const double* y) noexcept nogi
 cdef void axpy(Py_ssize_t size, double factor, const double* x, double* y) noexcept nogil:
     cdef int n = <int> size
     daxpy(&n, &factor, <double*> x, &ONE, y, &ONE)
+
+
+cdef void rotate(Py_ssize_t size, double cosine, double sine, double* x, double* y) noexcept nogil:
+    cdef int n = <int> size
+    drot(&n, x, &ONE, y, &ONE, &cosine, &sine)
 
 
 cdef double inner(const double[::1] x, const double[::1] y) noexcept nogil:
@@ -55,7 +60,27 @@ cdef void strided_product(
     cdef int m = <int> length, n = <int> n_lines, lda = <int> stride
     cdef double one = 1, zero = 0
     cdef char mode = b"N" if transpose else b"T"
+    # BLAS leaves the result of an empty sum unwritten.
+    if not (m and n):
+        memset(out, 0, (m if transpose else n) * sizeof(double))
+        return
     dgemv(&mode, &m, &n, &one, <double*> tile, &lda, <double*> x, &ONE, &zero, out, &ONE)
+
+
+cdef void add_outer(
+    double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, double factor,
+    const double* left, const double* right,
+) noexcept nogil:
+    cdef int m = <int> length, n = <int> n_lines, lda = <int> stride
+    dger(&m, &n, &factor, <double*> right, &ONE, <double*> left, &ONE, tile, &lda)
+
+
+cdef void triangular_solve(
+    const double* tile, Py_ssize_t order, Py_ssize_t stride, bint transpose, double* x
+) noexcept nogil:
+    cdef int n = <int> order, lda = <int> stride
+    cdef char mode = b"N" if transpose else b"T"
+    dtrsv("L", &mode, "N", &n, <double*> tile, &lda, x, &ONE)
 
 
 cdef void project(const double[:, ::1] lines, const double[::1] x, double[::1] out) noexcept nogil:
@@ -108,15 +133,9 @@ cdef bint cholesky(double[::1] matrix, Py_ssize_t order, double ridge) noexcept 
     return info == 0
 
 
-cdef void forward_solve(const double[::1] factor, Py_ssize_t order, double[::1] x) noexcept nogil:
-    cdef int n = <int> order
-    dtrsv("L", "N", "N", &n, <double*> &factor[0], &n, &x[0], &ONE)
-
-
 cdef void cholesky_solve(const double[::1] factor, Py_ssize_t order, double[::1] x) noexcept nogil:
-    cdef int n = <int> order
-    forward_solve(factor, order, x)
-    dtrsv("L", "T", "N", &n, <double*> &factor[0], &n, &x[0], &ONE)
+    triangular_solve(&factor[0], order, order, True, &x[0])
+    triangular_solve(&factor[0], order, order, False, &x[0])
 
 
 cdef void add_single_product(

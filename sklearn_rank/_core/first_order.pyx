@@ -26,16 +26,13 @@ cdef class FirstOrder(Solver):
         return Solver.attach(self, problem)
 
     cdef void judge(self, double gap_before, double work, Py_ssize_t nonzero) noexcept nogil:
-        """Hand over when finishing at this rate would cost more than Newton's method."""
-        cdef double n = self.problem.loss.size, gap = self.problem.gap()
-        cdef double newton_work = 18 * n * (
-            3 * self.problem.n_features + 200 + nonzero * (4 + min(nonzero, n) / 10)
-        )
+        """Hand over when finishing at this rate would cost more than a successor's whole solve."""
+        cdef double gap = self.problem.gap(), rival = self.alternative(self.problem, nonzero)
         self.progress = 0.5 * self.progress + log(gap_before / gap)
         self.recent_work = 0.5 * self.recent_work + work
         # The first iterations say little about the rate.
-        if self.has_successor and self.work - self.start_work > 0.15 * newton_work:
-            self.stalled = self.recent_work * log(gap / self.target) > newton_work * self.progress
+        if self.work - self.start_work > 0.15 * rival:
+            self.stalled = self.recent_work * log(gap / self.target) > rival * self.progress
 
 
 @cython.final
@@ -46,7 +43,7 @@ cdef class CoordinateDescent(FirstOrder):
     cdef double[:, ::1] iterates, moves
 
     cdef bint accepts(self, Problem problem):
-        return problem.penalty.separable and problem.loss.has_coordinate_minimum
+        return problem.penalty.separable and problem.loss.radial
 
     cdef int attach(self, Problem problem) except -1:
         FirstOrder.attach(self, problem)
@@ -141,7 +138,7 @@ cdef class ProximalGradient(FirstOrder):
     cdef double length, momentum
 
     cdef bint accepts(self, Problem problem):
-        return not problem.penalty.separable and problem.loss.has_coordinate_minimum
+        return not problem.penalty.separable and problem.loss.radial
 
     cdef int attach(self, Problem problem) except -1:
         FirstOrder.attach(self, problem)

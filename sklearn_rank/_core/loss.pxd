@@ -14,8 +14,9 @@ cdef class Loss:
     # outputs sees them one after another: size = n_outputs * n_samples.
     # A loss owns scratch space: one object serves one thread.
     cdef readonly Py_ssize_t size, n_samples, n_outputs
-    # Whether `coordinate_minimum` is implemented, and whether the curvature varies.
-    cdef readonly bint has_coordinate_minimum, curved
+    # A radial loss depends on the residual's norm alone, is smooth away from 0, and implements
+    # `coordinate_minimum` and `divisor`. A curved one has a curvature that varies.
+    cdef readonly bint radial, curved
 
     cdef double value(self, const double[::1] residual) noexcept nogil
     # The subgradient of least norm. Also the point at which the curvature is then taken.
@@ -37,6 +38,8 @@ cdef class Loss:
     cdef double coordinate_minimum(
         self, double overlap, double column_squares, double residual_squares, Coordinate penalty
     ) noexcept nogil
+    # The s at which the gradient is r / s, where r'r = unexplained + s^2 * pull; else infinity.
+    cdef double divisor(self, double unexplained, double pull) noexcept nogil
 
     # The curvature D = R'R: the Hessian of a curved loss, and the identity for the others.
     # x <- D x

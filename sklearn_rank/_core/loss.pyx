@@ -1,7 +1,7 @@
 """The loss interface, and the losses that depend on the residual's norm alone."""
 
 cimport cython
-from libc.math cimport NAN, sqrt
+from libc.math cimport INFINITY, NAN, sqrt
 
 from .blas cimport inner, norm
 
@@ -38,6 +38,9 @@ cdef class Loss:
     cdef double coordinate_minimum(
         self, double overlap, double column_squares, double residual_squares, Coordinate penalty
     ) noexcept nogil:
+        return NAN
+
+    cdef double divisor(self, double unexplained, double pull) noexcept nogil:
         return NAN
 
     cdef void weigh(self, double[::1] x) noexcept nogil:
@@ -95,7 +98,7 @@ cdef class SquaredLoss(Loss):
 
     def __init__(self, Py_ssize_t n_samples):
         super().__init__(n_samples)
-        self.has_coordinate_minimum = True
+        self.radial = True
 
     cdef double value(self, const double[::1] residual) noexcept nogil:
         return inner(residual, residual) / (2 * self.size)
@@ -122,6 +125,9 @@ cdef class SquaredLoss(Loss):
     ) noexcept nogil:
         return quadratic_minimum(overlap, column_squares, self.size, penalty)
 
+    cdef double divisor(self, double unexplained, double pull) noexcept nogil:
+        return self.size
+
 
 @cython.final
 cdef class SqrtLoss(Loss):
@@ -136,7 +142,7 @@ cdef class SqrtLoss(Loss):
         super().__init__(n_samples)
         self.root_n = sqrt(n_samples)
         self.radius = allowance * self.root_n
-        self.has_coordinate_minimum = allowance == 0
+        self.radial = allowance == 0
 
     cdef double value(self, const double[::1] residual) noexcept nogil:
         return max(norm(residual) - self.radius, 0.0) / self.root_n
@@ -181,6 +187,10 @@ cdef class SqrtLoss(Loss):
         if penalty.ridge == 0:
             return max(overlap - level * sqrt(unexplained / room), 0.0) / column_squares
         return self.ridge_minimum(overlap, column_squares, unexplained, penalty)
+
+    cdef double divisor(self, double unexplained, double pull) noexcept nogil:
+        cdef double room = 1.0 / self.size - pull
+        return sqrt(unexplained / room) if room > 0 else INFINITY
 
     cdef double ridge_minimum(
         self, double overlap, double column_squares, double unexplained, Coordinate penalty

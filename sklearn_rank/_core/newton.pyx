@@ -51,6 +51,10 @@ cdef class Newton(Solver):
         self.penalty_jacobian = Jacobian(problem.n_features)
         return 0
 
+    cdef double step_forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil:
+        cdef double n = problem.loss.size
+        return n * (3 * problem.n_features + 200 + nonzero * (4 + min(nonzero, n) / 10))
+
     cdef int use_lines(self, lines, line_scale, Jacobian inner, Jacobian outer) except -1:
         self.lines = lines
         self.system = NewtonSystem(lines, line_scale, inner, outer)
@@ -181,6 +185,9 @@ cdef class AugmentedLagrangian(Newton):
     cdef double softening
     cdef double[::1] loss_multiplier, penalty_multiplier, centre, slope_scale
 
+    cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil:
+        return 50 * self.step_forecast(problem, nonzero)
+
     cdef int attach(self, Problem problem) except -1:
         cdef Py_ssize_t i, j, start, n = problem.loss.size, m = problem.n_features
         cdef double[:, ::1] rows
@@ -294,6 +301,10 @@ cdef class DualNewton(Newton):
 
     cdef double step_size, first_step
     cdef double[::1] coef_centre, residual_centre, true_residual
+
+    cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil:
+        # The kinks of a loss multiply the steps.
+        return (18 if problem.loss.radial else 100) * self.step_forecast(problem, nonzero)
 
     cdef int attach(self, Problem problem) except -1:
         Newton.attach(self, problem)

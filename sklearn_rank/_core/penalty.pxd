@@ -28,6 +28,8 @@ cdef class Penalty:
     # About how large slope[j] can be in that domain; infinite if it is unbounded.
     cdef double slope_limit(self, Py_ssize_t j) noexcept nogil
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil
+    # Whether P is a weighted L1 norm, perhaps over coefficients >= 0.
+    cdef bint is_weighted_l1(self) noexcept nogil
     # Make positive column scales equal wherever the prox needs equal steps.
     cdef void share_scale(self, double[::1] scale) noexcept nogil
     # How hard `slope` pushes each zero coefficient away from 0 against alpha * P; 0 if it stays.

@@ -57,6 +57,13 @@ cdef class Penalty:
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil:
         return Coordinate(NAN, NAN, False)
 
+    cdef bint is_weighted_l1(self) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.size):
+            if self.coordinate(j).ridge != 0:
+                return False
+        return True
+
     cdef void share_scale(self, double[::1] scale) noexcept nogil:
         fill(scale, norm(scale) / sqrt(self.size))
 

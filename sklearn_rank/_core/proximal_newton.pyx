@@ -3,7 +3,7 @@
 cimport cython
 from libc.math cimport INFINITY, sqrt
 
-from .blas cimport cholesky, combine, copy, forward_solve, inner, norm
+from .blas cimport cholesky, combine, copy, inner, norm, triangular_solve
 from .problem cimport Problem
 from .solver cimport Solver
 
@@ -58,7 +58,7 @@ cdef class ProximalNewton(Solver):
                     for i in range(j + 1):
                         columns[j, i] = gram[i * m + j]
                 copy(self.slope, response)
-                forward_solve(gram, m, response)
+                triangular_solve(&gram[0], m, m, True, &response[0])
                 self.spend(problem.loss.size * (m / 12.0 + 2) * m)
             else:
                 for j in range(m):

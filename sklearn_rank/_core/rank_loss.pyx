@@ -19,15 +19,6 @@ cdef class RankLoss(Loss):
     This is the sum of the sorted residuals times their weights and scores.
     """
 
-    cdef const double[::1] root
-    cdef bint weighted
-    cdef double factor
-    # By position in the sorted order.
-    cdef double[::1] weight, score, shifted
-    cdef double[::1] unweighted
-    cdef Sorter sorter
-    cdef Isotonic isotonic
-
     def __init__(self, const double[::1] root, double total):
         """`root` holds the square roots of the weights scaled to average 1; `total` is S."""
         cdef Py_ssize_t n = root.shape[0]

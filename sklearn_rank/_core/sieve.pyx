@@ -130,15 +130,20 @@ cdef class Sieve:
     cdef propose(self, bint drop):
         if not self.mode:
             return np.arange(self.whole.penalty.size)
+        # The further a warm start is from the solution, the more features will enter on the way.
+        distance = 0
+        if self.reduced is None and self.whole.penalty.separable and self.coef.any():
+            distance = min(10 * self.whole.gap(), 1)
         # Where a check is dear, columns are cheap in comparison: take many at once.
         room = max(
-            LEAST_ROOM, int(0.6 * np.count_nonzero(self.coef)),
+            LEAST_ROOM, int(0.6 * (1 + distance) * np.count_nonzero(self.coef)),
             int(self.design.scan_work / self.loss.n_samples / 300),
         )
         # The members left from another solve have no claim to stay.
         members = self.working_set.index[:0 if self.reduced is None else None]
         return self.working_set.choose(
-            self.whole.penalty, self.whole.alpha, self.coef, self.slope, room, members, drop
+            self.whole.penalty, (1 - 0.2 * distance) * self.whole.alpha, self.coef, self.slope,
+            room, members, drop,
         )
 
     cdef bint grow(self, bint drop) except -1:

@@ -10,13 +10,17 @@ cdef class Solver:
     cdef double unchecked_work, step_work
     # The gap that the current run aims for.
     cdef double target
-    # Whether another solver can take over, so that giving up early is safe.
-    cdef bint has_successor
+    # The solver that takes over if this one stalls, or None. With one, giving up early is safe.
+    cdef Solver successor
     cdef bint stalled
     cdef int idle_steps
     cdef double reference_gap
 
     cdef bint accepts(self, Problem problem)
+    # About how much work a problem takes, if its solution has this many nonzero coefficients.
+    cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
+    # The least forecast among the successors.
+    cdef double alternative(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
     # Start on a problem, from its best points.
     cdef int attach(self, Problem problem) except -1
     # One iteration, whose result is offered to the problem.

@@ -14,6 +14,16 @@ cdef class Solver:
     cdef bint accepts(self, Problem problem):
         return True
 
+    cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil:
+        return INFINITY
+
+    cdef double alternative(self, Problem problem, Py_ssize_t nonzero) noexcept nogil:
+        if self.successor is None:
+            return INFINITY
+        return min(
+            self.successor.forecast(problem, nonzero), self.successor.alternative(problem, nonzero)
+        )
+
     cdef int attach(self, Problem problem) except -1:
         self.problem = problem
         self.stalled = False
@@ -62,27 +72,25 @@ cdef class Relay(Solver):
 
     cdef list solvers
     cdef Solver current
-    cdef Py_ssize_t position
 
     def __init__(self, list solvers):
         self.solvers = solvers
 
     cdef int attach(self, Problem problem) except -1:
+        cdef Solver solver, first = None
         Solver.attach(self, problem)
-        self.position = -1
-        self.hand_over()
-        return 0
+        for solver in reversed(self.solvers):
+            if solver.accepts(problem):
+                solver.successor, first = first, solver
+        return self.hand_over(first)
 
-    cdef int hand_over(self) except -1:
-        cdef Solver solver
-        while self.position + 1 < len(self.solvers):
-            self.position += 1
-            solver = self.solvers[self.position]
-            if solver.accepts(self.problem):
-                solver.has_successor = self.position + 1 < len(self.solvers)
-                solver.attach(self.problem)
-                self.current = solver
+    cdef int hand_over(self, Solver solver) except -1:
+        while solver is not None:
+            solver.attach(self.problem)
+            self.current = solver
+            if not solver.stalled:
                 return 0
+            solver = solver.successor
         self.stalled = True
         return 0
 
@@ -91,7 +99,7 @@ cdef class Relay(Solver):
         cdef double work
         if self.current.stalled:
             with gil:
-                self.hand_over()
+                self.hand_over(self.current.successor)
         newton_steps, work = self.current.newton_steps, self.current.work
         self.current.run(self.target, self.current.n_iter + 1, INFINITY)
         self.newton_steps += self.current.newton_steps - newton_steps

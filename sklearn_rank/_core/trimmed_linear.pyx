@@ -4,8 +4,8 @@ cimport cython
 from libc.math cimport INFINITY, copysign, sqrt
 
 from .blas cimport (
-    add_gram, check_signals, cholesky, cholesky_solve, combine, copy, fill, forward_solve, inner,
-    project,
+    add_gram, check_signals, cholesky, cholesky_solve, combine, copy, fill, inner, project,
+    triangular_solve,
 )
 from .loss cimport Coordinate
 from .penalty cimport Penalty
@@ -181,7 +181,7 @@ cdef class LinearDescent(TrimmedDescent):
             for k in range(self.n_active):
                 j = self.active[k]
                 self.direction[k] = self.columns[j, i] if j < self.n_features else 1.0
-            forward_solve(self.gram, self.n_active, self.direction)
+            triangular_solve(&self.gram[0], self.n_active, self.n_active, True, &self.direction[0])
             self.leverage[i] = inner(self.direction[:self.n_active], self.direction)
             self.sizes[i] = self.residual[i] * self.residual[i] / (1 + self.leverage[i])
             for k in range(self.n_active):
