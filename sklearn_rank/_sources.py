@@ -157,6 +157,7 @@ class SparseSource(LocalSource):
             X.sum_duplicates()
         super().__init__(X)
         self.scan_work = 10.0 * (X.nnz + self.n_columns)
+        self._transposed = X.T
 
     def _column_sums(self, values: Array) -> Array:
         filled = np.flatnonzero(np.diff(self.X.indptr))
@@ -182,10 +183,16 @@ class SparseSource(LocalSource):
     def correlate(self, vector: Array, centre: Array, cancels: bool) -> Array:
         if cancels:
             return self.moments(vector, centre)[0]
-        return self.X.T @ vector - vector.sum() * centre
+        return self._transposed @ vector - vector.sum() * centre
 
     def fetch(self, columns: Index) -> tuple[Array, Index]:
-        return self.X[:, columns].toarray(order="F"), np.arange(len(columns))
+        # SciPy's indexing costs more than a small sieving round.
+        first, position = self.X.indptr[columns], np.arange(len(columns))
+        counts = self.X.indptr[columns + 1] - first
+        entries = np.arange(counts.sum()) + np.repeat(first + counts - np.cumsum(counts), counts)
+        values = np.zeros((self.n_rows, len(columns)), order="F")
+        values[self.X.indices[entries], np.repeat(position, counts)] = self.X.data[entries]
+        return values, position
 
     def row(self, index: int) -> Array:
         return self.X[[index]].toarray()[0]

@@ -414,6 +414,16 @@ def test_missed_tolerance_warns_with_the_gap(model, limit):
 
 
 @each(CONVEX)
+def test_unreachable_tolerance_still_gives_the_optimum(model):
+    X, y = regression()
+    with pytest.warns(ConvergenceWarning):
+        fit = fitted(changed(model, alpha=0.1, tol=0), X, y)
+    assert fit.dual_gap_ < 1e-10
+    assert fit.n_iter_ < fit.max_iter
+    assert_same_fit(fit, fitted(changed(model, alpha=0.1), X, y), atol=1e-5)
+
+
+@each(CONVEX)
 def test_unfinished_fit_returns_its_best_iterate(model):
     X, y = regression(60, 200, coef=np.ones(10))
     with pytest.warns(ConvergenceWarning):

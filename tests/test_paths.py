@@ -5,6 +5,7 @@ import pytest
 from cases import ESTIMATOR_TYPES, fitted, name_of, quick, regression, target
 from numpy.testing import assert_allclose
 from oracles import CONVEX_PENALTIES, N_FEATURES, rank_loss, recomputed_gap
+from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneOut
 
@@ -58,6 +59,15 @@ def test_wide_path_is_certified_and_stops_before_interpolating(family):
         model = model_type(path.alphas[k], warm_start=True).fit(X, y)
         model.coef_, model.intercept_ = path.coefs[:, k], path.intercepts[k]
         assert recomputed_gap(model, X, y) <= 2e-6
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_wide_grid_is_the_same_for_weighted_and_repeated_rows(seed):
+    X, y = regression(30 + 7 * seed, 200, seed)
+    weights = np.random.default_rng(seed).integers(0, 5, len(y))
+    weighted = sr.sqrt_lasso_path(sparse.csr_array(X), y, alphas=2, sample_weight=weights)
+    repeated = sr.sqrt_lasso_path(X.repeat(weights, axis=0), y.repeat(weights), alphas=2)
+    assert_allclose(weighted.alphas, repeated.alphas, rtol=1e-9)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

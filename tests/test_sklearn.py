@@ -23,7 +23,10 @@ def expected_failures(estimator):
     return {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in kinds}
 
 
-ESTIMATORS = [quick(each) if "LTS" in each.__name__ else each() for each in ESTIMATOR_TYPES]
+# Short searches, but over grids with their default ends.
+ESTIMATORS = [
+    quick(each, **{"eps": None} if "CV" in each.__name__ else {}) for each in ESTIMATOR_TYPES
+]
 FIXED_LEVELS = [sr.RankLasso(0.01), sr.SqrtLasso(0.01)]
 
 

@@ -120,7 +120,7 @@ cdef class ActiveSet(Solver):
         return 0
 
     cdef bint trade(self, Py_ssize_t j, double sign, double rate) noexcept nogil:
-        """Move a dependent feature against the support, so that only the penalty changes, at `rate`.
+        """Move a dependent feature against the support: only the penalty changes, at `rate`.
 
         Returns whether a member made way for it.
         """

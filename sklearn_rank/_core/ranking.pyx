@@ -86,12 +86,12 @@ cdef class Ranking:
         return cut
 
     cdef void split(self, Cut cut) noexcept nogil:
-        cdef Py_ssize_t k, row = self.clusters[cut.position].head, last = row
+        cdef Py_ssize_t _, k, row = self.clusters[cut.position].head, last = row
         cdef double mass = 0
         for k in range(self.size, cut.position, -1):
             self.clusters[k] = self.clusters[k - 1]
         self.size += 1
-        for k in range(cut.count):
+        for _ in range(cut.count):
             mass += self.mass[row]
             last, row = row, self.following[row]
         self.following[last] = -1

@@ -1,6 +1,7 @@
 """Adaptive sieving: solve on a few columns, check all of them, and add those that violate."""
 
 cimport cython
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY
 
 from .loss cimport Loss
@@ -57,6 +58,7 @@ cdef class Sieve:
         cdef double drop_below = INFINITY, gap
         cdef bint grew, drop
         self.solver = solver
+        tol = max(tol, DBL_EPSILON)
         self.begin(penalty, alpha, start)
         while penalty.size and (gap := self.whole.gap()) > tol and solver.n_iter < last_iter:
             drop = gap > DROP_ABOVE and self.whole.value < drop_below
@@ -156,7 +158,9 @@ cdef class Sieve:
         return True
 
     cdef solve_reduced(self, double gap, double tol, bint grew, Py_ssize_t last_iter):
-        cdef double final = tol / 2, check_work = self.design.scan_work
+        # Even under a tiny tol, check for missing features before chasing the last digits.
+        cdef double final = max(tol / 2, 1e-7 * gap, DBL_EPSILON)
+        cdef double check_work = self.design.scan_work
         cdef bint rough = (
             grew and self.mode is True and self.reduced.n_features < self.whole.penalty.size
         )

@@ -7,6 +7,8 @@ from .blas cimport check_signals
 
 # Iterations without progress after which a solver has stalled.
 cdef int PATIENCE = 20
+# A smaller relative fall in the objective is no progress.
+cdef double ROUNDING = 1e-13
 cdef double WORK_BETWEEN_SIGNAL_CHECKS = 5e7
 
 
@@ -47,7 +49,7 @@ cdef class Solver:
             self.n_iter += 1
             self.idle_steps += 1
             if self.problem.gap() < 0.99 * self.reference_gap or (
-                self.problem.value < (1 - 1e-3 * self.problem.gap()) * value
+                self.problem.value < (1 - max(1e-3 * self.problem.gap(), ROUNDING)) * value
             ):
                 self.reference_gap = self.problem.gap()
                 self.idle_steps = 0
