@@ -46,7 +46,7 @@ class Design:
         self, source: Source, rows: Rows, centre: Array, deviation: Array, scale: Array
     ) -> None:
         self.source, self.rows = source, rows
-        self.centre, self.deviation, self.scale = centre, deviation, scale
+        self.centre, self.deviation = centre, deviation
         self.kept = np.flatnonzero((scale > 0) & (deviation > 0))
         self._all_kept = len(self.kept) == source.n_columns
         self.gain = 1 / self.on_kept(scale)
@@ -63,10 +63,6 @@ class Design:
         if centred:
             return cls(source, rows, mean, std, scale)
         return cls(source, rows, np.zeros_like(mean), np.hypot(mean, std), scale)
-
-    def on_equivalent(self, rows: Rows) -> "Design":
-        """Return the design on other rows that give the columns the same moments."""
-        return Design(self.source, rows, self.centre, self.deviation, self.scale)
 
     def on_kept(self, values: Array) -> Array:
         return values if self._all_kept else values[..., self.kept]

@@ -37,12 +37,13 @@ confidence : float, default=0.95
     The quantile that the automatic level is based on.""",
     "rank_solver": """
 solver : {"auto", "alm", "ppdna"}, default="auto"
-    The augmented Lagrangian method, which ``"auto"`` starts with, or the much slower dual
-    Newton method, which hands over to it on stalling.""",
+    The augmented Lagrangian method, or the much slower dual Newton method, which hands over to
+    it on stalling. ``"auto"`` takes the former, or the simplex method for small warm starts.""",
     "solver": """
 solver : {"auto", "cd", "ppdna", "alm"}, default="auto"
     Coordinate descent (separable penalties only), the dual Newton method or the augmented
-    Lagrangian method. ``"auto"`` takes them in that order, moving on when progress is slow.""",
+    Lagrangian method. ``"auto"`` takes them in that order, with an active-set method after the
+    first, and moves on when progress is slow.""",
     "control": """
 sieve : bool or "enhanced", default=True
     Whether to solve on a growing subset of the features. The optimum is the same.

@@ -6,13 +6,14 @@ import numpy as np
 
 from ._core.penalty import Penalty
 from ._core.sieve import Solution
-from ._statistics import Rows
 
 if TYPE_CHECKING:
     from ._task import ConvexTask
 
 # A fit that uses this many features per row is saturated.
 _SATURATION = 0.7
+# In log(alpha).
+_LONGEST_STEP = 0.3
 
 
 def zero_level(task: "ConvexTask") -> float:
@@ -56,53 +57,41 @@ def _best_saving(task: "ConvexTask", norm: Penalty, null: Solution, upper: float
 
 
 def saturation_level(task: "ConvexTask", largest: float, floor: float) -> float:
-    """Return about the level at which the fit starts to interpolate, from rough solves.
+    """Return about the level at which the fit starts to interpolate.
 
     That level is mostly a property of X, and the square-root loss is the quickest to find it.
     """
-    # A rough fit depends on its solver's course. That must be the same for weighted and for
-    # repeated rows, and for any container, or the grid would differ between them.
-    design = task.design.on_equivalent(_distinct_rows(task))
-    design.scan_work = 2.0 * design.rows.count * min(len(design.kept), 20_000)
-    pilot, unit = task.with_sqrt_loss(design=design), task.family.gradient_size
+    pilot, unit = task.with_sqrt_loss(), task.family.gradient_size
     # Coupled features can outnumber the rows long before they interpolate.
-    per_row = 1 / design.rows.count if task.kernel.separable else 0.0
-    alpha, ratio, tol, solution, before = largest / unit, 0.75, 0.15, None, 0.0
-    while (alpha := ratio * alpha) > floor:
+    per_row = 1 / _distinct_rows(task) if task.kernel.separable else 0.0
+    alpha, step, solution, before = largest / unit, _LONGEST_STEP, None, 0.0
+    # The support of a rough fit would depend on the order of the columns, or on repeated rows.
+    tol = 1e-7 if per_row else 0.1
+    while (alpha := alpha * np.exp(-step)) > floor:
         solution = pilot.solve(pilot.kernel, alpha, solution, tol)
         now = per_row * np.count_nonzero(solution.coef)
-        if now >= _SATURATION:
-            # In coarse steps, so that a feature more or less changes nothing.
-            return unit * alpha / ratio ** (round(3 * (now - _SATURATION) / (now - before)) / 3.5)
-        if _loss_share(pilot, solution) < 0.02:
-            solution = pilot.solve(pilot.kernel, alpha, solution, 1e-4)
-            if _loss_share(pilot, solution) < 1e-3:
-                return unit * alpha / 0.9
+        growth = max(now - before, 1e-9) / step
+        if now >= _SATURATION - 0.05:
+            return unit * alpha * np.exp(max(now - _SATURATION, 0) / growth)
+        share = pilot.family.loss.value_at(solution.residual) / (solution.objective or 1)
+        if share < 1e-3:
+            return unit * alpha / 0.9
         # A looser solve could leave the loss as it was.
-        tol = min(0.05 if now > 0.2 else 0.15, 0.2 * _loss_share(pilot, solution))
-        # Solves beyond saturation are dear, so slow down when it is near.
-        ratio = 0.87 if now > 0.3 and now + 4 * (now - before) > _SATURATION else 0.75
-        before = now
+        tol = min(tol, 0.1 * share)
+        # The growth speeds up, and solves beyond saturation are dear.
+        step, before = np.clip(0.35 * (_SATURATION - now) / growth, 0.05, _LONGEST_STEP), now
     return floor
 
 
-def _distinct_rows(task: "ConvexTask") -> Rows:
-    """Return one of each set of equal rows, with the weight of them all."""
+def _distinct_rows(task: "ConvexTask") -> int:
+    """Repeated rows must count once, as they do when given as a weight."""
     design, y = task.design, task.family.y
-    rows = design.rows
     if len(np.unique(y)) == len(y):
-        return rows
+        return len(y)
     rng = np.random.default_rng(0)
     mixture = np.zeros(len(design.kept))
     sample = rng.permutation(len(mixture))[:2000]
     mixture[sample] = rng.random(len(sample)) / design.norms[sample]
-    mark = design.source.predict(design.to_original(mixture))[rows.index]
+    mark = design.source.predict(design.to_original(mixture))[design.rows.index]
     mark = np.round((mark - mark.min()) / (np.ptp(mark) or 1), 9)
-    _, first, kind = np.unique(np.c_[y, mark], axis=0, return_index=True, return_inverse=True)
-    if len(first) < 2:
-        return rows
-    return Rows(rows.n_all, np.bincount(rows.index[first[kind.ravel()]], rows.weights, rows.n_all))
-
-
-def _loss_share(task: "ConvexTask", solution: Solution) -> float:
-    return task.family.loss.value_at(solution.residual) / (solution.objective or 1)
+    return len(set(zip(y, mark, strict=True)))

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ._task import ConvexTask
 
 # The second-stage levels that are tried, as multiples of the tuning-free one.
-_LEVELS = (1, 0.7, 0.55, 0.45, 0.35)
+_LEVELS = (1, 0.7, 0.55, 0.45, 0.4)
 
 
 def second_stage(
@@ -26,12 +26,12 @@ def second_stage(
     n, p = task.design.rows.count, task.features(first.coef).size
 
     def criterion(solution: Solution) -> float:
-        """An AIC corrected for small samples, plus a share of the log of the number of supports."""
+        """A price for the size and for the number of such supports, corrected for small samples."""
         size = np.count_nonzero(task.features(solution.coef))
         # A model near saturation has a small loss whatever the truth is.
         if 2 * size > n:
             return np.inf
-        price = size - 0.3 * (np.log(p + 1) + betaln(size + 1, p - size + 1))
+        price = 0.5 * size - 0.35 * (np.log(p + 1) + betaln(size + 1, p - size + 1))
         return task.family.deviance(solution.residual, scale) + price / (n - size)
 
     level, solution, history = min(runs, key=lambda run: criterion(run[1]))

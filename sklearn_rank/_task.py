@@ -100,11 +100,13 @@ class ConvexTask(Task):
         family = self.family
         return Sieve(self.matrix, family.loss, family.response, self.settings.sieve, report)
 
-    def with_sqrt_loss(self, allowance: float = 0.0, design: Design | None = None) -> "ConvexTask":
-        """Return the same penalty under the square-root loss, by default on the same design."""
-        design, y = design or self.design, self.design.rows.spread(self.family.moderate_y())
-        family = SquareRoot(y, design.rows, self.family.centred, allowance)
-        return ConvexTask(design, family, self.penalty, self.settings)
+    def with_sqrt_loss(self, allowance: float = 0.0) -> "ConvexTask":
+        """Return the same data and penalty under the square-root loss."""
+        rows = self.design.rows
+        family = SquareRoot(
+            rows.spread(self.family.moderate_y()), rows, self.family.centred, allowance
+        )
+        return ConvexTask(self.design, family, self.penalty, self.settings)
 
     def stacked(self, kernel: Penalty) -> Penalty:
         """Turn a penalty on the columns of X into one on the core's coefficients."""

@@ -62,10 +62,10 @@ def test_wide_path_is_certified_and_stops_before_interpolating(family):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_wide_grid_is_the_same_for_weighted_and_repeated_rows(seed):
+def test_wide_grid_ignores_repeated_rows_and_the_order_of_columns(seed):
     X, y = regression(30 + 7 * seed, 200, seed)
     weights = np.random.default_rng(seed).integers(0, 5, len(y))
-    weighted = sr.sqrt_lasso_path(sparse.csr_array(X), y, alphas=2, sample_weight=weights)
+    weighted = sr.sqrt_lasso_path(sparse.csr_array(X[:, ::-1]), y, alphas=2, sample_weight=weights)
     repeated = sr.sqrt_lasso_path(X.repeat(weights, axis=0), y.repeat(weights), alphas=2)
     assert_allclose(weighted.alphas, repeated.alphas, rtol=1e-9)
 

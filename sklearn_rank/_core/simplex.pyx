@@ -55,13 +55,17 @@ cdef class Simplex(Solver):
     cdef double[:, ::1] rows, inverse
     cdef Py_ssize_t n_basic, n_tied
     # The row of each line of `inverse`, and the line of each row or -1.
-    cdef Py_ssize_t[::1] tied_row, line_of, changed
-    # By row, by feature, and by line of `inverse`.
+    cdef Py_ssize_t[::1] tied_row, line_of
+    cdef Py_ssize_t[::1] changed
+    # By row, by feature, and by line of `inverse`. dual = scores + excess, and `basic_slope` is
+    # the basic features' product with the scores alone.
     cdef double[::1] scores, dual, excess, speed
     cdef double[::1] slope, basic_slope, direction, normal, coef
     cdef double[::1] on_ties
-    # What the steepest held feature is thought to offer, and the work at which to give up.
-    cdef double feature_steepness, first_work, last_work
+    # What the steepest held feature is thought to offer.
+    cdef double feature_steepness
+    # The work at the start of this problem, and that at which to give it up.
+    cdef double first_work, last_work
 
     cdef bint accepts(self, Problem problem):
         return problem.loss.size <= MOST_ROWS and problem.penalty.is_weighted_l1()
