@@ -1,4 +1,4 @@
-"""Run every benchmark, and print each figure beside its target. It takes about half an hour."""
+"""Run every benchmark, and print each figure beside its target. It takes about an hour."""
 
 import accuracy
 import rank
