@@ -159,6 +159,10 @@ class SparseSource(LocalSource):
         self.scan_work = 10.0 * (X.nnz + self.n_columns)
         self._transposed = X.T
 
+    def __reduce__(self) -> tuple[type, tuple[Matrix]]:
+        """The transpose is only a view, but a pickle would send its entries to each job again."""
+        return SparseSource, (self.X,)
+
     def _column_sums(self, values: Array) -> Array:
         filled = np.flatnonzero(np.diff(self.X.indptr))
         sums = np.zeros(self.n_columns)

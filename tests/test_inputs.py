@@ -24,6 +24,7 @@ from sklearn.model_selection import KFold
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklearn_rank as sr
+from sklearn_rank._sources import SparseSource
 from sklearn_rank.penalties import L1, MCP, SCAD, ElasticNet, Fused, Slope, SparseGroup, TrimmedL1
 
 ALL = [quick(each, standardize=True) for each in ESTIMATOR_TYPES]
@@ -359,6 +360,14 @@ def test_warm_refit_after_an_empty_model(model):
     for response in [np.cos(np.arange(60)), np.sin(np.arange(60)), y]:
         cold = fitted(warm, X, response)
         assert_same_fit(warm.fit(X, response), cold)
+
+
+def test_sparse_data_reach_a_job_once():
+    X = sparse.random(200, 500, 0.05, format="csc", random_state=0)
+    sent = pickle.dumps(SparseSource(X))
+    assert len(sent) < 1.1 * len(pickle.dumps(X))
+    y = np.arange(200.0)
+    assert_allclose(pickle.loads(sent).correlate(y, np.zeros(500), False), y @ X)
 
 
 def test_pickles_load_in_a_new_process():
