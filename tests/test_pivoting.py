@@ -16,6 +16,13 @@ ALPHAS = [0.3, 0.2, 0.1, 0.03, 0.003]
 SHAPES = {"tall": (40, 8), "wide": (24, 60)}
 
 
+def assert_rank_path_agrees_with_highs(X, y):
+    path = sr.rank_lasso_path(X, y, alphas=ALPHAS)
+    for alpha, coef in zip(ALPHAS, path.coefs.T, strict=True):
+        value = rank_loss(y - X @ coef) + alpha * X.std(axis=0) @ np.abs(coef)
+        assert value == pytest.approx(rank_optimum(X, y, alpha), rel=1e-6)
+
+
 @pytest.fixture
 def alone(monkeypatch):
     monkeypatch.setattr(_families.Rank, "solvers", ("simplex",))
@@ -32,10 +39,7 @@ def test_simplex_reaches_the_vertex_that_highs_finds(shape, twist):
         X = np.column_stack([X, -X[:, :5]])
     if twist == "duplicate rows":
         X, y = np.r_[X, X[:6]], np.r_[y, y[:6]]
-    path = sr.rank_lasso_path(X, y, alphas=ALPHAS)
-    for alpha, coef in zip(ALPHAS, path.coefs.T, strict=True):
-        value = rank_loss(y - X @ coef) + alpha * X.std(axis=0) @ np.abs(coef)
-        assert value == pytest.approx(rank_optimum(X, y, alpha), rel=1e-6)
+    assert_rank_path_agrees_with_highs(X, y)
 
 
 @pytest.mark.usefixtures("alone")
@@ -64,10 +68,7 @@ def test_weighted_path_agrees_with_cvxpy(loss, twist, shape):
 def test_newton_takes_over_where_pivots_stall_on_ties():
     X, y = regression(40, 30)
     X, y = (X > 0).astype(float), np.sign(y.round())
-    path = sr.rank_lasso_path(X, y, alphas=ALPHAS)
-    for alpha, coef in zip(ALPHAS, path.coefs.T, strict=True):
-        value = rank_loss(y - X @ coef) + alpha * X.std(axis=0) @ np.abs(coef)
-        assert value == pytest.approx(rank_optimum(X, y, alpha), rel=1e-6)
+    assert_rank_path_agrees_with_highs(X, y)
 
 
 def test_warm_start_after_the_data_change():

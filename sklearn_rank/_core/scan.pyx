@@ -198,16 +198,12 @@ cdef union Bits:
     int32_t bits
 
 
-cdef inline Py_ssize_t below(uint32_t bits, Py_ssize_t bound) noexcept nogil:
-    return <Py_ssize_t> ((<uint64_t> bits * <uint64_t> bound) >> 32)
-
-
 def shuffle_rows(uint32_t[:, ::1] noise, const uint32_t[::1] items):
     """Overwrite each row of random bits by a random permutation of `items`."""
     cdef Py_ssize_t row, i, j, size = noise.shape[1]
     with nogil:
         for row in range(noise.shape[0]):
             for i in range(size):
-                j = below(noise[row, i], i + 1)
+                j = <Py_ssize_t> ((<uint64_t> noise[row, i] * <uint64_t> (i + 1)) >> 32)
                 noise[row, i] = noise[row, j]
                 noise[row, j] = items[i]

@@ -64,17 +64,19 @@ cdef class Simplex(Solver):
     cdef double[::1] on_ties
     # What the steepest held feature is thought to offer.
     cdef double feature_steepness
-    # The work at the start of this problem, and that at which to give it up.
-    cdef double first_work, last_work
+    # The work at which to give the problem up.
+    cdef double last_work
 
     cdef bint accepts(self, Problem problem):
         return problem.loss.size <= MOST_ROWS and problem.penalty.is_weighted_l1()
 
     cdef int attach(self, Problem problem) except -1:
         cdef RankLoss loss = problem.loss
+        cdef Py_ssize_t most = min(problem.n_features, loss.size)
         basic = self.basis_at(problem)
         Solver.attach(self, problem)
-        self.root, self.first_work = loss.root, self.work
+        self.root = loss.root
+        self.last_work = self.work + BUDGET * self.alternative(problem, most // 2)
         if basic is None:
             basic = np.empty(0, dtype=np.intp)
             root = np.asarray(loss.root)
@@ -84,7 +86,7 @@ cdef class Simplex(Solver):
             self.scores, self.dual, self.excess, self.speed, self.on_ties = np.zeros((5, loss.size))
         self.set_features(basic)
         # A pivot holds one more basic feature for a moment.
-        inverse = np.empty((loss.size, min(problem.n_features, loss.size)))
+        inverse = np.empty((loss.size, most))
         if self.n_basic:
             inverse[:self.n_tied, :self.n_basic] = self.inverse[:self.n_tied, :self.n_basic]
         self.inverse = inverse
@@ -400,7 +402,6 @@ cdef class Simplex(Solver):
         cdef Py_ssize_t _, k, n = self.dual.shape[0], m = self.problem.n_features
         cdef double rate = 0, value = self.problem.value
         cdef bint broken = False
-        self.last_work = self.first_work + BUDGET * self.alternative(self.problem, min(m, n) // 2)
         # Updates drift, so start from a full product.
         fill(self.scores, INFINITY)
         self.feature_steepness = INFINITY
