@@ -1,15 +1,19 @@
 """Tuning-free, robust sparse regression for scikit-learn, with certified optima."""
 
 from . import datasets, metrics, penalties, plotting
-from ._constrained import ConstrainedLasso
-from ._lasso import SievedLasso, SievedLassoCV, sieved_lasso_path
-from ._logistic import SievedLogisticRegression, SievedLogisticRegressionCV, sieved_logistic_path
-from ._lts import SparseLTS, SparseLTSCV, sparse_lts_path
-from ._nonlinear import trimmed_least_squares
-from ._rank import RankLasso, RankLassoCV, rank_lasso_path
-from ._sqrt import SqrtLasso, SqrtLassoCV, sqrt_lasso_path
+from ._estimators.constrained import ConstrainedLasso
+from ._estimators.lasso import SievedLasso, SievedLassoCV, sieved_lasso_path
+from ._estimators.logistic import (
+    SievedLogisticRegression,
+    SievedLogisticRegressionCV,
+    sieved_logistic_path,
+)
+from ._estimators.lts import SparseLTS, SparseLTSCV, sparse_lts_path
+from ._estimators.rank import RankLasso, RankLassoCV, rank_lasso_path
+from ._estimators.sqrt import SqrtLasso, SqrtLassoCV, sqrt_lasso_path
+from ._trimmed.nonlinear import trimmed_least_squares
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConstrainedLasso",

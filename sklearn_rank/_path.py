@@ -1,15 +1,8 @@
-"""Regularisation paths, for every loss."""
+"""The result of a path function. Its pickles name this module, so it stays here."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from . import _validation
-from ._base import LinearModel
-from ._progress import warn_if_unconverged, with_bar
-from ._task import Task
-from ._threads import single_threaded_blas
-from ._typing import Array, Matrix
+from ._utils.typing import Array
 
 
 class Path(NamedTuple):
@@ -19,43 +12,3 @@ class Path(NamedTuple):
     coefs: Array
     intercepts: Array
     gaps: Array
-
-
-def make_grid(task: Task, alphas: Any, eps: float | None) -> Array:
-    """Return the given levels, or that many useful ones, in descending order."""
-    _validation.check_arguments({"eps": eps})
-    if np.ndim(alphas):
-        return np.sort(_validation.check_vector("alphas", alphas, None, "level"))[::-1].copy()
-    _validation.integer(1).check("alphas, if not an array,", alphas)
-    largest = task.largest_alpha()
-    smallest = task.smallest_alpha(largest) if eps is None else eps * largest
-    return np.geomspace(largest, smallest, alphas)
-
-
-def compute_path(
-    model_type: type[LinearModel],
-    params: dict[str, Any],
-    X: Matrix,
-    y: Any,
-    sample_weight: Any,
-    alphas: Any,
-    eps: float | None,
-) -> Path:
-    if "alpha" in params:
-        raise ValueError("A path takes its levels as alphas, not alpha.")
-    return path_of(model_type(**params), X, y, sample_weight, alphas, eps)
-
-
-def path_of(
-    model: LinearModel, X: Matrix, y: Any, sample_weight: Any, alphas: Any, eps: float | None
-) -> Path:
-    """Return the path under a model's settings. The model records the features' names."""
-    data = model._check(X, y, sample_weight)
-    with single_threaded_blas():
-        task = model._task(data)
-        grid = make_grid(task, alphas, eps)
-        fits = with_bar(task.path(grid), len(grid), "path", model.verbose)
-        coefs, intercepts, gaps = zip(*((f.coef, f.intercept, f.gap) for f in fits), strict=True)
-    warn_if_unconverged(gaps, model.tol, f"The {type(model).__name__} path")
-    coefs_last, intercepts_last = (np.moveaxis(np.array(v), 0, -1) for v in (coefs, intercepts))
-    return Path(grid, coefs_last, intercepts_last, np.array(gaps))

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from . import _validation as rules
-from ._typing import Array, Seed
+from ._utils import rules
+from ._utils.typing import Array, Seed
 
 __all__ = ["make_contaminated", "make_equicorrelated", "make_grouped", "make_toeplitz"]
 

@@ -11,10 +11,10 @@ import numpy as np
 from sklearn.metrics import make_scorer
 from sklearn.utils import check_array, check_consistent_length, column_or_1d
 
-from . import _validation
-from ._core.rank_loss import RankLoss
-from ._statistics import Rows, n_kept
-from ._typing import Array
+from ._core.losses.rank import RankLoss
+from ._utils import rules
+from ._utils.statistics import Rows, n_kept
+from ._utils.typing import Array
 
 __all__ = ["rank_dispersion", "rank_dispersion_scorer", "trimmed_rmse", "trimmed_rmse_scorer"]
 
@@ -25,7 +25,7 @@ def _errors(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Array, Rows]:
         for name, values in [("y_true", y_true), ("y_pred", y_pred)]
     )
     check_consistent_length(y_true, y_pred)
-    rows = Rows(len(y_true), _validation.check_sample_weight(sample_weight, len(y_true)))
+    rows = Rows(len(y_true), rules.check_sample_weight(sample_weight, len(y_true)))
     return (y_true - y_pred)[rows.index], rows
 
 
@@ -83,7 +83,7 @@ def trimmed_rmse(
     >>> trimmed_rmse([1, 2, 3, 1000], [2, 3, 4, 5])
     1.0
     """
-    _validation.number(0, 1, above=True).check("support_fraction", support_fraction)
+    rules.number(0, 1, above=True).check("support_fraction", support_fraction)
     errors, rows = _errors(y_true, y_pred, sample_weight)
     order = np.argsort(np.abs(errors))
     weights = rows.weights[order] * (rows.total / rows.count)

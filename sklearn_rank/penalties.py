@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
-from sklearn.base import BaseEstimator
 
-from . import _validation as rules
-from ._core import fused_penalty, group_penalties, sorted_penalties
-from ._core.penalty import Penalty as _Kernel
-from ._core.penalty import Separable
-from ._typing import Array, Index
+from ._core.penalties import fused, ordered
+from ._core.penalties import groups as grouped
+from ._core.penalties.penalty import Penalty as _Kernel
+from ._core.penalties.penalty import Separable
+from ._utils import rules
+from ._utils.pickling import Upgradable
+from ._utils.typing import Array, Index
 
 __all__ = [
     "L1",
@@ -30,7 +31,7 @@ __all__ = [
 ]
 
 
-class _Penalty(BaseEstimator):
+class _Penalty(Upgradable):
     def _kernel(self, n_features: int) -> _Kernel:
         """Check the parameters, and return the compiled convex penalty."""
         raise NotImplementedError
@@ -140,7 +141,7 @@ class SparseGroup(_Penalty):
         if self.l1_ratio == 1:
             return Separable(np.ones(n_features))
         weights = (1 - self.l1_ratio) * np.sqrt(np.bincount(label))[label]
-        return group_penalties.SparseGroup(label, weights, self.l1_ratio)
+        return grouped.SparseGroup(label, weights, self.l1_ratio)
 
 
 class Exclusive(_Penalty):
@@ -162,7 +163,7 @@ class Exclusive(_Penalty):
 
     def _kernel(self, n_features: int) -> _Kernel:
         weights = _feature_weights(self.weights, n_features)
-        return group_penalties.Exclusive(_group_numbers(self.groups, n_features), weights)
+        return grouped.Exclusive(_group_numbers(self.groups, n_features), weights)
 
     def _norm_part(self, n_features: int) -> None:
         return None
@@ -202,7 +203,7 @@ class Slope(_Penalty):
             rules.one_of("bh", "oscar").check("weights, if not numbers,", weights)
             rules.number(0, 1, above=True, below=True).check("q", self.q)
             weights = -ndtri(position * self.q / (2 * n_features))
-        return sorted_penalties.Slope(weights) if weights[0] else Separable(weights)
+        return ordered.Slope(weights) if weights[0] else Separable(weights)
 
 
 class Fused(_Penalty):
@@ -219,7 +220,7 @@ class Fused(_Penalty):
 
     def _kernel(self, n_features: int) -> _Kernel:
         rules.number(0).check("fusion", self.fusion)
-        return fused_penalty.Fused(np.arange(n_features), n_features, self.fusion)
+        return fused.Fused(np.arange(n_features), n_features, self.fusion)
 
 
 class Clustered(_Penalty):
@@ -238,7 +239,7 @@ class Clustered(_Penalty):
     def _kernel(self, n_features: int) -> _Kernel:
         (rules.number(0) | rules.NONE).check("fusion", self.fusion)
         fusion = 1 / n_features if self.fusion is None else self.fusion
-        return sorted_penalties.Clustered(n_features, fusion)
+        return ordered.Clustered(n_features, fusion)
 
 
 class _Concave(_Penalty):
@@ -352,7 +353,7 @@ class TrimmedL1(_Concave):
 _BY_NAME = {"l1": L1, "scad": SCAD, "mcp": MCP, "slope": Slope}
 
 
-def _resolve(penalty: Any) -> _Penalty:
+def _resolve(penalty: Any, feature_names: Array | None = None) -> _Penalty:
     instance = rules.Rule(
         lambda value: isinstance(value, _Penalty), "an object from sklearn_rank.penalties"
     )

@@ -13,14 +13,15 @@ from sklearn.base import clone, is_regressor
 from sklearn.covariance import MinCovDet
 from sklearn.utils.validation import check_is_fitted
 
-from . import _validation
-from ._base import LinearModel, SingleLevel
-from ._cv import CrossValidated, standard_errors
-from ._path import path_of
-from ._statistics import OUTLIER_CUTOFF, normal_scale
-from ._summary import feature_names
-from ._threads import single_threaded_blas
-from ._typing import Array, Matrix
+from ._data import checks
+from ._estimators.base import LinearModel
+from ._estimators.path import path_of
+from ._estimators.search import CrossValidated, standard_errors
+from ._estimators.single_level import SingleLevel
+from ._estimators.summary import feature_names
+from ._utils.statistics import OUTLIER_CUTOFF, normal_scale
+from ._utils.threads import single_threaded_blas
+from ._utils.typing import Array, Matrix
 from .penalties import _resolve
 
 __all__ = ["CVCurveDisplay", "OutlierDisplay", "PathDisplay", "QQDisplay"]
@@ -60,11 +61,11 @@ def _tuning_free_level(model: LinearModel, X: Matrix, y: Any) -> float | None:
     single_type = getattr(model, "_single_level_type", type(model))
     if not issubclass(single_type, SingleLevel) or not _resolve(model.penalty)._is_norm():
         return None
-    single = single_type()
+    single: Any = single_type()
     single.set_params(**{k: v for k, v in model.get_params(False).items() if k in vars(single)})
     data = single._check(X, y, None)
     with single_threaded_blas():
-        return single._automatic_alpha(single._task(data), data.seed)
+        return single._automatic_alpha(single._task(data).problem, data.seed)
 
 
 @dataclass(eq=False, repr=False)
@@ -181,7 +182,7 @@ def _standardised_residuals(estimator: Any, X: Matrix, y: Any) -> tuple[Array, A
         estimator, isinstance(estimator, LinearModel) and is_regressor(estimator), "a regressor"
     )
     predictions = estimator.predict(X)
-    errors = _validation.check_y(estimator, y, predictions) - predictions
+    errors = checks.check_y(estimator, y, predictions) - predictions
     cutoff = estimator._cutoff or 1.0
     return errors * (OUTLIER_CUTOFF / cutoff), np.abs(errors) > cutoff
 
@@ -238,7 +239,7 @@ class OutlierDisplay(_Display):
         (or the first 20, if none is).
         """
         residuals, flagged = _standardised_residuals(estimator, X, y)
-        source = _validation.check_X(estimator, X, reset=False)
+        source = checks.check_X(estimator, X, reset=False)
         used = np.flatnonzero(estimator.coef_)
         if source.n_columns <= 20 or not len(used):
             used = np.arange(min(source.n_columns, 20))

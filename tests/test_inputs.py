@@ -24,7 +24,7 @@ from sklearn.model_selection import KFold
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklearn_rank as sr
-from sklearn_rank._sources import SparseSource
+from sklearn_rank._data.sources import SparseSource
 from sklearn_rank.penalties import L1, MCP, SCAD, ElasticNet, Fused, Slope, SparseGroup, TrimmedL1
 
 ALL = [quick(each, standardize=True) for each in ESTIMATOR_TYPES]

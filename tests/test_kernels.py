@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from oracles import CONVEX_PENALTIES, N_FEATURES, NORMS, conic_loss, minimum
 
-from sklearn_rank._core.loss import SqrtLoss, SquaredLoss
-from sklearn_rank._core.rank_loss import RankLoss
+from sklearn_rank._core.losses.loss import SqrtLoss, SquaredLoss
+from sklearn_rank._core.losses.rank import RankLoss
 
 N = 25
 COUNTS = np.resize([1.0, 3, 2, 1, 4], N)
@@ -76,7 +76,7 @@ def test_moreau_identity_and_dual_feasibility(name):
 @pytest.mark.parametrize("name", NORMS)
 def test_dual_norm(name):
     kernel, function = FUNCTIONS[name]
-    slope = np.random.default_rng(3).standard_normal(N_FEATURES) * (kernel.slope_limits() > 0)
+    slope = np.random.default_rng(3).standard_normal(N_FEATURES) * (kernel.correlation_limits() > 0)
     b = cp.Variable(N_FEATURES)
     expected = -minimum(-slope @ b, [function(b) <= 1])
     assert kernel.dual_norm_at(slope) == pytest.approx(expected, rel=1e-7)

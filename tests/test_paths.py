@@ -36,7 +36,7 @@ def test_path_starts_at_the_least_zero_level_and_equals_single_fits(family, name
     path = path_function(X, y, alphas=5, eps=0.05, penalty=model.penalty)
     assert path.coefs.shape == (N_FEATURES, 5)
     assert path.gaps.max() <= 1e-6
-    penalised = model.penalty._kernel(N_FEATURES).slope_limits() > 0
+    penalised = model.penalty._kernel(N_FEATURES).correlation_limits() > 0
     assert not path.coefs[penalised, 0].any()
     model.set_params(alpha=0.995 * path.alphas[0], tol=1e-10)
     assert model.fit(X, y).coef_.ravel()[penalised].any()

@@ -7,7 +7,9 @@ from cases import regression
 from oracles import conic_loss, minimum, rank_loss, rank_optimum
 
 import sklearn_rank as sr
-from sklearn_rank import _families
+from sklearn_rank._convex.families import solver_plans
+from sklearn_rank._core.solvers.active_set import ActiveSet
+from sklearn_rank._core.solvers.simplex import Simplex
 from sklearn_rank.penalties import L1
 
 PATHS = {"rank": sr.rank_lasso_path, "sqrt": sr.sqrt_lasso_path, "squares": sr.sieved_lasso_path}
@@ -25,9 +27,8 @@ def assert_rank_path_agrees_with_highs(X, y):
 
 @pytest.fixture
 def alone(monkeypatch):
-    monkeypatch.setattr(_families.Rank, "solvers", ("simplex",))
-    monkeypatch.setattr(_families.Rank, "warm_solvers", ())
-    monkeypatch.setattr(_families.Squares, "solvers", ("active_set",))
+    monkeypatch.setitem(solver_plans.RANK.relays, "auto", (Simplex,))
+    monkeypatch.setitem(solver_plans.RADIAL.relays, "auto", (ActiveSet,))
 
 
 @pytest.mark.usefixtures("alone")

@@ -3,6 +3,8 @@
 Running this file stores the installed version's estimators. Never replace a released file.
 """
 
+import inspect
+import json
 import pickle
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from sklearn.base import clone
 import sklearn_rank
 
 FOLDER = Path(__file__).with_name("stored")
+PATH_FUNCTIONS = [name for name in sklearn_rank.__all__ if name.endswith("_path")]
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pkl")), ids=lambda path: path.stem)
@@ -28,6 +31,51 @@ def test_stored_estimators_still_work(path):
             assert (model.flag_outliers(X, y) == model.outliers_).all()
 
 
+@pytest.mark.parametrize("file", sorted(FOLDER.glob("paths/*.pkl")), ids=lambda file: file.stem)
+def test_stored_paths_still_load(file):
+    for path, arrays in pickle.loads(file.read_bytes()):
+        assert path._fields == ("alphas", "coefs", "intercepts", "gaps")
+        for values, expected in zip(path, arrays, strict=True):
+            assert_allclose(values, expected, rtol=0)
+
+
+@pytest.mark.parametrize("file", sorted(FOLDER.glob("signatures/*.json")), ids=lambda f: f.stem)
+def test_released_arguments_keep_their_order_and_defaults(file):
+    current = signatures()
+    for name, released in json.loads(file.read_text()).items():
+        assert set(released) <= set(current[name]), name
+        positional = [each for each in released if not each.startswith("*")]
+        assert current[name][: len(positional)] == positional, name
+
+
+def signatures():
+    """Describe each parameter of every public callable; a star marks those that need a keyword."""
+    modules = [
+        getattr(sklearn_rank, name) for name in ["datasets", "metrics", "penalties", "plotting"]
+    ]
+    public = {
+        name: getattr(module, name)
+        for module in [sklearn_rank, *modules]
+        for name in module.__all__
+    }
+    for name, owner in list(public.items()):
+        if inspect.isclass(owner):
+            public |= {
+                f"{name}.{method}": value
+                for method, value in inspect.getmembers(owner, inspect.isroutine)
+                if method[0] != "_" and "sklearn_rank" in value.__module__
+            }
+    return {
+        name: [
+            "*" * (each.kind >= each.KEYWORD_ONLY) + str(each.replace(annotation=each.empty))
+            for each in inspect.signature(value).parameters.values()
+            if each.name not in ("self", "model")
+        ]
+        for name, value in public.items()
+        if inspect.isclass(value) or inspect.isroutine(value)
+    }
+
+
 def test_every_estimator_is_stored():
     files = [pickle.loads(path.read_bytes()) for path in FOLDER.glob("*.pkl")]
     assert {type(model) for *_, records in files for model, _ in records} == set(ESTIMATOR_TYPES)
@@ -39,5 +87,12 @@ if __name__ == "__main__":
     models = [quick(each) for each in ESTIMATOR_TYPES]
     models += [sklearn_rank.RankLasso(0.1, penalty=penalty) for penalty in penalties]
     records = [(fit, outputs(fit, X)) for fit in (fitted(model, X, y) for model in models)]
-    with open(FOLDER / f"{sklearn_rank.__version__}.pkl", "xb") as file:
-        pickle.dump((X, y, records), file, protocol=4)
+    paths = [getattr(sklearn_rank, name)(X, y > 0, alphas=3, eps=0.3) for name in PATH_FUNCTIONS]
+    version = sklearn_rank.__version__
+    for name, content in {
+        f"{version}.pkl": pickle.dumps((X, y, records), protocol=4),
+        f"paths/{version}.pkl": pickle.dumps([(path, tuple(path)) for path in paths], protocol=4),
+        f"signatures/{version}.json": json.dumps(signatures()).replace("], ", "],\n ").encode(),
+    }.items():
+        if not (FOLDER / name).exists():
+            (FOLDER / name).write_bytes(content)

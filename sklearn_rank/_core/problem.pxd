@@ -1,5 +1,5 @@
-from .loss cimport Loss
-from .penalty cimport Penalty
+from .losses.loss cimport Loss
+from .penalties.penalty cimport Penalty
 
 
 cdef class Objective:
@@ -15,10 +15,12 @@ cdef class Objective:
     cdef double null_value
     # If positive, what the gap is relative to, in place of the objective.
     cdef double unit
-    cdef double[::1] trusted_slope
+    cdef double[::1] trusted_correlation
 
-    # The lower bound given by `dual`, once scaled into the dual set; slope = A' dual.
-    cdef double dual_bound(self, const double[::1] dual, const double[::1] slope) noexcept nogil
+    # The lower bound given by `dual`, once scaled into the dual set; correlation = A' dual.
+    cdef double dual_bound(
+        self, const double[::1] dual, const double[::1] correlation
+    ) noexcept nogil
     # The relative duality gap, in [machine epsilon, 1].
     cdef double gap(self) noexcept nogil
 
@@ -30,12 +32,14 @@ cdef class Problem(Objective):
     cdef const Py_ssize_t[::1] output
     cdef Py_ssize_t n_features
     # The best coefficients with their residual; the best dual point, unscaled, with A' dual.
-    cdef double[::1] coef, residual, dual, slope
-    cdef double[::1] trial_residual, trial_dual, trial_slope
+    cdef double[::1] coef, residual, dual, correlation
+    cdef double[::1] trial_residual, trial_dual, trial_correlation
     cdef Py_ssize_t[::1] weak
     cdef Py_ssize_t n_weak
     cdef double[::1] weak_factor, weak_step, correction
 
+    # The columns as the lines of one array, for a solver that cannot work on sparse ones.
+    cdef const double[:, ::1] dense_columns(self)
     # Column norms, made equal where the penalty's prox needs equal steps. Steps divided by their
     # squares do not depend on the features' units.
     cdef double[::1] shared_scale(self)

@@ -6,7 +6,7 @@ from libc.math cimport INFINITY, fabs
 from .blas cimport (
     add_gram, axpy, cholesky, cholesky_solve, combine, copy, dot, fill, inner, norm, project,
 )
-from .penalty cimport shrink
+from .penalties.penalty cimport shrink
 
 import numpy as np
 
@@ -14,7 +14,7 @@ import numpy as np
 cdef double ROUNDING = 1e-14
 # An objective below this share of the null loss is an exact fit: nothing is left to divide by.
 cdef double EXACT_FIT = 1e-12
-# A slope confined to less than this share of norm(column) * norm(dual) is "weakly penalised":
+# A correlation confined to less than this share of norm(column) * norm(dual) is "weakly penalised":
 # scaling the dual point cannot make it feasible at any useful accuracy.
 cdef double WEAK = 1e-5
 cdef Py_ssize_t GRAM_CHUNK = 1024
@@ -30,20 +30,23 @@ cdef class Objective:
         self.null_value = null_value
         self.value = INFINITY
         self.bound = -INFINITY
-        self.trusted_slope = np.empty(penalty.size)
+        self.trusted_correlation = np.empty(penalty.size)
 
-    cdef double dual_bound(self, const double[::1] dual, const double[::1] slope) noexcept nogil:
+    cdef double dual_bound(
+        self, const double[::1] dual, const double[::1] correlation
+    ) noexcept nogil:
         cdef double noise = ROUNDING * norm(dual), factor, bound
         cdef Py_ssize_t j
         for j in range(self.penalty.size):
-            self.trusted_slope[j] = shrink(slope[j], noise * self.norms[j])
+            self.trusted_correlation[j] = shrink(correlation[j], noise * self.norms[j])
         factor = 1 / max(
-            1.0, self.loss.gauge(dual), self.penalty.dual_norm(self.trusted_slope) / self.alpha
+            1.0, self.loss.gauge(dual),
+            self.penalty.dual_norm(self.trusted_correlation) / self.alpha
         )
         bound = (
             factor * inner(dual, self.response)
             - self.loss.conjugate(dual, factor)
-            - self.alpha * self.penalty.conjugate(self.trusted_slope, factor / self.alpha)
+            - self.alpha * self.penalty.conjugate(self.trusted_correlation, factor / self.alpha)
         )
         return bound if bound == bound else -INFINITY
 
@@ -64,11 +67,16 @@ cdef class Problem(Objective):
         self.columns = columns
         self.n_features = self.columns.shape[0]
         self.output = np.zeros(self.n_features, dtype=np.intp) if output is None else output
-        self.coef, self.slope, self.trial_slope, self.weak_step = np.zeros((4, self.n_features))
+        self.coef, self.correlation, self.trial_correlation, self.weak_step = np.zeros(
+            (4, self.n_features)
+        )
         self.residual, self.dual, self.trial_residual, self.trial_dual, self.correction = np.zeros(
             (5, self.loss.size)
         )
         self.weak = np.empty(self.n_features, dtype=np.intp)
+
+    cdef const double[:, ::1] dense_columns(self):
+        return self.columns
 
     cdef double[::1] shared_scale(self):
         cdef double[::1] scale = np.empty(self.n_features)
@@ -134,7 +142,7 @@ cdef class Problem(Objective):
 
     cdef int offer_dual(self, const double[::1] dual) except -1 nogil:
         copy(dual, self.trial_dual)
-        self.correlate(self.trial_dual, self.trial_slope)
+        self.correlate(self.trial_dual, self.trial_correlation)
         self.keep_trial_dual_if_better()
         if self.find_weak():
             self.repair_dual()
@@ -142,12 +150,12 @@ cdef class Problem(Objective):
         return 0
 
     cdef void keep_trial_dual_if_better(self) noexcept nogil:
-        cdef double bound = self.dual_bound(self.trial_dual, self.trial_slope)
+        cdef double bound = self.dual_bound(self.trial_dual, self.trial_correlation)
         # Until a bound beats the trivial one, the latest point is the best guide.
         if bound >= self.bound or self.bound <= 0:
             self.bound = bound
             copy(self.trial_dual, self.dual)
-            copy(self.trial_slope, self.slope)
+            copy(self.trial_correlation, self.correlation)
 
     cdef int offer_with_gradient(self, const double[::1] coef) except -1 nogil:
         self.offer_coef(coef)
@@ -160,7 +168,7 @@ cdef class Problem(Objective):
         cdef bint changed = self.loss.curved
         cdef double level = WEAK * norm(self.trial_dual) / self.alpha, ridge = 1e-14
         for j in range(self.n_features):
-            if self.coef[j] != 0 and self.penalty.slope_limit(j) < level * self.norms[j]:
+            if self.coef[j] != 0 and self.penalty.correlation_limit(j) < level * self.norms[j]:
                 changed |= count >= self.n_weak or self.weak[count] != j
                 self.weak[count] = j
                 count += 1
@@ -179,13 +187,13 @@ cdef class Problem(Objective):
         return self.n_weak > 0
 
     cdef int repair_dual(self) except -1 nogil:
-        """Move the trial dual point the least that makes the weak features' slopes feasible."""
+        """Move the trial dual point the least that makes it feasible for the weak features."""
         cdef Py_ssize_t _, j, k, n = self.loss.n_samples
         cdef double noise = ROUNDING * norm(self.trial_dual) / 2
         cdef bint feasible
         # The normal equations are inexact, so refine.
         for _ in range(6):
-            self.penalty.plain_prox(self.trial_slope, self.alpha)
+            self.penalty.plain_prox(self.trial_correlation, self.alpha)
             feasible = True
             for k in range(self.n_weak):
                 j = self.weak[k]
@@ -202,5 +210,5 @@ cdef class Problem(Objective):
                 )
             self.loss.weigh(self.correction)
             axpy(self.loss.size, -1, &self.correction[0], &self.trial_dual[0])
-            self.correlate(self.trial_dual, self.trial_slope)
+            self.correlate(self.trial_dual, self.trial_correlation)
         return 0

@@ -1,0 +1,1 @@
+"""A convex loss at any penalty level."""

@@ -1,0 +1,49 @@
+"""The least penalty within a bound on the error."""
+
+import numpy as np
+
+from .._core.sieve.sieve import Solution
+from .._task import Fit
+from .._utils.statistics import root_mean_square
+from .grid import zero_level
+from .problem import ConvexProblem
+
+
+def noise_level(problem: ConvexProblem, alpha: float) -> float:
+    """The error of the relaxed fit, corrected for its size, but no more than the lasso's."""
+    shrunk, n = problem.solve_convex(alpha, None), problem.design.rows.count
+    freedom = max(n - int(np.count_nonzero(shrunk.coef)) - problem.family.fit_intercept, 1)
+    relaxed = root_mean_square(problem.relaxed(shrunk).residual)
+    return min(relaxed * np.sqrt(n / freedom), root_mean_square(shrunk.residual))
+
+
+def fit_within(problem: ConvexProblem, bound: float) -> Fit:
+    """Penalise the excess error: below some alpha the excess is 0, and the fit is exact."""
+    # A bound of 0 gives no unit to measure the excess in.
+    unit = max(bound, 1e-3 * root_mean_square(problem.family.response), 1e-300)
+
+    def excess(solution: Solution) -> float:
+        return (root_mean_square(solution.residual) - bound) / unit
+
+    bounded, slack = problem.with_sqrt_loss(bound), max(problem.settings.tol, 1e-12)
+    alpha, solution = zero_level(problem), Solution(np.zeros(bounded.kernel.size))
+    for attempt in range(8):
+        alpha /= 30
+        solution = bounded.solve(bounded.kernel, alpha, solution)
+        if slack < excess(solution) < 1e3 * slack:
+            solution = bounded.solve(bounded.kernel, alpha, solution, 1e-3 * problem.settings.tol)
+        if excess(solution) <= slack:
+            break
+        if attempt == 1:
+            closest = problem.solve_convex(0.0, None)
+            if closest.objective * (1 - closest.gap) > bound + slack * unit:
+                raise ValueError(
+                    f"max_rmse={bound:g} cannot be reached: the least root mean squared error "
+                    f"of any fit is {closest.objective:.7g}."
+                )
+    size = bounded.kernel.value_at(solution.coef)
+    multiplier = size and bounded.family.loss.gauge_at(solution.dual)
+    solution = solution._replace(objective=size, gap=max(solution.gap, excess(solution)))
+    if problem.settings.relax:
+        solution = problem.relaxed(solution)
+    return bounded.report(solution, alpha / multiplier if multiplier else np.inf)

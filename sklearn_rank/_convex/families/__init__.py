@@ -1,0 +1,1 @@
+"""What each convex loss needs besides its compiled kernel."""

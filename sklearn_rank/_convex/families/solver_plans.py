@@ -1,0 +1,49 @@
+"""Which solvers a loss uses, in which order."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..._core.solvers.active_set import ActiveSet
+from ..._core.solvers.first_order import CoordinateDescent, ProximalGradient
+from ..._core.solvers.newton import AugmentedLagrangian, DualNewton
+from ..._core.solvers.proximal_newton import ProximalNewton
+from ..._core.solvers.simplex import Simplex
+from ..._core.solvers.solver import Relay, Solver
+
+
+class SolverPlan(NamedTuple):
+    """For each value of `solver=`, the methods that take over from each other when they stall."""
+
+    relays: dict[str, tuple[Callable[[], Solver], ...]]
+    # What "auto" tries first when it starts from another solution.
+    when_warm: tuple[Callable[[], Solver], ...] = ()
+    # Turns a solver of least squares problems into one for this loss.
+    around: Callable[[Solver], Solver] | None = None
+
+    def is_changed_by_warmth(self, name: str) -> bool:
+        return name == "auto" and bool(self.when_warm)
+
+    def build(self, name: str, warm: bool) -> Solver:
+        first = self.when_warm if warm and name == "auto" else ()
+        relay = Relay([method() for method in first + self.relays[name]])
+        return self.around(relay) if self.around else relay
+
+
+RADIAL = SolverPlan(
+    {
+        "auto": (CoordinateDescent, ProximalGradient, ActiveSet, DualNewton, AugmentedLagrangian),
+        "cd": (CoordinateDescent,),
+        "ppdna": (DualNewton,),
+        "alm": (AugmentedLagrangian,),
+    }
+)
+LIKELIHOOD = RADIAL._replace(around=ProximalNewton)
+RANK = SolverPlan(
+    {
+        "auto": (AugmentedLagrangian, DualNewton),
+        "alm": (AugmentedLagrangian,),
+        # The dual method can stall on many ties, so it is never left on its own.
+        "ppdna": (DualNewton, AugmentedLagrangian),
+    },
+    when_warm=(Simplex,),
+)

@@ -1,0 +1,53 @@
+"""Descent under a concave penalty, by a sequence of weighted L1 problems.
+
+Each step replaces the penalty by its tangent in abs(b) at the current point. The tangent lies above
+the penalty, so whatever lowers the tangent problem lowers the objective.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from .._utils.typing import Array
+from ..penalties import _Concave
+
+Point = TypeVar("Point")
+
+
+@dataclass
+class Step(Generic[Point]):
+    """The minimiser of a tangent problem, the objective before and after, and the gap left."""
+
+    point: Point
+    before: float
+    after: float
+    gap: float
+
+
+def majorise(
+    penalty: _Concave,
+    alpha: float,
+    scale: float,
+    start: Point,
+    sizes: Callable[[Point], Array],
+    minimise: Callable[[Point, Array], Step[Point]],
+    tol: float,
+    max_iter: int,
+) -> tuple[Point, list[float], float]:
+    """Return the last point, the objective at each point, and the last point's gap.
+
+    `sizes` gives abs(b), and `minimise` solves the problem with the given L1 weights from a point.
+    The gap is that of the point in its own tangent problem, so it measures stationarity.
+    """
+    history: list[float] = []
+    following = start
+    for _ in range(max_iter + 1):
+        current = following
+        weights, constant = penalty._tangent(sizes(current), alpha * scale)
+        step = minimise(current, weights)
+        history.append(step.before + alpha * constant)
+        gain = 1 - step.after / step.before if step.before else 0.0
+        if gain <= max(tol / 100, 1e-13):
+            break
+        following = step.point
+    return current, history, step.gap + max(gain, 0.0)

@@ -1,0 +1,147 @@
+"""One data set, convex loss and penalty, ready to be solved at any alpha."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .._core.penalties.penalty import Penalty, Separable, Sum
+from .._core.sieve.sieve import Sieve, Solution
+from .._core.solvers.solver import Solver
+from .._data.design import Design, DesignMatrix, StackedDesign
+from .._task import Effort, Fit, Settings
+from .._utils import progress
+from .._utils.typing import Array
+from ..penalties import _Penalty
+from .families.family import Family
+from .families.squares import SquareRoot
+
+
+class ConvexProblem:
+    """Coefficient vectors are the core's: standardised, output after output."""
+
+    def __init__(
+        self, design: Design, family: Family, penalty: _Penalty, settings: Settings
+    ) -> None:
+        self.design, self.family, self.penalty, self.settings = design, family, penalty, settings
+        self.n_outputs = family.loss.n_outputs
+        self.matrix: DesignMatrix = design
+        if family.explicit_intercept or self.n_outputs > 1:
+            self.matrix = StackedDesign(design, self.n_outputs, family.explicit_intercept)
+        self.kernel = self.stacked(penalty._kernel(design.source.n_columns))
+        if settings.solver == "cd" and not self.kernel.separable:
+            raise ValueError(f"solver='cd' needs a separable penalty; use 'auto' for {penalty}.")
+        self._solvers: dict[bool, Solver] = {}
+        self._sieve = self._new_sieve()
+        self._effort = Effort()
+
+    def _solver(self, warm: bool) -> Solver:
+        """Solvers are kept, since they carry factors and step sizes from one solve to the next."""
+        plan, name = self.family.solvers, self.settings.solver
+        warm = warm and plan.is_changed_by_warmth(name)
+        if warm not in self._solvers:
+            self._solvers[warm] = plan.build(name, warm)
+        return self._solvers[warm]
+
+    def _new_sieve(self) -> Sieve:
+        report = progress.report_round if self.settings.verbose > 1 else None
+        family = self.family
+        return Sieve(self.matrix, family.loss, family.response, self.settings.sieve, report)
+
+    def with_sqrt_loss(self, allowance: float = 0.0) -> "ConvexProblem":
+        """Return the same data and penalty under the square-root loss."""
+        rows = self.design.rows
+        family = SquareRoot(
+            rows.on_all_rows(self.family.moderate_y()), rows, self.family.centred, allowance
+        )
+        return ConvexProblem(self.design, family, self.penalty, self.settings)
+
+    def stacked(self, kernel: Penalty) -> Penalty:
+        """Turn a penalty on the columns of X into one on the core's coefficients."""
+        if kernel.size > len(self.design.usable):
+            kernel = kernel.restrict(self.design.usable)
+        return self._join([kernel] * self.n_outputs)
+
+    def _join(self, kernels: list[Penalty]) -> Penalty:
+        if self.family.explicit_intercept:
+            kernels = [Sum(kernel, Separable(np.zeros(1))) for kernel in kernels]
+        return reduce(Sum, kernels)
+
+    def weighted_l1(self, weights: Array) -> Penalty:
+        positive = self.penalty._is_positive()
+        return self._join([Separable(np.ascontiguousarray(row), 0, positive) for row in weights])
+
+    def features(self, values: Array) -> Array:
+        """Return a view with one row an output, without the intercepts."""
+        return values.reshape(self.n_outputs, -1)[:, : len(self.design.usable)]
+
+    def state_from(self, coef: Array, intercept: Any = 0.0, dual: Array | None = None) -> Solution:
+        """Return a start at coefficients in the user's units."""
+        coef = np.atleast_2d(coef)
+        scaled = self.design.on_usable(coef) / self.design.gain
+        if self.family.explicit_intercept:
+            scaled = np.column_stack([scaled, intercept + coef @ self.design.centre])
+        return Solution(scaled.ravel(), dual)
+
+    def solve(
+        self, kernel: Penalty, alpha: float, start: Solution | None, tol: float | None = None
+    ) -> Solution:
+        """Solve one convex problem."""
+        tol = self.settings.tol if tol is None else tol
+        solver = self._solver(warm=start is not None)
+        if start is None and self.family.explicit_intercept:
+            zeros = np.zeros((self.n_outputs, self.design.source.n_columns))
+            start = self.state_from(zeros, self.family.null_intercepts())
+        while True:
+            share = self.family.relevant_share
+            solution = self._sieve.solve(
+                kernel, alpha, solver, share * tol, self.settings.max_iter, start
+            )
+            self._effort.add(solution.stats)
+            if not self.family.revise(solution.residual):
+                return solution._replace(gap=min(solution.gap / share, 1.0))
+            self._sieve, start = self._new_sieve(), solution
+
+    def solve_unpenalised(
+        self, free: Array, start: Solution | None = None, tol: float | None = None
+    ) -> Solution:
+        """Fit the features marked `free` without a penalty, holding the others at 0."""
+        gradient_norm = np.linalg.norm(self.family.loss.gradient_at(self.family.response))
+        prohibitive = 1e6 * gradient_norm * np.max(self.matrix.norms, initial=0.0)
+        return self.solve(self.weighted_l1(np.where(free, 0.0, prohibitive)), 1.0, start, tol)
+
+    def relaxed(self, solution: Solution) -> Solution:
+        """Refit the selected features. The objective stays that of the penalised fit."""
+        refit = self.solve_unpenalised(self.features(solution.coef) != 0, solution)
+        return refit._replace(objective=solution.objective, gap=max(refit.gap, solution.gap))
+
+    def solve_convex(
+        self, alpha: float, start: Solution | None, tol: float | None = None
+    ) -> Solution:
+        """Solve with the penalty, or with its first stage if it is concave."""
+        if alpha:
+            return self.solve(self.kernel, alpha, start, tol)
+        everything = np.ones((self.n_outputs, len(self.design.usable)), dtype=bool)
+        return self.solve_unpenalised(everything, start, tol)
+
+    def report(self, solution: Solution, alpha: float) -> Fit:
+        """Return a solution in the user's units, with the effort since the last report."""
+        family = self.family
+        coef = self.design.to_original(self.features(solution.coef))
+        offset, errors = family.intercept_and_errors(solution.residual)
+        intercept = offset - coef @ self.design.centre
+        if family.explicit_intercept:
+            intercept += solution.coef.reshape(self.n_outputs, -1)[:, -1]
+        if not family.fit_intercept:
+            errors, intercept = errors + intercept[0], np.zeros_like(intercept)
+        stats = self._effort.take()
+        objective = solution.objective + family.hidden_loss()
+        return Fit(
+            *family.arrange(coef, intercept),
+            alpha,
+            objective,
+            solution.gap,
+            stats,
+            errors,
+            solution,
+        )

@@ -1,0 +1,62 @@
+"""Fits and paths of a convex loss, with their second stage and relaxation."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from .._core.sieve.sieve import Solution
+from .._task import Fit, Task
+from .._utils.typing import Array
+from ..penalties import _Concave
+from . import concave, grid
+from .problem import ConvexProblem
+
+
+class ConvexTask(Task):
+    def __init__(self, problem: ConvexProblem) -> None:
+        self.problem = problem
+
+    def fit(self, alpha: float, state: Solution | None = None, select: bool = False) -> Fit:
+        """`select` lets a concave penalty choose its second stage's level, at or below alpha."""
+        problem = self.problem
+        solution = first = problem.solve_convex(alpha, state)
+        extra: dict[str, Any] = {}
+        if alpha and isinstance(problem.penalty, _Concave):
+            alpha, solution, extra = concave.second_stage(
+                problem, problem.penalty, alpha, first, select
+            )
+        if problem.settings.relax and alpha:
+            solution = problem.relaxed(solution)
+        fit = problem.report(solution, alpha)
+        return fit._replace(stats=fit.stats | extra, state=first)
+
+    def column_scales(self) -> Array:
+        return self.problem.design.spread
+
+    def largest_alpha(self) -> float:
+        return grid.zero_level(self.problem)
+
+    def smallest_alpha(self, largest: float) -> float:
+        return grid.last_level(self.problem, largest)
+
+    def path(self, alphas: Iterable[float]) -> Iterator[Fit]:
+        """A smooth loss's solutions are nearly linear in alpha, so its starts are extrapolated."""
+        recent: list[Fit] = []
+        for alpha in map(float, alphas):
+            start = recent[-1].state if recent else None
+            if (
+                len(recent) == 2
+                and recent[0].alpha > recent[1].alpha
+                and not self.problem.family.interpolates
+            ):
+                share = (recent[1].alpha - alpha) / (recent[0].alpha - recent[1].alpha)
+                start = _extrapolate(recent[0].state, recent[1].state, min(share, 1.0))
+            recent = [*recent[-1:], self.fit(alpha, start)]
+            yield recent[-1]
+
+
+def _extrapolate(older: Solution, newer: Solution, share: float) -> Solution:
+    coef, dual, correlation = (
+        new + share * (new - old) for old, new in zip(older[:3], newer[:3], strict=True)
+    )
+    coef[coef * newer.coef <= 0] = 0
+    return newer._replace(coef=coef, dual=dual, correlation=correlation)

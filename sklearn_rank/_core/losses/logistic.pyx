@@ -1,0 +1,199 @@
+"""Mean negative log-likelihoods. The response is 0, so the residual is minus the logits."""
+
+cimport cython
+from libc.math cimport INFINITY, exp, fabs, log, log1p, sqrt
+
+from ..blas cimport max_abs
+from .loss cimport Loss
+
+import numpy as np
+
+# A badly misclassified row has a gradient but no curvature. Flooring the curvature at this share
+# of the gradient keeps the Newton model's response bounded.
+cdef double LEAST_CURVATURE = 1e-6
+cdef double TINY = 1e-200
+# A probability this far below 0, relative to the largest error, counts as 0.
+cdef double ROUNDING = 1e-12
+
+
+cdef inline double x_log_x(double x, double rounding) noexcept nogil:
+    if x > 0:
+        return x * log(x)
+    return 0.0 if x >= -rounding else INFINITY
+
+
+cdef inline double complement_x_log_x(double x) noexcept nogil:
+    return (1 - x) * log1p(-x) if x < 0.5 else x_log_x(1 - x, 1e-15)
+
+
+cdef class Likelihood(Loss):
+    cdef const double[::1] root
+    cdef const Py_ssize_t[::1] label
+
+    def __init__(self, const double[::1] root, const Py_ssize_t[::1] label, Py_ssize_t n_outputs):
+        super().__init__(root.shape[0], n_outputs)
+        self.root = root
+        self.label = label
+        self.curved = True
+
+
+@cython.final
+cdef class BinomialLoss(Likelihood):
+    """Two classes, with one logit: that of class 1."""
+
+    cdef double[::1] root_curvature
+
+    def __init__(self, root, label):
+        super().__init__(root, label, 1)
+        self.root_curvature = np.ones(self.size)
+
+    cdef double value(self, const double[::1] residual) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double total = 0, error
+        for i in range(self.size):
+            error = (2 * self.label[i] - 1) * residual[i] / self.root[i]
+            total += self.root[i] * self.root[i] * (max(error, 0.0) + log1p(exp(-fabs(error))))
+        return total / self.size
+
+    cdef void gradient(self, const double[::1] residual, double[::1] dual) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double sign, error, odds, wrong, right
+        for i in range(self.size):
+            sign = 2 * self.label[i] - 1
+            error = sign * residual[i] / self.root[i]
+            odds = exp(-fabs(error))
+            wrong = (1 if error > 0 else odds) / (1 + odds)
+            right = (odds if error > 0 else 1) / (1 + odds)
+            dual[i] = sign * self.root[i] * wrong / self.size
+            self.root_curvature[i] = sqrt((wrong * max(right, LEAST_CURVATURE) + TINY) / self.size)
+
+    cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double total = 0, wrong, rounding = ROUNDING * self.size * max_abs(dual)
+        for i in range(self.size):
+            wrong = (2 * self.label[i] - 1) * factor * self.size * dual[i] / self.root[i]
+            total += self.root[i] * self.root[i] * (
+                x_log_x(wrong, rounding) + complement_x_log_x(wrong)
+            )
+        return total / self.size
+
+    cdef void weigh(self, double[::1] x) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            x[i] *= self.root_curvature[i] * self.root_curvature[i]
+
+    cdef void root_times(
+        self, const double[::1] column, Py_ssize_t output, Py_ssize_t start, Py_ssize_t stop,
+        double[::1] out,
+    ) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(start, stop):
+            out[i - start] = self.root_curvature[i] * column[i]
+
+    cdef void root_solve(self, double[::1] x) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            x[i] /= self.root_curvature[i]
+
+
+@cython.final
+cdef class MultinomialLoss(Likelihood):
+    """One logit per class.
+
+    With s the square roots of a row's probabilities, its curvature has the root (I - s s') diag(s).
+    """
+
+    cdef double[:, ::1] root_probability
+    cdef double[::1] odds
+
+    def __init__(self, root, label, Py_ssize_t n_classes):
+        super().__init__(root, label, n_classes)
+        self.root_probability = np.full((n_classes, self.n_samples), 1 / sqrt(n_classes))
+        self.odds = np.empty(n_classes)
+
+    cdef double row_loss(self, const double[::1] residual, Py_ssize_t i) noexcept nogil:
+        """Also leaves the odds against the likeliest class in `odds`."""
+        cdef Py_ssize_t k, n = self.n_samples, best = 0
+        cdef double others = 0
+        for k in range(1, self.n_outputs):
+            if residual[k * n + i] < residual[best * n + i]:
+                best = k
+        for k in range(self.n_outputs):
+            self.odds[k] = exp((residual[best * n + i] - residual[k * n + i]) / self.root[i])
+            if k != best:
+                others += self.odds[k]
+        return log1p(others) + (
+            residual[self.label[i] * n + i] - residual[best * n + i]
+        ) / self.root[i]
+
+    cdef double value(self, const double[::1] residual) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double total = 0
+        for i in range(self.n_samples):
+            total += self.root[i] * self.root[i] * self.row_loss(residual, i)
+        return total / self.n_samples
+
+    cdef void gradient(self, const double[::1] residual, double[::1] dual) noexcept nogil:
+        cdef Py_ssize_t i, k, n = self.n_samples, label
+        cdef double wrong, total
+        for i in range(n):
+            self.row_loss(residual, i)
+            label = self.label[i]
+            wrong = 0
+            for k in range(self.n_outputs):
+                if k != label:
+                    wrong += self.odds[k]
+            total = wrong + self.odds[label]
+            for k in range(self.n_outputs):
+                dual[k * n + i] = self.root[i] * (wrong if k == label else -self.odds[k]) / (
+                    total * n
+                )
+            self.odds[label] = max(self.odds[label], LEAST_CURVATURE)
+            total = wrong + self.odds[label]
+            for k in range(self.n_outputs):
+                self.root_probability[k, i] = sqrt(self.odds[k] / total + TINY)
+
+    cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil:
+        cdef Py_ssize_t i, k, n = self.n_samples
+        cdef double total = 0, row, wrong, probability, rounding = ROUNDING * n * max_abs(dual)
+        for i in range(n):
+            row = wrong = 0
+            for k in range(self.n_outputs):
+                if k != self.label[i]:
+                    probability = -factor * n * dual[k * n + i] / self.root[i]
+                    row += x_log_x(probability, rounding)
+                    wrong += probability
+            total += self.root[i] * self.root[i] * (row + complement_x_log_x(wrong))
+        return total / n
+
+    cdef void weigh(self, double[::1] x) noexcept nogil:
+        cdef Py_ssize_t i, k, n = self.n_samples
+        cdef double mean, origin
+        for i in range(n):
+            # Measured from the label's entry, so that a probability near 1 does not cancel.
+            origin = x[self.label[i] * n + i]
+            mean = 0
+            for k in range(self.n_outputs):
+                self.odds[k] = self.root_probability[k, i] * self.root_probability[k, i]
+                mean += self.odds[k] * (x[k * n + i] - origin)
+            for k in range(self.n_outputs):
+                x[k * n + i] = self.odds[k] * (x[k * n + i] - origin - mean) / n
+
+    cdef void root_times(
+        self, const double[::1] column, Py_ssize_t output, Py_ssize_t start, Py_ssize_t stop,
+        double[::1] out,
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k
+        cdef double own, scale = 1 / sqrt(self.n_samples)
+        for k in range(self.n_outputs):
+            for i in range(start, stop):
+                own = self.root_probability[output, i]
+                out[k * (stop - start) + i - start] = scale * column[i] * own * (
+                    (k == output) - own * self.root_probability[k, i]
+                )
+
+    cdef void root_solve(self, double[::1] x) noexcept nogil:
+        cdef Py_ssize_t i, k
+        for k in range(self.n_outputs):
+            for i in range(self.n_samples):
+                x[k * self.n_samples + i] *= sqrt(self.n_samples) / self.root_probability[k, i]

@@ -1,0 +1,139 @@
+"""The Wilcoxon rank loss, in O(n log n)."""
+
+cimport cython
+from libc.float cimport DBL_EPSILON
+from libc.math cimport fabs
+
+from ..blas cimport inner
+from ..jacobian cimport Jacobian
+from .loss cimport Loss
+from ..ordering cimport Isotonic, Sorter
+
+import numpy as np
+
+
+@cython.final
+cdef class RankLoss(Loss):
+    """sum_{i != j} s_i s_j |r_i - r_j| / (S (S - 1)), for weights s of total S.
+
+    This is the sum of the sorted residuals times their weights and scores.
+    """
+
+    def __init__(self, const double[::1] root, double total):
+        """`root` holds the square roots of the weights scaled to average 1; `total` is S."""
+        cdef Py_ssize_t n = root.shape[0]
+        super().__init__(n)
+        self.root = root
+        self.weighted = np.any(np.asarray(root) != 1)
+        self.factor = 2 * total / (total - 1) / n / n
+        self.weight = np.ones(n)
+        self.score = self.factor * np.arange(1 - n, n, 2)
+        self.shifted = np.empty(n)
+        self.unweighted = np.empty(n)
+        self.sorter = Sorter(n)
+        self.isotonic = Isotonic(n)
+
+    cdef void rank(self, const double[::1] values) noexcept nogil:
+        """Sort the values, freed of their row weights, and line up weights and scores."""
+        cdef Py_ssize_t k
+        cdef double below = 0, root
+        if not self.weighted:
+            self.sorter.sort(values)
+            return
+        for k in range(self.size):
+            self.unweighted[k] = values[k] / self.root[k]
+        self.sorter.sort(self.unweighted)
+        for k in range(self.size):
+            root = self.root[self.sorter.order[k]]
+            self.weight[k] = root * root
+            self.score[k] = self.factor * (2 * below + self.weight[k] - self.size)
+            below += self.weight[k]
+
+    cdef double value(self, const double[::1] residual) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double total = 0, middle
+        self.rank(residual)
+        middle = self.sorter.key[self.size // 2]
+        for k in range(self.size):
+            total += self.weight[k] * self.score[k] * (self.sorter.key[k] - middle)
+        return max(total, 0.0)
+
+    cdef void gradient(self, const double[::1] residual, double[::1] dual) noexcept nogil:
+        cdef Py_ssize_t first = 0, stop, k
+        cdef double[::1] key = self.sorter.key
+        cdef double total, mass, tied
+        self.rank(residual)
+        while first < self.size:
+            # Removing the row weights leaves equal values a rounding error apart.
+            tied = key[first] + 4 * DBL_EPSILON * fabs(key[first])
+            total = mass = 0
+            stop = first
+            while stop == first or (stop < self.size and key[stop] <= tied):
+                total += self.weight[stop] * self.score[stop]
+                mass += self.weight[stop]
+                stop += 1
+            for k in range(first, stop):
+                dual[self.sorter.order[k]] = self.root[self.sorter.order[k]] * total / mass
+            first = stop
+
+    cdef double gauge(self, const double[::1] dual) noexcept nogil:
+        """No set of rows of mass m may sum to more than factor * m * (n - m) in size.
+
+        The mean is left out: with a centred response and centred columns it has no effect.
+        """
+        cdef Py_ssize_t k, position, end
+        cdef double largest = 0, total, mass, mean = inner(dual, self.root) / self.size
+        self.rank(dual)
+        # Sums from the nearer end do not cancel.
+        for end in range(2):
+            total = mass = 0
+            for k in range(self.size):
+                position = self.size - 1 - k if end else k
+                mass += self.weight[position]
+                if 2 * mass > self.size * (1 + 1e-9):
+                    break
+                total += self.weight[position] * (self.sorter.key[position] - mean)
+                largest = max(largest, fabs(total) / (mass * (self.size - mass)))
+        return largest / self.factor
+
+    cdef void prox(
+        self, const double[::1] point, double step, double[::1] out, double[::1] dual,
+        Jacobian jacobian,
+    ) noexcept nogil:
+        cdef double[::1] key = self.sorter.key
+        cdef Py_ssize_t[::1] order = self.sorter.order
+        cdef Py_ssize_t b, k, i, first, stop
+        cdef double level, mean_score, mean_offset
+        self.rank(point)
+        for k in range(self.size):
+            self.shifted[k] = key[k] - step * self.score[k]
+        self.isotonic.fit(self.shifted, self.weight)
+        jacobian.clear(1)
+        for b in range(self.isotonic.n_blocks):
+            first, stop = self.isotonic.start[b], self.isotonic.start[b + 1]
+            if stop == first + 1:
+                i = order[first]
+                out[i] = self.root[i] * self.shifted[first]
+                dual[i] = self.root[i] * self.score[first]
+                continue
+            mean_score = mean_offset = 0
+            for k in range(first, stop):
+                mean_score += self.weight[k] * self.score[k]
+                mean_offset += self.weight[k] * (key[k] - key[first])
+            mean_score /= self.isotonic.mass[b]
+            mean_offset /= self.isotonic.mass[b]
+            level = self.isotonic.total[b] / self.isotonic.mass[b]
+            for k in range(first, stop):
+                i = order[k]
+                out[i] = self.root[i] * level
+                dual[i] = self.root[i] * (mean_score + (key[k] - key[first] - mean_offset) / step)
+                jacobian.add(i, self.root[i])
+            jacobian.close(1, 0)
+
+    cdef double natural_step(self, const double[::1] residual) noexcept nogil:
+        cdef Py_ssize_t quarter = self.size // 4
+        cdef double largest_score = self.factor * self.size, spread
+        cdef double loss = self.value(residual)
+        spread = self.sorter.key[self.size - 1 - quarter] - self.sorter.key[quarter]
+        # With mostly tied residuals the quartiles say nothing.
+        return max(spread, 0.1 * loss) / largest_score

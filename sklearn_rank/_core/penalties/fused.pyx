@@ -1,0 +1,120 @@
+"""The fused lasso penalty."""
+
+cimport cython
+from libc.math cimport INFINITY, fabs
+
+from ..jacobian cimport Jacobian
+from .penalty cimport Penalty, shrink
+
+import numpy as np
+
+
+@cython.final
+cdef class Fused(Penalty):
+    """norm1(b) + fusion * sum |b_{j+1} - b_j| along a chain.
+
+    Only the coefficients at `position` are variables; the rest of the chain is held at 0.
+    """
+
+    cdef const Py_ssize_t[::1] position
+    cdef Py_ssize_t chain_length
+    cdef double fusion
+    cdef double[::1] knot, gain_change, offset_change, lower, upper
+
+    def __init__(self, const Py_ssize_t[::1] position, Py_ssize_t chain_length, double fusion):
+        super().__init__(position.shape[0])
+        self.position = position
+        self.chain_length = chain_length
+        self.fusion = fusion
+        self.knot, self.gain_change, self.offset_change = np.empty((3, 2 * self.size + 3))
+        self.lower, self.upper = np.empty((2, self.size))
+
+    cdef inline Py_ssize_t run_end(self, Py_ssize_t first) noexcept nogil:
+        cdef Py_ssize_t stop = first + 1
+        while stop < self.size and self.position[stop] == self.position[stop - 1] + 1:
+            stop += 1
+        return stop
+
+    cdef double value(self, const double[::1] coef) noexcept nogil:
+        cdef Py_ssize_t j, first = 0, stop
+        cdef double total = 0, variation = 0
+        while first < self.size:
+            stop = self.run_end(first)
+            if self.position[first] > 0:
+                variation += fabs(coef[first])
+            if self.position[stop - 1] < self.chain_length - 1:
+                variation += fabs(coef[stop - 1])
+            for j in range(first + 1, stop):
+                variation += fabs(coef[j] - coef[j - 1])
+            first = stop
+        for j in range(self.size):
+            total += fabs(coef[j])
+        return total + self.fusion * variation
+
+    cdef inline void set_knot(
+        self, Py_ssize_t k, double knot, double gain_change, double offset_change
+    ) noexcept nogil:
+        self.knot[k] = knot
+        self.gain_change[k] = gain_change
+        self.offset_change[k] = offset_change
+
+    cdef void denoise(
+        self, const double[::1] point, double level, Py_ssize_t first, Py_ssize_t stop,
+        double[::1] out,
+    ) noexcept nogil:
+        """Total variation denoising of one run, by dynamic programming.
+
+        The derivative of the least cost so far, in the latest coefficient, is piecewise linear,
+        with knots left:right. Passing an edge clips it to [-level, level]. A neighbour held at 0
+        enters as a jump at 0.
+        """
+        cdef Py_ssize_t j, left = self.size + 1, right = left
+        cdef double outer = 0, gain, offset, crossed, target
+        if self.position[first] > 0:
+            outer = level
+            self.set_knot(left, 0, 0, 2 * level)
+            right += 1
+        for j in range(first, stop):
+            target = 0.0 if self.position[j] == self.chain_length - 1 else level
+            gain, offset, crossed = 1, -outer - point[j], -INFINITY
+            while left < right and gain * self.knot[left] + offset < -target:
+                gain += self.gain_change[left]
+                offset += self.offset_change[left]
+                crossed = self.knot[left]
+                left += 1
+            self.lower[j] = max((-target - offset) / gain, crossed)
+            left -= 1
+            self.set_knot(left, self.lower[j], gain, offset + target)
+
+            gain, offset, crossed = 1, outer - point[j], INFINITY
+            while left + 1 < right and gain * self.knot[right - 1] + offset > target:
+                right -= 1
+                gain -= self.gain_change[right]
+                offset -= self.offset_change[right]
+                crossed = self.knot[right]
+            self.upper[j] = max(min((target - offset) / gain, crossed), self.lower[j])
+            self.set_knot(right, self.upper[j], -gain, target - offset)
+            right += 1
+            outer = level
+        target = 0
+        for j in range(stop - 1, first - 1, -1):
+            target = out[j] = min(max(target, self.lower[j]), self.upper[j])
+
+    cdef void prox(
+        self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
+    ) noexcept nogil:
+        cdef Py_ssize_t j, first = 0, stop
+        while first < self.size:
+            stop = self.run_end(first)
+            self.denoise(point, steps[0] * self.fusion, first, stop, out)
+            for j in range(first, stop):
+                out[j] = shrink(out[j], steps[0])
+                if j > first and out[j] != out[j - 1]:
+                    jacobian.close(1, 0)
+                if out[j] != 0:
+                    jacobian.add(j, 1)
+            jacobian.close(1, 0)
+            first = stop
+
+    cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
+        return Fused(np.take(self.position, index), self.chain_length, self.fusion)

@@ -1,0 +1,152 @@
+"""Penalties that weigh coefficients by their rank."""
+
+cimport cython
+from libc.math cimport copysign, fabs
+
+from ..jacobian cimport Jacobian
+from ..ordering cimport Isotonic, Sorter
+from .penalty cimport Penalty, shrink
+
+import numpy as np
+
+
+@cython.final
+cdef class Slope(Penalty):
+    """sum_k weights_k |b|_(k), with both factors descending."""
+
+    cdef const double[::1] weights
+    cdef double[::1] large, shifted, ones
+    cdef Isotonic isotonic
+    cdef Sorter sorter
+
+    def __init__(self, const double[::1] weights):
+        super().__init__(weights.shape[0])
+        self.weights = weights
+        self.large = np.empty(self.size)
+        self.shifted = np.empty(self.size)
+        self.ones = np.ones(self.size)
+        self.isotonic = Isotonic(self.size)
+        self.sorter = Sorter(self.size)
+
+    cdef Py_ssize_t rank(self, const double[::1] values, double cutoff) noexcept nogil:
+        """Sort by descending size, as -key; count the entries above `cutoff`, which come first.
+
+        The others are all given one key, which costs the sorter next to nothing.
+        """
+        cdef Py_ssize_t j, count = 0
+        for j in range(self.size):
+            self.large[j] = -max(fabs(values[j]), cutoff)
+            count += fabs(values[j]) > cutoff
+        self.sorter.sort(self.large)
+        return count
+
+    cdef double value(self, const double[::1] coef) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double total = 0
+        for k in range(self.rank(coef, 0)):
+            total -= self.weights[k] * self.sorter.key[k]
+        return total
+
+    cdef Py_ssize_t rank_relevant(self, const double[::1] values, double level) noexcept nogil:
+        """`rank`, leaving out a tail whose entries are all below level times their weight."""
+        cdef Py_ssize_t j, count = self.size, previous = 2 * self.size
+        cdef double cutoff = 0
+        while count and 10 * count < 9 * previous:
+            cutoff = level * self.weights[count - 1]
+            previous, count = count, 0
+            for j in range(self.size):
+                count += fabs(values[j]) > cutoff
+        return self.rank(values, cutoff)
+
+    cdef void prox(
+        self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
+    ) noexcept nogil:
+        cdef Py_ssize_t b, j, k, count = self.rank_relevant(point, steps[0])
+        cdef double level
+        for j in range(self.size):
+            out[j] = 0
+        for k in range(count):
+            self.shifted[k] = self.sorter.key[k] + steps[0] * self.weights[k]
+        self.isotonic.fit(self.shifted[:count], self.ones)
+        for b in range(self.isotonic.n_blocks):
+            level = -self.isotonic.total[b] / self.isotonic.mass[b]
+            if level <= 0:
+                break
+            for k in range(self.isotonic.start[b], self.isotonic.start[b + 1]):
+                j = self.sorter.order[k]
+                out[j] = copysign(level, point[j])
+                jacobian.add(j, copysign(1, point[j]))
+            jacobian.close(1, 0)
+
+    cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
+        return Slope(self.weights[:index.shape[0]])
+
+    cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double largest = 0, total = 0, weight = 0
+        for k in range(self.size):
+            largest = max(largest, fabs(correlation[k]))
+        largest /= self.weights[0]
+        for k in range(self.rank_relevant(correlation, largest)):
+            total -= self.sorter.key[k]
+            weight += self.weights[k]
+            largest = max(largest, total / weight)
+        return largest
+
+    cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil:
+        return self.weights[0]
+
+
+@cython.final
+cdef class Clustered(Penalty):
+    """weight * norm1(b) + fusion * sum_{i < j} |b_i - b_j|."""
+
+    cdef double weight, fusion
+    cdef double[::1] shifted, ones
+    cdef Isotonic isotonic
+    cdef Sorter sorter
+
+    def __init__(self, Py_ssize_t size, double fusion, double weight=1):
+        super().__init__(size)
+        self.weight = weight
+        self.fusion = fusion
+        self.shifted = np.empty(size)
+        self.ones = np.ones(size)
+        self.isotonic = Isotonic(size)
+        self.sorter = Sorter(size)
+
+    cdef inline double score(self, Py_ssize_t k) noexcept nogil:
+        return self.fusion * (2 * k + 1 - self.size)
+
+    cdef double value(self, const double[::1] coef) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double total = 0
+        self.sorter.sort(coef)
+        for k in range(self.size):
+            total += self.weight * fabs(self.sorter.key[k]) + self.score(k) * self.sorter.key[k]
+        return total
+
+    cdef void prox(
+        self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
+    ) noexcept nogil:
+        cdef Py_ssize_t b, k
+        cdef double level
+        self.sorter.sort(point)
+        for k in range(self.size):
+            self.shifted[k] = self.sorter.key[k] - steps[0] * self.score(k)
+        self.isotonic.fit(self.shifted, self.ones)
+        for b in range(self.isotonic.n_blocks):
+            level = shrink(self.isotonic.total[b] / self.isotonic.mass[b], steps[0] * self.weight)
+            for k in range(self.isotonic.start[b], self.isotonic.start[b + 1]):
+                out[self.sorter.order[k]] = level
+                if level != 0:
+                    jacobian.add(self.sorter.order[k], 1)
+            jacobian.close(1, 0)
+
+    cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
+        # Each pair with a coefficient held at 0 becomes an L1 term.
+        cdef Py_ssize_t size = index.shape[0]
+        return Clustered(size, self.fusion, self.weight + self.fusion * (self.size - size))
+
+    cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil:
+        return self.weight

@@ -1,0 +1,45 @@
+from ..jacobian cimport Jacobian
+from ..losses.loss cimport Coordinate
+
+
+cdef class Penalty:
+    # A convex function P >= 0 with P(0) = 0. A new norm needs `value`, `prox` and `restrict`;
+    # the defaults do the rest. Any other penalty also needs `conjugate`, and `dual_norm` = 0.
+    # A penalty owns scratch space: one object serves one thread.
+    cdef readonly Py_ssize_t size
+    # Whether P is a sum over coordinates, each described by `coordinate`.
+    cdef readonly bint separable
+    cdef double[::1] scratch_point, scratch_steps, scratch_out
+    cdef Jacobian scratch_jacobian
+
+    cdef double value(self, const double[::1] coef) noexcept nogil
+    # out = argmin P(b) + sum (b - point)^2 / (2 steps). Steps are equal on coordinates that
+    # `share_scale` ties together. Blocks are appended to `jacobian`, whose `rest` is 0.
+    cdef void prox(
+        self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
+    ) noexcept nogil
+    # The same function of the coordinates `index` (ascending), with the others held at 0.
+    cpdef Penalty restrict(self, const Py_ssize_t[::1] index)
+
+    # The least s such that correlation / s is in the domain of the conjugate P*.
+    cdef double dual_norm(self, const double[::1] correlation) noexcept nogil
+    # P*(factor * correlation), for factor <= 1 / dual_norm(correlation).
+    cdef double conjugate(self, const double[::1] correlation, double factor) noexcept nogil
+    # About how large correlation[j] can be in that domain; infinite if it is unbounded.
+    cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil
+    cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil
+    # Whether P is a weighted L1 norm, perhaps over coefficients >= 0.
+    cdef bint is_weighted_l1(self) noexcept nogil
+    # Make positive column scales equal wherever the prox needs equal steps.
+    cdef void share_scale(self, double[::1] scale) noexcept nogil
+    # How hard `correlation` pushes each zero coefficient away from 0 against alpha * P; 0 if it
+    # stays.
+    cdef void pressure(
+        self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out
+    ) noexcept nogil
+    # `prox` with one step for all coordinates, into scratch_out.
+    cdef void plain_prox(self, const double[::1] point, double step) noexcept nogil
+
+
+cdef inline double shrink(double value, double threshold) noexcept nogil:
+    return value - min(max(value, -threshold), threshold)

@@ -1,0 +1,1 @@
+"""Adaptive sieving, around any solver."""

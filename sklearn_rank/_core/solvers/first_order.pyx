@@ -1,0 +1,213 @@
+"""First-order solvers, which are the fastest while a problem is well conditioned."""
+
+cimport cython
+from libc.math cimport copysign, fabs, log, sqrt
+
+from ..blas cimport add_gram, axpy, cholesky, cholesky_solve, combine, copy, dot, fill, inner
+from ..jacobian cimport Jacobian
+from ..losses.loss cimport Coordinate
+from ..problem cimport Problem
+from .solver cimport Solver
+
+import numpy as np
+
+# Sweeps between two extrapolations.
+cdef Py_ssize_t DEPTH = 6
+cdef int GRADIENT_STEPS = 15
+
+
+cdef class FirstOrder(Solver):
+    # The recent fall of log(gap), and the work that it took.
+    cdef double progress, recent_work, start_work
+
+    cdef int attach(self, Problem problem) except -1:
+        self.progress = self.recent_work = 0
+        self.start_work = self.work
+        return Solver.attach(self, problem)
+
+    cdef void judge(self, double gap_before, double work, Py_ssize_t nonzero) noexcept nogil:
+        """Hand over when finishing at this rate would cost more than a successor's whole solve."""
+        cdef double gap = self.problem.gap(), rival = self.alternative(self.problem, nonzero)
+        self.progress = 0.5 * self.progress + log(gap_before / gap)
+        self.recent_work = 0.5 * self.recent_work + work
+        # The first iterations say little about the rate.
+        if self.work - self.start_work > 0.15 * rival:
+            self.stalled = self.recent_work * log(gap / self.target) > rival * self.progress
+
+
+@cython.final
+cdef class CoordinateDescent(FirstOrder):
+    """Exact minimisation in one coefficient at a time, with Anderson extrapolation."""
+
+    cdef double[::1] coef, residual, extrapolated, gram, mixture
+    cdef double[:, ::1] iterates, moves
+
+    cdef bint accepts(self, Problem problem):
+        return problem.penalty.separable and problem.loss.radial
+
+    cdef int attach(self, Problem problem) except -1:
+        FirstOrder.attach(self, problem)
+        self.coef = np.array(problem.coef)
+        self.residual = np.array(problem.residual)
+        self.extrapolated = np.empty(problem.n_features)
+        self.iterates, self.moves = np.empty((2, DEPTH, problem.n_features))
+        self.gram = np.empty(DEPTH * DEPTH)
+        self.mixture = np.empty(DEPTH)
+        return 0
+
+    cdef Py_ssize_t sweep(self, bint nonzero_only) except -1 nogil:
+        """Update each coefficient once; return how many are nonzero."""
+        cdef Py_ssize_t j, n = self.residual.shape[0], visited = 0, nonzero = 0
+        cdef double squares = inner(self.residual, self.residual), old, new, overlap, length
+        cdef Coordinate penalty
+        for j in range(self.problem.n_features):
+            old = self.coef[j]
+            if nonzero_only and old == 0:
+                continue
+            visited += 1
+            length = self.problem.norms[j] * self.problem.norms[j]
+            penalty = self.problem.penalty.coordinate(j)
+            penalty.threshold *= self.problem.alpha
+            penalty.ridge *= self.problem.alpha
+            # Both as they would be with this coefficient at 0.
+            overlap = dot(n, &self.problem.columns[j, 0], &self.residual[0]) + old * length
+            squares = max(squares + old * (2 * overlap - old * length), 0.0)
+            new = 0
+            if length > 0 and (overlap > 0 or not penalty.positive):
+                new = self.problem.loss.coordinate_minimum(fabs(overlap), length, squares, penalty)
+            if new:
+                new = copysign(new, overlap)
+                squares -= new * (2 * overlap - new * length)
+                nonzero += 1
+            if new != old:
+                axpy(n, old - new, &self.problem.columns[j, 0], &self.residual[0])
+                self.coef[j] = new
+        self.spend((visited + nonzero) * (n + 50.0))
+        return nonzero
+
+    cdef int extrapolate(self) except -1 nogil:
+        """Offer the affine mixture of the recent iterates whose moves cancel best."""
+        cdef Py_ssize_t j, k
+        cdef double total = 0
+        fill(self.gram, 0)
+        add_gram(self.moves, True, self.gram)
+        if not cholesky(self.gram, DEPTH, 1e-12):
+            return 0
+        fill(self.mixture, 1)
+        cholesky_solve(self.gram, DEPTH, self.mixture)
+        for k in range(DEPTH):
+            total += self.mixture[k]
+        fill(self.extrapolated, 0)
+        combine(self.iterates, self.mixture, 1 / total, self.extrapolated)
+        for j in range(self.problem.n_features):
+            if self.extrapolated[j] * self.coef[j] <= 0:
+                self.extrapolated[j] = 0
+        self.problem.offer_coef(self.extrapolated)
+        return 0
+
+    cdef int step(self) except -1 nogil:
+        cdef Py_ssize_t j, k, nonzero = 0
+        cdef double n = self.residual.shape[0], work = self.work, before = self.problem.gap()
+        for k in range(DEPTH):
+            copy(self.coef, self.moves[k])
+            nonzero = self.sweep(k > 0)
+            for j in range(self.problem.n_features):
+                self.iterates[k, j] = self.coef[j]
+                self.moves[k, j] = (self.coef[j] - self.moves[k, j]) * self.problem.norms[j]
+        self.problem.offer_coef(self.coef)
+        self.extrapolate()
+        copy(self.problem.coef, self.coef)
+        copy(self.problem.residual, self.residual)
+        self.sweep(True)
+        self.problem.offer_with_gradient(self.coef)
+        self.spend(n * (self.problem.n_features + 3 * nonzero))
+        self.judge(before, self.work - work, nonzero)
+        return 0
+
+
+@cython.final
+cdef class ProximalGradient(FirstOrder):
+    """Accelerated proximal gradient steps, for the penalties that coordinate descent cannot take.
+
+    The step grows and shrinks with the local curvature, and momentum restarts when it misleads.
+    """
+
+    cdef double[::1] scale, coef, ahead, correlation, point, steps, trial
+    cdef double[::1] residual, ahead_residual, dual, trial_residual
+    cdef Jacobian jacobian
+    cdef double length, momentum
+
+    cdef bint accepts(self, Problem problem):
+        return not problem.penalty.separable and problem.loss.radial
+
+    cdef int attach(self, Problem problem) except -1:
+        FirstOrder.attach(self, problem)
+        self.scale = problem.shared_scale()
+        self.coef, self.ahead, self.correlation, self.point, self.steps, self.trial = np.tile(
+            problem.coef, (6, 1)
+        )
+        self.residual, self.ahead_residual, self.dual, self.trial_residual = np.tile(
+            problem.residual, (4, 1)
+        )
+        self.jacobian = Jacobian(problem.n_features)
+        self.length = problem.loss.natural_step(problem.residual) / 4
+        self.momentum = 1
+        self.stalled = not self.length > 0
+        return 0
+
+    cdef int find_trial(self) except -1 nogil:
+        """Step from the point ahead, as far as the curvature allows; 0 if it allows nothing."""
+        cdef Py_ssize_t j, m = self.problem.n_features
+        cdef double step, change, bound, start = self.problem.loss.value(self.ahead_residual)
+        cdef int _
+        self.problem.loss.gradient(self.ahead_residual, self.dual)
+        self.problem.correlate(self.dual, self.correlation)
+        self.length *= 1.1
+        for _ in range(20):
+            for j in range(m):
+                step = self.length / (self.scale[j] * self.scale[j])
+                self.point[j] = self.ahead[j] + step * self.correlation[j]
+                self.steps[j] = step * self.problem.alpha
+            self.jacobian.clear(0)
+            self.problem.penalty.prox(self.point, self.steps, self.trial, self.jacobian)
+            copy(self.problem.response, self.trial_residual)
+            self.problem.add_product(self.trial, -1, self.trial_residual)
+            self.spend(m * (2.0 * self.residual.shape[0] + 100))
+            bound = start * (1 + 1e-14)
+            for j in range(m):
+                change = self.trial[j] - self.ahead[j]
+                bound += change * (
+                    change * self.scale[j] * self.scale[j] / (2 * self.length) - self.correlation[j]
+                )
+            if self.problem.loss.value(self.trial_residual) <= bound:
+                return 1
+            self.length /= 2
+        return 0
+
+    cdef int step(self) except -1 nogil:
+        cdef Py_ssize_t i, j
+        cdef double work = self.work, before = self.problem.gap(), against, push, momentum
+        cdef int _
+        for _ in range(GRADIENT_STEPS):
+            if not self.find_trial():
+                self.stalled = True
+                return 0
+            against = 0
+            for j in range(self.problem.n_features):
+                against += (self.ahead[j] - self.trial[j]) * (self.trial[j] - self.coef[j]) * (
+                    self.scale[j] * self.scale[j]
+                )
+            momentum = 1.0 if against > 0 else self.momentum
+            self.momentum = (1 + sqrt(1 + 4 * momentum * momentum)) / 2
+            push = (momentum - 1) / self.momentum
+            for j in range(self.problem.n_features):
+                self.ahead[j] = self.trial[j] + push * (self.trial[j] - self.coef[j])
+            for i in range(self.residual.shape[0]):
+                self.ahead_residual[i] = self.trial_residual[i] + push * (
+                    self.trial_residual[i] - self.residual[i]
+                )
+            copy(self.trial, self.coef)
+            copy(self.trial_residual, self.residual)
+        self.problem.offer_with_gradient(self.coef)
+        self.judge(before, self.work - work, self.jacobian.n_members)
+        return 0

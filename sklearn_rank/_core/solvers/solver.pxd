@@ -1,0 +1,32 @@
+from ..problem cimport Problem
+
+
+cdef class Solver:
+    # Improves the best primal and dual points of a `Problem`. Work is counted in entries streamed
+    # by a matrix-vector product; unlike a clock, that gives the same result on every run.
+    cdef Problem problem
+    cdef readonly Py_ssize_t n_iter, newton_steps
+    cdef readonly double work
+    cdef double unchecked_work, step_work
+    # The gap that the current run aims for.
+    cdef double target
+    # The solver that takes over if this one stalls, or None. With one, giving up early is safe.
+    cdef Solver successor
+    cdef bint stalled
+    cdef int idle_steps
+    cdef double reference_gap
+
+    cdef bint accepts(self, Problem problem)
+    # About how much work a problem takes, if its solution has this many nonzero coefficients.
+    cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
+    # The least forecast among the successors.
+    cdef double alternative(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
+    # Start on a problem, from its best points.
+    cdef int attach(self, Problem problem) except -1
+    # One iteration, whose result is offered to the problem.
+    cdef int step(self) except -1 nogil
+    # Iterate until the gap is at most `target`, `n_iter` reaches its limit, another step like the
+    # last would take `work` past its limit, or the solver has stalled. A later run carries on.
+    cdef int run(self, double target, Py_ssize_t max_iter, double max_work) except -1 nogil
+    # Count work, and look for Ctrl-C now and then.
+    cdef int spend(self, double work) except -1 nogil

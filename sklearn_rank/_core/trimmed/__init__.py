@@ -1,0 +1,1 @@
+"""The trimmed proximal gradient method."""

@@ -1,0 +1,40 @@
+from ..jacobian cimport Jacobian
+from ..penalties.penalty cimport Penalty
+
+
+cdef class TrimmedDescent:
+    # Minimises (sum of the n_kept smallest r_i(x)^2) / (2 n_kept) + alpha * penalty(x), where
+    # the penalty covers the first block of x and any further entries form a second, free block.
+    cdef Penalty penalty
+    cdef double alpha
+    cdef Py_ssize_t n_samples, n_kept
+    cdef readonly Py_ssize_t n_iter
+    cdef readonly double value
+    # While `pinned`, the kept rows stay as they are.
+    cdef bint pinned
+    # Whether the latest move changed the kept rows or the nonzero pattern.
+    cdef bint changed
+    cdef unsigned char[::1] kept
+    # `weighted` is residual / n_kept on the kept rows and 0 elsewhere.
+    cdef double[::1] x, residual, weighted, gradient
+    cdef double[::1] trial, trial_residual, sizes, previous, previous_gradient, point, steps
+    # The root mean square of each column of the Jacobian over the kept rows.
+    cdef double[::1] scale
+    cdef double[2] inverse_step
+    cdef double trial_cutoff
+    cdef Jacobian jacobian
+
+    # trial_residual = r(trial)
+    cdef int find_residual(self) except -1 nogil
+    # gradient = J' weighted, with J the Jacobian of r at x
+    cdef int find_gradient(self) except -1 nogil
+    cdef int find_scale(self) except -1 nogil
+
+    # The objective at `trial`.
+    cdef double evaluate(self) except? -1 nogil
+    # Move to the trial point just evaluated.
+    cdef int accept(self, double value) except -1 nogil
+    # Move to `trial` unconditionally, and fit the metric to the rows kept there.
+    cdef int restart(self) except -1 nogil
+    # One proximal gradient step. Returns 0 if no step lowers the objective.
+    cdef int step(self) except -1 nogil

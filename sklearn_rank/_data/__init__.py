@@ -1,0 +1,1 @@
+"""Reading X and y: checks, sources and designs."""

@@ -1,0 +1,120 @@
+"""Checks of X and y, for every estimator."""
+
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import check_consistent_length
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import assert_all_finite, column_or_1d, validate_data
+
+from .._core import scan
+from .._utils.rules import check_sample_weight, draw_seed
+from .._utils.typing import Array, Matrix
+from .sources import DenseSource, Source, SparseSource
+
+# Anything else is converted to the first.
+_READABLE_DTYPES = [np.dtype(np.float64), np.dtype(bool), *scan.DTYPES]
+
+
+class Data(NamedTuple):
+    """Checked training data. The class labels of a classifier are positions in `classes_`."""
+
+    source: Source
+    y: Array
+    sample_weight: Array | None
+    # Drawn once, so that all folds and jobs of a fit agree on it.
+    seed: int
+    groups: Any = None
+
+
+def is_dask(X: Matrix) -> bool:
+    return "dask" in sys.modules and sys.modules["dask"].is_dask_collection(X)
+
+
+def _dask_source(X: Matrix) -> Source:
+    import dask.array as da
+
+    from .dask import DaskSource
+
+    if not isinstance(X, da.Array):
+        raise ValueError("A Dask X must be an array: pass X.to_dask_array(lengths=True).")
+    if X.ndim != 2 or X.dtype.kind not in "biuf":
+        raise ValueError(f"X must be a 2D array of real numbers; got {X.ndim}D of {X.dtype}.")
+    return DaskSource(X.copy().compute_chunk_sizes() if np.isnan(X.size) else X)
+
+
+def _unreadable_columns(X: Matrix) -> list[str]:
+    def readable(name: str) -> bool:
+        try:
+            values = np.asarray(X[name])
+            return values.dtype.kind not in "Mm" and values.astype(float) is not None
+        except (TypeError, ValueError):
+            return False
+
+    return [name for name in getattr(X, "columns", []) if not readable(name)]
+
+
+def check_X(estimator: BaseEstimator, X: Matrix, reset: bool) -> Source:
+    """Wrap X without reading it: its first pass finds any value that is not finite."""
+    if is_dask(X):
+        source = _dask_source(X)
+        validate_data(estimator, source.X, reset=reset, skip_check_array=True)
+        return source
+    # scikit-learn's conversion is a sizeable part of a small fit, so skip it when it has no job.
+    ready = type(X) is np.ndarray and X.ndim == 2 and X.size > 0 and X.dtype in scan.DTYPES
+    try:
+        X = validate_data(
+            estimator,
+            X,
+            reset=reset,
+            skip_check_array=ready,
+            accept_sparse=["csc", "csr", "coo"],
+            dtype=_READABLE_DTYPES,
+            ensure_all_finite=False,
+        )
+    except (TypeError, ValueError) as error:
+        if names := _unreadable_columns(X):
+            raise ValueError(
+                f"X must hold numbers, but its columns {names} hold text (strings), dates or "
+                "missing values. Encode or impute them first."
+            ) from error
+        raise
+    if sparse.issparse(X):
+        return SparseSource(X)
+    return DenseSource(X if X.flags.aligned else X.copy())
+
+
+def check_y(estimator: BaseEstimator, y: Any, X: Matrix) -> Array:
+    if y is None:
+        name = type(estimator).__name__
+        raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+    if not (type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype == float):
+        y = column_or_1d(y.compute() if is_dask(y) else y, warn=True)
+        check_consistent_length(X, y)
+    if not isinstance(estimator, ClassifierMixin):
+        try:
+            y = np.ascontiguousarray(y, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"y must hold numbers, with no missing value: {error}.") from error
+        if np.isfinite(largest := np.abs(y).max()):
+            if largest > 1e150 or 0 < largest < 1e-140:
+                raise ValueError("y is too large or too small to square; rescale it.")
+            return y
+    assert_all_finite(y, input_name="y")
+    return y
+
+
+def check_data(estimator: BaseEstimator, X: Matrix, y: Any, sample_weight: Any) -> Data:
+    """Check training data, and record the features and classes on the estimator."""
+    source = check_X(estimator, X, reset=True)
+    y = check_y(estimator, y, source.X)
+    if isinstance(estimator, ClassifierMixin):
+        check_classification_targets(y)
+        estimator.classes_, y = np.unique(y, return_inverse=True)
+    if is_dask(source.X) and not estimator.sieve:
+        raise ValueError("sieve=False would collect the whole Dask array; use sieve=True.")
+    seed = draw_seed(getattr(estimator, "random_state", 0))
+    return Data(source, y, check_sample_weight(sample_weight, len(y)), seed)

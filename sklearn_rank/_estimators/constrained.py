@@ -1,0 +1,112 @@
+"""The least penalty within a bound on the error."""
+
+from typing import Any, ClassVar
+
+from .._convex.error_bound import fit_within, noise_level
+from .._convex.families.squares import SquareRoot
+from .._convex.problem import ConvexProblem
+from .._convex.task import ConvexTask
+from .._data.checks import Data
+from .._task import Fit
+from .._utils.rules import Rule, one_of
+from .._utils.typing import Seed
+from ..penalties import L1, _Concave
+from .base import Regressor
+from .convex import convex_task
+from .docstrings import documented
+from .sqrt import SqrtLasso
+
+
+@documented
+class ConstrainedLasso(Regressor):
+    """The least penalty among the fits with a small enough error.
+
+    It minimises ``penalty(coef)`` subject to::
+
+        norm(y - intercept - X @ coef) / sqrt(n) <= max_rmse
+
+    Parameters
+    ----------
+    max_rmse : float or "auto", default="auto"
+        The bound, 0 being basis pursuit. It is met to ``tol`` times itself or a thousandth of
+        the spread of ``y``, whichever is more. ``"auto"`` estimates the noise level from a
+        relaxed tuning-free :class:`SqrtLasso`.
+    penalty : {"l1", "slope"} or convex penalty object, default="l1"
+        See :mod:`sklearn_rank.penalties`.
+    fit_intercept : bool, default=True
+        Whether to fit an unpenalised intercept.
+    {raw_scale}
+    {relax}
+    random_state : int, NumPy generator or None, default=0
+        Seeds the estimate of the noise level.
+    solver : {"auto", "ppdna", "alm"}, default="auto"
+        The dual Newton or the augmented Lagrangian method. ``"auto"`` starts with the first.
+    {control}
+
+    Attributes
+    ----------
+    max_rmse_ : float
+        The bound used.
+    {fitted}
+
+    Notes
+    -----
+    ``objective_`` is the penalty alone. ``alpha_`` is the level at which :class:`SqrtLasso` has
+    the same solution, or infinity if the bound does not bind.
+
+    Examples
+    --------
+    >>> from sklearn_rank import ConstrainedLasso
+    >>> from sklearn_rank.datasets import make_toeplitz
+    >>> X, y, coef = make_toeplitz(30, 100, noise_scale=0, random_state=0)
+    >>> bool(abs(ConstrainedLasso(0).fit(X, y).coef_ - coef).max() < 1e-6)
+    True
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {"solver": one_of("auto", "ppdna", "alm")}
+
+    def __init__(
+        self,
+        max_rmse: float | str = "auto",
+        *,
+        penalty: Any = "l1",
+        relax: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        solver: str = "auto",
+        sieve: bool | str = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        random_state: Seed = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.max_rmse = max_rmse
+        self.penalty = penalty
+        self.relax = relax
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.solver = solver
+        self.sieve = sieve
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _task(self, data: Data) -> ConvexTask:
+        return convex_task(self, SquareRoot, data)
+
+    def _bound(self, problem: ConvexProblem, data: Data) -> float:
+        if self.max_rmse != "auto":
+            return float(self.max_rmse)
+        penalty = L1(positive=problem.penalty._is_positive())
+        pilot = SqrtLasso(penalty=penalty, fit_intercept=self.fit_intercept)
+        pilot_problem = pilot._task(data).problem
+        return noise_level(pilot_problem, pilot._automatic_alpha(pilot_problem, data.seed))
+
+    def _solve(self, task: ConvexTask, data: Data) -> Fit:
+        if isinstance(penalty := task.problem.penalty, _Concave):
+            raise ValueError(f"penalty must be convex here; use SqrtLasso for {penalty}.")
+        bound = self._bound(task.problem, data)
+        fit = fit_within(task.problem, bound)
+        self.max_rmse_ = bound
+        return fit

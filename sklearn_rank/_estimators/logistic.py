@@ -1,0 +1,234 @@
+"""The logistic loss's estimators."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
+
+from .._convex.families.logistic import Logistic
+from .._convex.task import ConvexTask
+from .._data.checks import Data
+from .._path import Path
+from .._task import Fit
+from .._utils.rules import NONE, Rule, check_vector, one_of
+from .._utils.statistics import log_probabilities
+from .._utils.typing import Array, Matrix, Seed
+from . import held_out
+from .base import LinearModel
+from .convex import convex_task
+from .docstrings import documented
+from .path import compute_path
+from .search import CrossValidated
+from .single_level import SingleLevel
+
+
+class _Classifier(ClassifierMixin, LinearModel):
+    class_weight: Any
+
+    _rules: ClassVar[dict[str, Rule]] = {
+        "class_weight": Rule(lambda v: isinstance(v, dict), "a dict") | one_of("balanced") | NONE
+    }
+
+    def _check(self, X: Matrix, y: Any, sample_weight: Any) -> Data:
+        data = super()._check(X, y, sample_weight)
+        if self.class_weight is None:
+            return data
+        weights = np.ones(len(data.y)) if data.sample_weight is None else data.sample_weight
+        if self.class_weight == "balanced":
+            totals = np.bincount(data.y, weights)
+            by_class = totals.mean() / np.where(totals > 0, totals, 1)
+        else:
+            labels = self.classes_[data.y]
+            by_class = compute_class_weight(self.class_weight, classes=self.classes_, y=labels)
+        by_class = check_vector("class_weight", by_class, len(self.classes_), "class")
+        if not (weights := weights * by_class[data.y]).any():
+            raise ValueError("class_weight must not make all weights zero.")
+        return data._replace(sample_weight=weights)
+
+    def _task(self, data: Data) -> ConvexTask:
+        return convex_task(self, partial(Logistic, n_classes=len(self.classes_)), data)
+
+    def _store_errors(self, fit: Fit, data: Data) -> None:
+        self.scale_, self._n_outliers = 1.0, None
+
+    def decision_function(self, X: Matrix) -> Array:
+        """Return the logit of the second class, or with more classes one column for each."""
+        scores = self._linear_predictions(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict_log_proba(self, X: Matrix) -> Array:
+        """Return the logarithms of the class probabilities."""
+        return log_probabilities(self._linear_predictions(X))
+
+    def predict_proba(self, X: Matrix) -> Array:
+        """Return the class probabilities, one column for each of ``classes_``."""
+        return np.exp(self.predict_log_proba(X))
+
+    def predict(self, X: Matrix) -> Array:
+        """Return the likeliest class."""
+        likeliest = self.predict_log_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+
+@documented
+class SievedLogisticRegression(_Classifier, SingleLevel):
+    """Binary and multinomial logistic regression with any penalty.
+
+    It minimises the mean negative log-likelihood plus ``alpha * penalty(coef)``. With more than
+    two classes, the penalty is summed over the classes' coefficient vectors. scikit-learn's ``C``
+    is ``1 / (n * alpha)``.
+
+    Parameters
+    ----------
+    alpha : float or "auto", default=0.01
+        The penalty level. ``"auto"`` simulates one at which shuffled labels select nothing.
+    {penalty}
+    {raw_scale}
+    {class_weight}
+    {relax}
+    {confidence}
+    {simulation}
+    {solver}
+    {control}
+
+    Attributes
+    ----------
+    {classified}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from sklearn_rank import SievedLogisticRegression
+    >>> X, y = load_wine(return_X_y=True)
+    >>> SievedLogisticRegression(standardize=True).fit(X, y).predict(X[[0, 100, 170]]).tolist()
+    [0, 1, 2]
+    """
+
+    def __init__(
+        self,
+        alpha: float | str = 0.01,
+        *,
+        penalty: Any = "l1",
+        relax: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        class_weight: Any = None,
+        margin: float = 1.1,
+        confidence: float = 0.95,
+        n_draws: int = 500,
+        solver: str = "auto",
+        sieve: bool | str = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        random_state: Seed = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.alpha = alpha
+        self.penalty = penalty
+        self.relax = relax
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.class_weight = class_weight
+        self.margin = margin
+        self.confidence = confidence
+        self.n_draws = n_draws
+        self.solver = solver
+        self.sieve = sieve
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+
+@documented
+class SievedLogisticRegressionCV(_Classifier, CrossValidated):
+    """:class:`SievedLogisticRegression` at the level with the least held-out log loss.
+
+    Parameters
+    ----------
+    {search}
+    {penalty}
+    {raw_scale}
+    {class_weight}
+    {relax}
+    {solver}
+    {control}
+
+    Attributes
+    ----------
+    {searched}
+    {classified}
+    """
+
+    _single_level_type = SievedLogisticRegression
+
+    def __init__(
+        self,
+        *,
+        alphas: Any = 30,
+        eps: float | None = None,
+        cv: Any = 5,
+        scoring: Any = None,
+        rule: str = "min",
+        n_jobs: int | None = None,
+        penalty: Any = "l1",
+        relax: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        class_weight: Any = None,
+        solver: str = "auto",
+        sieve: bool | str = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        verbose: int = 0,
+    ) -> None:
+        self.alphas = alphas
+        self.eps = eps
+        self.cv = cv
+        self.scoring = scoring
+        self.rule = rule
+        self.n_jobs = n_jobs
+        self.penalty = penalty
+        self.relax = relax
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.class_weight = class_weight
+        self.solver = solver
+        self.sieve = sieve
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+
+    def _held_out_error(self) -> held_out.HeldOutError:
+        return held_out.LogLoss()
+
+
+@documented
+def sieved_logistic_path(
+    X: Matrix,
+    y: Any,
+    *,
+    alphas: Any = 30,
+    eps: float | None = None,
+    sample_weight: Any = None,
+    **params: Any,
+) -> Path:
+    """Fit :class:`SievedLogisticRegression` at many levels, starting each from the last.
+
+    With more than two classes, ``coefs`` and ``intercepts`` gain a first axis for the class.
+
+    Parameters
+    ----------
+    {data}
+    {grid}
+    {sample_weight}
+    {path_result}
+    """
+    path = compute_path(SievedLogisticRegression, params, X, y, sample_weight, alphas, eps)
+    if len(path.coefs) == 1:
+        return path._replace(coefs=path.coefs[0], intercepts=path.intercepts[0])
+    return path

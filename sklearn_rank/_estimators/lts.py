@@ -1,0 +1,286 @@
+"""The trimmed loss's estimators."""
+
+from typing import Any
+
+import numpy as np
+
+from .._data import checks
+from .._data.checks import Data
+from .._path import Path
+from .._task import Fit
+from .._trimmed.level import fit_automatically
+from .._trimmed.task import Options, TrimmedTask, worth_threads
+from .._utils.statistics import Rows
+from .._utils.typing import Array, Matrix, Seed
+from . import held_out
+from .base import Regressor
+from .docstrings import documented
+from .path import compute_path
+from .search import CrossValidated
+
+
+class _TrimmedModel(Regressor):
+    support_fraction: float
+    reweight: bool
+    n_starts: int
+    n_jobs: int | None
+
+    def _check(self, X: Matrix, y: Any, sample_weight: Any) -> Data:
+        if checks.is_dask(X):
+            raise ValueError(
+                f"{type(self).__name__} needs X in memory or memory-mapped, and does not collect "
+                "a Dask array: pass X.compute(). Its starts can run on joblib's Dask backend."
+            )
+        return super()._check(X, y, sample_weight)
+
+    def _task(self, data: Data) -> TrimmedTask:
+        # Only cross-validation gives weights, to mark the training rows.
+        in_fold = data.sample_weight is not None
+        rows = Rows(
+            len(data.y), None if data.sample_weight is None else np.sign(data.sample_weight)
+        )
+        rows.require_two()
+        options = Options(
+            self.fit_intercept,
+            self.standardize,
+            self.support_fraction,
+            self.reweight,
+            self.n_starts,
+            1 if in_fold else self.n_jobs,
+            data.seed,
+        )
+        return TrimmedTask(data.source, data.y, rows, self._penalty(), self._settings(), options)
+
+    def _store_errors(self, fit: Fit, data: Data) -> None:
+        self.raw_coef_, self.raw_intercept_ = fit.state.raw.coef, fit.state.raw.intercept
+        self.inlier_mask_, self.scale_ = fit.state.inliers, fit.state.scale
+        self._cutoff = fit.state.cutoff
+        self.outliers_ = np.abs(fit.errors) > self._cutoff
+        self._n_outliers = int(self.outliers_.sum())
+
+    @documented
+    def flag_outliers(self, X: Matrix, y: Any) -> Array:
+        """Flag the rows whose error exceeds 2.2414 times ``scale_``.
+
+        Parameters
+        ----------
+        {data}
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            True for an outlier. On the training data this is ``outliers_``.
+        """
+        predictions = self.predict(X)
+        return np.abs(checks.check_y(self, y, predictions) - predictions) > self._cutoff
+
+
+@documented
+class SparseLTS(_TrimmedModel):
+    """Sparse least trimmed squares, which resists outliers in ``X`` and ``y`` and finds them.
+
+    With ``r = y - intercept - X @ coef`` and ``h = ceil(support_fraction * n)``, it minimises::
+
+        sum(sorted(r**2)[:h]) / (2 * h) + alpha * penalty(coef)
+
+    The objective is not convex: the result is the best local optimum of a search from many
+    starts. robustHD's ``lambda`` (with ``normalize=FALSE``) is ``2 * alpha``.
+
+    Parameters
+    ----------
+    alpha : float or "auto", default="auto"
+        The penalty level; 0 is plain least trimmed squares. ``"auto"`` sets it from the noise
+        level, which is estimated along a path by leave-one-out errors. Those errors, rather
+        than the trimmed fit's, then also choose the rows for reweighting.
+    {trimming}
+    n_jobs : int, default=None
+        The number of joblib jobs. It does not affect the result.
+    warm_start : bool, default=False
+        Whether to add the previous fit to the starts, if its shape allows.
+    {penalty}
+    {relax}
+    {solver}
+    {control}
+
+    Attributes
+    ----------
+    {trimmed}
+    {fitted}
+
+    References
+    ----------
+    Alfons, Croux and Gelper, "Sparse least trimmed squares regression for analyzing
+    high-dimensional large data sets".
+
+    Yagishita, "Fast algorithm for sparse least trimmed squares via trimmed-regularized
+    reformulation".
+
+    Examples
+    --------
+    >>> from sklearn_rank import SparseLTS
+    >>> from sklearn_rank.datasets import make_contaminated
+    >>> X, y, coef = make_contaminated(100, 50, leverage=True, random_state=0)
+    >>> bool(SparseLTS().fit(X, y).outliers_[:10].all())
+    True
+    """
+
+    def __init__(
+        self,
+        alpha: float | str = "auto",
+        *,
+        support_fraction: float = 0.75,
+        reweight: bool = True,
+        n_starts: int = 150,
+        penalty: Any = "l1",
+        relax: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        solver: str = "auto",
+        sieve: bool | str = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.alpha = alpha
+        self.support_fraction = support_fraction
+        self.reweight = reweight
+        self.n_starts = n_starts
+        self.penalty = penalty
+        self.relax = relax
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.solver = solver
+        self.sieve = sieve
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _solve(self, task: TrimmedTask, data: Data) -> Fit:
+        starts = []
+        if self.warm_start and len(getattr(self, "raw_coef_", [])) == data.source.n_columns:
+            starts = task.state_from(self.raw_coef_, self.raw_intercept_)
+        if self.alpha == "auto":
+            return fit_automatically(task, starts)
+        return task.fit(float(self.alpha), starts)
+
+    @documented
+    def fit(self, X: Matrix, y: Any) -> "SparseLTS":  # type: ignore[override]
+        """Fit the model.
+
+        Parameters
+        ----------
+        {data}
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return self._fit(self._check(X, y, None))
+
+
+@documented
+class SparseLTSCV(_TrimmedModel, CrossValidated):
+    """:class:`SparseLTS` at the level with the least held-out trimmed root mean squared error.
+
+    Parameters
+    ----------
+    {search}
+    {trimming}
+    {penalty}
+    {relax}
+    {solver}
+    {control}
+
+    Attributes
+    ----------
+    {searched}
+    {trimmed}
+    {fitted}
+    """
+
+    def __init__(
+        self,
+        *,
+        alphas: Any = 30,
+        eps: float | None = None,
+        cv: Any = 5,
+        scoring: Any = None,
+        rule: str = "min",
+        n_jobs: int | None = None,
+        support_fraction: float = 0.75,
+        reweight: bool = True,
+        n_starts: int = 150,
+        penalty: Any = "l1",
+        relax: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        solver: str = "auto",
+        sieve: bool | str = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        random_state: Seed = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.alphas = alphas
+        self.eps = eps
+        self.cv = cv
+        self.scoring = scoring
+        self.rule = rule
+        self.n_jobs = n_jobs
+        self.support_fraction = support_fraction
+        self.reweight = reweight
+        self.n_starts = n_starts
+        self.penalty = penalty
+        self.relax = relax
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.solver = solver
+        self.sieve = sieve
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _held_out_error(self) -> held_out.HeldOutError:
+        return held_out.TrimmedError(self.support_fraction)
+
+    def _worth_threads(self, data: Data) -> bool:
+        return worth_threads(data.source, len(data.y))
+
+    @documented
+    def fit(self, X: Matrix, y: Any, groups: Any = None) -> "SparseLTSCV":  # type: ignore[override]
+        """Choose the penalty level, then fit all the data at it.
+
+        Parameters
+        ----------
+        {data}
+        {groups}
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return self._fit(self._check(X, y, None)._replace(groups=groups))
+
+
+@documented
+def sparse_lts_path(
+    X: Matrix, y: Any, *, alphas: Any = 30, eps: float | None = None, **params: Any
+) -> Path:
+    """Fit :class:`SparseLTS` at many levels, which share the subsets that they find.
+
+    Parameters
+    ----------
+    {data}
+    {grid}
+    {path_result}
+    """
+    return compute_path(SparseLTS, params, X, y, None, alphas, eps)

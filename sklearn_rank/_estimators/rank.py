@@ -1,0 +1,203 @@
+"""The rank loss's estimators."""
+
+from typing import Any, ClassVar
+
+from .._convex.families.rank import Rank
+from .._convex.task import ConvexTask
+from .._data.checks import Data
+from .._path import Path
+from .._utils.rules import Rule, one_of
+from .._utils.typing import Matrix, Seed
+from . import held_out
+from .base import Regressor
+from .convex import convex_task
+from .docstrings import documented
+from .path import compute_path
+from .search import CrossValidated
+from .single_level import SingleLevel
+
+
+@documented
+class RankLasso(Regressor, SingleLevel):
+    """Sparse regression that resists heavy tails and needs no tuning.
+
+    With ``r = y - X @ coef``, it minimises the Wilcoxon rank loss plus a penalty::
+
+        sum(abs(r[i] - r[j]) for i != j) / (n * (n - 1)) + alpha * penalty(coef)
+
+    The intercept is the median of ``r``. The loss resists outliers in ``y``; for outliers in
+    ``X``, use :class:`SparseLTS`.
+
+    Parameters
+    ----------
+    alpha : float or "auto", default="auto"
+        The penalty level. ``"auto"`` simulates one that keeps noise features out, whatever the
+        law of the errors. With SCAD or MCP it also chooses the second stage's level.
+    {penalty}
+    {standardize}
+    {relax}
+    confidence : float, default=0.9
+        The quantile that the automatic level is based on.
+    {simulation}
+    {rank_solver}
+    {control}
+
+    Attributes
+    ----------
+    {fitted}
+
+    References
+    ----------
+    Bai and Li, "A Highly Efficient Adaptive-Sieving-Based Algorithm for the High-Dimensional
+    Rank Lasso Problem".
+
+    Examples
+    --------
+    >>> from sklearn_rank import RankLasso
+    >>> from sklearn_rank.datasets import make_toeplitz
+    >>> X, y, coef = make_toeplitz(200, 1000, noise="cauchy", random_state=0)
+    >>> RankLasso().fit(X, y).coef_.nonzero()[0].tolist()
+    [0, 1, 2]
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {"solver": one_of(*Rank.solvers.relays)}
+
+    def __init__(
+        self,
+        alpha: float | str = "auto",
+        *,
+        penalty: Any = "l1",
+        relax: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        margin: float = 1.1,
+        confidence: float = 0.9,
+        n_draws: int = 500,
+        solver: str = "auto",
+        sieve: bool | str = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        random_state: Seed = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.alpha = alpha
+        self.penalty = penalty
+        self.relax = relax
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.margin = margin
+        self.confidence = confidence
+        self.n_draws = n_draws
+        self.solver = solver
+        self.sieve = sieve
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _task(self, data: Data) -> ConvexTask:
+        return convex_task(self, Rank, data)
+
+
+@documented
+class RankLassoCV(Regressor, CrossValidated):
+    """:class:`RankLasso` at the level with the least held-out rank dispersion.
+
+    Parameters
+    ----------
+    {search}
+    {penalty}
+    {standardize}
+    {relax}
+    {rank_solver}
+    {control}
+
+    Attributes
+    ----------
+    {searched}
+    {fitted}
+
+    Examples
+    --------
+    >>> from sklearn_rank import RankLassoCV
+    >>> from sklearn_rank.datasets import make_toeplitz
+    >>> X, y, coef = make_toeplitz(100, 50, noise="t", random_state=0)
+    >>> RankLassoCV(rule="1se").fit(X, y).cv_scores_.shape
+    (30, 5)
+    """
+
+    _single_level_type = RankLasso
+    _rules = RankLasso._rules
+
+    def __init__(
+        self,
+        *,
+        alphas: Any = 30,
+        eps: float | None = None,
+        cv: Any = 5,
+        scoring: Any = None,
+        rule: str = "min",
+        n_jobs: int | None = None,
+        penalty: Any = "l1",
+        relax: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        solver: str = "auto",
+        sieve: bool | str = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        verbose: int = 0,
+    ) -> None:
+        self.alphas = alphas
+        self.eps = eps
+        self.cv = cv
+        self.scoring = scoring
+        self.rule = rule
+        self.n_jobs = n_jobs
+        self.penalty = penalty
+        self.relax = relax
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.solver = solver
+        self.sieve = sieve
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+
+    def _task(self, data: Data) -> ConvexTask:
+        return convex_task(self, Rank, data)
+
+    def _held_out_error(self) -> held_out.HeldOutError:
+        return held_out.RankDispersion()
+
+
+@documented
+def rank_lasso_path(
+    X: Matrix,
+    y: Any,
+    *,
+    alphas: Any = 30,
+    eps: float | None = None,
+    sample_weight: Any = None,
+    **params: Any,
+) -> Path:
+    """Fit :class:`RankLasso` at many levels, starting each from the last.
+
+    Parameters
+    ----------
+    {data}
+    {grid}
+    {sample_weight}
+    {path_result}
+
+    Examples
+    --------
+    >>> from sklearn_rank import rank_lasso_path
+    >>> from sklearn_rank.datasets import make_toeplitz
+    >>> X, y, coef = make_toeplitz(100, 50, random_state=0)
+    >>> rank_lasso_path(X, y, alphas=10).coefs.shape
+    (50, 10)
+    """
+    return compute_path(RankLasso, params, X, y, sample_weight, alphas, eps)

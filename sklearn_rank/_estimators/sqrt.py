@@ -1,0 +1,185 @@
+"""The square-root loss's estimators."""
+
+from typing import Any, ClassVar
+
+from .._convex.families.squares import SquareRoot
+from .._convex.task import ConvexTask
+from .._data.checks import Data
+from .._path import Path
+from .._utils.rules import RULES, Rule, one_of
+from .._utils.typing import Matrix, Seed
+from . import held_out
+from .base import Regressor
+from .convex import convex_task
+from .docstrings import documented
+from .path import compute_path
+from .search import CrossValidated
+from .single_level import SingleLevel
+
+
+@documented
+class SqrtLasso(Regressor, SingleLevel):
+    """The square-root lasso, whose penalty level does not depend on the noise level.
+
+    It minimises::
+
+        norm(y - intercept - X @ coef) / sqrt(n) + alpha * penalty(coef)
+
+    It suits light-tailed errors, and also converges when the residual goes to zero.
+
+    Parameters
+    ----------
+    alpha : float, "auto" or "asymptotic", default="auto"
+        The penalty level. ``"auto"`` simulates one that keeps noise features out.
+        ``"asymptotic"`` is ``margin * norm.ppf(1 - (1 - confidence) / (2 * p)) / sqrt(n)``, an
+        upper bound on it for the L1 norm and standardised columns.
+    {penalty}
+    {standardize}
+    {relax}
+    {confidence}
+    {simulation}
+    {solver}
+    {control}
+
+    Attributes
+    ----------
+    {fitted}
+
+    References
+    ----------
+    Sun, "A majorized proximal point dual Newton algorithm for nonconvex statistical optimization
+    problems".
+
+    Examples
+    --------
+    >>> from sklearn_rank import SqrtLasso
+    >>> from sklearn_rank.datasets import make_equicorrelated
+    >>> X, y, coef = make_equicorrelated(200, 1000, random_state=0)
+    >>> SqrtLasso(penalty="scad").fit(X, y).coef_.nonzero()[0].tolist()
+    [0, 1, 2]
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {"alpha": RULES["alpha"] | one_of("asymptotic")}
+
+    def __init__(
+        self,
+        alpha: float | str = "auto",
+        *,
+        penalty: Any = "l1",
+        relax: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        margin: float = 1.1,
+        confidence: float = 0.95,
+        n_draws: int = 500,
+        solver: str = "auto",
+        sieve: bool | str = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        random_state: Seed = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.alpha = alpha
+        self.penalty = penalty
+        self.relax = relax
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.margin = margin
+        self.confidence = confidence
+        self.n_draws = n_draws
+        self.solver = solver
+        self.sieve = sieve
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _task(self, data: Data) -> ConvexTask:
+        return convex_task(self, SquareRoot, data)
+
+
+@documented
+class SqrtLassoCV(Regressor, CrossValidated):
+    """:class:`SqrtLasso` at the level with the least held-out root mean squared error.
+
+    Parameters
+    ----------
+    {search}
+    {penalty}
+    {standardize}
+    {relax}
+    {solver}
+    {control}
+
+    Attributes
+    ----------
+    {searched}
+    {fitted}
+    """
+
+    _single_level_type = SqrtLasso
+
+    def __init__(
+        self,
+        *,
+        alphas: Any = 30,
+        eps: float | None = None,
+        cv: Any = 5,
+        scoring: Any = None,
+        rule: str = "min",
+        n_jobs: int | None = None,
+        penalty: Any = "l1",
+        relax: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        solver: str = "auto",
+        sieve: bool | str = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        verbose: int = 0,
+    ) -> None:
+        self.alphas = alphas
+        self.eps = eps
+        self.cv = cv
+        self.scoring = scoring
+        self.rule = rule
+        self.n_jobs = n_jobs
+        self.penalty = penalty
+        self.relax = relax
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.solver = solver
+        self.sieve = sieve
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+
+    def _task(self, data: Data) -> ConvexTask:
+        return convex_task(self, SquareRoot, data)
+
+    def _held_out_error(self) -> held_out.HeldOutError:
+        return held_out.RootMeanSquaredError()
+
+
+@documented
+def sqrt_lasso_path(
+    X: Matrix,
+    y: Any,
+    *,
+    alphas: Any = 30,
+    eps: float | None = None,
+    sample_weight: Any = None,
+    **params: Any,
+) -> Path:
+    """Fit :class:`SqrtLasso` at many levels, starting each from the last.
+
+    Parameters
+    ----------
+    {data}
+    {grid}
+    {sample_weight}
+    {path_result}
+    """
+    return compute_path(SqrtLasso, params, X, y, sample_weight, alphas, eps)

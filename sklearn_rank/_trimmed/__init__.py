@@ -1,0 +1,1 @@
+"""The trimmed loss at any penalty level."""

@@ -1,0 +1,129 @@
+"""What the arguments of every estimator and function may be."""
+
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from .typing import Array, Seed
+
+
+class Rule(NamedTuple):
+    """What an argument may be."""
+
+    allows: Callable[[Any], bool]
+    description: str
+
+    def __or__(self, other: "Rule") -> "Rule":
+        return Rule(
+            lambda value: self.allows(value) or other.allows(value),
+            f"{self.description} or {other.description}",
+        )
+
+    def check(self, name: str, value: Any) -> None:
+        if not self.allows(value):
+            raise ValueError(f"{name} must be {self.description}; got {value!r}.")
+
+
+def number(low: float, high: float = np.inf, *, above: bool = False, below: bool = False) -> Rule:
+    """A finite number in an interval, without the end that is to be `above` or `below`."""
+    below = below or high == np.inf
+
+    def allows(value: Any) -> bool:
+        if not isinstance(value, float | int | Real) or isinstance(value, bool):
+            return False
+        value = float(value)
+        return (value > low if above else value >= low) and (
+            value < high if below else value <= high
+        )
+
+    return Rule(allows, f"a number in {'(' if above else '['}{low}, {high}{')' if below else ']'}")
+
+
+def integer(low: int) -> Rule:
+    return Rule(
+        lambda value: isinstance(value, Integral) and number(low).allows(value),
+        f"an integer of at least {low}",
+    )
+
+
+def one_of(*options: str) -> Rule:
+    return Rule(lambda v: isinstance(v, str) and v in options, " or ".join(map(repr, options)))
+
+
+NONE = Rule(lambda value: value is None, "None")
+FLAG = Rule(lambda value: isinstance(value, bool | np.bool_), "True or False")
+POSITIVE = number(0, above=True)
+_SEED = Rule(
+    lambda value: isinstance(value, np.random.RandomState | np.random.Generator),
+    "a NumPy random generator",
+)
+
+RULES = {
+    "alpha": number(0) | one_of("auto"),
+    "confidence": number(0, 1, above=True, below=True),
+    "eps": number(0, 1, above=True, below=True) | NONE,
+    "fit_intercept": FLAG,
+    "margin": POSITIVE,
+    "max_iter": integer(1),
+    "max_rmse": number(0) | one_of("auto"),
+    "n_draws": integer(1),
+    "n_jobs": Rule(lambda n: isinstance(n, Integral) and n != 0, "a nonzero integer") | NONE,
+    "n_starts": integer(1),
+    "random_state": integer(0) | _SEED | NONE,
+    "relax": FLAG,
+    "reweight": FLAG,
+    "rule": one_of("min", "1se"),
+    "sieve": FLAG | one_of("enhanced"),
+    "solver": one_of("auto", "cd", "ppdna", "alm"),
+    "standardize": FLAG,
+    "support_fraction": number(0.5, 1),
+    "tol": number(0),
+    "verbose": integer(0) | FLAG,
+    "warm_start": FLAG,
+}
+
+
+def check_arguments(arguments: Mapping[str, Any], **special: Rule) -> None:
+    """Check each argument that has a rule."""
+    for name, value in arguments.items():
+        if rule := special.get(name, RULES.get(name)):
+            rule.check(name, value)
+
+
+def check_vector(name: str, values: Any, size: int | None, unit: str) -> Array:
+    """Return a new vector of finite, nonnegative numbers, one for each `unit`."""
+    try:
+        vector = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers: {error}.") from error
+    if vector.ndim != 1 or not len(vector) or (size is not None and len(vector) != size):
+        expected = "" if size is None else f" ({size})"
+        raise ValueError(
+            f"{name} must hold one number per {unit}{expected}; got shape {vector.shape}."
+        )
+    if not (np.isfinite(vector).all() and vector.min() >= 0):
+        raise ValueError(f"{name} must be finite and nonnegative, without NaN.")
+    return vector
+
+
+def check_sample_weight(sample_weight: Any, n_samples: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    if isinstance(sample_weight, Real):
+        sample_weight = np.full(n_samples, sample_weight)
+    weights = check_vector("sample_weight", np.asarray(sample_weight), n_samples, "sample")
+    if not weights.any():
+        raise ValueError("sample_weight must not be all zero.")
+    return weights
+
+
+def draw_seed(random_state: Seed) -> int:
+    """Return an integer from which independent streams can be spawned."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    if isinstance(random_state, Integral):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31 - 1))

@@ -1,0 +1,99 @@
+"""Row weights, and robust location and scale."""
+
+import numpy as np
+from scipy.special import log_softmax, ndtri
+
+from .typing import Array
+
+# Residuals beyond this many scales are outliers: the 98.75% point of the normal law.
+OUTLIER_CUTOFF = 2.2414
+
+
+class Rows:
+    """The rows of positive weight, with weights scaled to average 1."""
+
+    def __init__(self, n_all: int, sample_weight: Array | None = None) -> None:
+        self.n_all = n_all
+        self.index = np.arange(n_all) if sample_weight is None else np.flatnonzero(sample_weight)
+        self.count = len(self.index)
+        weights = np.ones(n_all) if sample_weight is None else sample_weight[self.index]
+        self.uniform = sample_weight is None or not (weights != weights[:1]).any()
+        # The number of observations that the weights stand for.
+        self.total = max(float(weights.sum()), self.count)
+        self.weights = np.ones(self.count) if self.uniform else weights / weights.mean()
+        self.root = np.sqrt(self.weights)
+
+    def require_two(self) -> None:
+        if self.count < 2:
+            raise ValueError(
+                f"At least 2 samples of nonzero weight are needed; got {self.count} sample."
+            )
+
+    def on_all_rows(self, values: Array) -> Array:
+        """Return values given for these rows on all rows, with zeros elsewhere."""
+        if self.count == self.n_all:
+            return values
+        result = np.zeros((*values.shape[:-1], self.n_all), dtype=values.dtype)
+        result[..., self.index] = values
+        return result
+
+    def mean(self, values: Array) -> float:
+        # Measured from one of the values, so that a constant is returned exactly.
+        return float(values[0] + self.weights @ (values - values[0]) / self.count)
+
+    def median(self, values: Array) -> float:
+        """Integer weights give the median of the repeated values."""
+        if self.uniform:
+            ordered = np.sort(values)
+            return float(ordered[(self.count - 1) // 2] + ordered[self.count // 2]) / 2
+        order = np.argsort(values)
+        half = self.count / 2 * np.array([1 - 1e-12, 1 + 1e-12])
+        return float(values[order[np.searchsorted(np.cumsum(self.weights[order]), half)]].mean())
+
+    def robust_scale(self, values: Array) -> float:
+        deviation = np.abs(values - self.median(values))
+        typical = self.median(deviation)
+        return float(normal_scale(typical, 0.0 if typical else self.mean(deviation)))
+
+
+def root_mean_square(values: Array) -> float:
+    return float(np.sqrt(values @ values / len(values)))
+
+
+def consistency_factor(n_used: int, n_samples: int) -> float:
+    """The normal law's standard deviation over that of its central n_used / n_samples."""
+    if n_used >= n_samples:
+        return 1.0
+    edge = ndtri((n_used + n_samples) / (2 * n_samples))
+    density = np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi)
+    return float((1 - 2 * n_samples / n_used * edge * density) ** -0.5)
+
+
+def trimmed_scale(errors: Array, used: Array) -> float:
+    """Estimate a normal standard deviation from the central errors, which the mask marks."""
+    return consistency_factor(used.sum(), len(used)) * root_mean_square(errors[used])
+
+
+def smallest(errors: Array, count: int) -> Array:
+    """Return the mask of the `count` errors of least size."""
+    mask = np.zeros(len(errors), dtype=bool)
+    mask[np.argpartition(np.abs(errors), count - 1)[:count]] = True
+    return mask
+
+
+def normal_scale(median_deviation: Array | float, mean_deviation: Array | float) -> Array:
+    """Estimate a normal standard deviation by the median deviation or, if that is 0, the mean."""
+    return np.where(median_deviation > 0, 1.4826 * median_deviation, 1.2533 * mean_deviation)
+
+
+def n_kept(n_samples: float, support_fraction: float) -> int:
+    """The ceiling of support_fraction * n_samples, forgiving the rounding in h / n * n."""
+    return max(int(np.ceil(support_fraction * n_samples * (1 - 1e-12))), 1)
+
+
+def log_probabilities(scores: Array) -> Array:
+    """Return one column a class, from one logit or from one for each class."""
+    scores = scores.reshape(len(scores), -1)
+    if scores.shape[1] == 1:
+        return -np.logaddexp(0, np.hstack([scores, -scores]))
+    return log_softmax(scores, axis=1)
