@@ -5,13 +5,23 @@ import multiprocessing
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from joblib import Parallel, delayed
 from sklearn.preprocessing import MinMaxScaler, PolynomialFeatures
 
-# Seconds after which a peer's run is abandoned. Its time then counts as this much.
-PEER_LIMIT = 20
+# A peer is as accurate as we are if its objective is within this share of ours, at every level.
+ACCURACY = 1e-5
+# A peer's run is abandoned at this multiple of our time, but not before the least seconds. The
+# speed-up is then a lower bound, so stopping early can only understate it.
+PEER_PATIENCE, LEAST_PEER_SECONDS = 10, 1.0
+
+
+class Run:
+    # A quick run only tests the scripts, so it repeats nothing and starts no pool of processes.
+    quick = False
 
 
 class Figure(NamedTuple):
@@ -20,23 +30,39 @@ class Figure(NamedTuple):
     least: float = -np.inf
     most: float = np.inf
     note: str = ""
+    # ">" or "<" if the value is only a bound, because a peer did not converge.
+    bound: str = ""
 
     def __str__(self):
         limits = [(">=", self.least), ("<=", self.most)]
         bounds = [f"{sign} {limit:g}" for sign, limit in limits if np.isfinite(limit)]
         verdict = "" if not bounds else "met" if self.least <= self.value <= self.most else "MISS"
-        return f"{self.name:62} {self.value:9.4g} {', '.join(bounds):9} {verdict:4} {self.note}"
+        value = f"{self.bound}{self.value:.4g}"
+        return f"{self.name:62} {value:>9} {', '.join(bounds):9} {verdict:4} {self.note}"
 
 
-def timed(function, budget=1.0):
-    """Return the best time of up to 25 calls that fit in the budget, and the result."""
+def stopwatch(function):
+    """Return the seconds that one call takes, and its result."""
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def wants_repeat(times, budget):
+    """Short runs are noisy and cheap, so they are repeated up to 25 times within the budget."""
+    if Run.quick:
+        return False
+    return len(times) < 25 and (sum(times) < budget or (len(times) < 2 and times[0] < 3 * budget))
+
+
+def timed(function, budget=0.5):
+    """Return the best time of the calls that fit in the budget, and the result."""
     # BLAS threads spin for a while after their last job, which would slow the next contestant.
-    time.sleep(0.15)
-    times = []
-    while len(times) < 25 and (sum(times) < budget or (len(times) < 2 and times[0] < 3 * budget)):
-        start = time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - start)
+    time.sleep(0 if Run.quick else 0.15)
+    seconds, result = stopwatch(function)
+    times = [seconds]
+    while wants_repeat(times, budget):
+        times.append(stopwatch(function)[0])
     return min(times), result
 
 
@@ -49,49 +75,87 @@ def peak_memory(function):
     return peak
 
 
-def isolated(function, limit=None):
-    """Return the function's result from a forked process, or None if it takes too long."""
-    receiver, sender = multiprocessing.Pipe(duplex=False)
-    process = multiprocessing.get_context("fork").Process(target=lambda: sender.send(function()))
+def peer_limit(ours):
+    return max(PEER_PATIENCE * ours, LEAST_PEER_SECONDS)
+
+
+def as_good(objective, goal):
+    return bool(np.all(objective <= goal * (1 + ACCURACY)))
+
+
+def loosest(attempt, tolerances, ours):
+    """Return a peer's best time at the loosest tolerance that is accurate, and whether any is.
+
+    `attempt(tol)` gives the seconds and the verdict, or None if it was abandoned. A peer that is
+    never accurate is charged its longest try.
+    """
+    longest = 0
+    for tol in tolerances:
+        if (outcome := attempt(tol)) is None:
+            return peer_limit(ours), False
+        times, accurate = [outcome[0]], outcome[1]
+        if accurate:
+            while wants_repeat(times, 0.5) and (outcome := attempt(tol)):
+                times.append(outcome[0])
+            return min(times), True
+        longest = max(longest, *times)
+    return longest, False
+
+
+def peer_time(fit, accurate, tolerances, ours):
+    """Return what `loosest` does for `fit(tol)`, whose result `accurate` judges.
+
+    The peer lives in one forked process, where it stays warm and can be abandoned.
+    """
+    near, far = multiprocessing.Pipe()
+
+    def serve():
+        warnings.simplefilter("ignore")
+        while True:
+            seconds, result = stopwatch(partial(fit, far.recv()))
+            far.send(seconds)
+            far.send(accurate(result))
+
+    def attempt(tol):
+        near.send(tol)
+        return (near.recv(), near.recv()) if near.poll(peer_limit(ours)) else None
+
+    process = multiprocessing.get_context("fork").Process(target=serve)
     process.start()
-    sender.close()
+    far.close()
     try:
-        return receiver.recv() if receiver.poll(limit) else None
+        return loosest(attempt, tolerances, ours)
     finally:
         process.kill()
         process.join()
 
 
-def peer_time(fit, objective, goal, tolerances):
-    """Time `fit(tol)` at the loosest tolerance that comes within 1e-6 of our objective.
-
-    Returns the seconds, and whether it got there. If not, they are those of its longest try.
-    """
-
-    def attempt(tol):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            seconds, result = timed(lambda: fit(tol), budget=0.3)
-        return seconds, bool(np.all(objective(result) <= goal * (1 + 1e-6)))
-
-    longest = 0
-    for tol in tolerances:
-        outcome = isolated(lambda tol=tol: attempt(tol), PEER_LIMIT)
-        if outcome is None:
-            return PEER_LIMIT, False
-        if outcome[1]:
-            return outcome
-        longest = max(longest, outcome[0])
-    return longest, False
+def _times(ours, theirs, reached):
+    note = f"{1e3 * ours:.1f} ms against {1e3 * theirs:.1f} ms"
+    return note if reached else f"{note}, peer unconverged"
 
 
 def speed_up(name, ours, theirs, reached=True, least=-np.inf):
-    note = f"{1e3 * ours:.1f} ms against {1e3 * theirs:.1f} ms"
-    return Figure(name, theirs / ours, least, note=note + ("" if reached else ", peer unconverged"))
+    note = _times(ours, theirs, reached)
+    return Figure(name, theirs / ours, least, note=note, bound="" if reached else ">")
 
 
-def geometric_mean(name, figures, least):
-    return Figure(name, np.exp(np.mean(np.log([figure.value for figure in figures]))), least)
+def time_ratio(name, ours, theirs, reached=True, most=np.inf):
+    note = _times(ours, theirs, reached)
+    return Figure(name, ours / theirs, most=most, note=note, bound="" if reached else "<")
+
+
+def geometric_mean(name, figures, least=-np.inf, most=np.inf):
+    """A mean over bounds is a bound, and says how many of its terms are."""
+    bounds = [figure.bound for figure in figures if figure.bound]
+    note = f"peer unconverged in {len(bounds)} of {len(figures)}" if bounds else ""
+    mean = np.exp(np.mean(np.log([figure.value for figure in figures])))
+    return Figure(name, mean, least, most, note, "".join(bounds[:1]))
+
+
+def in_processes(function, cases):
+    """Return function(*case) for each case, on all cores. Only for work that is not timed."""
+    return Parallel(1 if Run.quick else -1)(delayed(function)(*case) for case in cases)
 
 
 def expansion(name, degree):
@@ -113,11 +177,14 @@ def main(*benchmarks):
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to test the script")
     parser.add_argument("names", nargs="*", help="the benchmarks to run; all by default")
     arguments = parser.parse_args()
+    Run.quick = arguments.quick
     names = [benchmark.__name__ for benchmark in benchmarks]
     if unknown := set(arguments.names) - set(names):
         parser.error(f"unknown benchmarks {sorted(unknown)}; choose from {names}")
     for name, benchmark in zip(names, benchmarks, strict=True):
         if name in (arguments.names or names):
             print(f"\n{name}: {benchmark.__doc__.splitlines()[0]}", flush=True)
+            start = time.perf_counter()
             for figure in benchmark(arguments.quick):
                 print(figure, flush=True)
+            print(f"({time.perf_counter() - start:.0f} s)")

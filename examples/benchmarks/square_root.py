@@ -4,7 +4,7 @@ import warnings
 from functools import partial
 
 import numpy as np
-from harness import Figure, expansion, geometric_mean, main, peer_time, speed_up, timed
+from harness import Figure, as_good, expansion, geometric_mean, main, peer_time, speed_up, timed
 
 from sklearn_rank import RankLasso, SqrtLasso, rank_lasso_path, sqrt_lasso_path
 from sklearn_rank.datasets import make_equicorrelated, make_toeplitz
@@ -36,7 +36,8 @@ def against_skglm(X, y, alpha):
         warnings.simplefilter("ignore")
         Peer(1.0, fit_intercept=False).fit(np.asfortranarray(X[:, :20]), y)  # Compiles it.
     ours, model = timed(partial(SqrtLasso(alpha, fit_intercept=False, standardize=False).fit, X, y))
-    return ours, *peer_time(peer, objective, objective(model), np.logspace(-2, -8, 7))
+    goal, tolerances = objective(model), np.logspace(-1, -8, 8)
+    return ours, *peer_time(peer, lambda fit: as_good(objective(fit), goal), tolerances, ours)
 
 
 def sqrt_speed(quick):

@@ -8,11 +8,10 @@ from functools import partial
 
 import numpy as np
 from harness import (
-    PEER_LIMIT,
     Figure,
+    as_good,
     expansion,
     geometric_mean,
-    isolated,
     main,
     peer_time,
     speed_up,
@@ -147,7 +146,9 @@ def race(contest, fractions):
     ours, result = timed(partial(path, alphas=alphas))
     goal = objective(result.coefs)
     times = [
-        peer_time(partial(peer, contest, alphas), objective, goal, TOLERANCES)
+        peer_time(
+            partial(peer, contest, alphas), lambda b: as_good(objective(b), goal), TOLERANCES, ours
+        )
         for peer in contest.peers
     ]
     return ours, *min(times, key=lambda outcome: (not outcome[1], outcome[0]))
@@ -218,8 +219,9 @@ def sieve_gain(quick):
         alphas = fraction * path(X, y, alphas=1, eps=0.5, **params).alphas
         fit = partial(path, X, y, alphas=alphas, **params)
         on = timed(fit)[0]
-        off = isolated(lambda fit=fit: timed(partial(fit, sieve=False))[0], PEER_LIMIT)
-        figures.append(speed_up(f"{name}, {fraction}", on, off or PEER_LIMIT, bool(off), 20))
+        # The limit on the unsieved fit must let the target show.
+        off = peer_time(lambda tol, fit=fit: fit(sieve=False, tol=tol), bool, [1e-6], 2.5 * on)
+        figures.append(speed_up(f"{name}, {fraction}", on, *off, 20))
         yield figures[-1]
     yield geometric_mean("geometric mean", figures, 20)
     yield Figure("one pass y @ X, in ms", 1e3 * timed(lambda: y @ X)[0])
