@@ -2,9 +2,16 @@
 
 They only hold parameters, so ``GridSearchCV`` can tune ``penalty__gamma`` and the like. Each
 formula is multiplied by ``alpha``, and ``b`` stands for the coefficients after standardising.
+
+A weight of 0 leaves a feature unpenalised, and an infinite one leaves it out of the model. Weights
+may be a dict or a Series, keyed by feature name or position; features that it omits get 1.
+
+Groups may be one label per feature, a dict or Series from features to labels, lists of features
+(names or positions), or a dict from labels to such lists. A feature in no group is its own group.
 """
 
-from typing import Any
+import copy
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,7 +21,10 @@ from ._core.penalties import groups as grouped
 from ._core.penalties.penalty import Penalty as _Kernel
 from ._core.penalties.penalty import Separable
 from ._utils import rules
+from ._utils.encoders import groups_from
+from ._utils.features import Features
 from ._utils.pickling import Upgradable
+from ._utils.statistics import Rows
 from ._utils.typing import Array, Index
 
 __all__ = [
@@ -28,18 +38,48 @@ __all__ = [
     "Slope",
     "SparseGroup",
     "TrimmedL1",
+    "groups_from",
 ]
+
+_Self = TypeVar("_Self", bound="_Penalty")
+_SCALE = rules.POSITIVE | rules.NONE
 
 
 class _Penalty(Upgradable):
+    # The names of the columns of X. Only the copy that a fit works with has them.
+    _names: Array | None = None
+
+    def _replace(self: _Self, **attributes: Any) -> _Self:
+        """Return a changed copy, since a fit must leave the user's object as it was."""
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
+
+    def _features(self, n_features: int) -> Features:
+        return Features(n_features, self._names)
+
+    def _weights(self, n_features: int) -> Array:
+        """Return the weight of each feature."""
+        return np.ones(n_features)
+
+    def _excluded(self, n_features: int) -> Array:
+        """Return the mask of the features that are left out of the model."""
+        return np.isinf(self._weights(n_features))
+
+    def _scaled_to(self, y: Array, rows: Rows) -> "_Penalty":
+        """Return the penalty for a regression on these rows of y."""
+        return self
+
     def _kernel(self, n_features: int) -> _Kernel:
         """Check the parameters, and return the compiled convex penalty."""
         raise NotImplementedError
 
     def _kernel_at(self, alpha: float, n_features: int) -> _Kernel:
-        """The core needs a positive level, so at 0 it is given weights of 0 instead."""
+        """The core needs a positive alpha, so at 0 it is given weights of 0 instead."""
         kernel = self._kernel(n_features)
-        return kernel if alpha else Separable(np.zeros(n_features), 0, self._is_positive())
+        if alpha:
+            return kernel
+        return Separable(np.where(self._excluded(n_features), np.inf, 0), 0, self._is_positive())
 
     def _norm_part(self, n_features: int) -> _Kernel | None:
         """Return the norm that the penalty resembles near 0, or None if it is flat there."""
@@ -52,33 +92,40 @@ class _Penalty(Upgradable):
         return False
 
 
-def _feature_weights(weights: Any, n_features: int) -> Array:
-    if weights is None:
-        return np.ones(n_features)
-    return rules.check_vector("weights", weights, n_features, "feature")
+class _Weighted(_Penalty):
+    weights: Any
+
+    def _weights(self, n_features: int) -> Array:
+        return self._features(n_features).weights(self.weights)
 
 
-def _group_numbers(groups: Any, n_features: int) -> Index:
-    labels = np.asarray(groups)
-    if labels.shape != (n_features,):
-        raise ValueError(
-            f"groups must hold one label per feature ({n_features}); got shape {labels.shape}."
-        )
-    try:
-        if (labels != labels).any():
-            raise TypeError("some are NaN")
-        return np.unique(labels, return_inverse=True)[1]
-    except TypeError as error:
-        raise ValueError(f"groups must hold labels of one type, none missing: {error}.") from error
+class _Quadratic(_Weighted):
+    """A penalty with a squared term, which `scale` divides to give it the units of b."""
+
+    scale: float | None
+
+    def _scaled_to(self, y: Array, rows: Rows) -> _Penalty:
+        if self.scale is not None:
+            return self
+        return self._replace(scale=rows.robust_scale(y[rows.index]) or 1.0)
+
+    def _unit(self) -> float:
+        _SCALE.check("scale", self.scale)
+        return self.scale or 1.0
 
 
-class L1(_Penalty):
+def _times(factor: float, weights: Array) -> Array:
+    """Multiply weights by a factor. An infinite weight stays so even if the factor is 0."""
+    return np.multiply(factor, weights, out=weights.copy(), where=np.isfinite(weights))
+
+
+class L1(_Weighted):
     """The lasso penalty, ``sum(weights * abs(b))``.
 
     Parameters
     ----------
-    weights : array-like of shape (n_features,), default=None
-        Nonnegative weights; 0 leaves a feature unpenalised. All 1 by default.
+    weights : array-like of shape (n_features,), dict or Series, default=None
+        A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
     positive : bool, default=False
         Whether to keep all coefficients nonnegative.
     """
@@ -89,30 +136,46 @@ class L1(_Penalty):
 
     def _kernel(self, n_features: int) -> _Kernel:
         rules.FLAG.check("positive", self.positive)
-        return Separable(_feature_weights(self.weights, n_features), positive=self.positive)
+        return Separable(self._weights(n_features), positive=self.positive)
 
     def _is_positive(self) -> bool:
         return self.positive
 
 
-class ElasticNet(_Penalty):
-    """The elastic net, ``l1_ratio * norm1(b) + (1 - l1_ratio) * norm(b)**2 / 2``.
+class ElasticNet(_Quadratic):
+    """The elastic net.
+
+    ``sum(weights * (l1_ratio * abs(b) + (1 - l1_ratio) * b**2 / (2 * scale)))``
 
     Parameters
     ----------
     l1_ratio : float, default=0.5
         1 is the lasso and 0 is ridge regression.
+    weights : array-like of shape (n_features,), dict or Series, default=None
+        A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
+    scale : float or None, default=1.0
+        The size of coefficient at which the squared term starts to matter, in the units of ``y``.
+        None takes the normalised median absolute deviation of ``y`` (1 for a classifier), which
+        makes the fit follow the units of ``y``.
     """
 
-    def __init__(self, l1_ratio: float = 0.5) -> None:
+    def __init__(
+        self, l1_ratio: float = 0.5, weights: Any = None, scale: float | None = 1.0
+    ) -> None:
         self.l1_ratio = l1_ratio
+        self.weights = weights
+        self.scale = scale
 
     def _kernel(self, n_features: int) -> _Kernel:
         rules.number(0, 1).check("l1_ratio", self.l1_ratio)
-        return Separable(np.full(n_features, float(self.l1_ratio)), ridge=1 - self.l1_ratio)
+        weights = self._weights(n_features)
+        ridge = (1 - self.l1_ratio) / self._unit() * np.where(np.isinf(weights), 0, weights)
+        return Separable(_times(self.l1_ratio, weights), ridge)
 
     def _norm_part(self, n_features: int) -> _Kernel | None:
-        return Separable(np.full(n_features, float(self.l1_ratio))) if self.l1_ratio else None
+        if not self.l1_ratio:
+            return None
+        return Separable(self.l1_ratio * self._weights(n_features))
 
     def _is_norm(self) -> bool:
         return self.l1_ratio == 1
@@ -121,49 +184,69 @@ class ElasticNet(_Penalty):
 class SparseGroup(_Penalty):
     """The sparse group lasso, which selects whole groups and features within them.
 
-    ``l1_ratio * norm1(b) + (1 - l1_ratio) * sum(sqrt(len(g)) * norm(b[g]) for g in groups)``
+    It is the sum over the groups ``g`` of::
+
+        weights[g] * (l1_ratio * norm1(b[g]) + (1 - l1_ratio) * sqrt(len(g)) * norm(b[g]))
 
     Parameters
     ----------
-    groups : array-like of shape (n_features,)
-        The label of each feature's group, in any order.
+    groups : array-like of shape (n_features,), list of lists, dict or Series
+        The label of each feature's group, in any order, or the members of each group. See also
+        :func:`groups_from`.
     l1_ratio : float, default=0.5
         0 is the group lasso and 1 is the lasso.
+    weights : array-like of shape (n_groups,), dict or Series, default=None
+        A factor on each group's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
+        An array follows the sorted labels, or the order in which the groups were listed. A key
+        is a group's label or the name of one of its features.
     """
 
-    def __init__(self, groups: Any, l1_ratio: float = 0.5) -> None:
+    def __init__(self, groups: Any, l1_ratio: float = 0.5, weights: Any = None) -> None:
         self.groups = groups
         self.l1_ratio = l1_ratio
+        self.weights = weights
+
+    def _numbers_and_weights(self, n_features: int) -> tuple[Index, Array]:
+        features = self._features(n_features)
+        groups = features.groups(self.groups)
+        return groups.numbers, features.group_weights(self.weights, groups)[groups.numbers]
+
+    def _weights(self, n_features: int) -> Array:
+        return self._numbers_and_weights(n_features)[1]
 
     def _kernel(self, n_features: int) -> _Kernel:
         rules.number(0, 1).check("l1_ratio", self.l1_ratio)
-        label = _group_numbers(self.groups, n_features)
+        numbers, weights = self._numbers_and_weights(n_features)
         if self.l1_ratio == 1:
-            return Separable(np.ones(n_features))
-        weights = (1 - self.l1_ratio) * np.sqrt(np.bincount(label))[label]
-        return grouped.SparseGroup(label, weights, self.l1_ratio)
+            return Separable(weights)
+        l2 = (1 - self.l1_ratio) * np.sqrt(np.bincount(numbers))[numbers]
+        return grouped.SparseGroup(numbers, weights, l2, self.l1_ratio)
 
 
-class Exclusive(_Penalty):
+class Exclusive(_Quadratic):
     """The exclusive lasso, which makes the features of a group compete and keeps every group.
 
-    ``sum(sum(weights[g] * abs(b[g]))**2 for g in groups) / 2``
+    ``sum(sum(weights[g] * abs(b[g]))**2 for g in groups) / (2 * scale)``
 
     Parameters
     ----------
-    groups : array-like of shape (n_features,)
-        The label of each feature's group, in any order.
-    weights : array-like of shape (n_features,), default=None
-        Positive weights. All 1 by default.
+    groups : array-like of shape (n_features,), list of lists, dict or Series
+        The label of each feature's group, in any order, or the members of each group. See also
+        :func:`groups_from`.
+    weights : array-like of shape (n_features,), dict or Series, default=None
+        A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
+    scale : float or None, default=1.0
+        The unit of the coefficients, as for :class:`ElasticNet`. None takes it from ``y``.
     """
 
-    def __init__(self, groups: Any, weights: Any = None) -> None:
+    def __init__(self, groups: Any, weights: Any = None, scale: float | None = 1.0) -> None:
         self.groups = groups
         self.weights = weights
+        self.scale = scale
 
     def _kernel(self, n_features: int) -> _Kernel:
-        weights = _feature_weights(self.weights, n_features)
-        return grouped.Exclusive(_group_numbers(self.groups, n_features), weights)
+        weights = self._weights(n_features) / np.sqrt(self._unit())
+        return grouped.Exclusive(self._features(n_features).groups(self.groups).numbers, weights)
 
     def _norm_part(self, n_features: int) -> None:
         return None
@@ -180,7 +263,7 @@ class Slope(_Penalty):
     weights : {"bh", "oscar"} or array-like of shape (n_features,), default=None
         For ``j = 1, ..., p``: ``"bh"`` (or None) is the Benjamini-Hochberg sequence
         ``norm.ppf(1 - j * q / (2 * p))``, and ``"oscar"`` is ``1 + q * (p - j)``.
-        Given weights must be nonnegative and must not increase.
+        Given weights belong to ranks, not to features. They must be finite and must not increase.
     q : float, default=0.1
         The false discovery rate for ``"bh"``; the weight of each pair for ``"oscar"``.
     """
@@ -193,7 +276,7 @@ class Slope(_Penalty):
         position = np.arange(1.0, n_features + 1)
         weights = "bh" if self.weights is None else self.weights
         if not isinstance(weights, str):
-            weights = _feature_weights(weights, n_features)
+            weights = rules.check_vector("weights", weights, n_features, "feature")
             if (np.diff(weights) > 0).any():
                 raise ValueError("The weights of Slope must not increase.")
         elif weights == "oscar":
@@ -242,14 +325,20 @@ class Clustered(_Penalty):
         return ordered.Clustered(n_features, fusion)
 
 
-class _Concave(_Penalty):
+class _Concave(_Weighted):
     """A concave function of abs(b) that starts as the L1 norm, which is its first stage."""
 
     scale: float | None = None
 
     def _kernel(self, n_features: int) -> _Kernel:
         self._check()
-        return Separable(np.ones(n_features))
+        return Separable(self._weights(n_features))
+
+    def _on_columns(self, columns: Index, n_features: int) -> "_Concave":
+        """Return the same penalty on some of the features."""
+        if self.weights is None:
+            return self
+        return self._replace(weights=self._weights(n_features)[columns], _names=None)
 
     def _check(self) -> None:
         raise NotImplementedError
@@ -271,21 +360,25 @@ class _Folded(_Concave):
 
     _flat_until: float
 
-    def __init__(self, gamma: float = 3.7, scale: float | None = None) -> None:
+    def __init__(self, gamma: float = 3.7, scale: float | None = None, weights: Any = None) -> None:
         self.gamma = gamma
         self.scale = scale
+        self.weights = weights
 
     def _check(self) -> None:
         rules.number(self._flat_until + 1, above=True).check("gamma", self.gamma)
-        (rules.POSITIVE | rules.NONE).check("scale", self.scale)
+        _SCALE.check("scale", self.scale)
 
     def _tangent(self, size: Array, knot: float) -> tuple[Array, float]:
         start, stop = self._flat_until * knot, self.gamma * knot
+        weights = self._weights(size.shape[-1])
         if not stop > start:
-            return (size == 0).astype(float), 0.0
+            return np.where(size == 0, weights, 0.0), 0.0
         reached = np.clip(size, start, stop)
         fallen = (reached - start) / (stop - start)
-        return 1 - fallen, float(np.sum(fallen * (reached + start)) / 2)
+        # A feature that is left out stays at 0, where the slope has not fallen.
+        lost = fallen * np.where(np.isinf(weights), 0, weights)
+        return weights - lost, float(np.sum(lost * (reached + start)) / 2)
 
 
 class SCAD(_Folded):
@@ -299,8 +392,10 @@ class SCAD(_Folded):
     gamma : float, default=3.7
         Where the penalty becomes flat; above 2.
     scale : float, default=None
-        The unit of the knots. By default the scale of the first stage's residuals for the rank
-        and square-root losses, which makes the fit follow the units of ``y``, and otherwise 1.
+        The unit of the knots. By default the scale of the first stage's residuals for the rank,
+        quantile and square-root losses, which makes the fit follow the units of ``y``; else 1.
+    weights : array-like of shape (n_features,), dict or Series, default=None
+        A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
     """
 
     _flat_until = 1.0
@@ -318,6 +413,8 @@ class MCP(_Folded):
         Where the penalty becomes flat; above 1.
     scale : float, default=None
         The unit of the knot, as for :class:`SCAD`.
+    weights : array-like of shape (n_features,), dict or Series, default=None
+        A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
     """
 
     _flat_until = 0.0
@@ -331,21 +428,31 @@ class TrimmedL1(_Concave):
     Parameters
     ----------
     n_free : int
-        The number of coefficients left unpenalised.
+        The number of coefficients left unpenalised, besides those of weight 0.
+    weights : array-like of shape (n_features,), dict or Series, default=None
+        A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
     """
 
-    def __init__(self, n_free: int) -> None:
+    def __init__(self, n_free: int, weights: Any = None) -> None:
         self.n_free = n_free
+        self.weights = weights
 
     def _check(self) -> None:
         rules.integer(0).check("n_free", self.n_free)
 
     def _least_support(self) -> int:
-        return self.n_free
+        if self.weights is None:
+            return self.n_free
+        given = dict(self.weights).values() if hasattr(self.weights, "items") else self.weights
+        return self.n_free + sum(weight == 0 for weight in given)
 
     def _tangent(self, size: Array, knot: float) -> tuple[Array, float]:
-        weights = np.ones_like(size)
-        largest = np.argsort(-size, axis=-1, kind="stable")[..., : self.n_free]
+        weights = self._weights(size.shape[-1]) * np.ones_like(size)
+        # Features that are unpenalised or left out come last, and never use up a place.
+        competing = (weights > 0) & np.isfinite(weights)
+        terms = np.multiply(weights, size, out=np.full_like(size, -1.0), where=competing)
+        n_free = min(self.n_free, int(competing.sum(axis=-1).min()))
+        largest = np.argsort(-terms, axis=-1, kind="stable")[..., :n_free]
         np.put_along_axis(weights, largest, 0, axis=-1)
         return weights, 0.0
 
@@ -354,8 +461,14 @@ _BY_NAME = {"l1": L1, "scad": SCAD, "mcp": MCP, "slope": Slope}
 
 
 def _resolve(penalty: Any, feature_names: Array | None = None) -> _Penalty:
+    """Return the penalty object that a fit on features of these names should use."""
     instance = rules.Rule(
         lambda value: isinstance(value, _Penalty), "an object from sklearn_rank.penalties"
     )
     (rules.one_of(*_BY_NAME) | instance).check("penalty", penalty)
-    return _BY_NAME[penalty]() if isinstance(penalty, str) else penalty
+    if isinstance(penalty, str):
+        return _BY_NAME[penalty]()
+    return penalty if feature_names is None else penalty._replace(_names=feature_names)
+
+
+groups_from.__module__ = __name__

@@ -13,6 +13,7 @@ N_FEATURES = len(GROUPS)
 WEIGHTS = np.linspace(0.5, 2, N_FEATURES)
 SOME_FREE = WEIGHTS * (np.arange(N_FEATURES) % 17 != 5)
 BLOCKS = [np.flatnonzero(label == GROUPS) for label in np.unique(GROUPS)]
+BLOCK_WEIGHTS = np.resize([1, 2, 0.5, 1.5], len(BLOCKS)) * (np.arange(len(BLOCKS)) != 5)
 RANKS = np.arange(1, N_FEATURES + 1)
 
 
@@ -49,6 +50,21 @@ CONVEX_PENALTIES = {
         penalties.Exclusive(GROUPS, WEIGHTS),
         lambda b: sum(cp.square(WEIGHTS[g] @ cp.abs(b[g])) for g in BLOCKS) / 2,
     ),
+    "weighted_elastic": (
+        penalties.ElasticNet(0.6, SOME_FREE, scale=2),
+        lambda b: SOME_FREE @ (0.6 * cp.abs(b) + 0.1 * cp.square(b)),
+    ),
+    "weighted_group": (
+        penalties.SparseGroup(GROUPS, 0.3, BLOCK_WEIGHTS),
+        lambda b: sum(
+            weight * (0.3 * cp.norm1(b[g]) + 0.7 * np.sqrt(len(g)) * cp.norm(b[g]))
+            for weight, g in zip(BLOCK_WEIGHTS, BLOCKS, strict=True)
+        ),
+    ),
+    "partly_exclusive": (
+        penalties.Exclusive(GROUPS, SOME_FREE, scale=2),
+        lambda b: sum(cp.square(SOME_FREE[g] @ cp.abs(b[g])) for g in BLOCKS) / 4,
+    ),
     "slope": (penalties.Slope(), lambda b: sorted_l1(b, norm.ppf(1 - RANKS * 0.05 / N_FEATURES))),
     "oscar": (
         penalties.Slope("oscar", 0.02),
@@ -57,7 +73,7 @@ CONVEX_PENALTIES = {
     "fused": (penalties.Fused(0.7), lambda b: cp.norm1(b) + 0.7 * cp.norm1(cp.diff(b))),
     "clustered": (penalties.Clustered(0.02), lambda b: cp.norm1(b) + 0.02 * all_pairs(b)),
 }
-NORMS = [name for name in CONVEX_PENALTIES if name not in ("elastic", "exclusive")]
+NORMS = [name for name in CONVEX_PENALTIES if not name.endswith(("elastic", "exclusive"))]
 CONCAVE_PENALTIES = [penalties.SCAD(), penalties.MCP(), penalties.TrimmedL1(3)]
 
 

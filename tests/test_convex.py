@@ -93,6 +93,8 @@ def test_sieve_finds_scattered_features_among_many(model_type, name):
     params = {k: np.resize(v, 600) for k, v in vars(penalty).items() if isinstance(v, np.ndarray)}
     if "groups" in params:
         params["groups"] = np.arange(600) // 15
+    if name == "weighted_group":
+        params["weights"] = params["weights"][:40]
     penalty = type(penalty)(**vars(penalty) | params)
     alpha = 0.03 if name in ("oscar", "clustered") else 0.15
     on, off = (model_type(alpha, penalty=penalty, sieve=s).fit(X, y) for s in (True, False))
@@ -133,14 +135,17 @@ def test_classifier_matches_scikit_learn(n_classes, class_weight):
 @pytest.mark.parametrize("name", NORMS)
 @pytest.mark.parametrize("model_type", TUNING_FREE, ids=name_of)
 def test_automatic_level_works_for_every_norm(model_type, name):
-    X, y = regression(150, N_FEATURES, coef=[3, 3, 3])
-    y = y > 0 if model_type is SievedLogisticRegression else y
+    # A label says less than a response, so the classifier needs more rows to find all three.
+    classifies = model_type is SievedLogisticRegression
+    X, y = regression(300 if classifies else 150, N_FEATURES, coef=[3, 3, 3])
+    y = y > 0 if classifies else y
     model = model_type("auto", penalty=CONVEX_PENALTIES[name][0])
     size = np.abs(
         model.set_params(**{"n_starts": 8} if model_type is SparseLTS else {})
         .fit(X, y)
         .coef_.ravel()
     )
+    assert size[:3].min() > 0
     assert np.argmax(size) < 3
     assert size[:3].mean() > 10 * size[3:].mean()
 

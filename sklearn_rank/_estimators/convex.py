@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from sklearn.base import ClassifierMixin
+
 from .._convex.build import build_problem
 from .._convex.families.family import Family
 from .._convex.task import ConvexTask
@@ -14,7 +16,10 @@ from .base import LinearModel
 def convex_task(
     model: LinearModel, family_of: Callable[[Array, Rows, bool], Family], data: Data
 ) -> ConvexTask:
-    family = family_of(data.y, Rows(len(data.y), data.sample_weight), model.fit_intercept)
+    rows, penalty = Rows(len(data.y), data.sample_weight), model._penalty()
+    family = family_of(data.y, rows, model.fit_intercept)
+    if not isinstance(model, ClassifierMixin):
+        penalty = penalty._scaled_to(data.y, rows)
     return ConvexTask(
-        build_problem(data.source, family, model._penalty(), model.standardize, model._settings())
+        build_problem(data.source, family, penalty, model.standardize, model._settings())
     )

@@ -59,23 +59,23 @@ cdef class Fused(Penalty):
         self.offset_change[k] = offset_change
 
     cdef void denoise(
-        self, const double[::1] point, double level, Py_ssize_t first, Py_ssize_t stop,
+        self, const double[::1] point, double pull, Py_ssize_t first, Py_ssize_t stop,
         double[::1] out,
     ) noexcept nogil:
-        """Total variation denoising of one run, by dynamic programming.
+        """Total variation denoising of one run, by dynamic programming; `pull` weighs each edge.
 
         The derivative of the least cost so far, in the latest coefficient, is piecewise linear,
-        with knots left:right. Passing an edge clips it to [-level, level]. A neighbour held at 0
+        with knots left:right. Passing an edge clips it to [-pull, pull]. A neighbour held at 0
         enters as a jump at 0.
         """
         cdef Py_ssize_t j, left = self.size + 1, right = left
         cdef double outer = 0, gain, offset, crossed, target
         if self.position[first] > 0:
-            outer = level
-            self.set_knot(left, 0, 0, 2 * level)
+            outer = pull
+            self.set_knot(left, 0, 0, 2 * pull)
             right += 1
         for j in range(first, stop):
-            target = 0.0 if self.position[j] == self.chain_length - 1 else level
+            target = 0.0 if self.position[j] == self.chain_length - 1 else pull
             gain, offset, crossed = 1, -outer - point[j], -INFINITY
             while left < right and gain * self.knot[left] + offset < -target:
                 gain += self.gain_change[left]
@@ -95,7 +95,7 @@ cdef class Fused(Penalty):
             self.upper[j] = max(min((target - offset) / gain, crossed), self.lower[j])
             self.set_knot(right, self.upper[j], -gain, target - offset)
             right += 1
-            outer = level
+            outer = pull
         target = 0
         for j in range(stop - 1, first - 1, -1):
             target = out[j] = min(max(target, self.lower[j]), self.upper[j])

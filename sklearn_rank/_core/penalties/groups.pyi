@@ -5,7 +5,9 @@ from numpy.typing import NDArray
 from .penalty import Penalty
 
 class SparseGroup(Penalty):
-    def __init__(self, label: NDArray[Any], weights: NDArray[Any], l1: float) -> None: ...
+    def __init__(
+        self, label: NDArray[Any], weights: NDArray[Any], l2: NDArray[Any], l1: float
+    ) -> None: ...
 
 class Exclusive(Penalty):
     def __init__(self, label: NDArray[Any], weights: NDArray[Any]) -> None: ...

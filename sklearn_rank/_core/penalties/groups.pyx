@@ -1,4 +1,7 @@
-"""Penalties on disjoint groups of coefficients."""
+"""Penalties on disjoint groups of coefficients.
+
+A weight of 0 leaves its coefficients unpenalised, and an infinite one holds them at 0.
+"""
 
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
@@ -25,6 +28,14 @@ cdef class Grouped(Penalty):
         self.start = np.concatenate([[0], np.flatnonzero(np.diff(ordered)) + 1, [self.size]])
         self.n_groups = self.start.shape[0] - 1 if self.size else 0
 
+    cdef bint moves_unpenalised(self, const double[::1] correlation) noexcept nogil:
+        """Whether an unpenalised coordinate has a correlation, which no scaling can remove."""
+        cdef Py_ssize_t j
+        for j in range(self.size):
+            if self.weights[j] == 0 and correlation[j] != 0:
+                return True
+        return False
+
     cdef void share_scale(self, double[::1] scale) noexcept nogil:
         cdef Py_ssize_t g, k
         cdef double total
@@ -38,16 +49,22 @@ cdef class Grouped(Penalty):
 
 @cython.final
 cdef class SparseGroup(Grouped):
-    """l1 * norm1(b) + sum_g weight_g * norm(b_g); each coordinate carries its group's weight."""
+    """sum_g weights_g (l1 * norm1(b_g) + l2_g * norm(b_g)).
+
+    Each coordinate carries its group's entry of `weights` and of `l2`, which is positive.
+    """
 
     cdef double l1
+    cdef const double[::1] l2
 
-    def __init__(self, label, weights, double l1):
+    def __init__(self, label, weights, const double[::1] l2, double l1):
         super().__init__(label, weights)
         self.l1 = l1
+        self.l2 = l2
 
-    cdef inline double weight(self, Py_ssize_t g) noexcept nogil:
-        return self.weights[self.member[self.start[g]]]
+    cdef inline Py_ssize_t leader(self, Py_ssize_t g) noexcept nogil:
+        """A coordinate of group g, at which to read what its members share."""
+        return self.member[self.start[g]]
 
     cdef inline double shrunk_norm(
         self, const double[::1] values, Py_ssize_t g, double threshold
@@ -60,55 +77,79 @@ cdef class SparseGroup(Grouped):
         return sqrt(total)
 
     cdef double value(self, const double[::1] coef) noexcept nogil:
-        cdef Py_ssize_t g, j
-        cdef double total = 0
-        for j in range(self.size):
-            total += self.l1 * fabs(coef[j])
+        cdef Py_ssize_t g, k
+        cdef double total = 0, sizes
         for g in range(self.n_groups):
-            total += self.weight(g) * self.shrunk_norm(coef, g, 0)
+            sizes = 0
+            for k in range(self.start[g], self.start[g + 1]):
+                sizes += fabs(coef[self.member[k]])
+            if sizes != 0:
+                total += self.weights[self.leader(g)] * (
+                    self.l1 * sizes + self.l2[self.leader(g)] * self.shrunk_norm(coef, g, 0)
+                )
         return total
 
     cdef void prox(
         self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
     ) noexcept nogil:
+        """Threshold each entry, then shorten each group."""
         cdef Py_ssize_t g, j, k
-        cdef double step, length, kept
+        cdef double step, length, cut, gain
         for g in range(self.n_groups):
-            step = steps[self.member[self.start[g]]]
-            length = self.shrunk_norm(point, g, step * self.l1)
-            kept = 1 - step * self.weight(g) / length if length > step * self.weight(g) else 0.0
+            step = steps[self.leader(g)] * self.weights[self.leader(g)]
+            length = self.shrunk_norm(point, g, step * self.l1) if step < INFINITY else 0.0
+            cut = step * self.l2[self.leader(g)]
+            gain = 1 - cut / length if length > cut else 0.0
             for k in range(self.start[g], self.start[g + 1]):
                 j = self.member[k]
-                out[j] = kept * shrink(point[j], step * self.l1) if kept else 0.0
-                if out[j] != 0:
+                out[j] = gain * shrink(point[j], step * self.l1) if gain else 0.0
+                if step == 0:
+                    # The map is the identity, at 0 too.
+                    jacobian.add(j, 1)
+                    jacobian.close(1, 1)
+                elif out[j] != 0:
                     jacobian.add(j, out[j])
-            jacobian.close(1, kept)
+            jacobian.close(1, gain)
 
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
-        return SparseGroup(np.take(self.label, index), np.take(self.weights, index), self.l1)
+        return SparseGroup(
+            np.take(self.label, index), np.take(self.weights, index), np.take(self.l2, index),
+            self.l1,
+        )
 
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
-        cdef Py_ssize_t g
+        cdef Py_ssize_t g, j
         cdef double largest = 0
+        if self.moves_unpenalised(correlation):
+            return INFINITY
         if self.l1:
             return Penalty.dual_norm(self, correlation)
         for g in range(self.n_groups):
-            largest = max(largest, self.shrunk_norm(correlation, g, 0) / self.weight(g))
+            j = self.leader(g)
+            if self.weights[j]:
+                largest = max(
+                    largest, self.shrunk_norm(correlation, g, 0) / (self.weights[j] * self.l2[j])
+                )
         return largest
+
+    cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil:
+        return self.weights[j]
 
     cdef void pressure(
         self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out
     ) noexcept nogil:
         """One value per group, so that the sieve takes its members together."""
         cdef Py_ssize_t g, j, k
-        cdef double excess
+        cdef double excess, weight, threshold
         for g in range(self.n_groups):
-            excess = self.shrunk_norm(correlation, g, alpha * self.l1) / self.weight(g)
+            weight = self.weights[self.leader(g)]
+            threshold = alpha * weight * self.l1 if weight < INFINITY else INFINITY
+            excess = self.shrunk_norm(correlation, g, threshold) / self.l2[self.leader(g)]
             if self.shrunk_norm(coef, g, 0) == 0:
-                excess = max(excess - alpha, 0.0)
+                excess = max(excess - alpha * weight, 0.0)
             for k in range(self.start[g], self.start[g + 1]):
                 j = self.member[k]
-                out[j] = excess if fabs(correlation[j]) >= alpha * self.l1 else 0.0
+                out[j] = excess if fabs(correlation[j]) >= threshold else 0.0
 
 
 @cython.final
@@ -116,57 +157,67 @@ cdef class Exclusive(Grouped):
     """sum_g (sum_{j in g} weights_j |b_j|)^2 / 2."""
 
     cdef double value(self, const double[::1] coef) noexcept nogil:
-        cdef Py_ssize_t g, k
+        cdef Py_ssize_t g, j, k
         cdef double total = 0, group
         for g in range(self.n_groups):
             group = 0
             for k in range(self.start[g], self.start[g + 1]):
-                group += self.weights[self.member[k]] * fabs(coef[self.member[k]])
+                j = self.member[k]
+                if coef[j] != 0:
+                    group += self.weights[j] * fabs(coef[j])
             total += group * group / 2
         return total
 
     cdef void prox(
         self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
     ) noexcept nogil:
+        """Shrink each entry by its weight times one threshold for the group."""
         cdef Py_ssize_t g, j, k
-        cdef double step, level, previous, total, squares = 0
+        cdef double step, threshold, following, total, squares = 0
         for g in range(self.n_groups):
             step = steps[self.member[self.start[g]]]
             # Raise the threshold until the set of entries above it stops shrinking.
-            previous, level = -1, 0
-            while level > previous:
-                previous = level
+            threshold, following = -1, 0
+            while following > threshold:
+                threshold = following
                 total = squares = 0
                 for k in range(self.start[g], self.start[g + 1]):
                     j = self.member[k]
-                    if fabs(point[j]) > level * self.weights[j]:
+                    if fabs(point[j]) / self.weights[j] > threshold:
                         total += self.weights[j] * fabs(point[j])
                         squares += self.weights[j] * self.weights[j]
-                level = step * total / (1 + step * squares)
+                following = step * total / (1 + step * squares)
             for k in range(self.start[g], self.start[g + 1]):
                 j = self.member[k]
-                out[j] = shrink(point[j], previous * self.weights[j])
+                out[j] = 0
+                if 0 < self.weights[j] < INFINITY:
+                    out[j] = shrink(point[j], threshold * self.weights[j])
                 if out[j] != 0:
                     jacobian.add(j, self.weights[j] if out[j] > 0 else -self.weights[j])
             jacobian.close(1 / (1 + step * squares), 1)
+        for j in range(self.size):
+            if self.weights[j] == 0:
+                out[j] = point[j]
+                jacobian.add(j, 1)
+                jacobian.close(1, 1)
 
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
         return Exclusive(np.take(self.label, index), np.take(self.weights, index))
 
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
-        return 0
+        return INFINITY if self.moves_unpenalised(correlation) else 0.0
 
     cdef double conjugate(self, const double[::1] correlation, double factor) noexcept nogil:
-        cdef Py_ssize_t g, k
+        cdef Py_ssize_t g, j, k
         cdef double total = 0, largest
         for g in range(self.n_groups):
             largest = 0
             for k in range(self.start[g], self.start[g + 1]):
-                largest = max(
-                    largest, fabs(correlation[self.member[k]]) / self.weights[self.member[k]]
-                )
+                j = self.member[k]
+                if self.weights[j]:
+                    largest = max(largest, fabs(correlation[j]) / self.weights[j])
             total += (factor * largest) * (factor * largest) / 2
         return total
 
     cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil:
-        return INFINITY
+        return INFINITY if self.weights[j] else 0.0

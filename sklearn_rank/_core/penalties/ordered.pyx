@@ -31,7 +31,7 @@ cdef class Slope(Penalty):
     cdef Py_ssize_t rank(self, const double[::1] values, double cutoff) noexcept nogil:
         """Sort by descending size, as -key; count the entries above `cutoff`, which come first.
 
-        The others are all given one key, which costs the sorter next to nothing.
+        The others are all given one key, so the sorter has no work to do on them.
         """
         cdef Py_ssize_t j, count = 0
         for j in range(self.size):
@@ -47,12 +47,16 @@ cdef class Slope(Penalty):
             total -= self.weights[k] * self.sorter.key[k]
         return total
 
-    cdef Py_ssize_t rank_relevant(self, const double[::1] values, double level) noexcept nogil:
-        """`rank`, leaving out a tail whose entries are all below level times their weight."""
+    cdef Py_ssize_t rank_relevant(self, const double[::1] values, double step) noexcept nogil:
+        """`rank`, leaving out a tail whose entries are all below step times their weight.
+
+        The prox sets that tail to 0. Each pass shortens the head, and so raises the cutoff; the
+        passes stop once one removes less than a tenth, which affects only speed.
+        """
         cdef Py_ssize_t j, count = self.size, previous = 2 * self.size
         cdef double cutoff = 0
         while count and 10 * count < 9 * previous:
-            cutoff = level * self.weights[count - 1]
+            cutoff = step * self.weights[count - 1]
             previous, count = count, 0
             for j in range(self.size):
                 count += fabs(values[j]) > cutoff
@@ -62,19 +66,19 @@ cdef class Slope(Penalty):
         self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
     ) noexcept nogil:
         cdef Py_ssize_t b, j, k, count = self.rank_relevant(point, steps[0])
-        cdef double level
+        cdef double pooled
         for j in range(self.size):
             out[j] = 0
         for k in range(count):
             self.shifted[k] = self.sorter.key[k] + steps[0] * self.weights[k]
         self.isotonic.fit(self.shifted[:count], self.ones)
         for b in range(self.isotonic.n_blocks):
-            level = -self.isotonic.total[b] / self.isotonic.mass[b]
-            if level <= 0:
+            pooled = -self.isotonic.total[b] / self.isotonic.mass[b]
+            if pooled <= 0:
                 break
             for k in range(self.isotonic.start[b], self.isotonic.start[b + 1]):
                 j = self.sorter.order[k]
-                out[j] = copysign(level, point[j])
+                out[j] = copysign(pooled, point[j])
                 jacobian.add(j, copysign(1, point[j]))
             jacobian.close(1, 0)
 
@@ -130,16 +134,16 @@ cdef class Clustered(Penalty):
         self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
     ) noexcept nogil:
         cdef Py_ssize_t b, k
-        cdef double level
+        cdef double pooled
         self.sorter.sort(point)
         for k in range(self.size):
             self.shifted[k] = self.sorter.key[k] - steps[0] * self.score(k)
         self.isotonic.fit(self.shifted, self.ones)
         for b in range(self.isotonic.n_blocks):
-            level = shrink(self.isotonic.total[b] / self.isotonic.mass[b], steps[0] * self.weight)
+            pooled = shrink(self.isotonic.total[b] / self.isotonic.mass[b], steps[0] * self.weight)
             for k in range(self.isotonic.start[b], self.isotonic.start[b + 1]):
-                out[self.sorter.order[k]] = level
-                if level != 0:
+                out[self.sorter.order[k]] = pooled
+                if pooled != 0:
                     jacobian.add(self.sorter.order[k], 1)
             jacobian.close(1, 0)
 

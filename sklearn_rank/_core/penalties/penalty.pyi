@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from typing import Any
 
 from numpy.typing import NDArray
@@ -14,7 +15,14 @@ class Penalty:
     def correlation_limits(self) -> NDArray[Any]: ...
 
 class Separable(Penalty):
-    def __init__(self, weights: NDArray[Any], ridge: float = ..., positive: bool = ...) -> None: ...
+    def __init__(
+        self,
+        weights: NDArray[Any],
+        ridge: float | NDArray[Any] = ...,
+        positive: bool | NDArray[Any] = ...,
+    ) -> None: ...
 
 class Sum(Penalty):
-    def __init__(self, head: Penalty, tail: Penalty) -> None: ...
+    def __init__(self, *parts: Penalty) -> None: ...
+
+def concatenate(kernels: Sequence[Penalty]) -> Penalty: ...

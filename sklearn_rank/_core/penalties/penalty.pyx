@@ -1,31 +1,59 @@
 """The penalty interface, separable penalties, and sums of penalties."""
 
 cimport cython
-from libc.math cimport INFINITY, NAN, fabs, sqrt
+from cpython.ref cimport PyObject
+from libc.math cimport INFINITY, fabs, sqrt
 
-from ..blas cimport fill, inner, max_abs, norm
+from ..blas cimport copy, fill, inner, max_abs, norm
 
 import numpy as np
 
+cdef extern from "Python.h":
+    # Borrows an item without touching reference counts, so it needs no GIL.
+    PyObject* borrow_item "PyTuple_GET_ITEM"(PyObject* items, Py_ssize_t position) nogil
+
+# Dinkelbach's iteration converges faster than linearly, so it never comes near this limit.
+cdef int MAX_DINKELBACH_STEPS = 100
+# The prox is tried this far above the ratio so far, so that rounding cannot keep it from 0.
+cdef double ROUNDING = 1e-13
+# The step that measures pressure moves the coefficients by this share of the largest, which is
+# too little to change their order. It affects only which features the sieve tries first.
+cdef double SHORT_STEP = 1e-3
+
+
+cdef void report_missing(Penalty penalty, const char* method) noexcept with gil:
+    """A kernel cannot pass an exception up, so Python prints this one where it arises."""
+    raise NotImplementedError(f"{type(penalty).__name__} does not implement {method.decode()}.")
+
 
 cdef class Penalty:
+    """After reporting itself, a method that a subclass lacks acts as if b had to be 0.
+
+    Its value is infinite, so no fit can be certified with it.
+    """
+
     def __init__(self, Py_ssize_t size):
+        if type(self) is Penalty:
+            raise NotImplementedError("Penalty is an interface; use one of its subclasses.")
+        cdef double[:, ::1] scratch = np.empty((3, size))
         self.size = size
-        self.scratch_point = np.empty(size)
-        self.scratch_steps = np.empty(size)
-        self.scratch_out = np.empty(size)
+        self.scratch_point = scratch[0]
+        self.scratch_steps = scratch[1]
+        self.scratch_out = scratch[2]
         self.scratch_jacobian = Jacobian(size)
 
     cdef double value(self, const double[::1] coef) noexcept nogil:
-        return NAN
+        report_missing(self, "value")
+        return INFINITY
 
     cdef void prox(
         self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
     ) noexcept nogil:
-        pass
+        report_missing(self, "prox")
+        fill(out, 0)
 
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} does not implement restrict.")
 
     cdef void plain_prox(self, const double[::1] point, double step) noexcept nogil:
         fill(self.scratch_steps, step)
@@ -33,20 +61,23 @@ cdef class Penalty:
         self.prox(point, self.scratch_steps, self.scratch_out, self.scratch_jacobian)
 
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
-        """Dinkelbach's iteration for max correlation'b / P(b): the prox is 0 from that level on."""
-        cdef double level, size = self.value(correlation), ratio
+        """Dinkelbach's iteration for the largest ratio correlation'b / P(b).
+
+        The prox with a step below that ratio is a b with a larger ratio than the step.
+        """
+        cdef double best, ratio, size = self.value(correlation)
         cdef int _
         if size == 0:
             return 0
-        level = inner(correlation, correlation) / size
-        for _ in range(100):
-            self.plain_prox(correlation, level * (1 + 1e-13))
+        best = inner(correlation, correlation) / size
+        for _ in range(MAX_DINKELBACH_STEPS):
+            self.plain_prox(correlation, best * (1 + ROUNDING))
             size = self.value(self.scratch_out)
             ratio = inner(correlation, self.scratch_out) / size if size > 0 else 0.0
-            if not ratio > level:
+            if not ratio > best:
                 break
-            level = ratio
-        return level
+            best = ratio
+        return best
 
     cdef double conjugate(self, const double[::1] correlation, double factor) noexcept nogil:
         return 0
@@ -55,10 +86,13 @@ cdef class Penalty:
         return 1
 
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil:
-        return Coordinate(NAN, NAN, False)
+        report_missing(self, "coordinate")
+        return Coordinate(INFINITY, 0, False)
 
     cdef bint is_weighted_l1(self) noexcept nogil:
         cdef Py_ssize_t j
+        if not self.separable:
+            return False
         for j in range(self.size):
             if self.coordinate(j).ridge != 0:
                 return False
@@ -70,11 +104,11 @@ cdef class Penalty:
     cdef void pressure(
         self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out
     ) noexcept nogil:
-        # A short step, so that the nonzero coefficients keep their places.
-        cdef double step = 1e-3 * max_abs(coef) / max_abs(correlation)
+        """Take a short proximal gradient step, and see how fast each coefficient leaves 0."""
+        cdef double step = SHORT_STEP * max_abs(coef) / max_abs(correlation)
         cdef Py_ssize_t j
         if not 0 < step < INFINITY:
-            step = 1e-3 / alpha
+            step = SHORT_STEP / alpha
         for j in range(self.size):
             self.scratch_point[j] = coef[j] + step * correlation[j]
         self.plain_prox(self.scratch_point, step * alpha)
@@ -86,9 +120,10 @@ cdef class Penalty:
         return self.value(coef)
 
     def prox_at(self, const double[::1] point, double step):
-        """Return the proximal point and the Jacobian, which the next call overwrites."""
-        self.plain_prox(point, step)
-        return np.array(self.scratch_out), self.scratch_jacobian
+        """Return the proximal point and the Jacobian."""
+        out, jacobian = np.empty(self.size), Jacobian(self.size)
+        self.prox(point, np.full(self.size, step), out, jacobian)
+        return out, jacobian
 
     def dual_norm_at(self, const double[::1] correlation):
         """Return the dual norm, or 0 for a penalty that grows faster than a norm."""
@@ -108,146 +143,274 @@ cdef class Penalty:
 
 @cython.final
 cdef class Separable(Penalty):
-    """sum_j weights_j |b_j| + ridge * b_j^2 / 2, over b >= 0 if `positive`."""
+    """sum_j weights_j |b_j| + ridge_j b_j^2 / 2, over b_j >= 0 where `positive`.
 
-    cdef const double[::1] weights
-    cdef double ridge
-    cdef bint positive
+    `ridge` and `positive` are given once for all coordinates, or for each. An infinite weight
+    holds its coefficient at 0. A path builds several of these at every alpha, so they allocate
+    once, and of the scratch space only `scratch_out`.
+    """
 
-    def __init__(self, const double[::1] weights, double ridge=0, bint positive=False):
-        super().__init__(weights.shape[0])
-        self.weights = weights
-        self.ridge = ridge
-        self.positive = positive
+    # `ridges` is set only if `has_ridge`, and `positive` (0 or 1) only if `has_positive`.
+    cdef const double[::1] weights, ridges, positive
+    cdef bint has_ridge, has_positive
+
+    def __init__(self, const double[::1] weights, ridge=0, positive=False):
+        self.size = weights.shape[0]
         self.separable = True
+        self.weights = weights
+        self.scratch_out = np.empty(self.size)
+        self.has_ridge = ridge.any() if isinstance(ridge, np.ndarray) else ridge != 0
+        self.has_positive = positive.any() if isinstance(positive, np.ndarray) else positive
+        if self.has_ridge:
+            self.ridges = np.full(self.size, ridge, dtype=float)
+        if self.has_positive:
+            self.positive = np.full(self.size, positive, dtype=float)
 
-    cdef inline double reach(self, double value) noexcept nogil:
-        return value if self.positive else fabs(value)
+    cdef double[:, ::1] allocate(self, Py_ssize_t size, bint has_ridge, bint has_positive):
+        """Stand in for the constructor; the caller fills the table by `write_coordinate`."""
+        cdef double[:, ::1] table = np.empty((4, size))
+        self.size, self.separable = size, True
+        self.has_ridge, self.has_positive = has_ridge, has_positive
+        self.weights = table[0]
+        self.ridges = table[1]
+        self.positive = table[2]
+        self.scratch_out = table[3]
+        return table
+
+    cdef inline void write_coordinate(
+        self, Py_ssize_t j, double[:, ::1] table, Py_ssize_t position
+    ) noexcept nogil:
+        table[0, position] = self.weights[j]
+        table[1, position] = self.ridge(j)
+        table[2, position] = self.is_positive(j)
+
+    cdef inline double ridge(self, Py_ssize_t j) noexcept nogil:
+        return self.ridges[j] if self.has_ridge else 0.0
+
+    cdef inline bint is_positive(self, Py_ssize_t j) noexcept nogil:
+        return self.has_positive and self.positive[j] != 0
+
+    cdef inline double reach(self, Py_ssize_t j, double value) noexcept nogil:
+        """How far `value` goes in a direction that coefficient j may take."""
+        return value if self.is_positive(j) else fabs(value)
 
     cdef double value(self, const double[::1] coef) noexcept nogil:
         cdef Py_ssize_t j
         cdef double total = 0
         for j in range(self.size):
             if coef[j] != 0:
-                if self.reach(coef[j]) < 0:
+                if self.reach(j, coef[j]) < 0:
                     return INFINITY
-                total += fabs(coef[j]) * (self.weights[j] + self.ridge * fabs(coef[j]) / 2)
+                total += fabs(coef[j]) * (self.weights[j] + self.ridge(j) * fabs(coef[j]) / 2)
         return total
+
+    cdef inline double coordinate_prox(
+        self, Py_ssize_t j, double point, double step
+    ) noexcept nogil:
+        if not self.reach(j, point) > step * self.weights[j]:
+            return 0
+        return 1 / (1 + step * self.ridge(j)) * shrink(point, step * self.weights[j])
 
     cdef void prox(
         self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
     ) noexcept nogil:
         cdef Py_ssize_t j
-        cdef double threshold, gain
         for j in range(self.size):
-            threshold = steps[j] * self.weights[j]
-            if self.reach(point[j]) < threshold:
-                out[j] = 0
-                continue
-            gain = 1 / (1 + steps[j] * self.ridge)
-            out[j] = gain * shrink(point[j], threshold)
-            jacobian.add(j, 1)
-            jacobian.close(gain, 0)
+            # At the threshold either derivative is valid; an unpenalised 0 needs this one.
+            if self.reach(j, point[j]) >= steps[j] * self.weights[j]:
+                jacobian.add(j, 1)
+                jacobian.close(1 / (1 + steps[j] * self.ridge(j)), 0)
+            out[j] = self.coordinate_prox(j, point[j], steps[j])
+
+    cdef void plain_prox(self, const double[::1] point, double step) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.size):
+            self.scratch_out[j] = self.coordinate_prox(j, point[j], step)
 
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
-        return Separable(np.asarray(self.weights).take(index), self.ridge, self.positive)
+        cdef Separable part = Separable.__new__(Separable)
+        cdef Py_ssize_t k
+        cdef double[:, ::1] table = part.allocate(index.shape[0], self.has_ridge, self.has_positive)
+        for k in range(part.size):
+            if not 0 <= index[k] < self.size:
+                raise IndexError(f"A penalty of size {self.size} has no coordinate {index[k]}.")
+            self.write_coordinate(index[k], table, k)
+        return part
 
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
+        """A coordinate with a ridge term allows any correlation."""
         cdef Py_ssize_t j
         cdef double largest = 0
-        if self.ridge:
-            return 0
         for j in range(self.size):
-            if self.reach(correlation[j]) > largest * self.weights[j]:
-                largest = self.reach(correlation[j]) / self.weights[j]
+            if self.reach(j, correlation[j]) > largest * self.weights[j] and not self.ridge(j):
+                largest = self.reach(j, correlation[j]) / self.weights[j]
         return largest
 
     cdef double conjugate(self, const double[::1] correlation, double factor) noexcept nogil:
         cdef Py_ssize_t j
         cdef double total = 0, excess
-        if not self.ridge:
+        if not self.has_ridge:
             return 0
         for j in range(self.size):
-            excess = max(factor * self.reach(correlation[j]) - self.weights[j], 0.0)
-            total += excess * excess
-        return total / (2 * self.ridge)
+            excess = factor * self.reach(j, correlation[j]) - self.weights[j]
+            if excess > 0 and self.ridges[j]:
+                total += excess * excess / self.ridges[j]
+        return total / 2
 
     cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil:
-        return INFINITY if self.ridge else self.weights[j]
+        return INFINITY if self.ridge(j) else self.weights[j]
 
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil:
-        return Coordinate(self.weights[j], self.ridge, self.positive)
+        return Coordinate(self.weights[j], self.ridge(j), self.is_positive(j))
 
     cdef void share_scale(self, double[::1] scale) noexcept nogil:
-        pass
+        """Each coordinate has a prox of its own, so the scales may stay unequal."""
 
     cdef void pressure(
         self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out
     ) noexcept nogil:
         cdef Py_ssize_t j
         for j in range(self.size):
-            out[j] = max(self.reach(correlation[j]) - alpha * self.weights[j], 0.0)
+            out[j] = max(self.reach(j, correlation[j]) - alpha * self.weights[j], 0.0)
 
 
 @cython.final
 cdef class Sum(Penalty):
-    """One penalty on the first coordinates plus another on the rest."""
+    """A sum of penalties, each on the next run of coordinates. `concatenate` builds one.
 
-    cdef Penalty head, tail
-    cdef Py_ssize_t split
+    Part k covers start[k]:start[k + 1]. Of the scratch space, a sum has only `scratch_out`.
+    """
 
-    def __init__(self, Penalty head, Penalty tail):
-        super().__init__(head.size + tail.size)
-        self.head, self.tail, self.split = head, tail, head.size
-        self.separable = head.separable and tail.separable
+    cdef tuple parts
+    cdef Py_ssize_t n_parts
+    cdef Py_ssize_t[::1] start
+
+    def __init__(self, *parts):
+        cdef Penalty part
+        self.parts, self.separable = parts, True
+        self.start = np.zeros(len(parts) + 1, dtype=np.intp)
+        for part in parts:
+            self.size += part.size
+            self.n_parts += 1
+            self.start[self.n_parts] = self.size
+            self.separable &= part.separable
+        self.scratch_out = np.empty(self.size)
+
+    cdef inline PyObject* part(self, Py_ssize_t k) noexcept nogil:
+        return borrow_item(<PyObject*> self.parts, k)
+
+    cdef Py_ssize_t part_of(self, Py_ssize_t j) noexcept nogil:
+        """The number of the part that holds coordinate j, by bisection."""
+        cdef Py_ssize_t low = 0, high = self.n_parts, middle
+        while high - low > 1:
+            middle = (low + high) // 2
+            if self.start[middle] <= j:
+                low = middle
+            else:
+                high = middle
+        return low
 
     cdef double value(self, const double[::1] coef) noexcept nogil:
-        return self.head.value(coef[:self.split]) + self.tail.value(coef[self.split:])
+        cdef Py_ssize_t k
+        cdef double total = 0
+        for k in range(self.n_parts):
+            total += (<Penalty> self.part(k)).value(coef[self.start[k]:self.start[k + 1]])
+        return total
 
     cdef void prox(
         self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
     ) noexcept nogil:
-        cdef Py_ssize_t split = self.split
-        self.head.prox(point[:split], steps[:split], out[:split], jacobian)
-        jacobian.offset += split
-        self.tail.prox(point[split:], steps[split:], out[split:], jacobian)
-        jacobian.offset -= split
+        cdef Py_ssize_t k, first, stop
+        for k in range(self.n_parts):
+            first, stop = self.start[k], self.start[k + 1]
+            jacobian.offset += first
+            (<Penalty> self.part(k)).prox(
+                point[first:stop], steps[first:stop], out[first:stop], jacobian
+            )
+            jacobian.offset -= first
+
+    cdef void plain_prox(self, const double[::1] point, double step) noexcept nogil:
+        cdef Py_ssize_t k, first, stop
+        for k in range(self.n_parts):
+            first, stop = self.start[k], self.start[k + 1]
+            (<Penalty> self.part(k)).plain_prox(point[first:stop], step)
+            copy((<Penalty> self.part(k)).scratch_out, self.scratch_out[first:stop])
 
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
-        head, tail = np.split(index, [np.searchsorted(index, self.split)])
-        if not len(tail):
-            return self.head.restrict(head)
-        if not len(head):
-            return self.tail.restrict(tail - self.split)
-        return Sum(self.head.restrict(head), self.tail.restrict(tail - self.split))
+        cdef Py_ssize_t[::1] local = np.empty(index.shape[0], dtype=np.intp)
+        cdef Py_ssize_t k, first, stop = 0
+        cdef list parts = []
+        for k in range(self.n_parts):
+            first = stop
+            while stop < index.shape[0] and index[stop] < self.start[k + 1]:
+                local[stop] = index[stop] - self.start[k]
+                stop += 1
+            if stop > first:
+                parts.append((<Penalty> self.part(k)).restrict(local[first:stop]))
+        return concatenate(parts)
 
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
-        return max(
-            self.head.dual_norm(correlation[:self.split]),
-            self.tail.dual_norm(correlation[self.split:]),
-        )
+        cdef Py_ssize_t k
+        cdef double largest = 0, own
+        for k in range(self.n_parts):
+            own = (<Penalty> self.part(k)).dual_norm(correlation[self.start[k]:self.start[k + 1]])
+            largest = max(largest, own)
+        return largest
 
     cdef double conjugate(self, const double[::1] correlation, double factor) noexcept nogil:
-        return (
-            self.head.conjugate(correlation[:self.split], factor)
-            + self.tail.conjugate(correlation[self.split:], factor)
-        )
+        cdef Py_ssize_t k, first, stop
+        cdef double total = 0
+        for k in range(self.n_parts):
+            first, stop = self.start[k], self.start[k + 1]
+            total += (<Penalty> self.part(k)).conjugate(correlation[first:stop], factor)
+        return total
 
     cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil:
-        if j < self.split:
-            return self.head.correlation_limit(j)
-        return self.tail.correlation_limit(j - self.split)
+        cdef Py_ssize_t k = self.part_of(j)
+        return (<Penalty> self.part(k)).correlation_limit(j - self.start[k])
 
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil:
-        return self.head.coordinate(j) if j < self.split else self.tail.coordinate(j - self.split)
+        cdef Py_ssize_t k = self.part_of(j)
+        return (<Penalty> self.part(k)).coordinate(j - self.start[k])
 
     cdef void share_scale(self, double[::1] scale) noexcept nogil:
-        self.head.share_scale(scale[:self.split])
-        self.tail.share_scale(scale[self.split:])
+        cdef Py_ssize_t k
+        for k in range(self.n_parts):
+            (<Penalty> self.part(k)).share_scale(scale[self.start[k]:self.start[k + 1]])
 
     cdef void pressure(
         self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out
     ) noexcept nogil:
-        cdef Py_ssize_t split = self.split
-        self.head.pressure(coef[:split], correlation[:split], alpha, out[:split])
-        self.tail.pressure(coef[split:], correlation[split:], alpha, out[split:])
+        cdef Py_ssize_t k, first, stop
+        for k in range(self.n_parts):
+            first, stop = self.start[k], self.start[k + 1]
+            (<Penalty> self.part(k)).pressure(
+                coef[first:stop], correlation[first:stop], alpha, out[first:stop]
+            )
+
+
+def concatenate(kernels):
+    """Return the sum of penalties that act on one run of coordinates after another.
+
+    If all are `Separable`, so is the result, and solvers see no trace of the parts.
+    """
+    cdef Separable part, whole
+    cdef Py_ssize_t j, size = 0, position = 0
+    cdef bint has_ridge = False, has_positive = False
+    cdef double[:, ::1] table
+    if len(kernels) == 1:
+        return kernels[0]
+    for kernel in kernels:
+        if not isinstance(kernel, Separable):
+            return Sum(*kernels)
+        part = kernel
+        size += part.size
+        has_ridge |= part.has_ridge
+        has_positive |= part.has_positive
+    whole = Separable.__new__(Separable)
+    table = whole.allocate(size, has_ridge, has_positive)
+    for part in kernels:
+        for j in range(part.size):
+            part.write_coordinate(j, table, position + j)
+        position += part.size
+    return whole
