@@ -52,7 +52,7 @@ class _Penalty(Upgradable):
     def _replace(self: _Self, **attributes: Any) -> _Self:
         """Return a changed copy, since a fit must leave the user's object as it was."""
         changed = copy.copy(self)
-        vars(changed).update(attributes)
+        changed.__dict__.update(attributes)
         return changed
 
     def _features(self, n_features: int) -> Features:
