@@ -13,3 +13,8 @@ def build_problem(
 ) -> ConvexProblem:
     design = Design.build(source, family.rows, family.centred, standardize)
     return ConvexProblem(design, family, penalty, settings)
+
+
+def for_path(problem: ConvexProblem) -> ConvexProblem:
+    """Return the problem in the form that suits many levels."""
+    return problem
