@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from oracles import CONVEX_PENALTIES, N_FEATURES, NORMS, conic_loss, minimum
+from scipy.special import log_softmax
 
+from sklearn_rank._core.losses.logistic import BinomialLoss, MultinomialLoss
 from sklearn_rank._core.losses.loss import SqrtLoss, SquaredLoss
 from sklearn_rank._core.losses.rank import RankLoss
 
@@ -73,13 +75,40 @@ def test_moreau_identity_and_dual_feasibility(name):
         assert loss.gauge_at(dual) <= 1 + 1e-12
 
 
+def likelihood(n_classes, size):
+    """Return a weighted logistic loss, its labels, and a residual with entries of this size."""
+    labels = np.arange(N, dtype=np.intp) % n_classes
+    loss = (
+        BinomialLoss(ROOT, labels) if n_classes == 2 else MultinomialLoss(ROOT, labels, n_classes)
+    )
+    return loss, labels, size * np.random.default_rng(4).standard_normal(loss.size)
+
+
+def central_differences(function, point):
+    moves = 1e-5 * np.eye(len(point))
+    return np.array([function(point + h) - function(point - h) for h in moves]) / 2e-5
+
+
+@pytest.mark.parametrize("size", [0, 1, 300])
+@pytest.mark.parametrize("n_classes", [2, 4])
+def test_logistic_value_and_gradient(n_classes, size):
+    loss, labels, residual = likelihood(n_classes, size)
+    logits = -residual.reshape(-1, N) / ROOT
+    logits = np.vstack([np.zeros(N), logits]) if n_classes == 2 else logits
+    expected = -np.average(log_softmax(logits, axis=0)[labels, np.arange(N)], weights=COUNTS)
+    assert loss.value_at(residual) == pytest.approx(expected, rel=1e-12)
+    differences = central_differences(loss.value_at, residual)
+    assert_allclose(loss.gradient_at(residual), differences, atol=1e-10 * (1 + size))
+
+
 @pytest.mark.parametrize("name", NORMS)
 def test_dual_norm(name):
     kernel, function = FUNCTIONS[name]
-    slope = np.random.default_rng(3).standard_normal(N_FEATURES) * (kernel.correlation_limits() > 0)
+    correlation = np.random.default_rng(3).standard_normal(N_FEATURES)
+    correlation *= kernel.correlation_limits() > 0
     b = cp.Variable(N_FEATURES)
-    expected = -minimum(-slope @ b, [function(b) <= 1])
-    assert kernel.dual_norm_at(slope) == pytest.approx(expected, rel=1e-7)
+    expected = -minimum(-correlation @ b, [function(b) <= 1])
+    assert kernel.dual_norm_at(correlation) == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(3))

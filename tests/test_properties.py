@@ -1,4 +1,7 @@
-"""On small awkward problems, a fit is certified or it warns."""
+"""On small awkward problems, every fit converges and its certificate is true.
+
+Warnings are errors here, so a fit that misses its tolerance fails the test.
+"""
 
 import warnings
 
@@ -8,7 +11,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from oracles import conic_loss, minimum, recomputed_gap
-from sklearn.exceptions import ConvergenceWarning
 
 import sklearn_rank as sr
 from sklearn_rank.penalties import Clustered, Fused, SparseGroup
@@ -27,15 +29,6 @@ def tables(draw):
     return X[:, columns], draw(arrays(float, n, elements=ENTRIES, fill=st.nothing()))
 
 
-def certified(model, X, y):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        model.fit(X, y)
-    assert np.isfinite(model.coef_).all()
-    assert bool(caught) == (model.dual_gap_ > model.tol)
-    return not caught
-
-
 @settings(seeded, max_examples=400)
 @given(
     tables(),
@@ -45,12 +38,12 @@ def certified(model, X, y):
     UNITS,
     UNITS,
 )
-def test_recomputed_gap_is_within_tol(table, model_type, level, standardize, x_unit, y_unit):
+def test_recomputed_gap_is_within_tol(table, model_type, share, standardize, x_unit, y_unit):
     X, y = x_unit * table[0], y_unit * table[1]
-    alpha = level * (1 if standardize else x_unit) * (y_unit if model_type is sr.SievedLasso else 1)
+    alpha = share * (1 if standardize else x_unit) * (y_unit if model_type is sr.SievedLasso else 1)
     model = model_type(alpha, standardize=standardize, warm_start=True)
-    if certified(model, X, y):
-        assert recomputed_gap(model, X, y) <= 1e-6
+    assert model.fit(X, y).dual_gap_ <= 1e-6
+    assert recomputed_gap(model, X, y) <= 1e-6
 
 
 @settings(seeded, max_examples=120)
@@ -79,14 +72,12 @@ def test_certificate_holds_against_cvxpy(table, loss, name):
         loss, sr.SievedLogisticRegression
     )
     model, intercept = model_type(0.05, penalty=penalty, standardize=False), cp.Variable()
-    if certified(model, X, y):
-        objective = (
-            conic_loss(loss, y, (X @ b + intercept)[:, None], np.ones(len(y))) + 0.05 * value
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            minimum(objective)
-        # The oracle's point is a valid upper bound even where its solve is inaccurate.
-        rival = objective.value
-        b.value, intercept.value = model.coef_.ravel(), np.ravel(model.intercept_)[0]
-        assert objective.value <= rival * (1 + 1e-6) + 1e-10
+    assert model.fit(X, y).dual_gap_ <= 1e-6
+    objective = conic_loss(loss, y, (X @ b + intercept)[:, None], np.ones(len(y))) + 0.05 * value
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        minimum(objective)
+    # The oracle's point is a valid upper bound even where its solve is inaccurate.
+    rival = objective.value
+    b.value, intercept.value = model.coef_.ravel(), np.ravel(model.intercept_)[0]
+    assert objective.value <= rival * (1 + 1e-6) + 1e-10

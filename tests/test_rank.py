@@ -1,6 +1,7 @@
 """RankLasso against a linear program and published answers."""
 
 import tracemalloc
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,6 +10,9 @@ from numpy.testing import assert_allclose
 from oracles import l1_objective, rank_loss, rank_optimum, recomputed_gap
 
 from sklearn_rank import RankLasso
+from sklearn_rank._convex.families import solver_plans
+from sklearn_rank._core.solvers.augmented_lagrangian import AugmentedLagrangian
+from sklearn_rank._core.solvers.dual_newton import DualNewton
 from sklearn_rank.datasets import make_equicorrelated
 
 
@@ -23,17 +27,35 @@ def awkward(kind):
     return X, y
 
 
+@cache
+def optimum(kind, alpha):
+    return rank_optimum(*awkward(kind), alpha)
+
+
 @pytest.mark.parametrize("alpha", [0.3, 0.05, 1e-3])
 @pytest.mark.parametrize("kind", ["tall", "wide", "ties", "duplicates", "leverage"])
 def test_optimum_agrees_with_highs(kind, alpha):
     X, y = awkward(kind)
-    best = rank_optimum(X, y, alpha)
+    best = optimum(kind, alpha)
     for sieve in (True, False, "enhanced"):
         model = RankLasso(alpha, sieve=sieve, warm_start=True).fit(X, y)
         assert l1_objective(model, X, y) == pytest.approx(best, rel=1e-6)
         assert model.objective_ == pytest.approx(best, rel=1e-6)
         assert recomputed_gap(model, X, y) <= 1e-6
         assert recomputed_gap(model, X, y) == pytest.approx(model.dual_gap_, abs=1e-9)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.05, 1e-3])
+@pytest.mark.parametrize("kind", ["tall", "wide", "duplicates"])
+@pytest.mark.parametrize("method", [AugmentedLagrangian, DualNewton])
+def test_each_newton_method_alone_agrees_with_highs(monkeypatch, method, kind, alpha):
+    """No other solver stands by to take over and hide a failure."""
+    monkeypatch.setitem(solver_plans.RANK.relays, "ppdna", (method,))
+    X, y = awkward(kind)
+    model = RankLasso(alpha, solver="ppdna", warm_start=True).fit(X, y)
+    assert model.solver_stats_["newton_steps"] > 0
+    assert l1_objective(model, X, y) == pytest.approx(optimum(kind, alpha), rel=1e-6)
+    assert recomputed_gap(model, X, y) <= 1e-6
 
 
 @pytest.mark.parametrize("signal", ["E1", "E2"])

@@ -1,4 +1,2 @@
-from .solver import Solver
-
-class AugmentedLagrangian(Solver): ...
-class DualNewton(Solver): ...
+from .augmented_lagrangian import AugmentedLagrangian as AugmentedLagrangian
+from .dual_newton import DualNewton as DualNewton

@@ -15,11 +15,16 @@ cdef class NewtonSystem:
     cdef const double[::1] line_scale
     cdef Jacobian inner, outer
     cdef double[:, ::1] root
-    cdef double[::1] gram, diagonal, correction, pooled, short_vector
-    cdef double[::1] remainder, search, curvature
-    cdef unsigned char[::1] in_block
+    cdef double[::1] gram
+    # E^(-1/2) is `diagonal`, with a rank-one `correction` on each block of several members.
+    cdef double[::1] diagonal, correction
     cdef Py_ssize_t[::1] wide_blocks
     cdef Py_ssize_t n_wide
+    # The residual, the search direction and its product in conjugate gradients.
+    cdef double[::1] remainder, search, curvature
+    # Scratch space: a combination of lines, a number for each line, and a flag for each line.
+    cdef double[::1] pooled, short_vector
+    cdef unsigned char[::1] in_block
     # The cost of the latest solve, in entries streamed by a matrix-vector product.
     cdef double work
 

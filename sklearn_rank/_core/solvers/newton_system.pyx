@@ -1,7 +1,25 @@
 """The linear system of a semismooth Newton step.
 
-With C'C = L'FL and W = E^(-1/2), the system is (I + (CW)'(CW)) z = W b and x = W z. C has as
-many lines as F has rank (tied rows, or nonzero coefficients), so it is usually small.
+Problem
+    Solve (E + L'FL) x = b, where E and F are functions of the proximal maps' Jacobians.
+
+Method
+    Take a root C with C'C = L'FL, and W = E^(-1/2). Both are cheap, since a `Jacobian` is kept as
+    its eigendecomposition. With B = C W the system becomes
+
+        (I + B'B) z = W b,        x = W z.
+
+    C has as many lines as F has rank (the tied rows, or the nonzero coefficients), which is often
+    few. Then Woodbury's identity gives the smaller system z = W b - B'(I + B B')^(-1) B W b.
+
+Stopping rule
+    A Cholesky factorisation solves the system exactly. Where that is too large, or fails by
+    rounding, conjugate gradients reduce the system's residual by the factor CG_TOLERANCE.
+
+Symbols
+    lines: L     root: C, and then B     whiten: multiply by W     gram: I + B'B or I + B B'
+
+The constants below change only the speed.
 """
 
 cimport cython
@@ -16,12 +34,17 @@ import numpy as np
 
 # A larger factorisation takes too long to leave uninterrupted.
 cdef Py_ssize_t LARGEST_DIRECT = 4000
+# An inexact direction still descends, and the next Newton step corrects it.
+cdef double CG_TOLERANCE = 1e-3
 cdef int MAX_CG_STEPS = 500
+# With more entries than this, a product takes long enough to look for Ctrl-C after each.
+cdef Py_ssize_t LARGE_PRODUCT = 1000000
 # Multiplications that a matrix product does in the time a vector product streams one entry.
 cdef double LEVEL3_SPEED = 6
 
 
 cdef inline double apply(Affine function, double eigenvalue) noexcept nogil:
+    """Return the matching eigenvalue of the function, which rounding must not make negative."""
     return max(function.offset + function.gain * eigenvalue, 0.0)
 
 
@@ -86,7 +109,8 @@ cdef class NewtonSystem:
                 scaled_copy(length, along, pooled, &self.root[rank, 0])
                 rank += 1
             if across:
-                # A Householder reflection gives a basis of the direction's complement.
+                # The Householder reflection that takes the block's direction to its first axis
+                # takes the other axes to an orthonormal basis of the direction's complement.
                 axpy(length, copysign(1, lead), &self.lines[j, 0], pooled)
                 for k in range(first + 1, stop):
                     scaled_copy(length, across, &self.lines[member[k], 0], &self.root[rank, 0])
@@ -125,6 +149,7 @@ cdef class NewtonSystem:
                 self.diagonal[self.inner.member[k]] = across
 
     cdef void whiten(self, double* x) noexcept nogil:
+        """Multiply x by W."""
         cdef Py_ssize_t b, k, w, first, stop
         cdef double overlap
         cdef const double* diagonal = &self.diagonal[0]
@@ -141,7 +166,7 @@ cdef class NewtonSystem:
                 x[self.inner.member[k]] += overlap * self.inner.direction[k]
 
     cdef int solve_directly(self, const double[:, ::1] root, double[::1] x) except -1 nogil:
-        """By Cholesky in the smaller dimension; 0 if rounding defeats it."""
+        """Factorise in the smaller dimension. Return 0, with x unchanged, if that fails."""
         cdef bint woodbury = root.shape[0] < root.shape[1]
         cdef Py_ssize_t k, order = min(root.shape[0], root.shape[1])
         fill(self.gram[:order * order], 0)
@@ -162,9 +187,10 @@ cdef class NewtonSystem:
         return 1
 
     cdef int solve_iteratively(self, const double[:, ::1] root, double[::1] x) except -1 nogil:
-        """By conjugate gradients; any iterate is a descent direction."""
+        """Run conjugate gradients from 0, so that every iterate is a descent direction."""
         cdef Py_ssize_t i, size = x.shape[0]
-        cdef double squares = dot(x, x), enough = 1e-6 * squares, previous, step
+        cdef double squares = dot(x, x), previous, step
+        cdef double enough = CG_TOLERANCE * CG_TOLERANCE * squares
         cdef int _
         copy(x, self.remainder)
         copy(x, self.search)
@@ -182,6 +208,6 @@ cdef class NewtonSystem:
             for i in range(size):
                 self.search[i] = self.remainder[i] + squares / previous * self.search[i]
             self.work += 2.0 * root.shape[0] * size
-            if root.shape[0] * size > 1000000:
+            if root.shape[0] * size > LARGE_PRODUCT:
                 check_signals()
         return 0
