@@ -20,6 +20,7 @@ def second_stage(
     problem: ConvexProblem, penalty: _Concave, alpha: float, first: Solution, select: bool
 ) -> tuple[float, Solution, dict[str, Any]]:
     """Return the level, a stationary point reached from the L1 solution, and statistics."""
+    penalty = penalty._on_columns(problem.design.usable, problem.design.source.n_columns)
     scale = penalty.scale or problem.family.knot_scale(first.residual)
     first = _widen(problem, alpha, first, penalty._least_support())
     levels = [alpha * factor for factor in _LEVELS] if select else [alpha]

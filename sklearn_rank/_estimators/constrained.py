@@ -2,6 +2,8 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
+
 from .._convex.error_bound import fit_within, noise_level
 from .._convex.families.squares import SquareRoot
 from .._convex.problem import ConvexProblem
@@ -98,7 +100,8 @@ class ConstrainedLasso(Regressor):
     def _bound(self, problem: ConvexProblem, data: Data) -> float:
         if self.max_rmse != "auto":
             return float(self.max_rmse)
-        penalty = L1(positive=problem.penalty._is_positive())
+        excluded = problem.penalty._excluded(data.source.n_columns)
+        penalty = L1(np.where(excluded, np.inf, 1.0), problem.penalty._is_positive())
         pilot = SqrtLasso(penalty=penalty, fit_intercept=self.fit_intercept)
         pilot_problem = pilot._task(data).problem
         return noise_level(pilot_problem, pilot._automatic_alpha(pilot_problem, data.seed))

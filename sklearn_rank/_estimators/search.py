@@ -33,12 +33,13 @@ def _score_fold(
     model = copy.copy(model)
     model.verbose = model.verbose if model.verbose > 1 else 0
     if model.scoring is not None:
-        model.__dict__.pop("feature_names_in_", None)
         scorer, X = check_scoring(model, model.scoring), data.source.X[test]
         y = model.classes_[y] if is_classifier(model) else y
         extra = {} if test_weights is None else {"sample_weight": test_weights}
     with single_threaded_blas():
-        for fit in model._task(data._replace(sample_weight=weights)).path(alphas):
+        task = model._task(data._replace(sample_weight=weights))
+        model.__dict__.pop("feature_names_in_", None)
+        for fit in task.path(alphas):
             gaps.append(fit.gap)
             if test_weights is not None and not test_weights.any():
                 scores.append(0.0)
@@ -97,8 +98,7 @@ class CrossValidated(LinearModel):
         # The splitter may be a generator, which no worker could receive.
         worker = copy.copy(self)
         worker.cv = None
-        return_as = "generator" if self.verbose else "list"
-        run = jobs(self.n_jobs, self._worth_threads(data), return_as=return_as)
+        run = jobs(self.n_jobs, self._worth_threads(data))
         results = run(delayed(_score_fold)(worker, data, alphas, *fold) for fold in folds)
         scores, gaps = zip(*with_bar(results, len(folds), "folds", self.verbose), strict=True)
         warn_if_unconverged(gaps, self.tol, f"The search of {type(self).__name__}")
