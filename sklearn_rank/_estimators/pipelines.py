@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from sklearn.pipeline import Pipeline
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline, make_pipeline
 
 from .._utils.typing import Matrix
 
@@ -28,6 +29,14 @@ def transformed(estimator: Any, X: Matrix) -> Matrix:
     return X
 
 
+def with_fitted_transformers(estimator: Any, X: Matrix, y: Any) -> Any:
+    """Return an estimator that `transformed` accepts, fitting copies of transformers if need be."""
+    *transformers, model = _steps(estimator)
+    if not transformers or hasattr(model, "coef_"):
+        return estimator
+    return make_pipeline(clone(make_pipeline(*transformers)).fit(X, y), model)
+
+
 def _transformers_names(estimator: Any) -> Any:
     """Return the names that leave the last transformer, or None if a step loses them."""
     names = None
@@ -42,12 +51,13 @@ def _transformers_names(estimator: Any) -> Any:
     return names
 
 
-def names_of_features(estimator: Any, given: Any = None) -> list[str]:
+def names_of_features(estimator: Any, given: Any = None, model: Any = None) -> list[str]:
     """Return a name for each feature of the fitted final model.
 
     They are those `given`, or the model's own, or the transformers', or else x0, x1 and so on.
+    `model` is a fitted copy that stands in for the final model.
     """
-    model = final_model(estimator)
+    model = final_model(estimator) if model is None else model
     n_features = model.n_features_in_
     if given is not None:
         if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != n_features:

@@ -1,13 +1,24 @@
-"""The text of `summary()`."""
+"""The text of `summary()`, and what it keeps of the training data."""
 
+import re
+import textwrap
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.special import entr
+from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.checks import Data
 from .._task import Fit, Task
 from .._utils import rules
+from .._utils.statistics import Rows, log_probabilities, normal_scale
+from .._utils.typing import Array, Index
+from .pipelines import final_model, names_of_features
+
+# The width at which the list of groups wraps.
+_LINE_WIDTH = 79
 
 
 class _Text(str):
@@ -17,51 +28,227 @@ class _Text(str):
         return str(self)
 
 
-def feature_names(model: Any) -> list[str]:
-    default = (f"x{j}" for j in range(model.n_features_in_))
-    return [str(name) for name in getattr(model, "feature_names_in_", default)]
+def _robust_r_squared(y: Array, errors: Array, scale: float, rows: Rows) -> float | None:
+    """Return 1 less the squared ratio of the residuals' robust scale to that of y."""
+    deviations = np.abs(y - rows.median(y))
+    if typical := rows.median(deviations):
+        return 1 - (scale / float(normal_scale(typical, 0.0))) ** 2
+    if not deviations.any():
+        return None
+    # Over half of y is one value, so medians see nothing. Compare mean deviations instead.
+    return 1 - (rows.mean(np.abs(errors - rows.median(errors))) / rows.mean(deviations)) ** 2
+
+
+def _deviance_explained(labels: Array, scores: Array, rows: Rows) -> float:
+    """Return 1 less the ratio of the log loss to that of the classes' shares."""
+    loss = -rows.mean(log_probabilities(scores)[np.arange(rows.count), labels])
+    return 1 - loss / float(entr(np.bincount(labels, rows.weights) / rows.count).sum())
 
 
 def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
     """Return what a report needs of the training data, which the model does not keep."""
-    return {"column_scales": task.column_scales()}
+    rows = Rows(len(data.y), data.sample_weight)
+    y = data.y[rows.index]
+    quality: float | None
+    if is_classifier(model):
+        scores = data.source.predict(fit.coef)[rows.index] + fit.intercept
+        quality = _deviance_explained(y, scores, rows)
+    else:
+        quality = _robust_r_squared(y, fit.errors, model.scale_, rows)
+    return {"column_scales": task.column_scales(), "n_rows": rows.count, "quality": quality}
 
 
-def summarise(model: Any, max_features: int | None = 20) -> str:
-    """Describe the fit and its selected features in a short table.
+def stored_fact(model: Any, name: str) -> Any:
+    """Return one of `facts_of`, or None for a model that was pickled by 0.1.0."""
+    return getattr(model, "_summary_facts", {}).get(name)
+
+
+def _effects(model: Any) -> Array:
+    """Return the coefficients times their columns' spreads, with one row an output."""
+    scales = stored_fact(model, "column_scales")
+    return np.atleast_2d(model.coef_) * (1.0 if scales is None else scales)
+
+
+def strongest_features(model: Any) -> Index:
+    """Return the positions of the selected features, by descending standardised effect."""
+    selected = np.flatnonzero(np.atleast_2d(model.coef_).any(axis=0))
+    return selected[np.argsort(-np.abs(_effects(model)[:, selected]).max(axis=0), kind="stable")]
+
+
+def score_name(model: Any) -> str:
+    """Return a name for the numbers in a search's `cv_scores_`."""
+    scoring = model.scoring
+    if scoring is None:
+        return f"minus {model._held_out_error().name}"
+    if isinstance(scoring, str):
+        return scoring
+    # A scorer object has no public name, but its text shows the function that it wraps.
+    text = repr(scoring)
+    if wrapped := re.match(r"make_scorer\((\w+)", text):
+        return "minus " * ("greater_is_better=False" in text) + wrapped[1]
+    return getattr(scoring, "__name__", "score")
+
+
+def _penalty_text(penalty: Any) -> str:
+    """Name the penalty with its numbers. Its arrays would fill the page."""
+    parameters = penalty.get_params().items()
+    numbers = [
+        f"{name}={value:g}"
+        for name, value in parameters
+        if isinstance(value, Real) and not isinstance(value, bool)
+    ]
+    flags = [name for name, value in parameters if value is True]
+    if not isinstance(getattr(penalty, "weights", None), str | None):
+        flags.append("weighted")
+    details = ", ".join(numbers + flags)
+    return type(penalty).__name__ + (f" ({details})" if details else "")
+
+
+def _kept_groups(model: Any, names: list[str]) -> tuple[list[str], int] | None:
+    """Return the groups with a selected feature, strongest first, and the number of all groups."""
+    penalty = model._penalty()
+    if not hasattr(penalty, "groups"):
+        return None
+    groups = penalty._features(len(names)).groups(penalty.groups)
+    strength = np.bincount(groups.numbers, (_effects(model) ** 2).sum(axis=0))
+    kept = np.unique(groups.numbers[strongest_features(model)])
+    # A feature that is in no group stands alone, under its own name.
+    labels = dict(zip(groups.numbers, names, strict=True)) | dict(enumerate(groups.labels))
+    order = kept[np.argsort(-strength[kept], kind="stable")]
+    return [str(labels[number]) for number in order], groups.total
+
+
+def _number(value: float) -> str:
+    """Give four digits, but spell out prices and counts, which are hard to read as 1.2e+05."""
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
+
+
+def _fit_facts(model: Any) -> dict[str, str]:
+    facts = {}
+    if n_rows := stored_fact(model, "n_rows"):
+        facts["rows"] = str(n_rows)
+    if hasattr(model, "quantile"):
+        facts["quantile"] = f"{model.quantile:g}"
+    facts["penalty"] = _penalty_text(model._penalty()) + ", relaxed" * bool(model.relax)
+    facts["penalty level"] = _number(model.alpha_)
+    facts["duality gap"] = f"{model.dual_gap_:.1e}"
+    if not is_classifier(model):
+        facts["residual scale"] = _number(model.scale_)
+        # Most models of 0.1.0 kept only the count.
+        count = model.outliers_.sum() if hasattr(model, "outliers_") else model._n_outliers
+        facts["outliers"] = str(count)
+    if (quality := stored_fact(model, "quality")) is not None:
+        name = "deviance explained" if is_classifier(model) else "robust R-squared"
+        facts[name] = f"{round(quality, 3) + 0.0:.3f}"
+    if hasattr(model, "cv_scores_"):
+        score = model.cv_scores_[np.argmin(np.abs(model.alphas_ - model.alpha_))].mean()
+        name = score_name(model)
+        if name.startswith("minus "):
+            name, score = name.removeprefix("minus "), -score
+        facts[f"CV {name}"] = _number(score)
+    return facts
+
+
+def _feature_rows(model: Any, names: list[str], listed: Index) -> list[list[str]]:
+    """Return the headings, the intercept and the listed features, as cells of text."""
+    coef = np.atleast_2d(model.coef_)
+    headings = ["coefficient"] if len(coef) == 1 else [str(label) for label in model.classes_]
+    table = [["feature", *headings], ["(intercept)", *map(_number, np.ravel(model.intercept_))]]
+    table += [[names[j], *map(_number, coef[:, j])] for j in listed]
+    if stored_fact(model, "column_scales") is not None:
+        effects = _effects(model)[:, listed]
+        # With several classes, show the effect on the class that the feature moves most.
+        largest = effects[np.abs(effects).argmax(axis=0), np.arange(len(listed))]
+        for row, cell in zip(table, ["effect", "", *map(_number, largest)], strict=True):
+            row.append(cell)
+    return table
+
+
+def _aligned(table: list[list[str]]) -> list[str]:
+    """Return lines with the first column to the left, and the others to the right."""
+    first, *others = (max(map(len, column)) for column in zip(*table, strict=True))
+    return [
+        "  ".join([name.ljust(first), *map(str.rjust, cells, others)]).rstrip()
+        for name, *cells in table
+    ]
+
+
+def summary(estimator: Any, max_features: int | None = 20, *, feature_names: Any = None) -> str:
+    """Describe a fitted estimator or pipeline, with its strongest features first.
+
+    This is the estimators' ``summary`` method, for a ``Pipeline`` or a ``GridSearchCV`` too.
+    :doc:`/reports` explains each line.
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or GridSearchCV
+        Fitted, and ending in an estimator of this package.
+    max_features : int or None, default=20
+        The most features, and the most groups, to list. None lists all that are selected.
+    feature_names : array-like of shape (n_features,), default=None
+        By default the columns of the data frame, or the names that the transformers give.
+
+    Returns
+    -------
+    str
+        The table.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import PolynomialFeatures
+    >>> from sklearn_rank import RankLasso, summary
+    >>> from sklearn_rank.datasets import make_toeplitz
+    >>> X, noise, _ = make_toeplitz(200, 5, coef=[0], random_state=0)
+    >>> y = 5 * X[:, 1] * X[:, 3] + noise
+    >>> pipeline = make_pipeline(PolynomialFeatures(), RankLasso()).fit(X, y)
+    >>> "x1 x3" in summary(pipeline, 1)
+    True
+    """
+    model = final_model(estimator)
+    if getattr(type(model), "summary", None) is not summarise:
+        raise ValueError(
+            f"estimator must be a fitted estimator of sklearn_rank, or end in one; got {model!r}."
+        )
+    check_is_fitted(model)
+    (rules.integer(0) | rules.NONE).check("max_features", max_features)
+    names = names_of_features(estimator, feature_names)
+    selected = strongest_features(model)
+    facts, groups = _fit_facts(model), _kept_groups(model, names)
+
+    lines = [f"{type(model).__name__}: {len(selected)} of {len(names)} features selected"]
+    if groups:
+        facts["groups kept"] = f"{len(groups[0])} of {groups[1]}"
+    width = max(map(len, facts))
+    lines += [f"{name:{width}}  {value}" for name, value in facts.items()]
+    if groups and (listed := groups[0][:max_features]):
+        text = ", ".join(listed + _remainder(groups[0], listed))
+        lines += ["", *textwrap.wrap(f"groups, strongest first: {text}", _LINE_WIDTH)]
+    lines += ["", *_aligned(_feature_rows(model, names, selected[:max_features]))]
+    return _Text("\n".join(lines + _remainder(selected, selected[:max_features])))
+
+
+def _remainder(everything: Any, listed: Any) -> list[str]:
+    n_left = len(everything) - len(listed)
+    return [f"and {n_left} more"] if n_left else []
+
+
+def summarise(model: Any, max_features: int | None = 20, *, feature_names: Any = None) -> str:
+    """Describe the fit and its selected features, the strongest first.
+
+    A feature's ``effect`` is its coefficient times the spread of its column, so it does not
+    depend on the column's units. For a pipeline, use :func:`sklearn_rank.summary`.
 
     Parameters
     ----------
     max_features : int or None, default=20
-        The most features to list, by descending size of coefficient. None lists all.
+        The most features, and the most groups, to list. None lists all that are selected.
+    feature_names : array-like of shape (n_features,), default=None
+        By default the columns of the data frame that was fitted.
 
     Returns
     -------
     str
         The table.
     """
-    check_is_fitted(model)
-    (rules.integer(0) | rules.NONE).check("max_features", max_features)
-    coef = np.atleast_2d(model.coef_)
-    size = np.abs(coef).max(axis=0)
-    selected = np.argsort(-size, kind="stable")[: np.count_nonzero(size)]
-    facts = {"penalty level": f"{model.alpha_:.4g}", "duality gap": f"{model.dual_gap_:.1e}"}
-    if model._n_outliers is not None:
-        facts |= {"residual scale": f"{model.scale_:.4g}", "outliers": str(model._n_outliers)}
-
-    names = feature_names(model)
-    headings = ["coefficient"] if len(coef) == 1 else [str(label) for label in model.classes_]
-    numbers = [("(intercept)", np.atleast_1d(model.intercept_))]
-    numbers += [(names[j], coef[:, j]) for j in selected[:max_features]]
-    table = [("feature", headings)] + [(name, [f"{v:.4g}" for v in row]) for name, row in numbers]
-    width = max(len(name) for name in [*facts, *dict(table)])
-
-    def line(name: str, cells: list[str]) -> str:
-        return name.ljust(width) + "".join(f"  {cell:>11}" for cell in cells)
-
-    lines = [f"{type(model).__name__}: {len(selected)} of {len(names)} features selected"]
-    lines += [line(name, [value]) for name, value in facts.items()]
-    lines += ["", *(line(*row) for row in table)]
-    if n_left := len(selected) - len(selected[:max_features]):
-        lines.append(f"and {n_left} more")
-    return _Text("\n".join(lines))
+    return summary(model, max_features, feature_names=feature_names)

@@ -1,0 +1,22 @@
+"""Plots, as scikit-learn display classes. They need the ``plot`` extra (matplotlib).
+
+Each class is built by ``from_estimator``, which also takes a ``Pipeline`` or a fitted
+``GridSearchCV`` that ends in an estimator of this package. It holds the numbers that it shows, and
+can be drawn again with ``plot``. After drawing, ``ax_`` and ``figure_`` give the matplotlib
+objects. :doc:`/reports` says how to read each plot.
+"""
+
+from ._levels import CVCurveDisplay, PathDisplay
+from ._residuals import OutlierDisplay, QQDisplay, ResidualDisplay
+
+__all__ = [
+    "CVCurveDisplay",
+    "OutlierDisplay",
+    "PathDisplay",
+    "QQDisplay",
+    "ResidualDisplay",
+]
+
+# Pickles then name the public path, which outlives any move of a private module.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

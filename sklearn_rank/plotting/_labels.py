@@ -1,0 +1,101 @@
+"""Names beside points, placed so that they do not overlap.
+
+Boxes are rows of (left, bottom, right, top) in pixels.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._utils.typing import Array, Index
+from ._display import printable
+
+# Lengths in points: a dot, the space around a name, and the gaps tried between the two.
+_DOT_RADIUS = 2.0
+_PADDING = 1.5
+_GAPS = np.array([2.0, 8, 15, 24, 35, 48, 64])
+_N_DIRECTIONS = 16
+# Hiding a dot or crossing a line is as bad as standing this many points farther away.
+_COST_OF_HIDING = 20.0
+
+
+def _boxes(centres: Array, half_size: Array | float) -> Array:
+    return np.concatenate([centres - half_size, centres + half_size], axis=-1)
+
+
+def _overlap(boxes: Array, others: Array) -> Array:
+    """Return a matrix that says which of `boxes` meets which of `others`."""
+    ours, theirs = boxes[:, None], others[None]
+    return np.all((ours[..., :2] < theirs[..., 2:]) & (ours[..., 2:] > theirs[..., :2]), axis=2)
+
+
+def _candidates(half_size: Array, pixels_per_point: float) -> tuple[Array, Array]:
+    """Return offsets of a name's centre on rings around its point, and the gap of each."""
+    angles = np.linspace(0, 2 * np.pi, _N_DIRECTIONS, endpoint=False)
+    directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    # Stretched to a square, so that the corner of a name keeps its gap too.
+    directions /= np.abs(directions).max(axis=1, keepdims=True)
+    offsets = directions * (half_size + pixels_per_point * _GAPS[:, None, None])
+    return offsets.reshape(-1, 2), np.repeat(_GAPS, _N_DIRECTIONS)
+
+
+class _Canvas:
+    """The room in a laid-out plot, and what has taken it so far."""
+
+    def __init__(self, ax: Any, points: Array) -> None:
+        self.pixels_per_point = ax.figure.dpi / 72
+        self.pixels = ax.transData.transform(points)
+        self._frame = ax.get_window_extent().extents
+        legend = ax.get_legend()
+        self._names = np.reshape(legend.get_window_extent().extents if legend else [], (-1, 4))
+        self._marks = _boxes(self.pixels, _DOT_RADIUS * self.pixels_per_point)
+
+    def reserve(self, row: int, half_size: Array) -> tuple[Array, Array | None] | None:
+        """Take the best free place for a row's name, or return None if there is none.
+
+        Returns the offsets from the point to the name's centre and to the end of a leading line.
+        A name that touches its point needs no line.
+        """
+        origin, half_size = self.pixels[row], half_size + _PADDING * self.pixels_per_point
+        offsets, gaps = _candidates(half_size, self.pixels_per_point)
+        boxes = _boxes(origin + offsets, half_size)
+        free = ((boxes[:, :2] >= self._frame[:2]) & (boxes[:, 2:] <= self._frame[2:])).all(axis=1)
+        free &= ~_overlap(boxes, self._names).any(axis=1)
+        if not free.any():
+            return None
+        ends = np.clip(origin, boxes[:, :2], boxes[:, 2:]) - origin
+        # A line is treated as a string of small boxes.
+        lines = _boxes(origin + ends[:, None] * np.linspace(0.1, 1, 10)[:, None], 1.0)
+        crossed = _overlap(lines.reshape(-1, 4), self._names).reshape(len(boxes), -1).sum(axis=1)
+        reach = np.append(boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0))
+        hidden = _overlap(boxes, self._marks[_overlap(reach[None], self._marks)[0]]).sum(axis=1)
+        best = np.argmin(np.where(free, gaps + _COST_OF_HIDING * (hidden + crossed), np.inf))
+        self._names = np.vstack([self._names, boxes[best]])
+        self._marks = np.vstack([self._marks, lines[best]])
+        return offsets[best], ends[best] if gaps[best] > _GAPS[0] else None
+
+
+def name_points(ax: Any, points: Array, names: list[str], chosen: Index) -> None:
+    """Name the chosen points in turn, leaving out any for which there is no room."""
+    from matplotlib.patches import ConnectionPatch
+    from matplotlib.transforms import offset_copy
+
+    if not len(chosen):
+        return
+    # Sizes in pixels are known only once the whole figure has been laid out.
+    figure = ax.figure.figure
+    figure.draw_without_rendering()
+    canvas = _Canvas(ax, points)
+    style = {"textcoords": "offset points", "fontsize": "small", "ha": "center", "va": "center"}
+    line_style: dict[str, Any] = {"color": "0.6", "linewidth": 0.5, "in_layout": False}
+    for row in chosen:
+        point = points[row]
+        text = ax.annotate(printable(names[row]), point, (0, 0), in_layout=False, **style)
+        if (place := canvas.reserve(row, text.get_window_extent().size / 2)) is None:
+            text.remove()
+            continue
+        centre, end = place
+        text.set_position(centre / canvas.pixels_per_point)
+        if end is not None:
+            at_end = offset_copy(ax.transData, figure, *end / figure.dpi)
+            ax.add_artist(ConnectionPatch(point, point, ax.transData, at_end, **line_style))

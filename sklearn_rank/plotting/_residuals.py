@@ -1,0 +1,234 @@
+"""Plots of a regressor's residuals, each over the fitted robust scale."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+from sklearn.base import is_regressor
+from sklearn.covariance import MinCovDet
+from sklearn.utils.validation import check_is_fitted
+
+from .._data import checks
+from .._estimators.pipelines import transformed
+from .._utils import rules
+from .._utils.statistics import OUTLIER_CUTOFF, normal_scale
+from .._utils.typing import Array, Matrix
+from ._display import GUIDE, Display, model_of
+from ._labels import name_points
+from ._scales import compress_tails, scale_residuals
+
+# Up to this many features, the distances use all of them and not only the selected ones.
+_FEW_FEATURES = 20
+# The running median has at most this many points, each from at least this many rows.
+_MOST_BINS, _LEAST_IN_BIN = 20, 25
+
+
+class _Diagnosis(NamedTuple):
+    model: Any
+    features: Matrix
+    predictions: Array
+    residuals: Array
+    flagged: Array
+
+
+def _diagnose(estimator: Any, X: Matrix, y: Any) -> _Diagnosis:
+    model = model_of(estimator, "a regressor", is_regressor)
+    check_is_fitted(model)
+    features = transformed(estimator, X)
+    predictions = model.predict(features)
+    errors = checks.check_y(model, y, predictions) - predictions
+    # The cutoff, unlike `scale_`, stays above rounding in an exact fit.
+    scale = (model._cutoff or OUTLIER_CUTOFF) / OUTLIER_CUTOFF
+    return _Diagnosis(model, features, predictions, errors / scale, np.abs(errors) > model._cutoff)
+
+
+def _row_names(X: Matrix, n_rows: int) -> list[str]:
+    return [str(name) for name in (X.index if hasattr(X, "iloc") else range(n_rows))]
+
+
+def _dot_style(n_rows: int) -> dict[str, Any]:
+    """Many rows get smaller and paler dots, so that their density shows."""
+    many = n_rows > 500
+    return {"s": 7 if many else 16, "alpha": 0.5 if many else 1, "linewidths": 0}
+
+
+def _robust_distances(columns: Array) -> tuple[Array, int]:
+    """Return distances by the minimum covariance determinant, and their degrees of freedom.
+
+    Where that is singular or too slow, each column is scaled on its own.
+    """
+    centred = columns - np.median(columns, axis=0)
+    typical = np.median(np.abs(centred), axis=0)
+    scale = normal_scale(typical, np.abs(centred).mean(axis=0))
+    scores = centred[:, scale > 0] / scale[scale > 0]
+    n, k = scores.shape
+    if 0 < k <= min(n / 5, 50) and typical.all() and np.linalg.matrix_rank(scores) == k:
+        return np.sqrt(MinCovDet(random_state=0).fit(scores).mahalanobis(scores)), k
+    return np.linalg.norm(scores, axis=1), k
+
+
+class _RowDisplay(Display):
+    """Residuals against another number of each row, with the outliers coloured and named."""
+
+    residuals: Array
+    flagged: Array
+    labels: list[str]
+
+    def _draw_rows(self, ax: Any, across: Array, max_labels: int) -> None:
+        rules.integer(0).check("max_labels", max_labels)
+        flagged = np.asarray(self.flagged, dtype=bool)
+        points = np.column_stack([across, self.residuals])
+        for rows, label, colour in [(~flagged, "regular", "C0"), (flagged, "outlier", "C3")]:
+            ax.scatter(*points[rows].T, color=colour, label=label, **_dot_style(len(points)))
+        for sign in (-1, 1):
+            ax.axhline(sign * OUTLIER_CUTOFF, **GUIDE)
+        scale_residuals(ax, self.residuals)
+        ax.margins(0.08)
+        ax.legend(fontsize=9)
+        outliers = np.flatnonzero(flagged)
+        worst = outliers[np.argsort(-np.abs(points[outliers, 1]), kind="stable")]
+        name_points(ax, points, self.labels, worst[:max_labels])
+
+
+class OutlierDisplay(_RowDisplay):
+    """Standardised residuals against robust distances in the features.
+
+    Rows outside the horizontal band are outliers. Those that are also right of the vertical
+    line are bad leverage points.
+
+    Parameters
+    ----------
+    distances : ndarray of shape (n_samples,)
+        Each row's robust distance from the centre of the features.
+    residuals : ndarray of shape (n_samples,)
+        Each row's residual over the fitted scale.
+    flagged : ndarray of shape (n_samples,)
+        The mask of the outliers.
+    labels : list of str
+        The rows' names.
+    distance_cutoff : float
+        The distance beyond which a row counts as a leverage point.
+    """
+
+    def __init__(
+        self,
+        distances: Array,
+        residuals: Array,
+        flagged: Array,
+        labels: list[str],
+        distance_cutoff: float,
+    ) -> None:
+        self.distances = distances
+        self.residuals = residuals
+        self.flagged = flagged
+        self.labels = labels
+        self.distance_cutoff = distance_cutoff
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Matrix, y: Any, *, max_labels: int = 20, ax: Any = None
+    ) -> "OutlierDisplay":
+        """Plot the diagnostics of a fitted regressor. Rows are named by index or position.
+
+        The distances use all features if there are at most 20, and otherwise the selected ones
+        (or the first 20, if none is). They ignore dummies.
+        """
+        found = _diagnose(estimator, X, y)
+        source = checks.check_X(found.model, found.features, reset=False)
+        used = np.flatnonzero(found.model.coef_)
+        if source.n_columns <= _FEW_FEATURES or not len(used):
+            used = np.arange(min(source.n_columns, _FEW_FEATURES))
+        values, position = source.fetch(used)
+        distances, freedom = _robust_distances(values[:, position].astype(float))
+        cutoff = float(np.sqrt(stats.chi2.ppf(0.975, max(freedom, 1))))
+        names = _row_names(X, len(distances))
+        display = cls(distances, found.residuals, found.flagged, names, cutoff)
+        return display.plot(ax, max_labels=max_labels)
+
+    def plot(self, ax: Any = None, *, max_labels: int = 20) -> "OutlierDisplay":
+        """Draw the rows, and name the ``max_labels`` worst outliers as far as there is room."""
+        ax = self._axes(ax, "robust distance", "standardised residual")
+        ax.axvline(self.distance_cutoff, **GUIDE)
+        linear_part = np.ceil(self.distance_cutoff)
+        compress_tails(ax.xaxis, self.distances, 10 * linear_part, linear_part)
+        self._draw_rows(ax, self.distances, max_labels)
+        return self
+
+
+class ResidualDisplay(_RowDisplay):
+    """Standardised residuals against fitted values, with their running median.
+
+    A median that bends points to a missing term. A fan points to unequal variances.
+
+    Parameters
+    ----------
+    fitted : ndarray of shape (n_samples,)
+        The predictions.
+    residuals : ndarray of shape (n_samples,)
+        Each row's residual over the fitted scale.
+    flagged : ndarray of shape (n_samples,)
+        The mask of the outliers.
+    labels : list of str
+        The rows' names.
+    """
+
+    def __init__(self, fitted: Array, residuals: Array, flagged: Array, labels: list[str]) -> None:
+        self.fitted = fitted
+        self.residuals = residuals
+        self.flagged = flagged
+        self.labels = labels
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Matrix, y: Any, *, max_labels: int = 10, ax: Any = None
+    ) -> "ResidualDisplay":
+        """Plot the residuals of a fitted regressor. Rows are named by index or position."""
+        found = _diagnose(estimator, X, y)
+        names = _row_names(X, len(found.residuals))
+        display = cls(found.predictions, found.residuals, found.flagged, names)
+        return display.plot(ax, max_labels=max_labels)
+
+    def plot(self, ax: Any = None, *, max_labels: int = 10) -> "ResidualDisplay":
+        """Draw the rows, and name the ``max_labels`` worst outliers as far as there is room."""
+        ax = self._axes(ax, "fitted value", "standardised residual")
+        n_bins = min(len(self.fitted) // _LEAST_IN_BIN, _MOST_BINS)
+        if n_bins > 2:
+            # Rows with one fitted value share a bin, or their order would shape the line.
+            edges = np.quantile(self.fitted, np.arange(1, n_bins) / n_bins)
+            bin_of = np.searchsorted(edges, self.fitted)
+            points = np.column_stack([self.fitted, self.residuals])
+            medians = [np.median(points[bin_of == each], axis=0) for each in np.unique(bin_of)]
+            ax.plot(*np.transpose(medians), color="black", linewidth=1.5, label="running median")
+        ax.locator_params(axis="x", nbins=6)
+        self._draw_rows(ax, self.fitted, max_labels)
+        return self
+
+
+class QQDisplay(Display):
+    """Sorted standardised residuals against normal quantiles; heavy tails bend off the line.
+
+    Parameters
+    ----------
+    residuals : ndarray of shape (n_samples,)
+        The residuals over the fitted scale.
+    """
+
+    def __init__(self, residuals: Array) -> None:
+        self.residuals = residuals
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, X: Matrix, y: Any, *, ax: Any = None) -> "QQDisplay":
+        """Plot the residuals of a fitted regressor."""
+        return cls(_diagnose(estimator, X, y).residuals).plot(ax)
+
+    def plot(self, ax: Any = None) -> "QQDisplay":
+        """Draw the quantiles, on ``ax`` or in a new figure."""
+        ax = self._axes(ax, "normal quantile", "standardised residual")
+        quantiles, ordered = stats.probplot(self.residuals, fit=False)
+        ax.scatter(quantiles, ordered, s=14, linewidths=0)
+        # Drawn through many points, since the line bends where the axis turns logarithmic.
+        diagonal = np.linspace(quantiles[0], quantiles[-1], 100)
+        ax.plot(diagonal, diagonal, label="normal errors", **GUIDE)
+        scale_residuals(ax, ordered)
+        ax.legend(loc="upper left", fontsize=9)
+        return self

@@ -1,0 +1,73 @@
+"""Logarithmic axes whose tick labels stay apart."""
+
+from typing import Any
+
+import numpy as np
+
+from .._utils.typing import Array
+
+# Residuals are drawn on a linear axis unless one exceeds this many scales.
+_LINEAR_RESIDUALS = 12.0
+# Beyond that, the axis is linear only up to here, which is about the band of regular rows.
+_LINEAR_PART = 2.0
+
+
+def _round_numbers(low: float, high: float, most: int) -> Array:
+    """Return at most `most` round numbers from low to high, about even on a logarithmic axis."""
+    powers = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
+    for leading in [(1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)]:
+        numbers = np.outer(powers, leading).ravel()
+        numbers = numbers[(numbers >= low * (1 - 1e-9)) & (numbers <= high * (1 + 1e-9))]
+        if len(numbers) <= most:
+            return numbers
+    return numbers[:: -(-len(numbers) // most)]
+
+
+def _set_ticks(axis: Any, ticks: Array) -> None:
+    # Matplotlib labels the minor ticks of a short logarithmic axis, and they overprint.
+    axis.set_ticks([], minor=True)
+    labels = [f"{tick:g}".replace("-", "\N{MINUS SIGN}") for tick in ticks]
+    axis.set_ticks(ticks, labels)
+
+
+def scale_levels(ax: Any, levels: Array) -> None:
+    """Make the x axis logarithmic, with room for a level of 0 if there is one."""
+    positive = levels[levels > 0]
+    if not len(positive):
+        return
+    low, high = positive.min(), positive.max()
+    ticks = _round_numbers(low, high, 6)
+    if len(ticks) < 2:
+        ticks = np.unique([float(f"{end:.3g}") for end in (low, high)])
+    if len(positive) == len(levels):
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=low, linscale=0.3 * max(np.log10(high / low), 1))
+        ticks = np.append(0, ticks)
+    _set_ticks(ax.xaxis, ticks)
+
+
+def compress_tails(axis: Any, values: Array, linear_up_to: float, linear_part: float) -> None:
+    """Use a symmetric logarithmic axis if a few huge values would squash all the others."""
+    largest = np.abs(values).max(initial=0.0)
+    if largest <= linear_up_to:
+        return
+    # However far the tails reach, the linear part keeps about a quarter of the axis.
+    width = max(np.log10(largest / linear_part) / 3, 0.4)
+    getattr(axis.axes, f"set_{axis.axis_name}scale")(
+        "symlog", linthresh=linear_part, linscale=width
+    )
+    # Leave a gap after the tick that ends the linear part, and allow one just past the data.
+    gap = max(2, (largest / linear_part) ** 0.1)
+    sizes = np.append(linear_part, _round_numbers(gap * linear_part, 1.2 * largest, 4))
+    ticks = np.concatenate([-sizes[::-1], [0], sizes])
+    _set_ticks(
+        axis, ticks[(ticks >= 1.2 * values.min(initial=0)) & (ticks <= 1.2 * values.max(initial=0))]
+    )
+    axis.set_label_text(f"{axis.get_label_text()}\n(log scale beyond {linear_part:g})")
+
+
+def scale_residuals(ax: Any, residuals: Array) -> None:
+    """Choose the y axis for standardised residuals."""
+    shown = np.append(residuals, [-_LINEAR_PART, _LINEAR_PART])
+    compress_tails(ax.yaxis, shown, _LINEAR_RESIDUALS, _LINEAR_PART)
