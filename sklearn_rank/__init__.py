@@ -1,6 +1,6 @@
 """Tuning-free, robust sparse regression for scikit-learn, with certified optima."""
 
-from . import datasets, metrics, penalties, plotting
+from . import datasets, inference, metrics, penalties, plotting
 from ._estimators.constrained import ConstrainedLasso
 from ._estimators.lasso import SievedLasso, SievedLassoCV, sieved_lasso_path
 from ._estimators.logistic import (
@@ -11,6 +11,7 @@ from ._estimators.logistic import (
 from ._estimators.lts import SparseLTS, SparseLTSCV, sparse_lts_path
 from ._estimators.rank import RankLasso, RankLassoCV, rank_lasso_path
 from ._estimators.sqrt import SqrtLasso, SqrtLassoCV, sqrt_lasso_path
+from ._estimators.summary import summary
 from ._trimmed.nonlinear import trimmed_least_squares
 
 __version__ = "0.2.0"
@@ -28,6 +29,7 @@ __all__ = [
     "SqrtLasso",
     "SqrtLassoCV",
     "datasets",
+    "inference",
     "metrics",
     "penalties",
     "plotting",
@@ -36,6 +38,7 @@ __all__ = [
     "sieved_logistic_path",
     "sparse_lts_path",
     "sqrt_lasso_path",
+    "summary",
     "trimmed_least_squares",
 ]
 

@@ -31,6 +31,7 @@ FIXED_LEVELS = [sr.RankLasso(0.01), sr.SqrtLasso(0.01)]
 
 
 @pytest.mark.filterwarnings("ignore:The least populated class")
+@pytest.mark.filterwarnings("ignore:Ties in y")
 @parametrize_with_checks(ESTIMATORS + FIXED_LEVELS, expected_failed_checks=expected_failures)
 def test_estimator_checks(estimator, check):
     check(estimator)

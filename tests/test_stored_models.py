@@ -43,6 +43,10 @@ def test_stored_paths_still_load(file):
 def test_released_arguments_keep_their_order_and_defaults(file):
     current = signatures()
     for name, released in json.loads(file.read_text()).items():
+        # An argument that was required may have gained a default.
+        current[name] = [
+            each.split("=")[0] if each.split("=")[0] in released else each for each in current[name]
+        ]
         assert set(released) <= set(current[name]), name
         positional = [each for each in released if not each.startswith("*")]
         assert current[name][: len(positional)] == positional, name
@@ -50,9 +54,8 @@ def test_released_arguments_keep_their_order_and_defaults(file):
 
 def signatures():
     """Describe each parameter of every public callable; a star marks those that need a keyword."""
-    modules = [
-        getattr(sklearn_rank, name) for name in ["datasets", "metrics", "penalties", "plotting"]
-    ]
+    names = ["datasets", "inference", "metrics", "penalties", "plotting"]
+    modules = [getattr(sklearn_rank, name) for name in names]
     public = {
         name: getattr(module, name)
         for module in [sklearn_rank, *modules]

@@ -1,0 +1,207 @@
+"""Estimates and standard errors of single coefficients, free of a penalty's shrinkage.
+
+With few features they are those of the unpenalised fit. With many, for feature j:
+
+1. Select the support S by a tuning-free SCAD fit, less its doubtful features. Refit on S and j
+   without a penalty.
+2. Select the features that predict column j, by a tuning-free square-root lasso.
+3. Take a Newton step from the refit, along what S and those features leave of column j.
+
+A feature that the first step misses then biases the estimate only if the second misses it too.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy.linalg import solve
+
+from .._data.design import Design
+from .._data.sources import Source
+from .._utils.sandwich import RankSandwich, Sandwich, Span, SquaresSandwich
+from .._utils.statistics import Rows
+from .._utils.threads import split_range
+from .._utils.typing import Array, Index
+from ..penalties import L1, SCAD
+from .rank import RankLasso
+from .sqrt import SqrtLasso
+
+# These change the answer.
+# With this many rows a feature, little is gained by selecting, and the unpenalised fit keeps its
+# coverage.
+_ROWS_PER_FEATURE = 3
+# A selected feature stays if its estimate is this many standard errors. Features that were
+# selected for fitting the noise bias all estimates when the columns are correlated, and so do true
+# ones that are dropped. In simulations the two biases cancelled near this value.
+_LEAST_EVIDENCE = 2.5
+# The residuals of an exact fit are below this share of the spread of y. No standard error is
+# smaller, or rounding errors would pass for effects.
+_ROUNDING = 1e-9
+# This changes only speed and memory: the entries of the directions that are handled at once.
+_BLOCK_ENTRIES = 2**22
+
+
+class Refit(NamedTuple):
+    """An unpenalised fit: coefficients of the standardised columns, and the loss near it."""
+
+    coef: Array
+    sandwich: Sandwich
+
+
+class Debiaser(ABC):
+    """Features are numbered by their position among the usable columns of `design`.
+
+    `penalty_weights` is 0 for a feature that is always adjusted for, infinite for one that is left
+    out, and otherwise 1. Results have the rows estimate, standard error and degrees of freedom.
+    """
+
+    _selector: ClassVar[Any]
+
+    def __init__(
+        self,
+        source: Source,
+        y: Array,
+        sample_weight: Array | None,
+        centred: bool,
+        penalty_weights: Array,
+    ) -> None:
+        self._X, self._y, self._sample_weight = source.X, y, sample_weight
+        self._centred, self._penalty_weights = centred, penalty_weights
+        self._rows = Rows(len(y), sample_weight)
+        self._rows.require_two()
+        self._rounding = _ROUNDING * self._rows.robust_scale(y[self._rows.index]) or 1e-100
+        plain = Design.build(source, self._rows, centred, False)
+        scale = np.where(np.isinf(penalty_weights), 0, plain.deviation)
+        self.design = Design(source, self._rows, plain.centre, plain.deviation, scale)
+        self.has_few_features = _ROWS_PER_FEATURE * len(self.design.usable) <= self._rows.count
+        # The largest share of tied pairs of residuals in the fit that all features share.
+        self.tied_share = 0.0
+
+    @abstractmethod
+    def _refit(self, lines: Array, span: Span) -> Refit:
+        """Fit the columns without a penalty."""
+
+    def _lines(self, features: Index) -> Array:
+        """Return standardised columns as rows, without the row weights."""
+        lines = self.design.columns(features)
+        return lines if self._rows.uniform else lines / self._rows.root
+
+    def _span(self, lines: Array) -> Span:
+        return Span(lines, self._rows, self._centred)
+
+    def _fit(self, model: Any, y: Array) -> Any:
+        model.fit_intercept = self._centred
+        return model.fit(self._X, y, self._sample_weight)
+
+    def _selected(self, model: Any, y: Array) -> Index:
+        return np.flatnonzero(self.design.on_usable(self._fit(model, y).coef_))
+
+    def _solve(self, span: Span, sandwich: Sandwich, positions: Index) -> Array:
+        """Return the Newton step, standard error and freedom of these columns of the span."""
+        n_blocks = 1 + span.basis.size // _BLOCK_ENTRIES
+        blocks = split_range(span.rank, n_blocks)
+        hessian = np.vstack([sandwich.curve(span.basis[block]) @ span.basis.T for block in blocks])
+        mixtures = solve(hessian, span.coefficient_map()[positions].T, check_finite=False).T
+        results = []
+        for block in split_range(len(positions), n_blocks):
+            directions = mixtures[block] @ span.basis
+            errors, freedom = sandwich.errors(directions)
+            step = directions @ sandwich.scores
+            results.append([step, np.maximum(errors, self._rounding), freedom])
+        return np.hstack(results)
+
+    def _in_user_units(self, results: Array, features: Index) -> Array:
+        results[:2] *= self.design.gain[features]
+        return results
+
+    def unpenalised(self, features: Index) -> Array:
+        """Return the results of one fit on all features."""
+        lines = self._lines(np.arange(len(self.design.usable)))
+        span, results = self._span(lines), np.full((3, len(features)), np.nan)
+        known = span.identified[features]
+        if known.any():
+            coef, sandwich = self._refit(lines, span)
+            del lines
+            self.tied_share = sandwich.tied_share
+            results[0, known] = coef[features[known]]
+            results[1:, known] = self._solve(span, sandwich, features[known])[1:]
+        return self._in_user_units(results, features)
+
+    def select(self) -> None:
+        """Do the work that all features share when there are many."""
+        penalty = SCAD(weights=self._penalty_weights)
+        support = self._selected(self._selector(penalty=penalty), self._y)
+        forced = np.flatnonzero(self.design.on_usable(self._penalty_weights) == 0)
+        self._support = np.union1d(support, forced)
+        self._prune(forced)
+        # The tuning-free level depends on X alone, so one serves the regressions of all columns.
+        self._open_weights = np.where(np.isinf(self._penalty_weights), np.inf, 1.0)
+        self._alpha = self._fit(SqrtLasso(penalty=L1(self._open_weights)), self._y).alpha_
+
+    def _prune(self, forced: Index) -> None:
+        """Drop the weaker half of the doubtful features and refit, until none is doubtful."""
+        while True:
+            # An empty model still needs residuals, to be checked for ties.
+            lines = self._lines(self._support if len(self._support) else np.zeros(1, dtype=np.intp))
+            span = self._span(lines)
+            if span.freedom <= 0:
+                return
+            self._shared = coef, sandwich = self._refit(lines, span)
+            self.tied_share = sandwich.tied_share
+            tested = np.flatnonzero(span.identified[: len(self._support)])
+            tested = tested[~np.isin(self._support[tested], forced)]
+            if not len(tested):
+                return
+            evidence = np.abs(coef[tested]) / self._solve(span, sandwich, tested)[1]
+            n_doubtful = np.count_nonzero(evidence < _LEAST_EVIDENCE)
+            if not n_doubtful:
+                return
+            weakest = tested[np.argsort(evidence)[: -(-n_doubtful // 2)]]
+            self._support = np.delete(self._support, weakest)
+
+    def debiased(self, features: Index) -> Array:
+        """Return the results of the three steps. `select` must have been called."""
+        results = np.column_stack([self._debias(feature) for feature in features])
+        return self._in_user_units(results, features)
+
+    def _debias(self, feature: int) -> Array:
+        own = np.union1d(self._support, [feature])
+        lines, position = self._lines(own), np.searchsorted(own, feature)
+        weights = self._open_weights.copy()
+        weights[self.design.usable[feature]] = np.inf
+        related = self._selected(
+            SqrtLasso(self._alpha, penalty=L1(weights)), self._rows.on_all_rows(lines[position])
+        )
+        extra = np.setdiff1d(related, own, assume_unique=True)
+        wide = self._span(np.vstack([lines, self._lines(extra)]) if len(extra) else lines)
+        if not wide.identified[position] or wide.freedom <= 0:
+            return np.full(3, np.nan)
+        is_shared = len(own) == len(self._support)
+        coef, sandwich = self._shared if is_shared else self._refit(lines, self._span(lines))
+        result = self._solve(wide, sandwich, np.array([position]))[:, 0]
+        result[0] += coef[position]
+        return result
+
+
+class SquaresDebiaser(Debiaser):
+    _selector = SqrtLasso
+
+    def _refit(self, lines: Array, span: Span) -> Refit:
+        residual, mixture = self._y[self._rows.index], np.zeros(span.rank)
+        residual = residual - self._centred * self._rows.mean(residual)
+        # The basis comes from a Gram matrix and is not quite orthogonal, so project twice.
+        for _ in range(2):
+            step = span.basis @ (self._rows.weights * residual)
+            mixture, residual = mixture + step, residual - step @ span.basis
+        return Refit(span.coefficient_map() @ mixture, SquaresSandwich(span, residual))
+
+
+class RankDebiaser(Debiaser):
+    _selector = RankLasso
+
+    def _refit(self, lines: Array, span: Span) -> Refit:
+        y = self._y[self._rows.index]
+        y = y - self._rows.median(y)
+        weights = None if self._rows.uniform else self._rows.weights
+        coef = RankLasso(0).fit(lines.T, y, weights).coef_
+        return Refit(coef, RankSandwich(span, y - coef @ lines, self._rounding))
