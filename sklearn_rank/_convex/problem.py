@@ -1,11 +1,10 @@
 """One data set, convex loss and penalty, ready to be solved at any alpha."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from .._core.penalties.penalty import Penalty, Separable, Sum
+from .._core.penalties.penalty import Penalty, Separable, concatenate
 from .._core.sieve.sieve import Sieve, Solution
 from .._core.solvers.solver import Solver
 from .._data.design import Design, DesignMatrix, StackedDesign
@@ -23,6 +22,7 @@ class ConvexProblem:
     def __init__(
         self, design: Design, family: Family, penalty: _Penalty, settings: Settings
     ) -> None:
+        design = design.without(penalty._excluded(design.source.n_columns))
         self.design, self.family, self.penalty, self.settings = design, family, penalty, settings
         self.n_outputs = family.loss.n_outputs
         self.matrix: DesignMatrix = design
@@ -64,8 +64,9 @@ class ConvexProblem:
 
     def _join(self, kernels: list[Penalty]) -> Penalty:
         if self.family.explicit_intercept:
-            kernels = [Sum(kernel, Separable(np.zeros(1))) for kernel in kernels]
-        return reduce(Sum, kernels)
+            free = Separable(np.zeros(1))
+            kernels = [part for kernel in kernels for part in (kernel, free)]
+        return concatenate(kernels)
 
     def weighted_l1(self, weights: Array) -> Penalty:
         positive = self.penalty._is_positive()
@@ -124,8 +125,11 @@ class ConvexProblem:
         everything = np.ones((self.n_outputs, len(self.design.usable)), dtype=bool)
         return self.solve_unpenalised(everything, start, tol)
 
-    def report(self, solution: Solution, alpha: float) -> Fit:
-        """Return a solution in the user's units, with the effort since the last report."""
+    def report(self, solution: Solution, alpha: float, with_errors: bool = True) -> Fit:
+        """Return a solution in the user's units, with the effort since the last report.
+
+        Without `with_errors`, the errors may be left out where they would cost a pass over X.
+        """
         family = self.family
         coef = self.design.to_original(self.features(solution.coef))
         offset, errors = family.intercept_and_errors(solution.residual)

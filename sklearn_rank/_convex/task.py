@@ -8,6 +8,7 @@ from .._task import Fit, Task
 from .._utils.typing import Array
 from ..penalties import _Concave
 from . import concave, grid
+from .build import for_path
 from .problem import ConvexProblem
 
 
@@ -15,7 +16,13 @@ class ConvexTask(Task):
     def __init__(self, problem: ConvexProblem) -> None:
         self.problem = problem
 
-    def fit(self, alpha: float, state: Solution | None = None, select: bool = False) -> Fit:
+    def fit(
+        self,
+        alpha: float,
+        state: Solution | None = None,
+        select: bool = False,
+        with_errors: bool = True,
+    ) -> Fit:
         """`select` lets a concave penalty choose its second stage's level, at or below alpha."""
         problem = self.problem
         solution = first = problem.solve_convex(alpha, state)
@@ -26,7 +33,7 @@ class ConvexTask(Task):
             )
         if problem.settings.relax and alpha:
             solution = problem.relaxed(solution)
-        fit = problem.report(solution, alpha)
+        fit = problem.report(solution, alpha, with_errors)
         return fit._replace(stats=fit.stats | extra, state=first)
 
     def column_scales(self) -> Array:
@@ -40,6 +47,7 @@ class ConvexTask(Task):
 
     def path(self, alphas: Iterable[float]) -> Iterator[Fit]:
         """A smooth loss's solutions are nearly linear in alpha, so its starts are extrapolated."""
+        self.problem = for_path(self.problem)
         recent: list[Fit] = []
         for alpha in map(float, alphas):
             start = recent[-1].state if recent else None
@@ -50,7 +58,7 @@ class ConvexTask(Task):
             ):
                 share = (recent[1].alpha - alpha) / (recent[0].alpha - recent[1].alpha)
                 start = _extrapolate(recent[0].state, recent[1].state, min(share, 1.0))
-            recent = [*recent[-1:], self.fit(alpha, start)]
+            recent = [*recent[-1:], self.fit(alpha, start, with_errors=False)]
             yield recent[-1]
 
 

@@ -25,6 +25,10 @@ cdef int add_gram(const double[:, ::1] lines, bint between_lines, double[::1] ou
 # Overwrite `matrix` by R, where R'R = matrix + ridge * diag(matrix) and a zero diagonal entry
 # counts as 1. False, with `matrix` spoilt, if that is not positive definite.
 cdef bint cholesky(double[::1] matrix, Py_ssize_t order, double ridge) noexcept nogil
+# `cholesky` with the least ridge that succeeds, from this one up. Overwrites the lower triangle.
+cdef int damped_cholesky(double[::1] matrix, Py_ssize_t order, double ridge) except -1 nogil
+# Copy the upper triangle into the lower one.
+cdef void mirror(double* matrix, Py_ssize_t order) noexcept nogil
 # x <- inv(R'R) x
 cdef void cholesky_solve(const double[::1] factor, Py_ssize_t order, double[::1] x) noexcept nogil
 
@@ -34,6 +38,30 @@ cdef void strided_product(
     const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, bint transpose,
     const double* x, double* out,
 ) noexcept nogil
+# out += factor * tile' x
+cdef void add_tile_product(
+    const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, double factor,
+    const double* x, double* out,
+) noexcept nogil
+# The upper triangle of the square tile `out` gains factor * tile tile' if `between_lines`, and
+# else factor * tile' tile.
+cdef void add_tile_gram(
+    const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride,
+    bint between_lines, double factor, double* out, Py_ssize_t out_stride,
+) noexcept nogil
+# Overwrite the upper triangle of a square tile by its Cholesky factor; False if there is none.
+cdef bint factor_tile(double* tile, Py_ssize_t order, Py_ssize_t stride) noexcept nogil
+# out[i, j] = left[i] . right[j], for arrays whose lines of `length` entries follow each other.
+cdef void cross_products(
+    const double* left, Py_ssize_t n_left, const double* right, Py_ssize_t n_right,
+    Py_ssize_t length, double* out, Py_ssize_t out_stride,
+) noexcept nogil
+# out += sum_i left[i] right[i]', for such arrays and a square `out`.
+cdef void add_outer_sum(
+    const double* left, const double* right, Py_ssize_t n_lines, Py_ssize_t length, double* out
+) noexcept nogil
+# lines <- inv(R') lines, for the upper triangle R of a square tile with one line for each of them.
+cdef void solve_lines(const double* tile, Py_ssize_t stride, double[:, ::1] lines) noexcept nogil
 # tile += factor * left right'
 cdef void add_outer(
     double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, double factor,

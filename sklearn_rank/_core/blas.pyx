@@ -2,8 +2,11 @@
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport fabs, sqrt
+from libc.stdlib cimport free, malloc
 from libc.string cimport memmove, memset
-from scipy.linalg.cython_blas cimport daxpy, ddot, dgemv, dger, drot, dsyrk, dtrsv, sgemm
+from scipy.linalg.cython_blas cimport (
+    daxpy, ddot, dgemm, dgemv, dger, drot, dsyrk, dtrsm, dtrsv, sgemm,
+)
 from scipy.linalg.cython_lapack cimport dpotrf
 
 cdef int ONE = 1
@@ -67,6 +70,57 @@ cdef void strided_product(
     dgemv(&mode, &m, &n, &one, <double*> tile, &lda, <double*> x, &ONE, &zero, out, &ONE)
 
 
+cdef void add_tile_product(
+    const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, double factor,
+    const double* x, double* out,
+) noexcept nogil:
+    cdef int m = <int> length, n = <int> n_lines, lda = <int> stride
+    cdef double one = 1
+    dgemv("N", &m, &n, &factor, <double*> tile, &lda, <double*> x, &ONE, &one, out, &ONE)
+
+
+cdef void add_tile_gram(
+    const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride,
+    bint between_lines, double factor, double* out, Py_ssize_t out_stride,
+) noexcept nogil:
+    cdef int order = <int> (n_lines if between_lines else length), lda = <int> stride
+    cdef int depth = <int> (length if between_lines else n_lines), ldc = <int> out_stride
+    cdef double one = 1
+    cdef char mode = b"T" if between_lines else b"N"
+    if order and depth:
+        dsyrk("L", &mode, &order, &depth, &factor, <double*> tile, &lda, &one, out, &ldc)
+
+
+cdef bint factor_tile(double* tile, Py_ssize_t order, Py_ssize_t stride) noexcept nogil:
+    cdef int n = <int> order, lda = <int> stride, info = 0
+    if order:
+        dpotrf("L", &n, tile, &lda, &info)
+    return info == 0
+
+
+cdef void cross_products(
+    const double* left, Py_ssize_t n_left, const double* right, Py_ssize_t n_right,
+    Py_ssize_t length, double* out, Py_ssize_t out_stride,
+) noexcept nogil:
+    cdef int m = <int> n_right, n = <int> n_left, k = <int> length, ldc = <int> out_stride
+    cdef double one = 1, zero = 0
+    dgemm("T", "N", &m, &n, &k, &one, <double*> right, &k, <double*> left, &k, &zero, out, &ldc)
+
+
+cdef void add_outer_sum(
+    const double* left, const double* right, Py_ssize_t n_lines, Py_ssize_t length, double* out
+) noexcept nogil:
+    cdef int m = <int> length, k = <int> n_lines
+    cdef double one = 1
+    dgemm("N", "T", &m, &m, &k, &one, <double*> right, &m, <double*> left, &m, &one, out, &m)
+
+
+cdef void solve_lines(const double* tile, Py_ssize_t stride, double[:, ::1] lines) noexcept nogil:
+    cdef int m = <int> lines.shape[1], n = <int> lines.shape[0], lda = <int> stride
+    cdef double one = 1
+    dtrsm("R", "L", "T", "N", &m, &n, &one, <double*> tile, &lda, &lines[0, 0], &m)
+
+
 cdef void add_outer(
     double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, double factor,
     const double* left, const double* right,
@@ -93,14 +147,11 @@ cdef void project(const double[:, ::1] lines, const double[::1] x, double[::1] o
 cdef void combine(
     const double[:, ::1] lines, const double[::1] weights, double factor, double[::1] out
 ) noexcept nogil:
-    cdef int m = <int> lines.shape[1], n = <int> lines.shape[0]
-    cdef Py_ssize_t i, n_used = 0
-    cdef double one = 1
+    cdef Py_ssize_t i, n_used = 0, n = lines.shape[0], m = lines.shape[1]
     for i in range(n):
         n_used += weights[i] != 0
     if 2 * n_used > n:
-        dgemv("N", &m, &n, &factor, <double*> &lines[0, 0], &m, <double*> &weights[0], &ONE,
-              &one, &out[0], &ONE)
+        add_tile_product(&lines[0, 0], n, m, m, factor, &weights[0], &out[0])
         return
     for i in range(n):
         if weights[i] != 0:
@@ -108,29 +159,54 @@ cdef void combine(
 
 
 cdef int add_gram(const double[:, ::1] lines, bint between_lines, double[::1] out) except -1 nogil:
-    cdef int lda = <int> lines.shape[1], count
-    cdef int order = <int> lines.shape[0 if between_lines else 1]
-    cdef Py_ssize_t depth = lines.shape[1 if between_lines else 0], done = 0
-    cdef double one = 1
-    cdef char mode = b"T" if between_lines else b"N"
-    cdef const double* first
+    cdef Py_ssize_t count, done = 0, stride = lines.shape[1]
+    cdef Py_ssize_t order = lines.shape[0 if between_lines else 1]
+    cdef Py_ssize_t depth = lines.shape[1 if between_lines else 0]
     while order and done < depth:
         if done:
             check_signals()
-        count = <int> min(<double> (depth - done), 64 + UNINTERRUPTED_WORK / order / order)
-        first = &lines[0, done] if between_lines else &lines[done, 0]
-        dsyrk("L", &mode, &order, &count, &one, <double*> first, &lda, &one, &out[0], &order)
+        count = <Py_ssize_t> min(<double> (depth - done), 64 + UNINTERRUPTED_WORK / order / order)
+        if between_lines:
+            add_tile_gram(&lines[0, done], order, count, stride, True, 1, &out[0], order)
+        else:
+            add_tile_gram(&lines[done, 0], count, order, stride, False, 1, &out[0], order)
         done += count
     return 0
 
 
 cdef bint cholesky(double[::1] matrix, Py_ssize_t order, double ridge) noexcept nogil:
-    cdef int n = <int> order, info
     cdef Py_ssize_t j
     for j in range(order):
         matrix[j * (order + 1)] = matrix[j * (order + 1)] * (1 + ridge) or 1.0
-    dpotrf("L", &n, &matrix[0], &n, &info)
-    return info == 0
+    return factor_tile(&matrix[0], order, order)
+
+
+cdef int damped_cholesky(double[::1] matrix, Py_ssize_t order, double ridge) except -1 nogil:
+    cdef Py_ssize_t i, j
+    cdef double* diagonal = <double*> malloc(order * sizeof(double))
+    if diagonal == NULL:
+        raise MemoryError
+    # A failed attempt leaves the lower triangle alone, so that serves as the copy.
+    mirror(&matrix[0], order)
+    for j in range(order):
+        diagonal[j] = matrix[j * (order + 1)]
+    while ridge < 1 and not cholesky(matrix, order, ridge):
+        ridge = max(100 * ridge, 1e-14)
+        for i in range(order):
+            matrix[i * (order + 1)] = diagonal[i]
+            for j in range(i):
+                matrix[j * order + i] = matrix[i * order + j]
+    free(diagonal)
+    return ridge < 1
+
+
+cdef void mirror(double* matrix, Py_ssize_t order) noexcept nogil:
+    cdef Py_ssize_t i, j, band
+    # In bands, so that both the reads and the writes stay in cache.
+    for band in range(0, order, 16):
+        for i in range(band, order):
+            for j in range(band, min(band + 16, i)):
+                matrix[i * order + j] = matrix[j * order + i]
 
 
 cdef void cholesky_solve(const double[::1] factor, Py_ssize_t order, double[::1] x) noexcept nogil:

@@ -3,7 +3,10 @@ cdef class Sorter:
     # order, so it is nearly linear when the values have moved little.
     cdef double[::1] key, spare_key
     cdef Py_ssize_t[::1] order, spare_order
+    cdef int[::1] bucket, bucket_start
     cdef void sort(self, const double[::1] values) noexcept nogil
+    cdef bint is_scrambled(self) noexcept nogil
+    cdef void distribute(self) noexcept nogil
     cdef void merge(self, Py_ssize_t low, Py_ssize_t middle, Py_ssize_t high) noexcept nogil
 
 
@@ -18,3 +21,8 @@ cdef class Isotonic:
 
 # The value that sorting would put at position `rank`. Permutes `values`.
 cdef double select(double[::1] values, Py_ssize_t rank) noexcept nogil
+# The score that admits the `room` strongest of the positive scores, or 0 if all of them fit.
+# `scratch` is as long as `scores`.
+cdef double admission_score(
+    const double[::1] scores, Py_ssize_t room, double[::1] scratch
+) noexcept nogil

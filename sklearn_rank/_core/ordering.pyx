@@ -1,10 +1,19 @@
 """Sorting, selection and isotonic regression, for repeated use on slowly changing vectors."""
 
 cimport cython
+from libc.math cimport INFINITY, fabs
+from libc.string cimport memcpy
 
 import numpy as np
 
+# These change only the speed.
+# Runs of this length are sorted by insertion, and then merged.
 cdef Py_ssize_t RUN = 32
+# A vector shorter than this is never dealt into buckets first.
+cdef Py_ssize_t LEAST_FOR_BUCKETS = 256
+# The values that are looked at to judge the disorder, and the centre and spread.
+cdef enum:
+    N_PROBES = 32
 
 
 @cython.final
@@ -14,6 +23,8 @@ cdef class Sorter:
         self.spare_key = np.empty(size)
         self.order = np.arange(size, dtype=np.intp)
         self.spare_order = np.empty(size, dtype=np.intp)
+        self.bucket = np.empty(size, dtype=np.intc)
+        self.bucket_start = np.empty(2 * size + 2, dtype=np.intc)
 
     cdef void sort(self, const double[::1] values) noexcept nogil:
         cdef double[::1] key = self.key
@@ -22,6 +33,8 @@ cdef class Sorter:
         cdef double value
         for i in range(size):
             key[i] = values[order[i]]
+        if size >= LEAST_FOR_BUCKETS and self.is_scrambled():
+            self.distribute()
         for i in range(1, size):
             value = key[i]
             low = i & ~(RUN - 1)
@@ -41,6 +54,46 @@ cdef class Sorter:
                 self.merge(low, low + width, min(low + 2 * width, size))
                 low += 2 * width
             width *= 2
+
+    cdef bint is_scrambled(self) noexcept nogil:
+        """Whether many keys are several places out of order."""
+        cdef Py_ssize_t k, count = 0, stride = self.key.shape[0] // N_PROBES
+        for k in range(N_PROBES):
+            count += self.key[k * stride] > self.key[k * stride + 3]
+        return 8 * count > N_PROBES
+
+    cdef void distribute(self) noexcept nogil:
+        """Sort the keys roughly, by dealing them into buckets of about one key each.
+
+        The bucket grows with d / (abs(d) + spread), for the distance d from the centre. That is
+        bounded, so heavy tails cannot crowd the other keys into a few buckets.
+        """
+        cdef Py_ssize_t i, k, size = self.key.shape[0], stride = size // N_PROBES
+        cdef double[::1] probes = self.spare_key[:N_PROBES]
+        cdef double centre, spread, share
+        cdef int* start = &self.bucket_start[0]
+        cdef int* bucket = &self.bucket[0]
+        cdef const double* key = &self.key[0]
+        for k in range(N_PROBES):
+            probes[k] = key[k * stride + stride // 2]
+        centre = select(probes, N_PROBES // 2)
+        spread = select(probes, 3 * N_PROBES // 4) - select(probes, N_PROBES // 4)
+        if not 0 < spread < INFINITY:
+            return
+        for i in range(size):
+            share = (key[i] - centre) / (fabs(key[i] - centre) + spread)
+            bucket[i] = <int> (size * (1 + (share if share > -1 else -1.0)))
+        self.bucket_start[:] = 0
+        for i in range(size):
+            start[bucket[i] + 1] += 1
+        for k in range(2 * size):
+            start[k + 1] += start[k]
+        for i in range(size):
+            k = start[bucket[i]]
+            start[bucket[i]] += 1
+            self.spare_key[k], self.spare_order[k] = key[i], self.order[i]
+        memcpy(&self.key[0], &self.spare_key[0], size * sizeof(double))
+        memcpy(&self.order[0], &self.spare_order[0], size * sizeof(Py_ssize_t))
 
     cdef void merge(self, Py_ssize_t low, Py_ssize_t middle, Py_ssize_t high) noexcept nogil:
         """Merge two sorted runs, touching only the part where they overlap."""
@@ -130,3 +183,14 @@ cdef double select(double[::1] values, Py_ssize_t rank) noexcept nogil:
                 return pivot
             low = split
     return values[rank]
+
+
+cdef double admission_score(
+    const double[::1] scores, Py_ssize_t room, double[::1] scratch
+) noexcept nogil:
+    cdef Py_ssize_t j, count = 0
+    for j in range(scores.shape[0]):
+        if scores[j] > 0:
+            scratch[count] = -scores[j]
+            count += 1
+    return -select(scratch[:count], room - 1) if count > room else 0.0

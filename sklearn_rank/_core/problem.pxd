@@ -1,3 +1,5 @@
+from .columns cimport Columns
+from .gram cimport Curvature
 from .losses.loss cimport Loss
 from .penalties.penalty cimport Penalty
 
@@ -17,6 +19,8 @@ cdef class Objective:
     cdef double unit
     cdef double[::1] trusted_correlation
 
+    # Take up another penalty and level, and forget the best points.
+    cdef int reprice(self, Penalty penalty, double alpha) except -1
     # The lower bound given by `dual`, once scaled into the dual set; correlation = A' dual.
     cdef double dual_bound(
         self, const double[::1] dual, const double[::1] correlation
@@ -26,17 +30,22 @@ cdef class Objective:
 
 
 cdef class Problem(Objective):
-    # An objective whose matrix is at hand: line j of `columns` is column j of A, and acts on
-    # the loss's output `output[j]`. Solvers offer it iterates, and it keeps the best.
-    cdef const double[:, ::1] columns
-    cdef const Py_ssize_t[::1] output
+    # An objective whose matrix is at hand: column j of A is the column `feature[j]` of `columns`,
+    # acting on the loss's output `output[j]`, which ascends. With one output, feature[j] is j.
+    # Solvers offer the problem their iterates, and it keeps the best.
+    cdef Columns columns
+    cdef const Py_ssize_t[::1] feature, output
+    # The cost of one product with A.
+    cdef double product_work
     cdef Py_ssize_t n_features
     # The best coefficients with their residual; the best dual point, unscaled, with A' dual.
     cdef double[::1] coef, residual, dual, correlation
     cdef double[::1] trial_residual, trial_dual, trial_correlation
+    # For `repair_dual`: the weakly penalised features, and the metric in which it projects.
+    cdef Curvature curvature
     cdef Py_ssize_t[::1] weak
     cdef Py_ssize_t n_weak
-    cdef double[::1] weak_factor, weak_step, correction
+    cdef double[::1] weak_factor, weak_step, trial_coef, correction
 
     # The columns as the lines of one array, for a solver that cannot work on sparse ones.
     cdef const double[:, ::1] dense_columns(self)
@@ -44,21 +53,31 @@ cdef class Problem(Objective):
     # squares do not depend on the features' units.
     cdef double[::1] shared_scale(self)
     # out += factor * A coef
-    cdef void add_product(
+    cdef int add_product(
         self, const double[::1] coef, double factor, double[::1] out
-    ) noexcept nogil
+    ) except -1 nogil
     # out = A' dual
-    cdef void correlate(self, const double[::1] dual, double[::1] out) noexcept nogil
+    cdef int correlate(self, const double[::1] dual, double[::1] out) except -1 nogil
     # The objective at `coef`; leaves its residual in trial_residual.
-    cdef double evaluate(self, const double[::1] coef) noexcept nogil
-    # out = A' D A on the columns `index`, for the loss's curvature D.
-    cdef int curvature_gram(self, const Py_ssize_t[::1] index, double[::1] out) except -1 nogil
+    cdef double evaluate(self, const double[::1] coef) except? -1 nogil
 
     # Returns the objective; leaves the residual in trial_residual.
-    cdef double offer_coef(self, const double[::1] coef) noexcept nogil
+    cdef double offer_coef(self, const double[::1] coef) except? -1 nogil
+    # For a solver that already has the residual, and the objective there.
+    cdef void offer_evaluated(
+        self, const double[::1] coef, const double[::1] residual, double value
+    ) noexcept nogil
     cdef int offer_dual(self, const double[::1] dual) except -1 nogil
+    # For a solver that already has A' dual.
+    cdef int offer_correlated(
+        self, const double[::1] dual, const double[::1] correlation
+    ) except -1 nogil
     # Offers the coefficients, and the loss's gradient there as the dual point.
     cdef int offer_with_gradient(self, const double[::1] coef) except -1 nogil
+    # Set the coefficients that are too small to matter to 0, if the gap stays within `tol`.
+    cdef int prune(self, double tol) except -1 nogil
+
+    cdef bint needs_repair(self) noexcept nogil
     cdef void keep_trial_dual_if_better(self) noexcept nogil
     cdef int find_weak(self) except -1 nogil
     cdef int repair_dual(self) except -1 nogil

@@ -3,13 +3,13 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
-from .blas cimport (
-    add_gram, axpy, cholesky, cholesky_solve, combine, copy, dot, fill, inner, norm, project,
-)
+from .blas cimport axpy, cholesky_solve, copy, damped_cholesky, fill, inner, norm
+from .columns cimport Cursor, add_column, overlap
 from .penalties.penalty cimport shrink
 
 import numpy as np
 
+# These change the answer, within its tolerance.
 # Relative size of the rounding errors in a product or a sum.
 cdef double ROUNDING = 1e-14
 # An objective below this share of the null loss is an exact fit: nothing is left to divide by.
@@ -17,28 +17,38 @@ cdef double EXACT_FIT = 1e-12
 # A correlation confined to less than this share of norm(column) * norm(dual) is "weakly penalised":
 # scaling the dual point cannot make it feasible at any useful accuracy.
 cdef double WEAK = 1e-5
-cdef Py_ssize_t GRAM_CHUNK = 1024
+# A coefficient's size is that of its term in the fit, over that of the response. One below the
+# first size is dropped if that lowers the objective, and one below the second if `tol` allows it.
+cdef double SMALL_TERM = 1e-4
+cdef double NEGLIGIBLE_TERM = 1e-7
+# Entries of a matrix that any machine has room for.
+cdef double SPARE_ENTRIES = 3e7
 
 
 cdef class Objective:
     def __init__(self, Loss loss, Penalty penalty, double alpha, response, norms, null_value):
         self.loss = loss
-        self.penalty = penalty
-        self.alpha = alpha
         self.response = response
         self.norms = norms
         self.null_value = null_value
-        self.value = INFINITY
-        self.bound = -INFINITY
         self.trusted_correlation = np.empty(penalty.size)
+        self.reprice(penalty, alpha)
+
+    cdef int reprice(self, Penalty penalty, double alpha) except -1:
+        self.penalty, self.alpha = penalty, alpha
+        self.value, self.bound = INFINITY, -INFINITY
+        return 0
 
     cdef double dual_bound(
         self, const double[::1] dual, const double[::1] correlation
     ) noexcept nogil:
-        cdef double noise = ROUNDING * norm(dual), factor, bound
+        cdef double length = norm(dual), size, noise, factor, bound
         cdef Py_ssize_t j
         for j in range(self.penalty.size):
-            self.trusted_correlation[j] = shrink(correlation[j], noise * self.norms[j])
+            # A correlation that should be 0 is forgiven its rounding errors.
+            size = length * self.norms[j]
+            noise = ROUNDING if fabs(correlation[j]) < WEAK * size else 2 * DBL_EPSILON
+            self.trusted_correlation[j] = shrink(correlation[j], noise * size)
         factor = 1 / max(
             1.0, self.loss.gauge(dual),
             self.penalty.dual_norm(self.trusted_correlation) / self.alpha
@@ -62,21 +72,26 @@ cdef class Objective:
 
 
 cdef class Problem(Objective):
-    def __init__(self, loss, penalty, alpha, response, norms, null_value, columns, output=None):
+    def __init__(
+        self, loss, penalty, alpha, response, norms, null_value, columns, feature=None, output=None
+    ):
+        """`columns` may also be an array, with one column a line."""
         super().__init__(loss, penalty, alpha, response, norms, null_value)
-        self.columns = columns
-        self.n_features = self.columns.shape[0]
-        self.output = np.zeros(self.n_features, dtype=np.intp) if output is None else output
-        self.coef, self.correlation, self.trial_correlation, self.weak_step = np.zeros(
-            (4, self.n_features)
-        )
-        self.residual, self.dual, self.trial_residual, self.trial_dual, self.correction = np.zeros(
-            (5, self.loss.size)
-        )
-        self.weak = np.empty(self.n_features, dtype=np.intp)
+        self.columns = columns if isinstance(columns, Columns) else Columns(columns)
+        cdef Py_ssize_t m = self.penalty.size
+        cdef double[:, ::1] by_feature = np.zeros((5, m)), by_row = np.zeros((5, self.loss.size))
+        self.n_features = m
+        self.feature = np.arange(m, dtype=np.intp) if feature is None else feature
+        self.output = np.zeros(m, dtype=np.intp) if output is None else output
+        self.product_work = self.columns.work * m / max(self.columns.n_columns, 1)
+        self.coef, self.trial_coef, self.weak_step = by_feature[0], by_feature[1], by_feature[2]
+        self.correlation, self.trial_correlation = by_feature[3], by_feature[4]
+        self.residual, self.trial_residual, self.correction = by_row[0], by_row[1], by_row[2]
+        self.dual, self.trial_dual = by_row[3], by_row[4]
+        self.weak = np.empty(m, dtype=np.intp)
 
     cdef const double[:, ::1] dense_columns(self):
-        return self.columns
+        return self.columns.toarray()
 
     cdef double[::1] shared_scale(self):
         cdef double[::1] scale = np.empty(self.n_features)
@@ -86,67 +101,96 @@ cdef class Problem(Objective):
         self.penalty.share_scale(scale)
         return scale
 
-    cdef void add_product(
+    cdef int add_product(
         self, const double[::1] coef, double factor, double[::1] out
-    ) noexcept nogil:
-        cdef Py_ssize_t j, n = self.loss.n_samples
+    ) except -1 nogil:
+        cdef Py_ssize_t j = 0, output
+        cdef Cursor cursor
         if self.loss.n_outputs == 1:
-            combine(self.columns, coef, factor, out)
-            return
-        for j in range(self.n_features):
-            if coef[j] != 0:
-                axpy(n, factor * coef[j], &self.columns[j, 0], &out[self.output[j] * n])
+            return self.columns.combine(coef, factor, out)
+        for output in range(self.loss.n_outputs):
+            cursor = self.columns.open(&out[output * self.loss.n_samples])
+            while j < self.n_features and self.output[j] == output:
+                if coef[j] != 0:
+                    add_column(self.columns, self.feature[j], factor * coef[j], &cursor)
+                j += 1
+            self.columns.close(&cursor)
+        return 0
 
-    cdef void correlate(self, const double[::1] dual, double[::1] out) noexcept nogil:
-        cdef Py_ssize_t j, n = self.loss.n_samples
+    cdef int correlate(self, const double[::1] dual, double[::1] out) except -1 nogil:
+        cdef Py_ssize_t j = 0, output
+        cdef Cursor cursor
         if self.loss.n_outputs == 1:
-            project(self.columns, dual, out)
-            return
-        for j in range(self.n_features):
-            out[j] = dot(n, &self.columns[j, 0], &dual[self.output[j] * n])
+            return self.columns.project(dual, out)
+        for output in range(self.loss.n_outputs):
+            cursor = self.columns.open(<double*> &dual[output * self.loss.n_samples])
+            while j < self.n_features and self.output[j] == output:
+                out[j] = overlap(self.columns, self.feature[j], &cursor)
+                j += 1
+        return 0
 
-    cdef double evaluate(self, const double[::1] coef) noexcept nogil:
+    cdef double evaluate(self, const double[::1] coef) except? -1 nogil:
         copy(self.response, self.trial_residual)
         self.add_product(coef, -1, self.trial_residual)
         return self.loss.value(self.trial_residual) + self.alpha * self.penalty.value(coef)
 
-    cdef int curvature_gram(self, const Py_ssize_t[::1] index, double[::1] out) except -1 nogil:
-        cdef Py_ssize_t k, order = index.shape[0], n = self.loss.n_samples, start = 0, stop
-        cdef Py_ssize_t chunk = min(n, 1 + GRAM_CHUNK // self.loss.n_outputs)
-        cdef double[:, ::1] lines
-        with gil:
-            lines = np.empty((order, chunk * self.loss.n_outputs))
-        fill(out[:order * order], 0)
-        while start < n:
-            stop = min(start + chunk, n)
-            for k in range(order):
-                if stop - start < chunk:
-                    fill(lines[k], 0)
-                self.loss.root_times(
-                    self.columns[index[k]], self.output[index[k]], start, stop, lines[k]
-                )
-            add_gram(lines, True, out)
-            start = stop
-        return 0
-
-    cdef double offer_coef(self, const double[::1] coef) noexcept nogil:
+    cdef double offer_coef(self, const double[::1] coef) except? -1 nogil:
         cdef double value = self.evaluate(coef)
+        self.offer_evaluated(coef, self.trial_residual, value)
+        return value
+
+    cdef void offer_evaluated(
+        self, const double[::1] coef, const double[::1] residual, double value
+    ) noexcept nogil:
         # Where the objective is flat to rounding, the later iterate is the more accurate one.
         # The exception is 0, which should not give way to coefficients of the size of rounding.
         cdef double slack = -ROUNDING if self.value == self.null_value else ROUNDING
         if value <= self.value * (1 + slack):
             self.value = value
             copy(coef, self.coef)
-            copy(self.trial_residual, self.residual)
-        return value
+            copy(residual, self.residual)
 
     cdef int offer_dual(self, const double[::1] dual) except -1 nogil:
+        self.correlate(dual, self.trial_correlation)
+        return self.offer_correlated(dual, self.trial_correlation)
+
+    cdef int offer_correlated(
+        self, const double[::1] dual, const double[::1] correlation
+    ) except -1 nogil:
         copy(dual, self.trial_dual)
-        self.correlate(self.trial_dual, self.trial_correlation)
+        copy(correlation, self.trial_correlation)
         self.keep_trial_dual_if_better()
-        if self.find_weak():
+        if self.needs_repair() and self.find_weak():
             self.repair_dual()
             self.keep_trial_dual_if_better()
+        return 0
+
+    cdef int prune(self, double tol) except -1 nogil:
+        cdef Py_ssize_t j, count, tried = 0
+        cdef double size = max(norm(self.response), norm(self.residual)), share = SMALL_TERM
+        cdef double before = self.value, allowed = max(tol, self.gap())
+        while share > NEGLIGIBLE_TERM / 2:
+            count = 0
+            for j in range(self.n_features):
+                self.trial_coef[j] = self.coef[j]
+                if 0 < fabs(self.coef[j]) * self.norms[j] < share * size:
+                    self.trial_coef[j] = 0
+                    count += 1
+            if not count:
+                break
+            share /= 10
+            if count != tried:
+                self.evaluate(self.trial_coef)
+            tried = count
+            self.value = (
+                self.loss.value(self.trial_residual)
+                + self.alpha * self.penalty.value(self.trial_coef)
+            )
+            if self.value <= before or (share < NEGLIGIBLE_TERM / 2 and self.gap() <= allowed):
+                copy(self.trial_coef, self.coef)
+                copy(self.trial_residual, self.residual)
+                break
+            self.value = before
         return 0
 
     cdef void keep_trial_dual_if_better(self) noexcept nogil:
@@ -162,33 +206,54 @@ cdef class Problem(Objective):
         self.loss.gradient(self.trial_residual, self.trial_dual)
         return self.offer_dual(self.trial_dual)
 
+    cdef bint needs_repair(self) noexcept nogil:
+        """Whether a weakly penalised feature in use has a correlation beyond its limit."""
+        cdef Py_ssize_t j
+        cdef double length = norm(self.trial_dual), limit
+        for j in range(self.n_features):
+            if self.coef[j] != 0:
+                limit = self.alpha * self.penalty.correlation_limit(j)
+                if limit < WEAK * length * self.norms[j] and (
+                    fabs(self.trusted_correlation[j]) > limit or not self.penalty.separable
+                ):
+                    return True
+        return False
+
     cdef int find_weak(self) except -1 nogil:
         """List the weakly penalised features in use, factor their Gram matrix, and count them."""
         cdef Py_ssize_t j, count = 0
         cdef bint changed = self.loss.curved
-        cdef double level = WEAK * norm(self.trial_dual) / self.alpha, ridge = 1e-14
+        cdef double weak_limit = WEAK * norm(self.trial_dual) / self.alpha
         for j in range(self.n_features):
-            if self.coef[j] != 0 and self.penalty.correlation_limit(j) < level * self.norms[j]:
+            if self.coef[j] != 0 and self.penalty.correlation_limit(j) < weak_limit * self.norms[j]:
                 changed |= count >= self.n_weak or self.weak[count] != j
                 self.weak[count] = j
                 count += 1
         changed |= count != self.n_weak
         # Far more of them than rows leave nothing of the dual point, at a great cost.
-        self.n_weak = count = count if count <= 2 * self.loss.size + 100 else 0
+        if count > 2 * self.loss.size + 100:
+            count = 0
+        # The Gram matrix of sparse columns must not outgrow them by much.
+        if <double> count * count > 4 * self.product_work + SPARE_ENTRIES:
+            count = 0
+        self.n_weak = count
         if count and changed:
             with gil:
                 self.weak_factor = np.empty(count * count)
-            while ridge < 1:
-                self.curvature_gram(self.weak[:count], self.weak_factor)
-                if cholesky(self.weak_factor, count, ridge):
-                    return 1
-                ridge *= 100
-            self.n_weak = 0
+                if self.curvature is None:
+                    self.curvature = Curvature(self.loss.n_samples, self.loss.n_outputs)
+            if self.loss.curved:
+                self.loss.curvature(self.curvature.weights)
+            self.curvature.gram(
+                self.columns, self.feature, self.output, self.weak[:count], &self.weak_factor[0]
+            )
+            if not damped_cholesky(self.weak_factor, count, ROUNDING):
+                self.n_weak = 0
         return self.n_weak > 0
 
     cdef int repair_dual(self) except -1 nogil:
         """Move the trial dual point the least that makes it feasible for the weak features."""
-        cdef Py_ssize_t _, j, k, n = self.loss.n_samples
+        cdef Py_ssize_t _, j, k
         cdef double noise = ROUNDING * norm(self.trial_dual) / 2
         cdef bint feasible
         # The normal equations are inexact, so refine.
@@ -202,13 +267,12 @@ cdef class Problem(Objective):
             if feasible:
                 break
             cholesky_solve(self.weak_factor, self.n_weak, self.weak_step)
-            fill(self.correction, 0)
+            fill(self.trial_coef, 0)
             for k in range(self.n_weak):
-                j = self.weak[k]
-                axpy(
-                    n, self.weak_step[k], &self.columns[j, 0], &self.correction[self.output[j] * n]
-                )
-            self.loss.weigh(self.correction)
+                self.trial_coef[self.weak[k]] = self.weak_step[k]
+            fill(self.correction, 0)
+            self.add_product(self.trial_coef, 1, self.correction)
+            self.curvature.times(self.correction)
             axpy(self.loss.size, -1, &self.correction[0], &self.trial_dual[0])
             self.correlate(self.trial_dual, self.trial_correlation)
         return 0

@@ -1,25 +1,25 @@
 """X as the core sees it: centred, scaled and weighted, all implicitly."""
 
-import os
-from typing import Protocol
+import copy
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._core import scan
+from .._core.columns import Columns
+from .._utils.memory import allocate
 from .._utils.statistics import Rows
 from .._utils.threads import map_parts, split_range
 from .._utils.typing import Array, Index
 from .sources import Source
+from .sparse_columns import MOST_DENSITY, can_be_sparse, common_values, differences
 
-# Arrays of the working set's size that a solver holds at once.
-_WORKING_COPIES = 4
-
-
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return np.inf
+# These change only the speed.
+# A dense X is copied whole into sparse columns if they take at most this share of its bytes.
+_MOST_RESIDENT_SHARE = 0.4
+# Beyond this many deviations from a column's centre, centring afterwards would lose digits.
+_FAR_FROM_CENTRE = 1e3
 
 
 def column_moments(source: Source, rows: Rows) -> tuple[Array, Array]:
@@ -41,17 +41,16 @@ class DesignMatrix(Protocol):
 
     # The norm of each column.
     norms: Array
-    # The cost of `correlate`, in entries of a cached matrix-vector product.
+    # The cost of `correlate`, and of a product with one held column, in entries of a cached
+    # matrix-vector product.
     scan_work: float
+    column_work: float
 
     def correlate(self, dual: Array) -> Array:
         """Return A' dual."""
 
-    def columns(self, index: Index) -> Array:
-        """Return these columns as the rows of a new array."""
-
-    def allocate(self, n_columns: int) -> Array:
-        """Return room for this many columns, or raise a MemoryError that gives a remedy."""
+    def held_columns(self, index: Index) -> Columns:
+        """Return these columns (ascending) of one output, for a solver to work on."""
 
 
 class Design:
@@ -73,9 +72,9 @@ class Design:
         self.gain = 1 / self.on_usable(scale)
         self.norms = np.sqrt(rows.count) * self.on_usable(deviation) * self.gain
         self.scan_work = source.scan_work
-        self._cancels = bool(
-            (np.abs(self.on_usable(centre)) > 1e3 * self.on_usable(deviation)).any()
-        )
+        self.column_work = min(rows.count, 50 + source.scan_work / source.n_columns)
+        distance = np.abs(self.on_usable(centre))
+        self._cancels = bool((distance > _FAR_FROM_CENTRE * self.on_usable(deviation)).any())
 
     @classmethod
     def build(cls, source: Source, rows: Rows, centred: bool, scale: bool | Array) -> "Design":
@@ -90,6 +89,20 @@ class Design:
         design.spread = std
         return design
 
+    def without(self, excluded: Array) -> "Design":
+        """Return the design in which the masked columns of X are not usable either."""
+        stay = ~self.on_usable(excluded)
+        if stay.all():
+            return self
+        design = copy.copy(self)
+        design.usable, design._all_usable = self.usable[stay], False
+        design.gain, design.norms = self.gain[stay], self.norms[stay]
+        return design
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy does without the compiled columns, which cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "_resident"}
+
     def on_usable(self, values: Array) -> Array:
         return values if self._all_usable else values[..., self.usable]
 
@@ -102,24 +115,64 @@ class Design:
         return result
 
     def correlate(self, dual: Array) -> Array:
+        if self._resident is not None:
+            return self._resident.products(dual)
         vector = self.rows.on_all_rows(dual if self.rows.uniform else dual * self.rows.root)
         product = self.on_usable(self.source.correlate(vector, self.centre, self._cancels))
         product *= self.gain
         return product
 
-    def allocate(self, n_columns: int) -> Array:
-        needed = 8.0 * _WORKING_COPIES * n_columns * self.rows.count
-        if needed > 1e8 and needed > _physical_memory():
-            raise MemoryError(
-                f"Solving on {n_columns} features of {self.rows.count} rows needs about "
-                f"{needed / 1e9:.0f} GB, more than this machine has. Use a larger alpha, and "
-                "keep sieve=True."
-            )
-        return np.empty((n_columns, self.rows.count))
+    @cached_property
+    def _resident(self) -> Columns | None:
+        """All columns, if X is a tall, dense array of mostly dummies: passes then skip it."""
+        X = self.source.X
+        tall = 0 < len(self.usable) <= 2 * self.rows.count
+        if not (tall and isinstance(X, np.ndarray) and can_be_sparse(X, self.rows)):
+            return None
+        everything = np.arange(len(self.usable), dtype=np.intp)
+        common, density = self._densities(everything)
+        size = np.where(density <= MOST_DENSITY, 12 * density, 8).sum() * self.rows.count
+        if size > _MOST_RESIDENT_SHARE * max(X.nbytes, min(8 * X.size, 1e8)):
+            return None
+        return self._fetch(everything, common, density <= MOST_DENSITY)
+
+    def _densities(self, index: Index) -> tuple[Array, Array]:
+        original = self.usable[index]
+        common, density = common_values(self.source.X, self.rows, original)
+        far = np.abs(common - self.centre[original]) > 3 * self.deviation[original]
+        return common, np.where(far, 1.0, density)
+
+    def held_columns(self, index: Index) -> Columns:
+        if self._resident is not None:
+            whole = len(index) == len(self.usable)
+            return self._resident if whole else self._resident.take(index)
+        if not can_be_sparse(self.source.X, self.rows):
+            return Columns(self.columns(index))
+        common, density = self._densities(index)
+        return self._fetch(index, common, density <= MOST_DENSITY)
+
+    def _fetch(self, index: Index, common: Array, thin: Array) -> Columns:
+        """`thin` marks the columns to hold sparsely."""
+        dense = self.columns(index[~thin])
+        if not thin.any():
+            return Columns(dense)
+        original, gain, root = self.usable[index], self.gain[index], self.rows.root
+        values, row, start = differences(self.source.X, self.rows, original[thin], common[thin])
+        counts = np.zeros(len(index) + 1, dtype=np.intp)
+        counts[1:][thin] = np.diff(start)
+        values *= np.repeat(gain, counts[1:])
+        if not self.rows.uniform:
+            values *= root[row]
+        line = np.where(thin, -1, np.cumsum(~thin, dtype=np.intp) - 1)
+        shift = np.where(thin, (self.centre[original] - common) * gain, 0.0)
+        row = row.astype(np.intc, copy=False)
+        return Columns(dense, line, np.cumsum(counts), row, values, shift, root)
 
     def columns(self, index: Index) -> Array:
         """Return these columns as the rows of a new array."""
-        out = self.allocate(len(index))
+        out = allocate(len(index), self.rows.count)
+        if not len(index):
+            return out
         original = self.usable[index]
         values, position = self.source.fetch(original)
         centre, gain = self.centre[original], self.gain[index]
@@ -139,27 +192,24 @@ class StackedDesign:
     def __init__(self, design: Design, n_outputs: int, intercept: bool) -> None:
         self._design, self._n_outputs, self._intercept = design, n_outputs, intercept
         own = np.append(design.norms, np.full(int(intercept), np.sqrt(design.rows.count)))
-        self._width = len(own)
         self.norms = np.tile(own, n_outputs)
-        self.scan_work = n_outputs * design.scan_work
-
-    def allocate(self, n_columns: int) -> Array:
-        return self._design.allocate(n_columns)
+        self.scan_work, self.column_work = n_outputs * design.scan_work, design.column_work
 
     def correlate(self, dual: Array) -> Array:
-        parts = []
-        for output in dual.reshape(self._n_outputs, -1):
-            parts.append(self._design.correlate(output))
-            if self._intercept:
-                parts.append(np.atleast_1d(self._design.rows.root @ output))
-        return np.concatenate(parts)
+        design, outputs = self._design, dual.reshape(self._n_outputs, -1)
+        result = np.empty((self._n_outputs, len(self.norms) // self._n_outputs))
+        if self._intercept:
+            result[:, -1] = outputs @ design.rows.root
+        for own, output in zip(result, outputs, strict=True):
+            own[: len(design.usable)] = design.correlate(output)
+        return result.ravel()
 
-    def columns(self, index: Index) -> Array:
-        feature = index % self._width
-        real = feature < len(self._design.usable)
-        out = self.allocate(len(index))
-        out[~real] = self._design.rows.root
-        if real.any():
-            distinct, repeat = np.unique(feature[real], return_inverse=True)
-            out[real] = self._design.columns(distinct)[repeat]
-        return out
+    def held_columns(self, index: Index) -> Columns:
+        if index[-1] < len(self._design.usable):
+            return self._design.held_columns(index)
+        ones = Columns(self._design.rows.root[None])
+        if len(index) == 1:
+            return ones
+        return self._design.held_columns(index[:-1]).take(
+            np.arange(len(index), dtype=np.intp), ones
+        )

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..._core.solvers.active_set import ActiveSet
+from ..._core.solvers.augmented_lagrangian import AugmentedLagrangian
+from ..._core.solvers.dual_newton import DualNewton
 from ..._core.solvers.first_order import CoordinateDescent, ProximalGradient
-from ..._core.solvers.newton import AugmentedLagrangian, DualNewton
 from ..._core.solvers.proximal_newton import ProximalNewton
 from ..._core.solvers.simplex import Simplex
 from ..._core.solvers.solver import Relay, Solver

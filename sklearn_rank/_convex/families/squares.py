@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._core.losses.loss import SqrtLoss, SquaredLoss
+from ..._core.losses.radial import SqrtLoss, SquaredLoss
 from ..._utils.statistics import Rows, root_mean_square
 from ..._utils.typing import Array
 from . import solver_plans

@@ -3,7 +3,7 @@
 cimport cython
 from libc.math cimport INFINITY, exp, fabs, log, log1p, sqrt
 
-from ..blas cimport max_abs
+from ..blas cimport copy, max_abs
 from .loss cimport Loss
 
 import numpy as np
@@ -41,11 +41,11 @@ cdef class Likelihood(Loss):
 cdef class BinomialLoss(Likelihood):
     """Two classes, with one logit: that of class 1."""
 
-    cdef double[::1] root_curvature
+    cdef double[::1] row_curvature
 
     def __init__(self, root, label):
         super().__init__(root, label, 1)
-        self.root_curvature = np.ones(self.size)
+        self.row_curvature = np.ones(self.size)
 
     cdef double value(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t i
@@ -65,7 +65,7 @@ cdef class BinomialLoss(Likelihood):
             wrong = (1 if error > 0 else odds) / (1 + odds)
             right = (odds if error > 0 else 1) / (1 + odds)
             dual[i] = sign * self.root[i] * wrong / self.size
-            self.root_curvature[i] = sqrt((wrong * max(right, LEAST_CURVATURE) + TINY) / self.size)
+            self.row_curvature[i] = (wrong * max(right, LEAST_CURVATURE) + TINY) / self.size
 
     cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil:
         cdef Py_ssize_t i
@@ -77,23 +77,20 @@ cdef class BinomialLoss(Likelihood):
             )
         return total / self.size
 
-    cdef void weigh(self, double[::1] x) noexcept nogil:
-        cdef Py_ssize_t i
-        for i in range(self.size):
-            x[i] *= self.root_curvature[i] * self.root_curvature[i]
+    cdef void curvature(self, double[::1] weights) noexcept nogil:
+        copy(self.row_curvature, weights)
 
     cdef void root_times(
-        self, const double[::1] column, Py_ssize_t output, Py_ssize_t start, Py_ssize_t stop,
-        double[::1] out,
+        self, const double[::1] column, Py_ssize_t output, double[::1] out
     ) noexcept nogil:
         cdef Py_ssize_t i
-        for i in range(start, stop):
-            out[i - start] = self.root_curvature[i] * column[i]
+        for i in range(self.size):
+            out[i] = sqrt(self.row_curvature[i]) * column[i]
 
     cdef void root_solve(self, double[::1] x) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(self.size):
-            x[i] /= self.root_curvature[i]
+            x[i] /= sqrt(self.row_curvature[i])
 
 
 @cython.final
@@ -103,12 +100,12 @@ cdef class MultinomialLoss(Likelihood):
     With s the square roots of a row's probabilities, its curvature has the root (I - s s') diag(s).
     """
 
-    cdef double[:, ::1] root_probability
+    cdef double[:, ::1] probability
     cdef double[::1] odds
 
     def __init__(self, root, label, Py_ssize_t n_classes):
         super().__init__(root, label, n_classes)
-        self.root_probability = np.full((n_classes, self.n_samples), 1 / sqrt(n_classes))
+        self.probability = np.full((n_classes, self.n_samples), 1.0 / n_classes)
         self.odds = np.empty(n_classes)
 
     cdef double row_loss(self, const double[::1] residual, Py_ssize_t i) noexcept nogil:
@@ -151,7 +148,7 @@ cdef class MultinomialLoss(Likelihood):
             self.odds[label] = max(self.odds[label], LEAST_CURVATURE)
             total = wrong + self.odds[label]
             for k in range(self.n_outputs):
-                self.root_probability[k, i] = sqrt(self.odds[k] / total + TINY)
+                self.probability[k, i] = self.odds[k] / total + TINY
 
     cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil:
         cdef Py_ssize_t i, k, n = self.n_samples
@@ -166,34 +163,27 @@ cdef class MultinomialLoss(Likelihood):
             total += self.root[i] * self.root[i] * (row + complement_x_log_x(wrong))
         return total / n
 
-    cdef void weigh(self, double[::1] x) noexcept nogil:
+    cdef void curvature(self, double[::1] weights) noexcept nogil:
         cdef Py_ssize_t i, k, n = self.n_samples
-        cdef double mean, origin
-        for i in range(n):
-            # Measured from the label's entry, so that a probability near 1 does not cancel.
-            origin = x[self.label[i] * n + i]
-            mean = 0
-            for k in range(self.n_outputs):
-                self.odds[k] = self.root_probability[k, i] * self.root_probability[k, i]
-                mean += self.odds[k] * (x[k * n + i] - origin)
-            for k in range(self.n_outputs):
-                x[k * n + i] = self.odds[k] * (x[k * n + i] - origin - mean) / n
+        cdef double scale = 1 / sqrt(n)
+        for k in range(self.n_outputs):
+            for i in range(n):
+                weights[k * n + i] = scale * self.probability[k, i]
 
     cdef void root_times(
-        self, const double[::1] column, Py_ssize_t output, Py_ssize_t start, Py_ssize_t stop,
-        double[::1] out,
+        self, const double[::1] column, Py_ssize_t output, double[::1] out
     ) noexcept nogil:
-        cdef Py_ssize_t i, k
-        cdef double own, scale = 1 / sqrt(self.n_samples)
+        cdef Py_ssize_t i, k, n = self.n_samples
+        cdef double own
         for k in range(self.n_outputs):
-            for i in range(start, stop):
-                own = self.root_probability[output, i]
-                out[k * (stop - start) + i - start] = scale * column[i] * own * (
-                    (k == output) - own * self.root_probability[k, i]
+            for i in range(n):
+                own = self.probability[output, i]
+                out[k * n + i] = column[i] * sqrt(own / n) * (
+                    (k == output) - sqrt(own * self.probability[k, i])
                 )
 
     cdef void root_solve(self, double[::1] x) noexcept nogil:
         cdef Py_ssize_t i, k
         for k in range(self.n_outputs):
             for i in range(self.n_samples):
-                x[k * self.n_samples + i] *= sqrt(self.n_samples) / self.root_probability[k, i]
+                x[k * self.n_samples + i] *= sqrt(self.n_samples / self.probability[k, i])

@@ -14,9 +14,9 @@ cdef class Loss:
     # outputs sees them one after another: size = n_outputs * n_samples.
     # A loss owns scratch space: one object serves one thread.
     cdef readonly Py_ssize_t size, n_samples, n_outputs
-    # A radial loss depends on the residual's norm alone, is smooth away from 0, and implements
-    # `coordinate_minimum` and `divisor`. A curved one has a curvature that varies.
-    cdef readonly bint radial, curved
+    # Every loss has `value`, `gradient`, `gauge` and `conjugate`. These flags say which of the
+    # further sections below it offers, and a solver refuses a loss that lacks what it needs.
+    cdef readonly bint has_prox, radial, curved
 
     cdef double value(self, const double[::1] residual) noexcept nogil
     # The subgradient of least norm. Also the point at which the curvature is then taken.
@@ -26,6 +26,7 @@ cdef class Loss:
     # f*(factor * dual), for factor <= 1 / gauge(dual).
     cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil
 
+    # With `has_prox`:
     # out = prox of step * f at `point`, and dual = (point - out) / step, free of cancellation.
     cdef void prox(
         self, const double[::1] point, double step, double[::1] out, double[::1] dual,
@@ -34,6 +35,7 @@ cdef class Loss:
     # The step at which the prox moves a residual like this one by about its own spread.
     cdef double natural_step(self, const double[::1] residual) noexcept nogil
 
+    # A `radial` loss depends on the residual's norm alone, and is smooth away from 0:
     # The b >= 0 that minimises f(r - b x) + penalty(b), from overlap = x'r >= 0, x'x and r'r.
     cdef double coordinate_minimum(
         self, double overlap, double column_squares, double residual_squares, Coordinate penalty
@@ -41,14 +43,16 @@ cdef class Loss:
     # The s at which the gradient is r / s, where r'r = unexplained + s^2 * pull; else infinity.
     cdef double divisor(self, double unexplained, double pull) noexcept nogil
 
-    # The curvature D = R'R: the Hessian of a curved loss, and the identity for the others.
-    # x <- D x
-    cdef void weigh(self, double[::1] x) noexcept nogil
-    # R times the vector that is `column` in one output and 0 in the others, for the samples
-    # start:stop; n_outputs * (stop - start) entries.
+    # A `curved` loss is smooth. Its Hessian D = R'R is taken where `gradient` was last called:
+    # Write D as the `weights` of a Curvature (see gram.pxd).
+    cdef void curvature(self, double[::1] weights) noexcept nogil
+    # out = R times the vector that is `column` in one output and 0 in the others.
     cdef void root_times(
-        self, const double[::1] column, Py_ssize_t output, Py_ssize_t start, Py_ssize_t stop,
-        double[::1] out,
+        self, const double[::1] column, Py_ssize_t output, double[::1] out
     ) noexcept nogil
     # x <- a solution w of R'w = x, for x a gradient.
     cdef void root_solve(self, double[::1] x) noexcept nogil
+
+
+# For a method that a loss does not offer.
+cdef double not_offered(const char* method) except? -1 nogil

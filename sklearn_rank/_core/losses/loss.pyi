@@ -14,9 +14,3 @@ class Loss:
     def prox_at(
         self, point: NDArray[Any], step: float
     ) -> tuple[NDArray[Any], NDArray[Any], Jacobian]: ...
-
-class SquaredLoss(Loss):
-    def __init__(self, n_samples: int) -> None: ...
-
-class SqrtLoss(Loss):
-    def __init__(self, n_samples: int, allowance: float = ...) -> None: ...

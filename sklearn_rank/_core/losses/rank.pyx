@@ -23,6 +23,7 @@ cdef class RankLoss(Loss):
         """`root` holds the square roots of the weights scaled to average 1; `total` is S."""
         cdef Py_ssize_t n = root.shape[0]
         super().__init__(n)
+        self.has_prox = True
         self.root = root
         self.weighted = np.any(np.asarray(root) != 1)
         self.factor = 2 * total / (total - 1) / n / n
@@ -103,7 +104,7 @@ cdef class RankLoss(Loss):
         cdef double[::1] key = self.sorter.key
         cdef Py_ssize_t[::1] order = self.sorter.order
         cdef Py_ssize_t b, k, i, first, stop
-        cdef double level, mean_score, mean_offset
+        cdef double pooled, mean_score, mean_offset
         self.rank(point)
         for k in range(self.size):
             self.shifted[k] = key[k] - step * self.score[k]
@@ -122,10 +123,10 @@ cdef class RankLoss(Loss):
                 mean_offset += self.weight[k] * (key[k] - key[first])
             mean_score /= self.isotonic.mass[b]
             mean_offset /= self.isotonic.mass[b]
-            level = self.isotonic.total[b] / self.isotonic.mass[b]
+            pooled = self.isotonic.total[b] / self.isotonic.mass[b]
             for k in range(first, stop):
                 i = order[k]
-                out[i] = self.root[i] * level
+                out[i] = self.root[i] * pooled
                 dual[i] = self.root[i] * (mean_score + (key[k] - key[first] - mean_offset) / step)
                 jacobian.add(i, self.root[i])
             jacobian.close(1, 0)

@@ -1,14 +1,26 @@
-"""Adaptive sieving: solve on a few columns, check all of them, and add those that violate."""
+"""Adaptive sieving: solve on a few columns, check all of them, and add those that violate.
+
+Problem: minimise loss(y - A b) + alpha * penalty(b), where A is too wide to hand to a solver.
+
+Update (Yuan, Lin, Sun and Toh, 2023): solve with b held at 0 outside a working set I, take the dual
+point u of that reduced problem, and form A'u on all columns. Add to I the features that A'u pushes
+hardest away from 0. While the gap is large, idle features also leave; after that I only grows, so
+the loop ends.
+
+Stop: when u, scaled into the dual set of the whole problem, gives a relative gap of at most `tol`.
+
+Names: `coef` is b, `dual` is u, `correlation` is A'u, and `working_set.index` is I.
+"""
 
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY
 
 from ..losses.loss cimport Loss
-from .enhanced cimport least_violating_dual
 from ..penalties.penalty cimport Penalty
 from ..problem cimport Objective, Problem
 from ..solvers.solver cimport Solver
+from .enhanced cimport least_violating_dual
 from .working_set cimport WorkingSet
 
 from collections import namedtuple
@@ -19,58 +31,79 @@ Solution = namedtuple(
     "Solution", "coef dual correlation residual objective gap stats", defaults=[None] * 6
 )
 
+# These change only the speed.
+# A round adds at most this many features, or this share of the nonzero ones if that is more.
 cdef Py_ssize_t LEAST_ROOM = 30
+cdef double ROOM_SHARE = 0.6
+# It may also add as many as cost, in one product, 1 / this of a check of all columns.
+cdef double PRODUCTS_PER_CHECK = 300
 # Dropping features stops at this gap, which guarantees termination.
 cdef double DROP_ABOVE = 1e-3
+# A round that may still lack features aims for this share of the whole problem's gap.
+cdef double ROUGH_SHARE = 0.35
+# Along a path, a new working set also takes features that would enter at this share of alpha, up
+# to this share of its size. It then lasts for several levels, and so do the solver's factors.
+cdef double LOOK_AHEAD = 0.6
+cdef double LOOK_AHEAD_ROOM = 0.4
+# A tall design within these sizes is held whole, which spares every check.
+cdef Py_ssize_t FEW_COLUMNS = 32
+cdef double FEW_ENTRIES = 2e6
 # On a working set this small, further digits cost next to nothing.
 cdef Py_ssize_t POLISH_ENTRIES = 5000
 cdef double POLISH_WORK = 2e6
 
+NO_MEMBERS = np.empty(0, dtype=np.intp)
+
 
 @cython.final
 cdef class Sieve:
-    """Minimises loss(response - A coef) + alpha * penalty(coef) for a design A.
+    """`mode` is True, False (all columns at once) or "enhanced".
 
-    `mode` is True, False (all columns at once) or "enhanced". The columns fetched for one solve
-    are kept for the next. `report`, if given, receives each round's number, size and gap.
+    One solve's reduced problem serves the next for as long as it has the features needed.
+    `report`, if given, receives each round's number, size and gap.
     """
 
     cdef WorkingSet working_set
     cdef Loss loss
     cdef object design, response, mode, report
-    cdef double null_value
+    cdef double null_value, check_work
+    cdef bint holds_all
     cdef Solver solver
-    # The state of the current solve; `dual` and `correlation` are the latest, `certificate` the
-    # best.
     cdef Objective whole
     cdef Problem reduced
+    # Whether the solver has been started in this solve, and whether this one follows another.
+    cdef bint started, on_path
+    # `dual` and `correlation` are the latest, and `certificate` is the best such pair.
     cdef object coef, residual, dual, correlation, certificate
 
     def __init__(self, design, Loss loss, response, mode=True, report=None):
+        cdef Py_ssize_t size = len(design.norms)
         self.design, self.loss, self.response = design, loss, response
         self.mode, self.report = mode, report
-        self.working_set = WorkingSet(design)
-        self.null_value = loss.value(response)
+        self.working_set = WorkingSet(design, loss.n_outputs)
+        self.null_value, self.check_work = loss.value(response), design.scan_work
+        self.holds_all = not mode or (
+            size <= min(FEW_COLUMNS, loss.n_samples // 4) and size * loss.n_samples <= FEW_ENTRIES
+        )
 
     def solve(self, Penalty penalty, double alpha, Solver solver, double tol, max_iter, start=None):
         """Return the `Solution`. `start` is one too, of which only `coef` is needed."""
         cdef Py_ssize_t first_iter = solver.n_iter, first_newton = solver.newton_steps
         cdef Py_ssize_t last_iter = first_iter + max_iter, rounds = 0, largest = 0, before
         cdef double drop_below = INFINITY, gap
-        cdef bint grew, drop
+        cdef bint grew, drop, first
         self.solver = solver
         tol = max(tol, DBL_EPSILON)
         self.begin(penalty, alpha, start)
         while penalty.size and (gap := self.whole.gap()) > tol and solver.n_iter < last_iter:
-            drop = gap > DROP_ABOVE and self.whole.value < drop_below
+            drop = gap > DROP_ABOVE and self.whole.value < drop_below and not self.on_path
             drop_below = self.whole.value * (1 - 1e-9)
+            first = not self.started
             # While the reduced problem's own gap explains the whole one, no feature is missing.
-            grew = (
-                self.reduced is None or solver.stalled or gap > 1.5 * self.reduced.gap()
-            ) and self.grow(drop)
+            grew = (first or solver.stalled or gap > 1.5 * self.reduced.gap()) and self.grow(drop)
             before = solver.n_iter
             self.solve_reduced(gap, tol, grew, last_iter)
-            if not grew and solver.n_iter == before:
+            if not (grew or first) and solver.n_iter == before:
                 break
             self.take_coef()
             self.check(self.reduced)
@@ -79,7 +112,7 @@ cdef class Sieve:
             largest = max(largest, self.reduced.n_features)
             if self.report is not None:
                 self.report(rounds, self.reduced.n_features, self.whole.gap())
-        if self.reduced is not None and self.whole.gap() <= tol:
+        if self.started and self.whole.gap() <= tol:
             self.polish(tol, last_iter)
         stats = {
             "n_iter": solver.n_iter - first_iter,
@@ -92,20 +125,20 @@ cdef class Sieve:
         )
 
     cdef begin(self, Penalty penalty, double alpha, start):
-        cdef Problem problem
-        self.whole = Objective(
-            self.loss, penalty, alpha, self.response, self.design.norms, self.null_value
-        )
-        self.reduced = self.certificate = None
+        """Take the better of the start and 0, and a dual point for it."""
+        self.reprice(penalty, alpha)
+        self.started, self.on_path = False, start is not None and self.reduced is not None
+        self.certificate = None
         self.coef, self.residual = np.zeros(penalty.size), self.response
         self.whole.value = self.null_value
-        if start is not None and len(support := np.flatnonzero(start.coef)):
-            self.working_set.assign(np.union1d(self.working_set.index, support))
-            problem = self.restrict(self.working_set)
-            problem.offer_coef(start.coef[self.working_set.index])
-            if problem.value < self.null_value:
-                self.coef, self.residual = start.coef.copy(), np.asarray(problem.residual)
-                self.whole.value = problem.value
+        if start is not None and len(support := start.coef.nonzero()[0]):
+            if self.holds_all:
+                self.hold(np.arange(penalty.size, dtype=np.intp))
+            elif not self.working_set.covers(support):
+                self.hold(np.union1d(self.working_set.index, support))
+            self.offer_coef(self.reduced, start.coef[self.working_set.index])
+            if self.reduced.value < self.null_value:
+                self.take_coef()
             else:
                 start = None
         if start is None or start.dual is None:
@@ -113,86 +146,119 @@ cdef class Sieve:
         else:
             self.offer(start.dual, start.correlation)
 
+    cdef reprice(self, Penalty penalty, double alpha):
+        if self.whole is None:
+            self.whole = Objective(
+                self.loss, penalty, alpha, self.response, self.design.norms, self.null_value
+            )
+        elif self.reduced is not None and penalty is self.whole.penalty:
+            self.reduced.reprice(self.reduced.penalty, alpha)
+        elif self.reduced is not None:
+            self.reduced.reprice(penalty.restrict(self.working_set.index), alpha)
+        self.whole.reprice(penalty, alpha)
+
+    cdef bint hold(self, index) except -1:
+        """Make these features the reduced problem's, and return whether that is a change."""
+        if not self.working_set.assign(index):
+            return False
+        self.reduced = self.restrict(self.working_set)
+        return True
+
     cdef Problem restrict(self, WorkingSet working_set):
         index = working_set.index
         return Problem(
             self.loss, self.whole.penalty.restrict(index), self.whole.alpha, self.response,
-            self.design.norms[index], self.null_value, working_set.columns,
-            index // (self.whole.penalty.size // self.loss.n_outputs),
+            self.design.norms[index], self.null_value, working_set.held, working_set.feature,
+            working_set.output,
         )
 
-    cdef Problem restart(self, WorkingSet working_set):
-        """The problem on a working set, holding the current primal and dual points."""
-        cdef Problem problem = self.restrict(working_set)
-        cdef const double[::1] coef = self.coef[working_set.index], dual = self.dual
+    cdef offer_coef(self, Problem problem, const double[::1] coef):
         with nogil:
             problem.offer_coef(coef)
-            problem.offer_dual(dual)
-        return problem
+
+    cdef hand_points_to(self, Problem problem, index):
+        """Give a reduced problem the current primal and dual points."""
+        cdef const double[::1] coef = self.coef[index], residual = self.residual
+        cdef const double[::1] dual = self.dual, correlation = self.correlation[index]
+        cdef double value = self.whole.value
+        with nogil:
+            problem.offer_evaluated(coef, residual, value)
+            problem.offer_correlated(dual, correlation)
 
     cdef propose(self, bint drop):
-        if not self.mode:
-            return np.arange(self.whole.penalty.size)
+        if self.holds_all:
+            return np.arange(self.whole.penalty.size, dtype=np.intp)
+        cdef Py_ssize_t nonzero = np.count_nonzero(self.coef)
         # The further a warm start is from the solution, the more features will enter on the way.
-        distance = 0
-        if self.reduced is None and self.whole.penalty.separable and self.coef.any():
+        cdef double distance = 0
+        if not self.started and self.whole.penalty.separable and nonzero:
             distance = min(10 * self.whole.gap(), 1)
-        # Where a check is dear, columns are cheap in comparison: take many at once.
-        room = max(
-            LEAST_ROOM, int(0.6 * (1 + distance) * np.count_nonzero(self.coef)),
-            int(self.design.scan_work / self.loss.n_samples / 300),
-        )
-        # The members left from another solve have no claim to stay.
-        members = self.working_set.index[:0 if self.reduced is None else None]
+        cdef double cheap = self.check_work / self.design.column_work / PRODUCTS_PER_CHECK
+        cdef double share = ROOM_SHARE * (1 + distance) * nonzero
+        cdef Py_ssize_t room = max(LEAST_ROOM, <Py_ssize_t> max(share, cheap / self.loss.n_outputs))
+        # A feature that an earlier solve held is judged like any other.
+        members = self.working_set.index if self.started else NO_MEMBERS
         return self.working_set.choose(
             self.whole.penalty, (1 - 0.2 * distance) * self.whole.alpha, self.coef,
             self.correlation, room, members, drop,
         )
 
     cdef bint grow(self, bint drop) except -1:
-        """Revise the working set; if that gives a new reduced problem, start the solver on it."""
-        changed = self.working_set.assign(self.propose(drop))
-        if not changed and self.reduced is not None:
-            return False
-        self.reduced = self.restart(self.working_set)
-        self.solver.attach(self.reduced)
-        return True
+        """Revise the working set, and return whether it has changed. Start the solver if so, or
+        if this is the first round.
+        """
+        cdef bint changed = False
+        wanted = self.propose(drop)
+        cdef Py_ssize_t size = len(wanted)
+        if not self.on_path or self.holds_all:
+            changed = self.hold(wanted)
+        elif len(self.working_set.index) > 2 * size + LEAST_ROOM:
+            changed = self.hold(wanted)
+        elif not self.working_set.covers(wanted):
+            changed = self.hold(self.working_set.choose(
+                self.whole.penalty, LOOK_AHEAD * self.whole.alpha, self.coef, self.correlation,
+                <Py_ssize_t> (LEAST_ROOM / 3 + LOOK_AHEAD_ROOM * size), wanted, False,
+            ))
+        if changed or not self.started:
+            self.hand_points_to(self.reduced, self.working_set.index)
+            self.solver.start_on(self.reduced)
+            self.started = True
+        return changed
 
     cdef solve_reduced(self, double gap, double tol, bint grew, Py_ssize_t last_iter):
         # Even under a tiny tol, check for missing features before chasing the last digits.
         cdef double final = max(tol / 2, 1e-7 * gap, DBL_EPSILON)
-        cdef double check_work = self.design.scan_work
-        cdef bint rough = (
-            grew and self.mode is True and self.reduced.n_features < self.whole.penalty.size
-        )
+        cdef bint whole = self.reduced.n_features == self.whole.penalty.size
+        cdef bint rough = grew and self.mode is True and not whole and not self.on_path
         with nogil:
             # More accuracy is wasted if features are missing, but each check costs a pass over X.
-            self.solver.run(max(0.35 * gap, final) if rough else final, last_iter, INFINITY)
-            self.solver.run(final, last_iter, self.solver.work + check_work)
+            self.solver.run(max(ROUGH_SHARE * gap, final) if rough else final, last_iter, INFINITY)
+            self.solver.run(final, last_iter, self.solver.work + self.check_work)
 
     cdef take_coef(self):
-        self.coef[self.working_set.index] = self.reduced.coef
-        self.residual = np.array(self.reduced.residual)
+        self.coef[self.working_set.index] = as_array(self.reduced.coef)
+        self.residual = as_array(self.reduced.residual)
         self.whole.value = self.reduced.value
 
     cdef check(self, Problem problem, index=None):
         """Test a reduced problem's dual point against all columns."""
-        dual = np.array(problem.dual)
+        dual, own = as_array(problem.dual), as_array(problem.correlation)
         if problem.n_features == self.whole.penalty.size:
-            return self.offer(dual, np.array(problem.correlation))
-        known = (dual == self.dual).all()
+            return self.offer(dual, own, problem.bound)
+        known = dual[0] == self.dual[0] and (dual == self.dual).all()
         correlation = self.correlation.copy() if known else self.design.correlate(dual)
         # These were centred before the product, so they are the more accurate.
-        correlation[self.working_set.index if index is None else index] = problem.correlation
+        correlation[self.working_set.index if index is None else index] = own
         self.offer(dual, correlation)
 
-    cdef offer(self, dual, correlation):
+    cdef offer(self, dual, correlation, double bound=INFINITY):
+        """`correlation` and `bound` are found if they are not given."""
         self.dual = dual
         self.correlation = self.design.correlate(dual) if correlation is None else correlation
         cdef const double[::1] dual_view = self.dual, correlation_view = self.correlation
-        cdef double bound
-        with nogil:
-            bound = self.whole.dual_bound(dual_view, correlation_view)
+        if bound == INFINITY:
+            with nogil:
+                bound = self.whole.dual_bound(dual_view, correlation_view)
         if bound >= self.whole.bound:
             self.whole.bound = bound
             self.certificate = self.dual, self.correlation
@@ -201,23 +267,39 @@ cdef class Sieve:
         """Replace the dual point by the optimal one that the likely violators object to least."""
         if self.mode != "enhanced" or self.whole.gap() <= tol:
             return
-        cdef WorkingSet wider = WorkingSet(self.design)
-        wider.index, wider.columns = self.working_set.index, self.working_set.columns
-        if not wider.assign(self.propose(False)):
+        wanted = self.propose(False)
+        if self.working_set.covers(wanted):
             return
-        cdef Problem problem = self.restart(wider)
+        cdef WorkingSet wider = WorkingSet(self.design, self.loss.n_outputs)
+        wider.fetched, wider.held = self.working_set.fetched, self.working_set.held
+        wider.assign(wanted)
+        cdef Problem problem = self.restrict(wider)
+        self.hand_points_to(problem, wanted)
         dual = least_violating_dual(problem)
         if dual is not None:
             plain = self.dual, self.correlation
             problem.offer_dual(dual)
-            self.check(problem, wider.index)
+            self.check(problem, wanted)
             # The new point is only nearly optimal, so it can hide every violator.
-            if len(self.propose(False)) == len(self.working_set.index):
+            if self.working_set.covers(self.propose(False)):
                 self.dual, self.correlation = plain
 
     cdef polish(self, double tol, Py_ssize_t last_iter):
-        """A lower objective keeps the certificate valid, so this needs no further check."""
-        if self.reduced.n_features * self.loss.size <= POLISH_ENTRIES:
-            with nogil:
+        """The certificate holds for any coefficients, so this needs no further check."""
+        cdef double value = self.reduced.value, bound
+        with nogil:
+            if self.reduced.n_features * self.loss.size <= POLISH_ENTRIES:
                 self.solver.run(max(1e-6 * tol, 1e-14), last_iter, self.solver.work + POLISH_WORK)
+            bound, self.reduced.bound = self.reduced.bound, self.whole.bound
+            self.reduced.prune(tol)
+            self.reduced.bound = bound
+        if self.reduced.value != value or self.reduced.n_features <= POLISH_ENTRIES:
             self.take_coef()
+
+
+cdef as_array(const double[::1] values):
+    """Return a copy. NumPy's own conversion of a memory view is several times slower."""
+    result = np.empty(values.shape[0])
+    cdef double[::1] out = result
+    out[:] = values
+    return result

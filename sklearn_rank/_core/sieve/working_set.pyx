@@ -2,96 +2,113 @@
 
 cimport cython
 
-from ..blas cimport copy
-from ..ordering cimport select
+from ..ordering cimport admission_score
 
 import numpy as np
 
-# A feature within this share of entering the model is worth holding.
+# A feature within this share of entering the model is worth holding. It changes only the speed.
 cdef double NEARLY = 0.95
+
+# The states of a feature while a working set is chosen.
+cdef enum:
+    OUTSIDE = 0
+    INSIDE = 1
+    LEAVING = 2
 
 
 @cython.final
 cdef class WorkingSet:
-    def __init__(self, design):
+    def __init__(self, design, Py_ssize_t n_outputs=1):
         self.design = design
         self.norms = design.norms
-        self.index = np.empty(0, dtype=np.intp)
-        self.score, self.candidates = np.empty((2, self.norms.shape[0]))
+        self.width = self.norms.shape[0] // n_outputs
+        self.index = self.fetched = np.empty(0, dtype=np.intp)
+        self.score, self.scratch = np.empty(self.norms.shape[0]), np.empty(self.norms.shape[0])
+
+    @property
+    def columns(self):
+        """The held columns, as the lines of an array."""
+        return self.held.toarray()
+
+    cdef bint covers(self, const Py_ssize_t[::1] index) except -1:
+        cdef const Py_ssize_t[::1] own = self.index
+        cdef Py_ssize_t k, found = 0
+        for k in range(own.shape[0]):
+            found += found < index.shape[0] and own[k] == index[found]
+        return found == index.shape[0]
 
     cdef bint assign(self, index) except -1:
-        cdef const Py_ssize_t[::1] new = index, old = self.index
-        cdef Py_ssize_t[::1] source = np.empty_like(index)
-        cdef Py_ssize_t k, position = 0, n_fresh = 0
-        cdef const double[:, ::1] held, fresh
-        cdef double[:, ::1] merged
-        for k in range(new.shape[0]):
-            while position < old.shape[0] and old[position] < new[k]:
-                position += 1
-            source[k] = position if position < old.shape[0] and old[position] == new[k] else -1
-            n_fresh += source[k] < 0
-        if n_fresh == 0 and new.shape[0] == old.shape[0]:
+        if len(index) == len(self.index) and self.covers(index):
             return False
-        if n_fresh == new.shape[0]:
-            self.columns = self.design.columns(index) if n_fresh else None
+        if self.width == self.norms.shape[0]:
+            self.fetch(index)
         else:
-            held = self.columns
-            if n_fresh:
-                fresh = self.design.columns(index[np.asarray(source) < 0])
-            self.columns = merged = self.design.allocate(new.shape[0])
-            with nogil:
-                position = 0
-                for k in range(new.shape[0]):
-                    if source[k] >= 0:
-                        copy(held[source[k]], merged[k])
-                    else:
-                        copy(fresh[position], merged[k])
-                        position += 1
+            self.output, columns = np.divmod(index, self.width)
+            self.fetch(np.unique(columns))
+            self.feature = np.searchsorted(self.fetched, columns)
         self.index = index
         return True
 
+    cdef fetch(self, wanted):
+        cdef const Py_ssize_t[::1] new = wanted, old = self.fetched
+        cdef Py_ssize_t k, at = 0, n_fresh = 0
+        position, missing = np.empty_like(wanted), np.empty_like(wanted)
+        cdef Py_ssize_t[::1] source = position, fresh = missing
+        for k in range(new.shape[0]):
+            while at < old.shape[0] and old[at] < new[k]:
+                at += 1
+            if at < old.shape[0] and old[at] == new[k]:
+                source[k] = at
+            else:
+                source[k], fresh[n_fresh] = old.shape[0] + n_fresh, new[k]
+                n_fresh += 1
+        if n_fresh == new.shape[0]:
+            self.held = self.design.held_columns(wanted) if n_fresh else None
+        elif n_fresh:
+            self.held = self.held.take(position, self.design.held_columns(missing[:n_fresh]))
+        elif new.shape[0] < old.shape[0]:
+            self.held = self.held.take(position)
+        self.fetched = wanted
+
     cdef Py_ssize_t score_outsiders(
         self, Penalty penalty, double alpha, const double[::1] coef, const double[::1] correlation,
-        const unsigned char[::1] inside,
+        unsigned char[::1] inside, bint drop,
     ) noexcept nogil:
+        """Leave a positive score on the outsiders that would enter, and count them."""
         cdef Py_ssize_t j, count = 0
         penalty.pressure(coef, correlation, alpha, self.score)
         for j in range(penalty.size):
-            if self.score[j] > 0 and not inside[j] and coef[j] == 0:
+            if inside[j] or coef[j] != 0:
+                inside[j] = LEAVING if drop and coef[j] == 0 and not self.score[j] > 0 else INSIDE
+                self.score[j] = 0
+            elif self.score[j] > 0:
+                count += 1
                 if penalty.separable:
                     self.score[j] /= self.norms[j]
-                self.candidates[count] = -self.score[j]
-                count += 1
         return count
 
     cdef choose(
         self, Penalty penalty, double alpha, const double[::1] coef, const double[::1] correlation,
         Py_ssize_t room, const Py_ssize_t[::1] members, bint drop,
     ):
-        mask = np.zeros(penalty.size, dtype=np.uint8)
-        cdef unsigned char[::1] inside = mask
+        mask = np.zeros(penalty.size, dtype=np.bool_)
+        cdef unsigned char[::1] inside = mask.view(np.uint8)
         cdef Py_ssize_t j, k, count, tied_room = room
-        cdef double cutoff = 0
+        cdef double cutoff
         with nogil:
             for k in range(members.shape[0]):
-                inside[members[k]] = True
-            count = self.score_outsiders(penalty, NEARLY * alpha, coef, correlation, inside)
+                inside[members[k]] = INSIDE
+            count = self.score_outsiders(penalty, NEARLY * alpha, coef, correlation, inside, drop)
             if not count and not penalty.separable:
                 # Coupled features can enter at alpha although they stay out just below it.
-                count = self.score_outsiders(penalty, alpha, coef, correlation, inside)
-                drop = False
-            if count > room:
-                cutoff = -select(self.candidates[:count], room - 1)
+                count = self.score_outsiders(penalty, alpha, coef, correlation, inside, False)
+            cutoff = admission_score(self.score, room, self.scratch) if count > room else 0.0
             for j in range(penalty.size):
-                if coef[j] != 0:
-                    inside[j] = True
-                elif inside[j]:
-                    inside[j] = not drop or self.score[j] > 0
-                elif self.score[j] > cutoff:
-                    inside[j] = True
-                elif cutoff and self.score[j] == cutoff:
+                if cutoff and self.score[j] == cutoff:
                     # Coupled features with one score enter together; duplicates need not.
                     inside[j] = tied_room > 0 or not penalty.separable
                     tied_room -= 1
-        index = np.flatnonzero(mask.view(bool))
-        return index if len(index) else np.arange(1)
+                else:
+                    inside[j] = (inside[j] == INSIDE) | (self.score[j] > cutoff)
+        index = mask.nonzero()[0]
+        return index if len(index) else np.zeros(1, dtype=np.intp)

@@ -3,7 +3,8 @@
 cimport cython
 from libc.math cimport copysign, fabs, log, sqrt
 
-from ..blas cimport add_gram, axpy, cholesky, cholesky_solve, combine, copy, dot, fill, inner
+from ..blas cimport add_gram, cholesky, cholesky_solve, combine, copy, fill, inner
+from ..columns cimport Cursor, add_column, overlap as overlap_with
 from ..jacobian cimport Jacobian
 from ..losses.loss cimport Coordinate
 from ..problem cimport Problem
@@ -57,9 +58,10 @@ cdef class CoordinateDescent(FirstOrder):
 
     cdef Py_ssize_t sweep(self, bint nonzero_only) except -1 nogil:
         """Update each coefficient once; return how many are nonzero."""
-        cdef Py_ssize_t j, n = self.residual.shape[0], visited = 0, nonzero = 0
+        cdef Py_ssize_t j, visited = 0, nonzero = 0
         cdef double squares = inner(self.residual, self.residual), old, new, overlap, length
         cdef Coordinate penalty
+        cdef Cursor residual = self.problem.columns.open(&self.residual[0])
         for j in range(self.problem.n_features):
             old = self.coef[j]
             if nonzero_only and old == 0:
@@ -70,7 +72,7 @@ cdef class CoordinateDescent(FirstOrder):
             penalty.threshold *= self.problem.alpha
             penalty.ridge *= self.problem.alpha
             # Both as they would be with this coefficient at 0.
-            overlap = dot(n, &self.problem.columns[j, 0], &self.residual[0]) + old * length
+            overlap = overlap_with(self.problem.columns, j, &residual) + old * length
             squares = max(squares + old * (2 * overlap - old * length), 0.0)
             new = 0
             if length > 0 and (overlap > 0 or not penalty.positive):
@@ -80,9 +82,10 @@ cdef class CoordinateDescent(FirstOrder):
                 squares -= new * (2 * overlap - new * length)
                 nonzero += 1
             if new != old:
-                axpy(n, old - new, &self.problem.columns[j, 0], &self.residual[0])
+                add_column(self.problem.columns, j, old - new, &residual)
                 self.coef[j] = new
-        self.spend((visited + nonzero) * (n + 50.0))
+        self.problem.columns.close(&residual)
+        self.spend((visited + nonzero) * (self.problem.product_work / self.coef.shape[0] + 50))
         return nonzero
 
     cdef int extrapolate(self) except -1 nogil:
@@ -107,7 +110,7 @@ cdef class CoordinateDescent(FirstOrder):
 
     cdef int step(self) except -1 nogil:
         cdef Py_ssize_t j, k, nonzero = 0
-        cdef double n = self.residual.shape[0], work = self.work, before = self.problem.gap()
+        cdef double work = self.work, before = self.problem.gap()
         for k in range(DEPTH):
             copy(self.coef, self.moves[k])
             nonzero = self.sweep(k > 0)
@@ -120,7 +123,7 @@ cdef class CoordinateDescent(FirstOrder):
         copy(self.problem.residual, self.residual)
         self.sweep(True)
         self.problem.offer_with_gradient(self.coef)
-        self.spend(n * (self.problem.n_features + 3 * nonzero))
+        self.spend(self.problem.product_work * (1 + 3.0 * nonzero / self.problem.n_features))
         self.judge(before, self.work - work, nonzero)
         return 0
 
@@ -172,7 +175,7 @@ cdef class ProximalGradient(FirstOrder):
             self.problem.penalty.prox(self.point, self.steps, self.trial, self.jacobian)
             copy(self.problem.response, self.trial_residual)
             self.problem.add_product(self.trial, -1, self.trial_residual)
-            self.spend(m * (2.0 * self.residual.shape[0] + 100))
+            self.spend(2 * self.problem.product_work + 100 * m)
             bound = start * (1 + 1e-14)
             for j in range(m):
                 change = self.trial[j] - self.ahead[j]

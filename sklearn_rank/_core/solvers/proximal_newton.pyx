@@ -3,13 +3,14 @@
 cimport cython
 from libc.math cimport INFINITY, sqrt
 
-from ..blas cimport cholesky, combine, copy, inner, norm, triangular_solve
+from ..blas cimport combine, copy, damped_cholesky, inner, norm, triangular_solve
+from ..gram cimport Curvature
 from ..problem cimport Problem
 from .solver cimport Solver
 
 import numpy as np
 
-from ..losses.loss import SquaredLoss
+from ..losses.radial import SquaredLoss
 
 cdef Py_ssize_t MAX_MODEL_ITERATIONS = 100
 
@@ -29,6 +30,9 @@ cdef class ProximalNewton(Solver):
     def __init__(self, Solver model_solver):
         self.model_solver = model_solver
 
+    cdef bint accepts(self, Problem problem):
+        return problem.loss.curved
+
     cdef int attach(self, Problem problem) except -1:
         Solver.attach(self, problem)
         self.dual = np.empty(problem.loss.size)
@@ -43,28 +47,29 @@ cdef class ProximalNewton(Solver):
         cdef double[::1] response = np.empty(n_rows), norms = np.empty(m), gram
         cdef Py_ssize_t[::1] everything = np.arange(m, dtype=np.intp)
         # SquaredLoss divides by its number of rows.
-        cdef double gain = sqrt(n_rows), ridge = 1e-12
+        cdef double gain = sqrt(n_rows)
+        cdef Curvature curvature = Curvature(problem.loss.n_samples, problem.loss.n_outputs)
+        cdef double[::1] column = np.empty(problem.loss.n_samples)
         gram = np.empty(m * m if m < problem.loss.size else 0)
         with nogil:
             problem.loss.gradient(problem.residual, self.dual)
             problem.correlate(self.dual, self.correlation)
             if m < problem.loss.size:
-                while ridge < 1:
-                    problem.curvature_gram(everything, gram)
-                    if cholesky(gram, m, ridge):
-                        break
-                    ridge *= 100
+                problem.loss.curvature(curvature.weights)
+                curvature.gram(
+                    problem.columns, problem.feature, problem.output, everything, &gram[0]
+                )
+                damped_cholesky(gram, m, 1e-12)
                 for j in range(m):
                     for i in range(j + 1):
                         columns[j, i] = gram[i * m + j]
                 copy(self.correlation, response)
                 triangular_solve(&gram[0], m, m, True, &response[0])
-                self.spend(problem.loss.size * (m / 12.0 + 2) * m)
+                self.spend(problem.loss.n_samples * (m / 12.0 + 2) * m)
             else:
                 for j in range(m):
-                    problem.loss.root_times(
-                        problem.columns[j], problem.output[j], 0, problem.loss.n_samples, columns[j]
-                    )
+                    problem.columns.write(problem.feature[j], 0, column.shape[0], &column[0])
+                    problem.loss.root_times(column, problem.output[j], columns[j])
                 problem.loss.root_solve(self.dual)
                 copy(self.dual, response)
             for i in range(n_rows):

@@ -16,6 +16,7 @@ cdef class Solver:
     cdef int idle_steps
     cdef double reference_gap
 
+    # Whether the loss and the penalty offer what this method needs. `attach` refuses them if not.
     cdef bint accepts(self, Problem problem)
     # About how much work a problem takes, if its solution has this many nonzero coefficients.
     cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
@@ -23,6 +24,13 @@ cdef class Solver:
     cdef double alternative(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
     # Start on a problem, from its best points.
     cdef int attach(self, Problem problem) except -1
+    # Start again on the same problem. Its columns and response are as before, but its penalty,
+    # alpha and best points may all have changed. By default this is `attach`.
+    cdef int resume(self) except -1
+    # `resume` if this is the problem that the solver last worked on, and else `attach`.
+    cdef int start_on(self, Problem problem) except -1
+    # Whether what it has kept from this problem makes it a better start than its predecessors.
+    cdef bint is_primed(self, Problem problem)
     # One iteration, whose result is offered to the problem.
     cdef int step(self) except -1 nogil
     # Iterate until the gap is at most `target`, `n_iter` reaches its limit, another step like the

@@ -5,16 +5,20 @@ from libc.math cimport INFINITY
 
 from ..blas cimport check_signals
 
+# These change only the speed: a solver that has stalled hands over, or the fit warns.
 # Iterations without progress after which a solver has stalled.
 cdef int PATIENCE = 20
-# A smaller relative fall in the objective is no progress.
+# It is progress if the gap falls to this share, or the objective by this share of the gap.
+cdef double GAP_PROGRESS = 0.99
+cdef double VALUE_PROGRESS = 1e-3
+# A smaller relative fall in the objective is rounding.
 cdef double ROUNDING = 1e-13
 cdef double WORK_BETWEEN_SIGNAL_CHECKS = 5e7
 
 
 cdef class Solver:
     cdef bint accepts(self, Problem problem):
-        return True
+        return problem.loss.has_prox
 
     cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil:
         return INFINITY
@@ -27,14 +31,29 @@ cdef class Solver:
         )
 
     cdef int attach(self, Problem problem) except -1:
+        if not self.accepts(problem):
+            raise TypeError(
+                f"{type(self).__name__} cannot solve {type(problem.loss).__name__} with "
+                f"{type(problem.penalty).__name__}."
+            )
         self.problem = problem
         self.stalled = False
+        self.step_work = 0
         self.idle_steps = 0
         self.reference_gap = problem.gap()
         return 0
 
+    cdef int resume(self) except -1:
+        return self.attach(self.problem)
+
+    cdef int start_on(self, Problem problem) except -1:
+        return self.resume() if problem is self.problem else self.attach(problem)
+
+    cdef bint is_primed(self, Problem problem):
+        return False
+
     cdef int step(self) except -1 nogil:
-        return 0
+        raise NotImplementedError
 
     cdef int run(self, double target, Py_ssize_t max_iter, double max_work) except -1 nogil:
         cdef double value, work
@@ -48,8 +67,9 @@ cdef class Solver:
             self.step_work = self.work - work
             self.n_iter += 1
             self.idle_steps += 1
-            if self.problem.gap() < 0.99 * self.reference_gap or (
-                self.problem.value < (1 - max(1e-3 * self.problem.gap(), ROUNDING)) * value
+            if self.problem.gap() < GAP_PROGRESS * self.reference_gap or (
+                self.problem.value
+                < (1 - max(VALUE_PROGRESS * self.problem.gap(), ROUNDING)) * value
             ):
                 self.reference_gap = self.problem.gap()
                 self.idle_steps = 0
@@ -69,7 +89,7 @@ cdef class Solver:
 cdef class Relay(Solver):
     """Runs solvers in turn: when one stalls, the next takes over.
 
-    Each new problem starts with the first again.
+    Each solve starts with the first again, unless a later one is primed for its problem.
     """
 
     cdef list solvers
@@ -78,17 +98,29 @@ cdef class Relay(Solver):
     def __init__(self, list solvers):
         self.solvers = solvers
 
+    cdef bint accepts(self, Problem problem):
+        cdef Solver solver
+        for solver in self.solvers:
+            if solver.accepts(problem):
+                return True
+        return False
+
     cdef int attach(self, Problem problem) except -1:
-        cdef Solver solver, first = None
+        cdef Solver solver, first = None, primed = None
         Solver.attach(self, problem)
         for solver in reversed(self.solvers):
             if solver.accepts(problem):
                 solver.successor, first = first, solver
-        return self.hand_over(first)
+                if solver.is_primed(problem):
+                    primed = solver
+        return self.hand_over(first if primed is None else primed)
 
     cdef int hand_over(self, Solver solver) except -1:
+        cdef double work
         while solver is not None:
-            solver.attach(self.problem)
+            work = solver.work
+            solver.start_on(self.problem)
+            self.work += solver.work - work
             self.current = solver
             if not solver.stalled:
                 return 0

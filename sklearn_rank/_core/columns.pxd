@@ -1,0 +1,78 @@
+cimport cython
+
+from .blas cimport axpy, dot
+
+
+cdef struct Cursor:
+    # A vector to which single columns are added: values + shift * root. Keeping the shift apart
+    # lets a sparse column touch only its own entries. `total` is the vector's product with root.
+    double* values
+    double shift, total
+
+
+@cython.final
+cdef class Columns:
+    # Columns of a design, as the solvers reach them. Column j is either the line `line[j]` of
+    # `dense` or, if that is -1, a sparse vector less shift[j] * root, where `root` holds the roots
+    # of the row weights. The sparse vector has the entries start[j]:start[j + 1] of `row` and
+    # `value`. Lines are in the order of their columns. Columns never change.
+    cdef readonly Py_ssize_t n_columns, n_rows, n_dense
+    # The cost of one product, in entries of a dense one.
+    cdef readonly double work
+    cdef const double[:, ::1] dense
+    cdef const Py_ssize_t[::1] line, start
+    cdef const int[::1] row
+    cdef const double[::1] value, shift, root
+    # Each column's product with root, if any column is sparse, and root's with itself.
+    cdef double[::1] total
+    cdef double root_squares
+
+    # out[j] = column j . x
+    cdef int project(self, const double[::1] x, double[::1] out) except -1 nogil
+    # out += factor * sum_j coef[j] * column j
+    cdef int combine(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil
+    # out = the rows first:stop of column j
+    cdef void write(
+        self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t stop, double* out
+    ) noexcept nogil
+
+    # Between `open` and `close`, reach the vector only by `overlap` and `add_column`.
+    cdef Cursor open(self, double* values) noexcept nogil
+    cdef void close(self, Cursor* cursor) noexcept nogil
+
+    cdef void project_part(
+        self, const double* x, double* out, Py_ssize_t first, Py_ssize_t stop
+    ) noexcept nogil
+    cdef void combine_part(
+        self, const double* coef, double factor, double* out, Py_ssize_t first, Py_ssize_t stop
+    ) noexcept nogil
+    cdef Py_ssize_t first_entry(self, Py_ssize_t j, Py_ssize_t row) noexcept nogil
+
+
+cdef inline double overlap(Columns columns, Py_ssize_t j, const Cursor* x) noexcept nogil:
+    """Return column j . x."""
+    cdef Py_ssize_t k
+    cdef double even = 0, odd = 0
+    if columns.line[j] >= 0:
+        even = dot(columns.n_rows, &columns.dense[columns.line[j], 0], x.values)
+        return even + x.shift * columns.total[j]
+    for k in range(columns.start[j], columns.start[j + 1] - 1, 2):
+        even += columns.value[k] * x.values[columns.row[k]]
+        odd += columns.value[k + 1] * x.values[columns.row[k + 1]]
+    if (columns.start[j + 1] - columns.start[j]) & 1:
+        k = columns.start[j + 1] - 1
+        even += columns.value[k] * x.values[columns.row[k]]
+    return even + odd + x.shift * columns.total[j] + columns.shift[j] * (
+        x.shift * columns.root_squares - x.total
+    )
+
+
+cdef inline void add_column(Columns columns, Py_ssize_t j, double factor, Cursor* x) noexcept nogil:
+    """x += factor * column j."""
+    cdef Py_ssize_t k
+    if columns.line[j] >= 0:
+        axpy(columns.n_rows, factor, &columns.dense[columns.line[j], 0], x.values)
+    for k in range(columns.start[j], columns.start[j + 1]):
+        x.values[columns.row[k]] += factor * columns.value[k]
+    x.shift -= factor * columns.shift[j]
+    x.total += factor * columns.total[j]

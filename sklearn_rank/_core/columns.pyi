@@ -1,0 +1,24 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+class Columns:
+    n_columns: int
+    work: float
+    def __init__(
+        self,
+        dense: NDArray[Any],
+        line: NDArray[Any] | None = ...,
+        start: NDArray[Any] | None = ...,
+        row: NDArray[Any] | None = ...,
+        value: NDArray[Any] | None = ...,
+        shift: NDArray[Any] | None = ...,
+        root: NDArray[Any] | None = ...,
+    ) -> None: ...
+    def products(self, x: NDArray[Any]) -> NDArray[Any]: ...
+    def toarray(self) -> NDArray[Any]: ...
+    def take(self, position: NDArray[Any], more: Columns | None = ...) -> Columns: ...
+
+def uncommon_entries(
+    X: NDArray[Any], rows: NDArray[Any], columns: NDArray[Any], common: NDArray[Any]
+) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]: ...

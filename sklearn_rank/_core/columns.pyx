@@ -1,0 +1,234 @@
+"""The columns of a working set: each dense, or sparse with implicit centring."""
+
+cimport cython
+from libc.string cimport memcpy, memset
+
+from .blas cimport add_tile_product, axpy, combine as combine_lines, dot, strided_product
+
+import numpy as np
+
+from .._utils.memory import allocate
+from .._utils.threads import map_parts, split_range
+
+# These change only the speed.
+# A sparse entry costs about as much as this many dense ones.
+cdef double SPARSE_WORK = 5
+# A product of less work is over before another thread has woken.
+cdef double THREADED_WORK = 3e6
+# The parts of a threaded product. Their number is fixed, so that threads never change a sum.
+cdef int N_PARTS = 4
+
+
+@cython.final
+cdef class Columns:
+    def __init__(self, dense, line=None, start=None, row=None, value=None, shift=None, root=None):
+        """Given only `dense`, the columns are its lines."""
+        self.dense = dense
+        self.n_dense, self.n_rows = self.dense.shape[0], self.dense.shape[1]
+        self.n_columns = self.n_dense if line is None else len(line)
+        self.work = <double> self.n_dense * self.n_rows
+        self.total = np.zeros(self.n_columns)
+        if self.n_dense == self.n_columns:
+            self.line = np.arange(self.n_dense, dtype=np.intp)
+            self.start = np.zeros(self.n_dense + 1, dtype=np.intp)
+            self.shift = self.total
+            return
+        self.line, self.start, self.row, self.value = line, start, row, value
+        self.shift, self.root = shift, root
+        self.work += SPARSE_WORK * (self.row.shape[0] + 2 * self.n_columns) + 2 * self.n_rows
+        self.root_squares = dot(self.n_rows, &self.root[0], &self.root[0])
+        self.total = self.products(root)
+
+    cdef Cursor open(self, double* values) noexcept nogil:
+        if self.n_dense == self.n_columns:
+            return Cursor(values, 0, 0)
+        return Cursor(values, 0, dot(self.n_rows, &self.root[0], values))
+
+    cdef void close(self, Cursor* cursor) noexcept nogil:
+        if cursor.shift:
+            axpy(self.n_rows, cursor.shift, &self.root[0], cursor.values)
+        cursor.shift = 0
+
+    cdef int project(self, const double[::1] x, double[::1] out) except -1 nogil:
+        if self.work >= THREADED_WORK:
+            with gil:
+                project_in_threads(self, x, out)
+        elif self.n_columns:
+            self.project_part(&x[0], &out[0], 0, self.n_columns)
+        return 0
+
+    cdef void project_part(
+        self, const double* x, double* out, Py_ssize_t first, Py_ssize_t stop
+    ) noexcept nogil:
+        """For the columns first:stop."""
+        cdef Py_ssize_t j, n = self.n_rows
+        cdef Cursor cursor = self.open(<double*> x)
+        if self.n_dense == self.n_columns:
+            strided_product(&self.dense[first, 0], stop - first, n, n, False, x, out + first)
+            return
+        for j in range(first, stop):
+            out[j] = overlap(self, j, &cursor)
+
+    cdef int combine(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil:
+        if self.work >= THREADED_WORK and 4 * self.n_dense * self.n_rows > self.work:
+            with gil:
+                combine_in_threads(self, coef, factor, out)
+        elif self.n_dense == self.n_columns:
+            combine_lines(self.dense, coef, factor, out)
+        else:
+            self.combine_part(&coef[0], factor, &out[0], 0, self.n_rows)
+        return 0
+
+    cdef void combine_part(
+        self, const double* coef, double factor, double* out, Py_ssize_t first, Py_ssize_t stop
+    ) noexcept nogil:
+        """For the rows first:stop."""
+        cdef Py_ssize_t j, k, n_used = 0
+        cdef double shift = 0, weight
+        if self.n_dense == self.n_columns:
+            for j in range(self.n_columns):
+                n_used += coef[j] != 0
+            if 2 * n_used > self.n_columns:
+                add_tile_product(
+                    &self.dense[0, first], self.n_dense, stop - first, self.n_rows, factor, coef,
+                    out + first,
+                )
+                return
+        for j in range(self.n_columns):
+            weight = factor * coef[j]
+            if weight == 0:
+                continue
+            if self.line[j] >= 0:
+                axpy(stop - first, weight, &self.dense[self.line[j], first], out + first)
+                continue
+            shift -= weight * self.shift[j]
+            for k in range(self.first_entry(j, first), self.first_entry(j, stop)):
+                out[self.row[k]] += weight * self.value[k]
+        if shift:
+            axpy(stop - first, shift, &self.root[first], out + first)
+
+    cdef inline Py_ssize_t first_entry(self, Py_ssize_t j, Py_ssize_t row) noexcept nogil:
+        """Return where the entries of a sparse column from this row on begin."""
+        cdef Py_ssize_t low = self.start[j], high = self.start[j + 1], middle
+        if row == self.n_rows:
+            return high
+        while row and low < high:
+            middle = (low + high) // 2
+            if self.row[middle] < row:
+                low = middle + 1
+            else:
+                high = middle
+        return low
+
+    cdef void write(
+        self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t stop, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t k
+        if self.line[j] >= 0:
+            memcpy(out, &self.dense[self.line[j], first], (stop - first) * sizeof(double))
+            return
+        memset(out, 0, (stop - first) * sizeof(double))
+        axpy(stop - first, -self.shift[j], &self.root[first], out)
+        for k in range(self.first_entry(j, first), self.first_entry(j, stop)):
+            out[self.row[k] - first] += self.value[k]
+
+    def products(self, const double[::1] x):
+        """Return each column's product with x."""
+        result = np.empty(self.n_columns)
+        cdef double[::1] out = result
+        with nogil:
+            self.project(x, out)
+        return result
+
+    def toarray(self):
+        """Return the columns as the lines of an array, which must not be changed."""
+        cdef Py_ssize_t j
+        if self.n_dense == self.n_columns:
+            return self.dense.base
+        result = allocate(self.n_columns, self.n_rows)
+        cdef double[:, ::1] out = result
+        with nogil:
+            for j in range(self.n_columns):
+                self.write(j, 0, self.n_rows, &out[j, 0])
+        return result
+
+    def take(self, const Py_ssize_t[::1] position, Columns more=None):
+        """Return the columns at these positions, where those of `more` follow this object's."""
+        cdef Py_ssize_t j, k, size, count = position.shape[0], n_dense = 0
+        cdef Py_ssize_t[::1] line, start
+        cdef double[::1] shift = np.empty(count)
+        cdef Columns source
+        line, start = np.empty(count, dtype=np.intp), np.zeros(count + 1, dtype=np.intp)
+        root = None
+        for k in range(count):
+            j = position[k]
+            source, j = (self, j) if j < self.n_columns else (more, j - self.n_columns)
+            line[k] = n_dense if source.line[j] >= 0 else -1
+            n_dense += source.line[j] >= 0
+            start[k + 1] = start[k] + source.start[j + 1] - source.start[j]
+            shift[k] = source.shift[j]
+            if line[k] < 0 and root is None:
+                root = source.root
+        lines = allocate(n_dense, self.n_rows)
+        cdef double[:, ::1] dense = lines
+        cdef int[::1] row = np.empty(start[count], dtype=np.intc)
+        cdef double[::1] value = np.empty(start[count])
+        for k in range(count):
+            j, size = position[k], start[k + 1] - start[k]
+            source, j = (self, j) if j < self.n_columns else (more, j - self.n_columns)
+            if line[k] >= 0:
+                source.write(j, 0, self.n_rows, &dense[line[k], 0])
+            elif size:
+                memcpy(&row[start[k]], &source.row[source.start[j]], size * sizeof(int))
+                memcpy(&value[start[k]], &source.value[source.start[j]], size * sizeof(double))
+        return Columns(lines, line, start, row, value, shift, root)
+
+
+cdef project_in_threads(Columns columns, const double[::1] x, double[::1] out):
+    cdef const double* vector = &x[0]
+    cdef double* result = &out[0]
+
+    def project(part):
+        cdef Py_ssize_t first = part.start, stop = part.stop
+        with nogil:
+            columns.project_part(vector, result, first, stop)
+
+    map_parts(project, split_range(columns.n_columns, N_PARTS))
+
+
+cdef combine_in_threads(Columns columns, const double[::1] coef, double factor, double[::1] out):
+    cdef const double* weights = &coef[0]
+    cdef double* result = &out[0]
+
+    def add(part):
+        cdef Py_ssize_t first = part.start, stop = part.stop
+        with nogil:
+            columns.combine_part(weights, factor, result, first, stop)
+
+    map_parts(add, split_range(columns.n_rows, N_PARTS))
+
+
+def uncommon_entries(
+    const double[:, :] X, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns,
+    const double[::1] common,
+):
+    """Return the entries of X[rows][:, columns] - common that are not 0, as CSR arrays."""
+    cdef Py_ssize_t i = 0, k, count = 0, width = columns.shape[0]
+    cdef Py_ssize_t[::1] start = np.zeros(rows.shape[0] + 1, dtype=np.intp)
+    cdef int[::1] column
+    cdef double[::1] value
+    positions, values = np.empty(0, dtype=np.intc), np.empty(0)
+    while i < rows.shape[0]:
+        room = 2 * count + width * (1 + rows.shape[0] // 16)
+        positions = np.concatenate([positions[:count], np.empty(room - count, dtype=np.intc)])
+        values = np.concatenate([values[:count], np.empty(room - count)])
+        column, value = positions, values
+        with nogil:
+            while i < rows.shape[0] and count + width <= value.shape[0]:
+                for k in range(width):
+                    # Counting instead of branching, which could not be predicted.
+                    column[count], value[count] = <int> k, X[rows[i], columns[k]] - common[k]
+                    count += value[count] != 0
+                i += 1
+                start[i] = count
+    return values[:count], positions[:count], np.asarray(start)

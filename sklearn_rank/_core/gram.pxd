@@ -1,0 +1,51 @@
+cimport cython
+
+from .columns cimport Columns
+
+
+@cython.final
+cdef class Curvature:
+    # A positive semidefinite matrix D that couples only the outputs of one row. With one output
+    # it is diag(weights), which start at 1. With several, row i has the quadratic form
+    # sum_{k < l} w_k w_l (x_k - x_l)^2, for w_k = weights[k * n_samples + i].
+    cdef Py_ssize_t n_samples, n_outputs
+    cdef double[::1] weights
+
+    # x <- D x
+    cdef void times(self, double[::1] x) noexcept nogil
+    # The upper triangle of A' D A on the columns `index` (ascending) of A, whose column j is the
+    # column feature[j] of `columns` on the output output[j].
+    cdef int gram(
+        self, Columns columns, const Py_ssize_t[::1] feature, const Py_ssize_t[::1] output,
+        const Py_ssize_t[::1] index, double* out,
+    ) except -1 nogil
+    cdef void own_roots(
+        self, Py_ssize_t output, Py_ssize_t first, Py_ssize_t stop, double* out
+    ) noexcept nogil
+
+
+@cython.final
+cdef class RowGram:
+    # A' diag(w) A for all of some columns, to which rows can be added one by one. A sparse row
+    # costs only the square of its own entries.
+    cdef Columns columns
+    cdef const double[::1] root
+    # Sums over the stored parts of the columns, in the order: dense ones, `root`, sparse ones.
+    cdef double[:, ::1] sums, tile
+    cdef Py_ssize_t[::1] position, rows
+    # The sparse columns by row, with their positions in `sums`.
+    cdef Py_ssize_t[::1] row_start
+    cdef int[::1] entry_position
+    cdef double[::1] entry_value
+    # The cost of adding an average row.
+    cdef double row_work
+
+    # w += change. Returns the work.
+    cdef double add(self, const double[::1] change) except -1 nogil
+    # Write the whole symmetric matrix. If `centred`, each column is first freed of its
+    # w-weighted regression on `root`.
+    cdef void assemble(self, bint centred, double[:, ::1] out) noexcept nogil
+    cdef void add_rows(
+        self, const Py_ssize_t* rows, Py_ssize_t count, const double* change, double sign,
+        double* tile, double* sums,
+    ) noexcept nogil

@@ -1,0 +1,259 @@
+"""Gram matrices of a working set's columns, under weights on the rows."""
+
+cimport cython
+from libc.math cimport fabs, sqrt
+from libc.string cimport memset
+
+from .blas cimport add_tile_gram, axpy, check_signals
+
+import numpy as np
+
+from .._utils.threads import map_parts, split_range
+
+# These change only the speed.
+# Rows that are scaled into the cache at a time.
+cdef Py_ssize_t TILE_ROWS = 192
+# Entries that a matrix product gets through while a vector product streams one.
+cdef double LEVEL3_SPEED = 6
+# A sum of less work is not worth a second thread, and one of more can be interrupted.
+cdef double THREADED_WORK = 6e6
+cdef double UNINTERRUPTED_WORK = 1e9
+
+
+cdef list parts_of(Py_ssize_t n_rows, double work):
+    """The parts depend on the sizes alone, so threads never change a sum."""
+    return split_range(n_rows, 1 if work < THREADED_WORK else 2 if work < 50 * THREADED_WORK else 4)
+
+
+@cython.final
+cdef class Curvature:
+    def __init__(self, Py_ssize_t n_samples, Py_ssize_t n_outputs):
+        self.n_samples, self.n_outputs = n_samples, n_outputs
+        self.weights = np.ones(n_samples * n_outputs)
+
+    cdef void times(self, double[::1] x) noexcept nogil:
+        cdef Py_ssize_t i, k, heaviest, n = self.n_samples
+        cdef const double* w = &self.weights[0]
+        cdef double origin, total, pooled
+        if self.n_outputs == 1:
+            for i in range(n):
+                x[i] *= w[i]
+            return
+        for i in range(n):
+            heaviest = i
+            for k in range(self.n_outputs):
+                heaviest = k * n + i if w[k * n + i] > w[heaviest] else heaviest
+            # Measured from the heaviest output, whose term would otherwise cancel.
+            origin, total, pooled = x[heaviest], 0, 0
+            for k in range(self.n_outputs):
+                total += w[k * n + i]
+                pooled += w[k * n + i] * (x[k * n + i] - origin)
+            for k in range(self.n_outputs):
+                x[k * n + i] = w[k * n + i] * (total * (x[k * n + i] - origin) - pooled)
+
+    cdef void own_roots(
+        self, Py_ssize_t output, Py_ssize_t first, Py_ssize_t stop, double* out
+    ) noexcept nogil:
+        """Write the roots of D's diagonal, for one output and the rows first:stop."""
+        cdef Py_ssize_t i, k, n = self.n_samples
+        for i in range(stop - first):
+            out[i] = self.n_outputs == 1
+        for k in range(self.n_outputs):
+            if k != output:
+                axpy(stop - first, 1, &self.weights[k * n + first], out)
+        for i in range(stop - first):
+            out[i] = sqrt(out[i] * self.weights[output * n + first + i])
+
+    cdef int gram(
+        self, Columns columns, const Py_ssize_t[::1] feature, const Py_ssize_t[::1] output,
+        const Py_ssize_t[::1] index, double* out,
+    ) except -1 nogil:
+        with gil:
+            sum_over_parts(self, columns, np.take(feature, index), np.take(output, index), out)
+        return 0
+
+    def toarray(self, weights):
+        """Return D for these weights."""
+        matrix = np.eye(len(weights))
+        self.weights = weights
+        for line in matrix:
+            self.times(line)
+        return matrix
+
+
+cdef sum_over_parts(Curvature curvature, Columns columns, feature, output, double* out):
+    cdef Py_ssize_t order = len(feature)
+
+    def part_sum(part):
+        return gram_of_rows(curvature, columns, feature, output, part.start, part.stop)
+
+    work = columns.n_rows * (order / 2.0 / LEVEL3_SPEED + 4) * order
+    sums = map_parts(part_sum, parts_of(columns.n_rows, work))
+    memset(out, 0, order * order * sizeof(double))
+    cdef const double[:, ::1] each
+    for each in sums:
+        axpy(order * order, 1, &each[0, 0], out)
+
+
+cdef gram_of_rows(
+    Curvature curvature, Columns columns, const Py_ssize_t[::1] feature,
+    const Py_ssize_t[::1] output, Py_ssize_t first, Py_ssize_t last,
+):
+    """Between two outputs, D is minus the product of their weights, so one Gram matrix gives all
+    those blocks. Each output's own block is summed apart, where a difference would cancel.
+    """
+    cdef Py_ssize_t i, j, block, size, order = feature.shape[0], n = curvature.n_samples
+    result = np.zeros((order, order))
+    cdef double[:, ::1] out = result, own = np.zeros((order, order))
+    cdef double[:, ::1] tile = np.empty((order, TILE_ROWS)), scaled = np.empty((order, TILE_ROWS))
+    cdef double[::1] roots = np.empty(TILE_ROWS)
+    cdef bint coupled = output[0] != output[order - 1]
+    cdef const double* weights
+    with nogil:
+        while first < last:
+            size, block = min(TILE_ROWS, last - first), 0
+            for j in range(order):
+                if j == block:
+                    curvature.own_roots(output[j], first, first + size, &roots[0])
+                columns.write(feature[j], first, first + size, &tile[j, 0])
+                weights = &curvature.weights[output[j] * n + first]
+                for i in range(size):
+                    scaled[j, i] = tile[j, i] * roots[i]
+                    tile[j, i] *= weights[i]
+                if j + 1 == order or output[j + 1] != output[j]:
+                    add_tile_gram(
+                        &scaled[block, 0], j + 1 - block, size, TILE_ROWS, True, 1,
+                        &own[block, block], order,
+                    )
+                    block = j + 1
+            if coupled:
+                add_tile_gram(&tile[0, 0], order, size, TILE_ROWS, True, -1, &out[0, 0], order)
+            first += size
+            if 100.0 * order * order > UNINTERRUPTED_WORK:
+                check_signals()
+        for i in range(order):
+            j = i
+            while j < order and output[j] == output[i]:
+                out[i, j] = own[i, j]
+                j += 1
+    return result
+
+
+@cython.final
+cdef class RowGram:
+    def __init__(self, Columns columns, const double[::1] root):
+        cdef Py_ssize_t i, j, k, m = columns.n_columns, n = columns.n_rows
+        cdef Py_ssize_t width = columns.n_dense + 1, n_entries = columns.start[m], following = width
+        cdef double pairs = 0
+        self.columns, self.root = columns, root
+        self.sums, self.tile = np.zeros((m + 1, m + 1)), np.empty((TILE_ROWS, width))
+        self.position, self.rows = np.empty(m, dtype=np.intp), np.empty(n, dtype=np.intp)
+        self.row_start = np.zeros(n + 2, dtype=np.intp)
+        self.entry_position = np.empty(n_entries, dtype=np.intc)
+        self.entry_value = np.empty(n_entries)
+        with nogil:
+            for k in range(n_entries):
+                self.row_start[columns.row[k] + 2] += 1
+            for i in range(n):
+                pairs += self.row_start[i + 2] * (self.row_start[i + 2] + 1) / 2.0
+                self.row_start[i + 2] += self.row_start[i + 1]
+            for j in range(m):
+                self.position[j] = following if columns.line[j] < 0 else columns.line[j]
+                following += columns.line[j] < 0
+                for k in range(columns.start[j], columns.start[j + 1]):
+                    i = self.row_start[columns.row[k] + 1]
+                    self.row_start[columns.row[k] + 1] += 1
+                    self.entry_position[i] = <int> self.position[j]
+                    self.entry_value[i] = columns.value[k]
+        self.row_work = width * (width / 2.0 / LEVEL3_SPEED + 5) + (
+            n_entries * (width + 20.0) + 5 * pairs
+        ) / n
+
+    cdef double add(self, const double[::1] change) except -1 nogil:
+        cdef Py_ssize_t i, count, total = 0
+        cdef int sign
+        for sign in range(-1, 2, 2):
+            count = 0
+            for i in range(change.shape[0]):
+                self.rows[count] = i
+                count += sign * change[i] > 0
+            total += count
+            if count * self.row_work >= THREADED_WORK:
+                with gil:
+                    add_in_threads(self, count, &change[0], sign)
+            else:
+                self.add_rows(
+                    &self.rows[0], count, &change[0], sign, &self.tile[0, 0], &self.sums[0, 0]
+                )
+        return total * self.row_work + 4.0 * change.shape[0]
+
+    cdef void add_rows(
+        self, const Py_ssize_t* rows, Py_ssize_t count, const double* change, double sign,
+        double* tile, double* sums,
+    ) noexcept nogil:
+        """Fill the upper triangle among the dense columns, and the lower one elsewhere."""
+        cdef Py_ssize_t i, j, k, other, size, done = 0
+        cdef Py_ssize_t width = self.columns.n_dense + 1, stride = self.sums.shape[0]
+        cdef double weight
+        cdef double* line
+        cdef const double* source
+        while done < count:
+            size = min(TILE_ROWS, count - done)
+            for j in range(width):
+                source = &self.root[0] if j + 1 == width else &self.columns.dense[j, 0]
+                for i in range(size):
+                    tile[i * width + j] = source[rows[done + i]]
+            for i in range(size):
+                for k in range(self.row_start[rows[done + i]], self.row_start[rows[done + i] + 1]):
+                    line = sums + self.entry_position[k] * stride
+                    weight = change[rows[done + i]] * self.entry_value[k]
+                    for j in range(width):
+                        line[j] += weight * tile[i * width + j]
+                    for other in range(self.row_start[rows[done + i]], k + 1):
+                        line[self.entry_position[other]] += weight * self.entry_value[other]
+                weight = sqrt(fabs(change[rows[done + i]]))
+                for j in range(width):
+                    tile[i * width + j] *= weight
+            add_tile_gram(tile, size, width, width, False, sign, sums, stride)
+            done += size
+
+    cdef void assemble(self, bint centred, double[:, ::1] out) noexcept nogil:
+        cdef Py_ssize_t i, j, a, b, m = self.columns.n_columns, width = self.columns.n_dense + 1
+        cdef double total = self.sums[width - 1, width - 1], pull, shift
+        cdef const double* with_root = &self.sums[width - 1, 0]
+        for a in range(width):
+            for b in range(a):
+                self.sums[a, b] = self.sums[b, a]
+        for b in range(width, m + 1):
+            self.sums[width - 1, b] = self.sums[b, width - 1]
+        for i in range(m):
+            a = self.position[i]
+            shift = 0.0 if centred else self.columns.shift[i]
+            pull = with_root[a] / total if centred else shift
+            for j in range(i + 1):
+                b = self.position[j]
+                out[j, i] = self.sums[max(a, b), min(a, b)] - pull * with_root[b]
+                if not centred:
+                    out[j, i] -= self.columns.shift[j] * (with_root[a] - shift * total)
+                out[i, j] = out[j, i]
+
+
+cdef add_in_threads(RowGram gram, Py_ssize_t count, const double* change, double sign):
+    def part_sum(part):
+        cdef Py_ssize_t first = part.start, last = part.stop
+        cdef Py_ssize_t batch = TILE_ROWS + <Py_ssize_t> (UNINTERRUPTED_WORK / gram.row_work)
+        result = np.zeros_like(gram.sums)
+        cdef double[:, ::1] sums = result, tile = np.empty_like(gram.tile)
+        with nogil:
+            while first < last:
+                gram.add_rows(
+                    &gram.rows[first], min(batch, last - first), change, sign, &tile[0, 0],
+                    &sums[0, 0],
+                )
+                first += batch
+                check_signals()
+        return result
+
+    total = np.asarray(gram.sums)
+    for each in map_parts(part_sum, parts_of(count, count * gram.row_work)):
+        total += each

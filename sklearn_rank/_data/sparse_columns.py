@@ -1,0 +1,72 @@
+"""Holding columns sparsely: those of a sparse X, and the dummies of a dense one.
+
+A column that mostly takes one value is stored as its differences from that value. This also covers
+dummies that have been standardised.
+"""
+
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from .._core.columns import uncommon_entries
+from .._utils.statistics import Rows
+from .._utils.threads import map_parts, split_range
+from .._utils.typing import Array, Index, Matrix
+
+# These change only the speed.
+# A column is held sparsely if at most this share of its rows differ from its common value.
+MOST_DENSITY = 0.16
+# With fewer rows, a dense column is as quick.
+_LEAST_ROWS = 400
+# The rows of a dense X that are looked at to find the common values.
+_SAMPLE_ROWS = 63
+# Entries of X that one thread reads at a time.
+_BLOCK_SIZE = 2**21
+
+
+def can_be_sparse(X: Matrix, rows: Rows) -> bool:
+    return sparse.issparse(X) or (isinstance(X, np.ndarray) and rows.count >= _LEAST_ROWS)
+
+
+def common_values(X: Matrix, rows: Rows, columns: Index) -> tuple[Array, Array]:
+    """Return each column's common value, and about what share of the rows differ from it."""
+    if sparse.issparse(X):
+        return np.zeros(len(columns)), (X.indptr[columns + 1] - X.indptr[columns]) / X.shape[0]
+    # Steps of the golden ratio spread the sample over sorted and periodic rows alike.
+    places = (np.arange(_SAMPLE_ROWS) * 0.6180339887 % 1 * rows.count).astype(np.intp)
+    sample = X[rows.index[places][:, None], columns]
+    common = np.partition(sample, _SAMPLE_ROWS // 2, axis=0)[_SAMPLE_ROWS // 2]
+    return common.astype(float), np.mean(sample != common, axis=0)
+
+
+def differences(X: Matrix, rows: Rows, columns: Index, common: Array) -> tuple[Array, ...]:
+    """Return X[rows, columns] - common, as the values, rows and starts of a CSC matrix."""
+    if sparse.issparse(X):
+        return _stored_entries(X, rows, columns)
+    parts = split_range(rows.count, 1 + rows.count * len(columns) // _BLOCK_SIZE)
+    blocks = map_parts(partial(_uncommon_block, X, rows.index, columns, common), parts)
+    matrix = (sparse.vstack(blocks, "csr") if len(blocks) > 1 else blocks[0]).tocsc()
+    return matrix.data, matrix.indices, matrix.indptr
+
+
+def _uncommon_block(X: Array, rows: Index, columns: Index, common: Array, part: slice) -> Matrix:
+    rows = rows[part]
+    if X.dtype != np.float64:
+        X = X[rows[:, None], columns].astype(float)
+        rows, columns = (np.arange(size, dtype=np.intp) for size in X.shape)
+    return sparse.csr_matrix(uncommon_entries(X, rows, columns, common), (len(rows), len(columns)))
+
+
+def _stored_entries(X: Matrix, rows: Rows, columns: Index) -> tuple[Array, ...]:
+    """SciPy's indexing costs more than a small sieving round."""
+    first = X.indptr[columns]
+    counts = X.indptr[columns + 1] - first
+    start = np.append(0, np.cumsum(counts))
+    entries = np.arange(start[-1]) + np.repeat(first - start[:-1], counts)
+    values, row = X.data[entries], X.indices[entries]
+    if rows.count == rows.n_all:
+        return values, row, start
+    row = rows.on_all_rows(np.arange(1, rows.count + 1))[row] - 1
+    present = row >= 0
+    return values[present], row[present], np.append(0, np.cumsum(present))[start]
