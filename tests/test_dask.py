@@ -1,5 +1,8 @@
 """Dask arrays and joblib's Dask backend, on a real cluster of two local processes."""
 
+import pickle
+
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ from dask.sizeof import sizeof
 from distributed import Client, LocalCluster
 from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import sklearn_rank as sr
 
@@ -35,6 +39,49 @@ def test_fit_equals_the_local_one(client, model):
     assert_allclose(
         outputs(fitted(model, lazy, y), lazy), outputs(fitted(model, X, y), X), atol=1e-5
     )
+
+
+@pytest.mark.parametrize("n_rows", [90, 2400])
+@pytest.mark.parametrize("chunk_type", [np.asarray, sparse.csr_array, sparse.csc_matrix])
+@pytest.mark.parametrize(
+    "model",
+    [
+        sr.RankLasso(),
+        sr.SqrtLasso(penalty="slope"),
+        sr.SievedLassoCV(alphas=[0.5, 0.1, 1e-5], cv=2),
+        sr.SievedLogisticRegression("auto", class_weight="balanced"),
+    ],
+    ids=name_of,
+)
+def test_empty_and_sparse_chunks(model, chunk_type, n_rows):
+    X, y = regression(n_rows, 8)
+    X[X < 0.3], third = 0, n_rows // 3
+    weights = np.arange(n_rows) % 7
+    lazy = da.from_array(X, chunks=((third, 0, 2 * third), (0, 5, 3))).map_blocks(chunk_type)
+    with dask.config.set(scheduler="synchronous"):
+        found = outputs(fitted(model, lazy, y, sample_weight=weights), lazy)
+    assert_allclose(found, outputs(fitted(model, X, y, sample_weight=weights), X), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "model", [sr.RankLasso(), sr.SievedLogisticRegression("auto")], ids=name_of
+)
+def test_the_driver_sends_no_draws_and_changes_no_setting(model):
+    lazy = da.random.default_rng(0).standard_normal((20000, 30), chunks=(5000, 20))
+    X, sent, settings = lazy.compute(), [], []
+    y = X[:, 0] + np.random.default_rng(0).standard_normal(len(X))
+
+    def scheduler(graph, keys, **options):
+        sent.append(len(pickle.dumps(graph)))
+        settings.append(repr(dask.config.config))
+        return dask.get(graph, keys)
+
+    with dask.config.set(scheduler=scheduler):
+        before = repr(dask.config.config)
+        level = fitted(model, lazy, y).alpha_
+    assert sum(sent) < X.nbytes
+    assert set(settings) == {before}
+    assert_allclose(level, fitted(model, X, y).alpha_, rtol=1e-5)
 
 
 def test_little_comes_to_the_driver_and_a_worker_may_restart(client, monkeypatch):
@@ -66,6 +113,8 @@ def test_what_cannot_stay_distributed_is_refused(client):
             model.fit(lazy, y)
     with pytest.raises(ValueError, match="NaN"):
         sr.RankLasso().fit(da.where(lazy > 2, np.nan, lazy), y)
+    with pytest.raises(ValueError, match="at least 1 sample and 1 feature"):
+        sr.RankLasso().fit(lazy[:, :0], y)
 
 
 @pytest.mark.parametrize(

@@ -1,20 +1,48 @@
-"""The choice of how a convex problem sees X."""
+"""The choice of how a convex problem sees X: by its rows, or by a root of its Gram matrix."""
 
 from .._data.design import Design
+from .._data.gram import share_gram
 from .._data.sources import Source
 from .._task import Settings
 from ..penalties import _Penalty
 from .families.family import Family
+from .families.squares import Squares
+from .gram import GramProblem
 from .problem import ConvexProblem
+
+# These change only speed. On fewer rows, setting up the root costs more than it saves.
+_LEAST_ROWS = 500
+# A pass over X must cost this many times the Gram matrix's size: 3 rows a column if X is dense.
+_LEAST_GAIN = 6
+# About the passes over X that a single fit and a path would take on the rows. The Gram matrix
+# must be cheaper.
+_PASSES_OF_A_FIT, _PASSES_OF_A_PATH = 6, 80
+
+
+def _repays_gram(problem: ConvexProblem, passes: float) -> bool:
+    source, n_rows = problem.design.source, problem.design.rows.count
+    return (
+        isinstance(problem.family, Squares)
+        and len(problem.design.usable) > 0
+        and n_rows >= max(_LEAST_ROWS, 2 * source.n_columns)
+        and source.scan_work >= _LEAST_GAIN * source.n_columns**2
+        and source.gram_passes <= passes
+    )
 
 
 def build_problem(
     source: Source, family: Family, penalty: _Penalty, standardize: bool, settings: Settings
 ) -> ConvexProblem:
     design = Design.build(source, family.rows, family.centred, standardize)
-    return ConvexProblem(design, family, penalty, settings)
+    problem = ConvexProblem(design, family, penalty, settings)
+    if _repays_gram(problem, _PASSES_OF_A_PATH):
+        # The whole fit comes before its folds, so it is the one whose matrix they share.
+        share_gram(problem.design)
+    return GramProblem(problem) if _repays_gram(problem, _PASSES_OF_A_FIT) else problem
 
 
 def for_path(problem: ConvexProblem) -> ConvexProblem:
     """Return the problem in the form that suits many levels."""
-    return problem
+    if isinstance(problem, GramProblem) or not _repays_gram(problem, _PASSES_OF_A_PATH):
+        return problem
+    return GramProblem(problem)

@@ -2,28 +2,65 @@
 
 At the true coefficients the loss's gradient is -X'u, and the law of u is known. The level is a
 high quantile of the penalty's dual norm of X'u, which is what keeps noise features out.
+
+With many rows, the law of X'u depends on little but the Gram matrix X'X. So a tall X is first
+wrapped: its rows get random signs and are added up into a few hundred. That gives a root of the
+Gram matrix, exact on the diagonal and within about 0.04 in each correlation, in one pass. A normal
+law with the exact Gram matrix would serve worse in two ways. It would overrate a column that few
+rows carry, whose sum is far from normal; wrapping keeps those rows apart. And its draws would
+depend on the order of the columns.
 """
 
-from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from .._core import scan
 from .._data.design import Design
-from .._data.sources import DenseSource
-from .._utils.threads import map_parts, split_range
+from .._data.sources import DenseSource, Source
+from .._utils.statistics import Rows
+from .._utils.threads import split_range
 from .._utils.typing import Array, Index
 from ..penalties import _Penalty
-from .families.null_laws import RankScores
+from .families.null_laws import NullLaw, SymmetricLaw
 from .problem import ConvexProblem
 
-# Entries of a batch of draws or of their products, and the fewest draws worth a pass over X.
-_BATCH_ENTRIES = 2**23
-_LEAST_BATCH = 25
-# A longer permutation does not fit in the cache.
-_LONGEST_SHUFFLE = 2**18
+# These change the level, by less than its simulation error.
+# The rows of a wrapped matrix: a prime, so that periodic columns spread over all of them.
+_WRAPPED_ROWS = 509
+# Wrapping must shorten X by this factor to pay, and its result must stay small.
+_LEAST_SHORTENING, _WIDEST_WRAPPED = 4, 4096
+# Entries of a batch of draws, and the fewest draws that are worth a pass over X.
+_BATCH_ENTRIES, _LEAST_BATCH = 2**23, 25
+
+
+class _SeededDraws:
+    """Draws of a law for all rows of X. Any process can make a batch from the seed."""
+
+    def __init__(self, law: NullLaw, n_outputs: int, n_draws: int, seed: int) -> None:
+        self._law, self._seed = law, seed
+        size = max(_BATCH_ENTRIES // (law.rows.count * n_outputs), -(-_LEAST_BATCH // n_outputs))
+        self._batches = split_range(n_draws, -(-n_draws // size))
+        self.heights = [n_outputs * (batch.stop - batch.start) for batch in self._batches]
+
+    def batch(self, number: int) -> Array:
+        batch = self._batches[number]
+        rng = np.random.default_rng([self._seed, batch.start])
+        return self._law.rows.on_all_rows(self._law.draws(rng, batch.stop - batch.start))
+
+
+class _Experiment(NamedTuple):
+    """X'u has the law of u @ ((source - centre) * gain), on the usable columns, times `units`.
+
+    The gain gives each column the size 1, since the product is taken in single precision.
+    """
+
+    source: Source
+    law: NullLaw
+    centre: Array
+    gain: Array
+    units: Array
 
 
 def require_norm(penalty: _Penalty, option: str) -> None:
@@ -47,74 +84,65 @@ def _dual_norms(penalty: _Penalty, usable: Index, units: Array, products: Array)
     return np.array([kernel.dual_norm_at(row[usable] * units) for row in products])
 
 
-def _units_and_gain(design: Design) -> tuple[Array, Array]:
-    """Single precision sees only columns of size 1: return the design's sizes, and X's gains."""
+def _on_rows(design: Design, law: NullLaw) -> _Experiment:
     units = design.norms / np.sqrt(design.rows.count)
-    return units, design.to_original(1 / units)
+    return _Experiment(design.source, law, design.centre, design.to_original(1 / units), units)
 
 
-def _streamed_norms(problem: ConvexProblem, law: RankScores, n_draws: int, seed: int) -> Array:
-    """Draw rank scores with replacement, a few rows at a time, so that all stays in cache.
+def _wrapped(design: Design, law: NullLaw, rng: np.random.Generator) -> _Experiment | None:
+    """Return the experiment on a wrapped X, or None if it would be inexact or no quicker."""
+    source, rows = design.source, design.rows
+    if (
+        not isinstance(law, SymmetricLaw)
+        or source.n_columns > _WIDEST_WRAPPED
+        or rows.count < _LEAST_SHORTENING * _WRAPPED_ROWS
+        # Where a few rows hold most of the weight, their gradients are not independent.
+        or rows.count < _WRAPPED_ROWS * np.mean(rows.weights**2)
+    ):
+        return None
+    signs = 2.0 * rng.integers(2, size=rows.count, dtype=np.int8) - 1
+    factors = rows.on_all_rows(signs * rows.weights / np.sqrt(rows.count))
+    # The norm that each wrapped column should have. By chance it has a slightly different one.
+    exact = design.on_usable(design.deviation)
+    if not rows.uniform:
+        exact = np.sqrt(design.on_usable(source.moments(factors**2, design.centre)[1]))
+    short = source.wrap(factors, design.centre, _WRAPPED_ROWS)
+    short -= short.mean(axis=0)
+    found = np.sqrt(design.on_usable(np.einsum("ij,ij->j", short, short)))
+    # The only two rows of a column can cancel.
+    if (found < 1e-6 * exact).any():
+        return None
+    gain = np.zeros(source.n_columns)
+    gain[design.usable] = np.sqrt(_WRAPPED_ROWS) / found
+    short_law = type(law)(Rows(_WRAPPED_ROWS))
+    units = exact * design.gain * (law.deviation() / short_law.deviation())
+    return _Experiment(DenseSource(short), short_law, np.zeros_like(gain), gain, units)
 
-    For centred columns that changes the law by O(1 / n).
-    """
-    design = problem.design
-    units, gain = _units_and_gain(design)
-    ranges = design.rows.on_all_rows(law.score_range() / 2**15 * design.rows.weights).astype("f4")
 
-    def products(part: slice) -> Array:
-        bits = np.random.default_rng([seed, part.start]).bit_generator
-        total = np.zeros((n_draws, len(gain)))
-        for start in range(part.start, part.stop, 512):
-            size = min(512, part.stop - start)
-            noise = bits.random_raw(128 * n_draws).view(np.int16).reshape(n_draws, 512)[:, :size]
-            rows = slice(start, start + size)
-            total += scan.sketch(design.source.X[rows], noise * ranges[rows], design.centre, gain)
-        return total
-
-    total = np.sum(map_parts(products, split_range(len(ranges), 16)), axis=0)
-    return _dual_norms(problem.penalty, design.usable, units, total)
-
-
-def _norm_of_draws(problem: ConvexProblem) -> Callable[[Array], Array]:
-    """Return the function from draws to dual norms."""
-    design = problem.design
-    source, centre = design.source, design.centre
-    units, gain = _units_and_gain(design)
+def _simulate(problem: ConvexProblem, experiment: _Experiment, n_draws: int, seed: int) -> Array:
+    """Return the dual norm of X'u, for each draw and output."""
+    source, law, centre, gain, units = experiment
+    draws, usable = _SeededDraws(law, problem.n_outputs, n_draws, seed), problem.design.usable
     limits = _plain_limits(problem)
     if limits is None:
-        reduce = partial(_dual_norms, problem.penalty, design.usable, units)
-        return lambda draws: source.reduce_products(draws, centre, gain, reduce)
+        reduce = partial(_dual_norms, problem.penalty, usable, units)
+        return source.reduce_products(draws, centre, gain, reduce)
     ratios = np.divide(units, limits, out=np.zeros_like(units), where=limits > 0)
     largest = ratios.max() or 1.0
     final = np.zeros(source.n_columns, dtype=np.float32)
-    final[design.usable] = ratios / largest
-    return lambda draws: largest * source.largest_products(draws, centre, gain, final).astype(float)
+    final[usable] = ratios / largest
+    return largest * source.largest_products(draws, centre, gain, final).astype(float)
 
 
 def simulated_level(problem: ConvexProblem, confidence: float, n_draws: int, seed: int) -> float:
     require_norm(problem.penalty, "auto")
-    design = problem.design
+    design, law = problem.design, problem.family.null_law
     if not len(design.usable):
         return 0.0
-    source, law = design.source, problem.family.null_law
-    tall = design.rows.count > _LONGEST_SHUFFLE and source.n_columns <= 500
-    if tall and isinstance(source, DenseSource) and isinstance(law, RankScores):
-        return float(np.quantile(_streamed_norms(problem, law, n_draws, seed), confidence))
-    norm_of = _norm_of_draws(problem)
-    size = max(_BATCH_ENTRIES // (design.rows.count * problem.n_outputs), _LEAST_BATCH)
-    batches = split_range(n_draws, -(-n_draws // size))
-    # Other norms need a draw's products all at once, so they take fewer draws at a time.
-    width = 1 if _plain_limits(problem) is not None else source.n_columns
-
-    def simulate(batch: slice) -> Array:
-        rng = np.random.default_rng([seed, batch.start])
-        draws = design.rows.on_all_rows(law.draws(rng, batch.stop - batch.start))
-        pieces = split_range(len(draws), 1 + len(draws) * width // _BATCH_ENTRIES)
-        return np.concatenate([norm_of(draws[piece]) for piece in pieces])
-
-    norms = np.concatenate(map_parts(simulate, batches)).reshape(n_draws, -1).max(axis=1)
-    return float(np.quantile(norms, confidence))
+    # No batch of draws starts at n_draws, so the signs are independent of them all.
+    wrapped = _wrapped(design, law, np.random.default_rng([seed, n_draws]))
+    norms = _simulate(problem, wrapped or _on_rows(design, law), n_draws, seed)
+    return float(np.quantile(norms.reshape(n_draws, -1).max(axis=1), confidence))
 
 
 def asymptotic_level(problem: ConvexProblem, confidence: float) -> float:

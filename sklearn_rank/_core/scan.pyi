@@ -17,6 +17,21 @@ def gather(
     row_gain: NDArray[Any],
     out: NDArray[Any],
 ) -> None: ...
+def add_sparse_products(
+    X: NDArray[Any],
+    rows: NDArray[Any],
+    columns: NDArray[Any],
+    origin: NDArray[Any],
+    lines: NDArray[Any],
+    out: NDArray[Any],
+) -> None: ...
+def add_wrapped(
+    X: NDArray[Any],
+    factors: NDArray[Any],
+    positions: NDArray[Any],
+    centre: NDArray[Any],
+    out: NDArray[Any],
+) -> None: ...
 def sketch(
     X: NDArray[Any], draws: NDArray[Any], centre: NDArray[Any], gain: NDArray[Any]
 ) -> NDArray[Any]: ...

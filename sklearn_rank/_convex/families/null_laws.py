@@ -29,7 +29,21 @@ class NullLaw(ABC):
         """Simulate gradients, for the rows of X itself, in float32."""
 
 
-class NormalNoise(NullLaw):
+class SymmetricLaw(NullLaw):
+    """On many rows, each row's gradient is its weight times an independent, symmetric variable.
+
+    Such a law depends on nothing but its rows, so it can be set up for fewer of them.
+    """
+
+    @abstractmethod
+    def deviation(self) -> float:
+        """Return the standard deviation of x'u, for a centred x with mean((weights x)^2) = 1."""
+
+
+class NormalNoise(SymmetricLaw):
+    def deviation(self) -> float:
+        return self.rows.count**-0.5
+
     def draws(self, rng: np.random.Generator, count: int) -> Array:
         """For noise whose root mean square is 1."""
         noise = rng.standard_normal((count, self.rows.count), dtype=np.float32)
@@ -38,14 +52,17 @@ class NormalNoise(NullLaw):
         return weighted
 
 
-class RankScores(NullLaw):
-    def score_range(self) -> float:
+class RankScores(SymmetricLaw):
+    def deviation(self) -> float:
+        return self._score_range() * ((self.rows.count + 1) / 3) ** 0.5
+
+    def _score_range(self) -> float:
         """The scores are spread evenly between minus this and this."""
         return 2 * self.rows.total / (self.rows.total - 1) / self.rows.count
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
         n = self.rows.count
-        factor = self.score_range() / n
+        factor = self._score_range() / n
         if self.rows.uniform:
             return _permutations(rng, count, (factor * np.arange(1 - n, n, 2)).astype(np.float32))
         orders = _permutations(rng, count, np.arange(n, dtype=np.int32))
@@ -57,14 +74,38 @@ class RankScores(NullLaw):
 
 
 class ShuffledLabels(NullLaw):
+    """With no model to simulate from, the labels are shuffled.
+
+    A weight can belong to the class, as a class weight does, or to the row. So each class takes
+    its weights along, and hands them out so that rows that were heavy in their class stay heavy.
+    """
+
     def __init__(self, rows: Rows, labels: Array, n_outputs: int) -> None:
         super().__init__(rows)
-        self._labels, self._n_outputs = labels, n_outputs
+        self._labels, self._n_outputs = labels.astype(np.int32), n_outputs
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
-        """With no model to simulate from, shuffle the labels; one row a draw and output."""
-        labels = _permutations(rng, count, self._labels.astype(np.int32))
-        classes = np.arange(self._labels.max() + 1)[-self._n_outputs :, None]
-        errors = (labels[:, None] == classes) - np.mean(self._labels == classes, axis=1)[:, None]
-        gradients = errors * (self.rows.weights / self.rows.count)
-        return gradients.reshape(-1, self.rows.count).astype(np.float32)
+        """Return one row for each draw and output."""
+        n, weights = self.rows.count, self.rows.weights
+        shares = np.bincount(self._labels, weights) / n
+        classes = np.arange(len(shares))[-self._n_outputs :]
+        # The entry [k, label] is the error of output k on a row with this label.
+        errors = (classes[:, None] == np.arange(len(shares))) - shares[classes, None]
+        errors = (errors / n).astype(np.float32)
+        labels = _permutations(rng, count, self._labels)
+        gradients = np.empty((count, self._n_outputs, n), dtype=np.float32)
+        if self.rows.uniform:
+            for output, own in enumerate(errors):
+                gradients[:, output] = own[labels]
+            return gradients.reshape(-1, n)
+        # In this order the rows go by class, and within each class from light to heavy.
+        order = np.lexsort((weights, self._labels))
+        sizes = np.bincount(self._labels)
+        standing = np.concatenate([(np.arange(size) + 0.5) / size for size in sizes])
+        light_to_heavy = order[np.argsort(standing, kind="stable")]
+        values = errors[:, self._labels[order]] * weights[order]
+        # NumPy sorts the smallest integer types in linear time.
+        labels = labels.astype(np.min_scalar_type(len(shares)))
+        for gradient, own in zip(gradients, labels, strict=True):
+            gradient[:, light_to_heavy[np.argsort(own, kind="stable")]] = values
+        return gradients.reshape(-1, n)

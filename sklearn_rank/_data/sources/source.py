@@ -1,0 +1,168 @@
+"""The interface to X, and what all matrices on this machine share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..._core import scan
+from ..._utils.threads import map_parts, split_range
+from ..._utils.typing import Array, Index, Matrix
+
+# These change only speed and memory. A sketch is made this many columns at a time.
+_PANEL_WIDTH = 1024
+# The most entries of a sketch that are held at once, where a norm needs whole rows of it.
+_SKETCH_ENTRIES = 2**23
+# BLAS adds about this many columns to a Gram matrix in the time of one pass over X.
+_GRAM_COLUMNS_PER_PASS = 50
+
+
+class Draws(Protocol):
+    """A random matrix with one column for each row of X, made on demand in batches of rows."""
+
+    # The number of rows in each batch.
+    heights: list[int]
+
+    def batch(self, number: int) -> Array:
+        """Return one batch in float32. It is the same in every process."""
+
+
+class Source(ABC):
+    """A matrix that is read but never copied whole or changed. Results are float64."""
+
+    def __init__(self, X: Matrix) -> None:
+        self.X = X
+        self.n_rows, self.n_columns = X.shape
+        # The cost of one pass, in entries of a cached matrix-vector product.
+        self.scan_work = 2.0 * self.n_rows * self.n_columns
+        # The cost of `gram`, in passes.
+        self.gram_passes = self.n_columns / _GRAM_COLUMNS_PER_PASS
+        # Here the folds of a search find the Gram matrix of the whole fit; see `_data.gram`.
+        self.shared_gram: Any = None
+
+    @abstractmethod
+    def moments(self, weights: Array, origin: Array) -> Array:
+        """Return the weighted sums of X - origin and of its square."""
+
+    @abstractmethod
+    def correlate(self, vector: Array, centre: Array, cancels: bool) -> Array:
+        """Return vector @ (X - centre); `cancels` if centring afterwards would lose digits."""
+
+    @abstractmethod
+    def fetch(self, columns: Index) -> tuple[Array, Index]:
+        """Return a dense array that holds these columns, and their positions in it."""
+
+    @abstractmethod
+    def row(self, index: int) -> Array:
+        """Return one row."""
+
+    @abstractmethod
+    def gram(self, weights: Array, centre: Array, deviation: Array) -> Array:
+        """Return Z' diag(weights) Z, where Z is X - centre followed by a column of ones.
+
+        The sums may be taken about another point within `deviation` of the centre, which loses
+        hardly any digits, and be moved afterwards.
+        """
+
+    @abstractmethod
+    def wrap(self, factors: Array, centre: Array, height: int, first: int = 0) -> Array:
+        """Return the rows of X - centre, each times its factor, added up into `height` rows.
+
+        The rows of nonzero factor go to the result's rows in turn, beginning at `first`.
+        """
+
+    @abstractmethod
+    def largest_products(self, draws: Draws, centre: Array, gain: Array, final: Array) -> Array:
+        """Return each row's largest entry of abs(sketch) * final.
+
+        The sketch is draws @ ((X - centre) * gain), in float32.
+        """
+
+    @abstractmethod
+    def reduce_products(
+        self, draws: Draws, centre: Array, gain: Array, reduce: Callable[[Array], Array]
+    ) -> Array:
+        """Return `reduce`, which gives one number a row, of the sketch."""
+
+    def predict(self, coef: Array, rows: Index | None = None) -> Array:
+        """Return X[rows] @ coef.T, for all rows by default."""
+        used = np.flatnonzero(np.atleast_2d(coef).any(axis=0))
+        return self._multiply(used, coef[..., used].T, rows)
+
+    @abstractmethod
+    def _multiply(self, used: Index, coef: Array, rows: Index | None) -> Array:
+        """Return X[rows][:, used] @ coef."""
+
+    def check_finite(self) -> None:
+        sums = self.correlate(
+            np.full(self.n_rows, 1 / self.n_rows), np.zeros(self.n_columns), False
+        )
+        self.require_finite(sums)
+
+    def require_finite(self, sums: Array) -> None:
+        """Raise an error that names the cause if a column's sum is not finite."""
+        if np.isfinite(sums).all():
+            return
+        bad = np.flatnonzero(~np.isfinite(sums))[:1]
+        values, position = self.fetch(bad)
+        column = values[:, position[0]]
+        if np.isnan(column).any():
+            cause = "NaN (a missing value); impute or drop it first"
+        elif np.isinf(column).any():
+            cause = "infinity; only finite numbers are allowed"
+        else:
+            cause = "values too large to square; rescale it"
+        raise ValueError(f"Input X contains, in column {bad[0]}, {cause}.")
+
+
+class LocalSource(Source):
+    """A matrix on this machine, sketched one panel of columns at a time."""
+
+    @abstractmethod
+    def sketcher(self, draws: Array, centre: Array, gain: Array) -> Callable[[slice], Array]:
+        """Return a function that gives some columns of the sketch."""
+
+    def largest_products(self, draws: Draws, centre: Array, gain: Array, final: Array) -> Array:
+        def largest(batch: Array) -> Array:
+            sketch = self.sketcher(batch, centre, gain)
+            sizes = map_parts(lambda at: scan.largest_sizes(sketch(at), final[at]), self._panels())
+            return np.max(sizes, axis=0)
+
+        return self._over_batches(largest, draws)
+
+    def reduce_products(
+        self, draws: Draws, centre: Array, gain: Array, reduce: Callable[[Array], Array]
+    ) -> Array:
+        def reduced(batch: Array) -> Array:
+            pieces = split_range(len(batch), 1 + len(batch) * self.n_columns // _SKETCH_ENTRIES)
+            sketchers = (self.sketcher(batch[piece], centre, gain) for piece in pieces)
+            sketches = (np.hstack(map_parts(each, self._panels())) for each in sketchers)
+            return np.concatenate([reduce(sketch) for sketch in sketches])
+
+        return self._over_batches(reduced, draws)
+
+    def _over_batches(self, function: Callable[[Array], Array], draws: Draws) -> Array:
+        """Hold at most two batches at once, so that memory does not grow with the cores.
+
+        A wide matrix holds one, and spreads its panels over the threads.
+        """
+        numbers = range(len(draws.heights))
+        lanes = split_range(len(numbers), 2 if len(self._panels()) <= 2 else 1)
+        results = map_parts(lambda lane: [function(draws.batch(k)) for k in numbers[lane]], lanes)
+        return np.concatenate([result for lane in results for result in lane])
+
+    def _panels(self) -> list[slice]:
+        return split_range(self.n_columns, -(-self.n_columns // _PANEL_WIDTH))
+
+
+def recentred(gram: Array, shift: Array) -> Array:
+    """From the Gram matrix of [A, 1], return that of [A - shift, 1]."""
+    shift = np.append(shift, 0.0)
+    change = np.outer(shift, gram[-1] - gram[-1, -1] / 2 * shift)
+    return gram - change - change.T
+
+
+def wrapped_positions(factors: Array, height: int, first: int) -> Index:
+    """Return the row to which `wrap` adds each row of X."""
+    return (np.cumsum(factors != 0, dtype=np.intp) + (first - 1)) % height

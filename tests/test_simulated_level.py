@@ -1,0 +1,117 @@
+"""The simulated level on tall data, and under weights."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+import sklearn_rank as sr
+from sklearn_rank.penalties import SparseGroup
+
+N_ROWS = 2500
+
+
+def columns(kind, rng):
+    if kind == "single rows":
+        return np.eye(N_ROWS)[:, rng.choice(N_ROWS, 60, replace=False)]
+    if kind == "three rows":
+        return np.eye(N_ROWS // 3 + 1)[rng.permutation(N_ROWS) // 3, :60]
+    if kind == "periodic":
+        return np.eye(64)[np.arange(N_ROWS) % 64, :60]
+    return rng.standard_normal((N_ROWS, 60)) + 2 * rng.standard_normal((N_ROWS, 1)) + 3
+
+
+def null_products(model_type, X, weights, rng, count=2000):
+    """Simulate X'u from the definitions of the losses, on standardised columns."""
+    total, noise = weights.sum(), rng.standard_normal((count, len(X)))
+    X = X - weights @ X / total
+    X /= np.sqrt(weights @ X**2 / total)
+    if model_type is sr.SqrtLasso:
+        return noise * weights @ X / np.sqrt(total * noise**2 @ weights)[:, None]
+    order, gradient = np.argsort(noise), np.empty_like(noise)
+    below_less_above = 2 * np.cumsum(weights[order], axis=1) - weights[order] - total
+    np.put_along_axis(gradient, order, below_less_above, axis=1)
+    return 2 * gradient * weights @ X / (total * (total - 1))
+
+
+@pytest.mark.parametrize(
+    ("model_type", "kind", "weighted"),
+    [
+        (sr.RankLasso, "single rows", False),
+        (sr.RankLasso, "three rows", False),
+        (sr.RankLasso, "periodic", False),
+        (sr.RankLasso, "correlated", True),
+        (sr.SqrtLasso, "three rows", True),
+        (sr.SqrtLasso, "correlated", False),
+    ],
+)
+def test_level_on_many_rows_is_that_of_the_exact_law(model_type, kind, weighted):
+    rng = np.random.default_rng(0)
+    X, y = columns(kind, rng), rng.standard_normal(N_ROWS)
+    weights = rng.integers(1, 6, N_ROWS) ** (2.0 * weighted)
+    products = null_products(model_type, X, weights, rng)
+    groups = SparseGroup(np.arange(60) // 20, l1_ratio=0)
+    for penalty, norms in [
+        ("l1", np.abs(products).max(axis=1)),
+        (groups, np.sqrt((products**2).reshape(-1, 3, 20).mean(axis=2)).max(axis=1)),
+    ]:
+        model = model_type(penalty=penalty, margin=1, confidence=0.9, n_draws=2000)
+        # Each side has a simulation error of up to 1.3%.
+        assert_allclose(model.fit(X, y, weights).alpha_, np.quantile(norms, 0.9), rtol=0.04)
+
+
+@pytest.mark.parametrize("model", [sr.RankLasso(), sr.SqrtLasso()], ids=repr)
+def test_level_on_many_rows_ignores_the_form_of_the_columns(model):
+    rng = np.random.default_rng(0)
+    X = np.hstack([columns(kind, rng)[:, :5] for kind in ("correlated", "three rows")])
+    y = rng.standard_normal(N_ROWS)
+    level = model.fit(X, y).alpha_
+    for other in [X[:, ::-1], np.hstack([X, X]), 1e6 - 100 * X, sparse.csr_array(X)]:
+        assert_allclose(model.fit(other, y).alpha_, level, rtol=1e-5)
+    weights = np.arange(N_ROWS + 50) >= 50
+    padded = np.vstack([np.full((50, 10), 9.0), X]), np.append(np.zeros(50), y), 1000 * weights
+    # The rank loss divides by S (S - 1) for a total weight S.
+    assert_allclose(model.fit(*padded).alpha_, level, rtol=2 / N_ROWS)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize("kind", ["balanced", "by row", "by column", "within the rare class"])
+def test_weighted_logistic_level_keeps_noise_out(kind, n_classes):
+    n_selecting = 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((200, 20))
+        y = rng.permutation(np.minimum(np.arange(200) // 15, n_classes - 1))
+        weights = {
+            "balanced": None,
+            "by row": rng.lognormal(size=200),
+            "by column": np.sum(X[:, :2] ** 2, axis=1),
+            "within the rare class": np.where(y == 0, rng.lognormal(1, 1, 200), 1),
+        }[kind]
+        class_weight = "balanced" if kind in ("balanced", "by row") else None
+        model = sr.SievedLogisticRegression("auto", class_weight=class_weight, n_draws=200)
+        n_selecting += model.fit(X, y, weights).coef_.any()
+    assert n_selecting <= 0.15 * 40
+
+
+def test_weighted_logistic_level_lets_a_signal_in():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((400, 100)), np.arange(400) < 20
+    X[y, 7] += 1.5
+    model = sr.SievedLogisticRegression("auto", class_weight="balanced").fit(X, y)
+    assert np.flatnonzero(model.coef_).tolist() == [7]
+
+
+def test_memory_of_the_draws_does_not_grow_with_the_threads():
+    rng = np.random.default_rng(0)
+    X, y, peaks = rng.standard_normal((100_000, 2)), rng.integers(2, size=100_000), []
+    for n_threads in (2, 16):
+        with threadpool_limits(n_threads):
+            tracemalloc.start()
+            sr.SievedLogisticRegression("auto").fit(X, y)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]
