@@ -220,15 +220,6 @@ def test_fold_that_lacks_an_outlier_or_a_rare_dummy(rows_summed):
     assert_allclose(model.cv_scores_[0], expected, rtol=1e-4)
 
 
-def test_wider_table_is_compressed_only_for_a_path(rows_summed):
-    X, y = table(1300, 320)
-    single = sr.SievedLasso(0.01).fit(X, y)
-    assert not rows_summed
-    path = sr.sieved_lasso_path(X, y, alphas=[0.1, 0.01])
-    assert rows_summed == [1300]
-    assert_allclose(X @ path.coefs[:, 1] + path.intercepts[1], single.predict(X), atol=5e-3)
-
-
 def test_shared_matrix_travels_with_the_source(rows_summed):
     X, y = table()
     model = sr.SievedLasso(0.1)

@@ -1,8 +1,8 @@
 """The squared and square-root losses on tall data, solved on a root of the Gram matrix.
 
-These losses see only norm(y - A b). If [R, z]'[R, z] = [A, y]'[A, y], that equals norm(z - R b), and
-R has at most one row more than columns. So every solver and penalty works on R unchanged, at a
-cost that does not depend on the number of rows. R and z are scaled to keep the mean squares.
+These losses see only norm(y - A b). If [R, z]'[R, z] = [A, y]'[A, y], that equals norm(z - R b),
+and R has at most one row more than columns. So every solver and penalty works on R unchanged, at
+a cost that does not depend on the number of rows. R and z are scaled to keep the mean squares.
 
 Rounding changes each product in the Gram matrix by up to `error` times the norms of its two
 columns. With size = norm(y) + sum_j norm(A_j) abs(b_j), that changes

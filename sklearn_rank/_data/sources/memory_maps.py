@@ -45,4 +45,4 @@ def portable(array: Array) -> Any:
     if on_disk and whole.nbytes <= 4 * array.nbytes:
         return _View(array, whole)
     # This is the same memory, but joblib cannot trace it to the file, and so sends its values.
-    return np.asarray(memoryview(array))
+    return np.asarray(array.data)

@@ -86,7 +86,7 @@ class Source(ABC):
         """Return `reduce`, which gives one number a row, of the sketch."""
 
     def predict(self, coef: Array, rows: Index | None = None) -> Array:
-        """Return X[rows] @ coef.T, for all rows by default."""
+        """Return X[rows] @ coef.T, for all rows by default. No row number may be negative."""
         used = np.flatnonzero(np.atleast_2d(coef).any(axis=0))
         return self._multiply(used, coef[..., used].T, rows)
 
@@ -147,10 +147,8 @@ class LocalSource(Source):
 
         A wide matrix holds one, and spreads its panels over the threads.
         """
-        numbers = range(len(draws.heights))
-        lanes = split_range(len(numbers), 2 if len(self._panels()) <= 2 else 1)
-        results = map_parts(lambda lane: [function(draws.batch(k)) for k in numbers[lane]], lanes)
-        return np.concatenate([result for lane in results for result in lane])
+        numbers, at_once = range(len(draws.heights)), 2 if len(self._panels()) <= 2 else 1
+        return np.concatenate(map_parts(lambda k: function(draws.batch(k)), numbers, at_once))
 
     def _panels(self) -> list[slice]:
         return split_range(self.n_columns, -(-self.n_columns // _PANEL_WIDTH))
