@@ -1,145 +1,70 @@
-"""Least trimmed squares for nonlinear models."""
+"""Least trimmed squares for nonlinear models, with the interface of SciPy's `least_squares`."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult, approx_fprime, least_squares
+from scipy import sparse
+from scipy.optimize import Bounds, OptimizeResult, least_squares
+from sklearn.exceptions import ConvergenceWarning
 
-from .._convex.majorisation import Step, majorise
-from .._core.penalties.penalty import Separable
-from .._core.trimmed.nonlinear import NonlinearDescent
 from .._utils import rules
-from .._utils.progress import warn_if_unconverged
-from .._utils.statistics import OUTLIER_CUTOFF, n_kept, root_mean_square, trimmed_scale
-from .._utils.typing import Array, Index, Seed
-from ..penalties import _Concave, _Penalty, _resolve
+from .._utils.statistics import OUTLIER_CUTOFF, n_kept, trimmed_scale
+from .._utils.typing import Array, Seed
+from ..penalties import _Penalty, _resolve
+from .nonlinear_model import Call, Model, OutOfCallsError
+from .nonlinear_search import LocalSolver, Point, Search
+from .nonlinear_verdict import Status, judge
 
-_BRIEF_STEPS = 50
-_N_FINALISTS = 3
-
-
-class _Point(NamedTuple):
-    objective: float
-    x: Array
-    kept: Array
-    stationarity: float
-
-
-class _Model:
-    """The user's functions, with their results checked and their calls counted."""
-
-    def __init__(self, fun: Callable[[Array], Any], jac: Any, x0: Array) -> None:
-        self._fun, self._jac = fun, jac
-        self._typical = np.where(x0 != 0, np.abs(x0), 1.0)
-        self.nfev = self.njev = 0
-        first = self.residuals(x0)
-        if first.ndim != 1 or len(first) < 2:
-            raise ValueError(
-                f"fun must return a vector of at least 2 residuals; got {first.shape}."
-            )
-        if not np.isfinite(first).all():
-            raise ValueError("fun must return finite residuals at x0; got NaN or infinity.")
-        self.shape = len(first), len(x0)
-
-    def residuals(self, x: Array) -> Array:
-        self.nfev += 1
-        return np.asarray(self._fun(x), dtype=float)
-
-    def jacobian(self, x: Array) -> Array:
-        self.njev += 1
-        if callable(self._jac):
-            matrix = np.asarray(self._jac(x), dtype=float)
-            if matrix.shape != self.shape:
-                raise ValueError(f"jac must return shape {self.shape}; got {matrix.shape}.")
-            return matrix
-        size = np.maximum(np.abs(x), 1e-2 * self._typical)
-        steps = [6e-6 * size, -6e-6 * size] if self._jac == "3-point" else [1.5e-8 * size]
-        slopes = [approx_fprime(x, self.residuals, step) for step in steps]
-        return np.mean(slopes, axis=0).reshape(self.shape)
-
-    def fit_rows(self, x: Array, rows: Index, loss: str = "linear", effort: int = 200) -> Array:
-        """Fit some rows without a penalty, in units that make SciPy's tolerances relative."""
-        unit = np.median(np.abs(self.residuals(x)[rows])) or 1.0
-        try:
-            return least_squares(
-                lambda x: self.residuals(x)[rows] / unit,
-                x,
-                lambda x: self.jacobian(x)[rows] / unit,
-                loss=loss,
-                x_scale="jac",
-                ftol=1e-14,
-                xtol=1e-14,
-                gtol=None,
-                max_nfev=effort,
-            ).x
-        except (ValueError, np.linalg.LinAlgError):
-            # The Jacobian stopped being finite on the way. This fit was only a suggestion.
-            return x
+_FUNCTION = rules.Rule(callable, "a function")
+_TOLERANCE = rules.number(0) | rules.NONE
+_RULES = {
+    "fun": _FUNCTION,
+    "jac": _FUNCTION | rules.one_of("2-point", "3-point", "cs") | rules.NONE,
+    "method": rules.one_of("trf", "dogbox", "lm"),
+    "ftol": _TOLERANCE,
+    "xtol": _TOLERANCE,
+    "gtol": _TOLERANCE,
+    "loss": rules.one_of("linear")._replace(
+        description="'linear', since trimming takes the place of a robust loss"
+    ),
+    "tr_solver": rules.one_of("exact", "lsmr") | rules.NONE,
+    "max_nfev": rules.number(1) | rules.NONE,
+    "callback": _FUNCTION | rules.NONE,
+    "workers": rules.Rule(callable, "a function like map") | rules.NONE,
+    "alpha": rules.number(0),
+    "n_starts": rules.integer(0),
+}
 
 
-class _Search:
-    def __init__(self, model: _Model, penalty: _Penalty, alpha: float, h: int, tol: float) -> None:
-        self.model, self.penalty, self.alpha, self.h, self.tol = model, penalty, alpha, h, tol
-        self.kernel = penalty._kernel_at(alpha, model.shape[1])
-        self.n_iter = 0
-
-    def starts(self, x0: Array, count: int, rng: np.random.Generator) -> Iterator[Array]:
-        n, p = self.model.shape
-        yield x0
-        for k in range(count):
-            rows = rng.choice(n, min(p + k, 2 * p, n), replace=False) if k else np.arange(n)
-            yield self.model.fit_rows(x0, rows, "linear" if k else "cauchy", 30)
-
-    def descend(self, x: Array, max_iter: int, kernel: Any = None) -> _Point:
-        model = self.model
-        descent = NonlinearDescent(
-            model.residuals,
-            model.jacobian,
-            kernel or self.kernel,
-            self.alpha or 1.0,
-            model.shape[0],
-            self.h,
-        )
-        x = np.maximum(x, 0) if self.penalty._is_positive() else x
-        stationarity = descent.descend(x, self.tol, max_iter)
-        self.n_iter += descent.n_iter
-        return _Point(
-            np.nan_to_num(descent.value, nan=np.inf), *descent.point_and_rows, stationarity
-        )
-
-    def finish(self, point: _Point, max_iter: int) -> _Point:
-        if not self.alpha and max_iter > _BRIEF_STEPS:
-            # Gauss-Newton steps on the kept rows do not mind bad conditioning.
-            for _ in range(20):
-                fitted = self.descend(self.model.fit_rows(point.x, np.flatnonzero(point.kept)), 1)
-                if not fitted.objective < point.objective:
-                    break
-                point = fitted
-        point = self.descend(point.x, max_iter)
-        if not (self.alpha and isinstance(self.penalty, _Concave)):
-            return point
-
-        def sizes(current: _Point) -> Array:
-            return np.abs(current.x)
-
-        def minimise(current: _Point, weights: Array) -> Step[_Point]:
-            kernel = Separable(weights)
-            before = self.descend(current.x, 0, kernel).objective
-            better = self.descend(current.x, max_iter, kernel)
-            return Step(better, before, better.objective, better.stationarity)
-
-        scale = self.penalty.scale or 1.0
-        point, history, gap = majorise(
-            self.penalty, self.alpha, scale, point, sizes, minimise, self.tol, max_iter
-        )
-        return point._replace(objective=history[-1], stationarity=gap)
+class _CallbackStopError(Exception):
+    """Carries the callback's StopIteration, which a generator on the way would swallow."""
 
 
 def trimmed_least_squares(
     fun: Callable[..., Any],
     x0: Any,
     jac: Callable[..., Any] | str | None = "2-point",
+    bounds: Any = (-np.inf, np.inf),
+    method: str = "trf",
+    ftol: float | None = None,
+    xtol: float | None = None,
+    gtol: float | None = None,
+    x_scale: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    diff_step: Any = None,
+    tr_solver: str | None = None,
+    tr_options: dict[str, Any] | None = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    args: tuple[Any, ...] = (),
+    kwargs: dict[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    workers: Callable[..., Any] | None = None,
     *,
     support_fraction: float = 0.75,
     alpha: float = 0.0,
@@ -148,23 +73,61 @@ def trimmed_least_squares(
     tol: float = 1e-6,
     max_iter: int = 10000,
     random_state: Seed = 0,
-    args: tuple[Any, ...] = (),
-    kwargs: dict[str, Any] | None = None,
 ) -> OptimizeResult:
     """Fit a nonlinear model to the rows that suit it best, like ``scipy.optimize.least_squares``.
 
-    With ``h = ceil(support_fraction * n)``, it finds a local minimum of::
+    With ``h = ceil(support_fraction * n)``, it finds a local minimum, within the bounds, of::
 
         sum(sorted(fun(x)**2)[:h]) / (2 * h) + alpha * penalty(x)
+
+    It takes SciPy's arguments, in SciPy's order. See :doc:`/nonlinear`.
 
     Parameters
     ----------
     fun : callable
-        ``fun(x, *args, **kwargs)`` returns the vector of residuals.
+        ``fun(x, *args, **kwargs)`` returns the vector of residuals, which must be finite at ``x0``.
+        Elsewhere it may return NaN or infinity, or raise ``ArithmeticError`` or ``ValueError``.
     x0 : array-like of shape (n_parameters,)
         The first guess.
-    jac : callable, "2-point" or "3-point", default="2-point"
-        The Jacobian of ``fun``, of shape (n, n_parameters), or a finite difference scheme.
+    jac : callable, "2-point", "3-point" or "cs", default="2-point"
+        The Jacobian of ``fun``, as an array, sparse matrix or ``LinearOperator`` of shape
+        (n, n_parameters), or a difference scheme. ``"2-point"`` ends with central differences.
+    bounds : pair of array-like, or scipy.optimize.Bounds, default=(-inf, inf)
+        Lower and upper bounds, outside which ``fun`` is never called. Equal bounds hold a parameter
+        fixed. With ``alpha > 0``, the penalty must be a sum over single parameters.
+    method : {"trf", "dogbox", "lm"}, default="trf"
+        SciPy's method for the unpenalised fits of chosen rows.
+    ftol, xtol, gtol : float, default=None
+        SciPy's tolerances, for the fits that compare starts. The last fit answers to ``tol`` alone.
+    x_scale : array-like or "jac", default=None
+        The size of a typical change in each parameter, which shapes the trust region. ``"jac"``
+        takes it from the Jacobian. The default also tries the parameters' own sizes.
+    loss : "linear", default="linear"
+        Trimming takes the place of SciPy's robust losses, so any other value is refused.
+    f_scale : float, default=1.0
+        Has no effect, as in SciPy with the linear loss.
+    diff_step : array-like, default=None
+        Difference steps, relative to ``x``. By default, each step is found by trial.
+    tr_solver : {"exact", "lsmr"}, default=None
+        Passed on to SciPy.
+    tr_options : dict, default=None
+        Passed on to SciPy.
+    jac_sparsity : array-like or sparse matrix of shape (n, n_parameters), default=None
+        Nonzero where the Jacobian can be. Finite differences then take fewer calls, and are sparse.
+    max_nfev : int, default=None
+        The most calls of ``fun`` in the whole search, those for differences included. Checking the
+        result takes a few more for each parameter.
+    verbose : int, default=0
+        1 prints a closing report, and 2 also a line after each descent.
+    args : tuple, default=()
+        Passed on to ``fun`` and ``jac``.
+    kwargs : dict, default=None
+        Passed on to ``fun`` and ``jac``.
+    callback : callable, default=None
+        Called after each descent with the best point so far, as ``callback(x)`` or
+        ``callback(intermediate_result)``. It may raise ``StopIteration`` to end the search.
+    workers : callable, default=None
+        A function like ``map``, such as a pool's, which evaluates the finite differences.
     support_fraction : float, default=0.75
         The share of the residuals that count, from 0.5 to 1.
     alpha : float, default=0.0
@@ -172,25 +135,30 @@ def trimmed_least_squares(
     penalty : {"l1", "scad", "mcp", "slope"} or penalty object, default="l1"
         See :mod:`sklearn_rank.penalties`. The parameters are not standardised.
     n_starts : int, default=10
-        The number of starts besides ``x0``: a robust fit, and fits to a few random rows.
+        The number of starts besides ``x0``: three fits to all rows, then fits to a few random rows.
     tol : float, default=1e-6
-        The bound on the relative residual of stationarity. A fit that misses it warns.
+        The bound on ``optimality``. A fit that misses it warns.
     max_iter : int, default=10000
         The most steps in one descent.
     random_state : int, NumPy generator or None, default=0
         Seeds the starts.
-    args : tuple, default=()
-        Passed on to ``fun`` and ``jac``.
-    kwargs : dict, default=None
-        Passed on to ``fun`` and ``jac``.
 
     Returns
     -------
     scipy.optimize.OptimizeResult
-        With the solution ``x``, its residuals ``fun``, the ``objective``, the ``cost`` (half the
-        sum of the kept squares), the ``inlier_mask`` of the ``h`` kept rows, the residuals'
-        ``scale``, the mask of ``outliers`` beyond 2.2414 scales, the ``optimality`` reached,
-        ``success``, ``message``, and the counts ``nit``, ``nfev`` and ``njev``.
+        With these fields:
+
+        - ``x``, and the residuals ``fun`` and Jacobian ``jac`` of all rows there;
+        - ``inlier_mask``, which marks the ``h`` kept rows;
+        - ``cost``, half the sum of their squares, and its gradient ``grad``;
+        - ``objective``, the value above;
+        - ``scale``, of the residuals, and the mask of ``outliers`` beyond 2.2414 scales;
+        - ``active_mask``: -1 for a parameter on its lower bound, 1 on its upper, else 0;
+        - ``optimality``, the relative residual of stationarity, less what rounding explains;
+        - ``status``: 1 if stationary, 2 if so apart from rounding, 0 at ``max_iter`` or
+          ``max_nfev``, -1 if stalled, -2 if stopped by ``callback``, -3 if a derivative is lost;
+        - ``success``, which is ``status > 0``, and ``message``;
+        - the counts ``nit``, ``nfev`` (all calls of ``fun``) and ``njev``.
 
     Examples
     --------
@@ -202,45 +170,166 @@ def trimmed_least_squares(
     >>> trimmed_least_squares(lambda x: x[0] * np.exp(-x[1] * t) - y, [1, 1]).x.round(4).tolist()
     [3.0, 0.8]
     """
-    rules.check_arguments(locals(), alpha=rules.number(0), n_starts=rules.integer(0))
-    function = rules.Rule(callable, "a function")
-    function.check("fun", fun)
-    (function | rules.one_of("2-point", "3-point") | rules.NONE).check("jac", jac)
-    x0 = np.array(x0, dtype=float, ndmin=1)
-    if x0.ndim != 1 or not len(x0) or not np.isfinite(x0).all():
-        raise ValueError("x0 must be a vector of finite numbers.")
+    rules.check_arguments(locals(), **_RULES)
+    x0, penalty = _check_start(x0), _resolve(penalty)
+    box = _check_bounds(bounds, x0, penalty, alpha)
+    sizes = np.abs(x0)
+    if isinstance(x_scale, str):
+        rules.one_of("jac").check("x_scale, if not an array,", x_scale)
+    elif x_scale is not None:
+        sizes = x_scale = _positive_vector("x_scale", x_scale, len(x0))
+    if diff_step is not None:
+        diff_step = _positive_vector("diff_step", diff_step, len(x0))
+    extra = tuple(args), kwargs or {}
+    derivative = Call(jac, *extra) if callable(jac) else jac or "2-point"
+    x0 = np.clip(x0, *box)
+    model = Model(Call(fun, *extra), derivative, x0, box, sizes, diff_step, jac_sparsity, workers)
 
-    def bound(function: Any) -> Any:
-        return (lambda x: function(x, *args, **(kwargs or {}))) if callable(function) else function
+    tolerances = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
+    solver = LocalSolver(
+        {"method": method, "tr_solver": tr_solver, "tr_options": tr_options or {}},
+        {name: max(value, np.finfo(float).eps) for name, value in tolerances.items() if value},
+        x_scale,
+    )
 
-    model = _Model(bound(fun), bound(jac), x0)
-    search = _Search(model, _resolve(penalty), alpha, n_kept(model.shape[0], support_fraction), tol)
+    def report(best: Point) -> None:
+        if verbose > 1:
+            print(f"objective {best.objective:.6e} after {model.nfev} calls")
+        if callback is not None:
+            _call_back(callback, best, search)
+
+    h = n_kept(model.shape[0], support_fraction)
+    search = Search(model, solver, penalty, alpha, h, tol, report)
     rng = np.random.default_rng(rules.draw_seed(random_state))
     # A trial point may overflow the model; it is then simply rejected.
     with np.errstate(all="ignore"):
-        points = [
-            search.descend(x, min(_BRIEF_STEPS, max_iter)) for x in search.starts(x0, n_starts, rng)
-        ]
-        finalists = sorted(points, key=lambda point: point.objective)[:_N_FINALISTS]
-        best = min(
-            (search.finish(point, max_iter) for point in finalists), key=lambda p: p.objective
+        _check_solver(solver, model)
+        model.max_nfev, interruption = max_nfev or np.inf, None
+        try:
+            best = search.run(x0, n_starts, max_iter, rng)
+        except OutOfCallsError:
+            best, interruption = search.best, Status.LIMIT
+        except _CallbackStopError:
+            best, interruption = search.best, Status.STOPPED
+        model.max_nfev = np.inf
+        result = _result(search, best, interruption)
+    if verbose:
+        print(
+            f"{result.message} Objective {result.objective:.6e}, optimality "
+            f"{result.optimality:.1e}, {result.outliers.sum()} outliers, {result.nfev} calls."
         )
-        residuals = model.residuals(best.x)
-        rounding = 1e-7 * root_mean_square(model.jacobian(best.x)[best.kept] @ best.x)
-    warn_if_unconverged(best.stationarity, tol, "trimmed_least_squares")
-    success, scale = bool(best.stationarity <= tol), trimmed_scale(residuals, best.kept)
+    if not result.success and result.status != Status.STOPPED:
+        warnings.warn(
+            f"trimmed_least_squares did not converge: it reached an optimality of "
+            f"{result.optimality:.2e}, above tol={tol:g}, and returns its best iterate. "
+            f"{result.message}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def _check_start(x0: Any) -> Array:
+    if np.iscomplexobj(x0):
+        raise ValueError("x0 must be real; split complex parameters into two real ones.")
+    x0 = np.array(x0, dtype=float, ndmin=1)
+    if x0.ndim != 1 or not len(x0) or not np.isfinite(x0).all():
+        raise ValueError("x0 must be a vector of finite numbers.")
+    return x0
+
+
+def _vector(name: str, values: Any, size: int) -> Array:
+    try:
+        return np.array(np.broadcast_to(np.asarray(values, dtype=float), size))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a number, or hold one for each of the {size} parameters; "
+            f"got {values!r}."
+        ) from error
+
+
+def _positive_vector(name: str, values: Any, size: int) -> Array:
+    vector = _vector(name, values, size)
+    if not (np.isfinite(vector).all() and vector.min() > 0):
+        raise ValueError(f"{name} must be positive and finite; got {values!r}.")
+    return vector
+
+
+def _check_bounds(bounds: Any, x0: Array, penalty: _Penalty, alpha: float) -> tuple[Array, Array]:
+    """Return the lower and upper bounds, with those that the penalty implies."""
+    pair = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else bounds
+    if not np.iterable(pair) or len(list(pair)) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper) or a Bounds; got {bounds!r}.")
+    lower, upper = (_vector("Each of the bounds", side, len(x0)) for side in pair)
+    if not (lower <= upper).all():
+        raise ValueError("bounds must not be NaN, and no lower bound may exceed its upper bound.")
+    if len(outside := np.flatnonzero((x0 < lower) | (x0 > upper))):
+        raise ValueError(f"x0 must lie within the bounds, but x0{outside.tolist()} does not.")
+    if np.isfinite([lower, upper]).any() and not penalty._kernel_at(alpha, len(x0)).separable:
+        raise ValueError(
+            "bounds need a penalty that is a sum over single parameters, such as 'l1' or 'scad'; "
+            f"got {penalty}."
+        )
+    excluded = penalty._excluded(len(x0))
+    lower = np.where(excluded | penalty._is_positive(), np.maximum(lower, 0), lower)
+    upper = np.where(excluded, np.minimum(upper, 0), upper)
+    if (lower > upper).any():
+        raise ValueError(f"bounds leave no value that the penalty {penalty} allows.")
+    return lower, upper
+
+
+def _check_solver(solver: LocalSolver, model: Model) -> None:
+    """Let SciPy refuse settings that do not go together, by a tiny problem of the same kind.
+
+    During the search its errors are taken for bad trial points, and would go unnoticed.
+    """
+    identity = sparse.csr_matrix(np.eye(2)) if model.is_sparse else np.eye(2)
+    free = model.lower < model.upper
+    limit = 2 if np.isfinite([model.lower[free], model.upper[free]]).any() else np.inf
+    least_squares(
+        lambda z: z, np.ones(2), lambda _: identity, (-limit, limit), max_nfev=2, **solver.options
+    )
+
+
+def _call_back(callback: Callable[..., Any], best: Point, search: Search) -> None:
+    """As in SciPy, the name of the callback's parameter says what it wants."""
+    try:
+        if set(inspect.signature(callback).parameters) != {"intermediate_result"}:
+            callback(best.x.copy())
+            return
+        residuals = search.model.residuals(best.x)
+        callback(intermediate_result=_summary(search, best, residuals))
+    except StopIteration:
+        raise _CallbackStopError from None
+
+
+def _summary(search: Search, point: Point, residuals: Array) -> OptimizeResult:
     return OptimizeResult(
-        x=best.x,
-        fun=residuals,
-        objective=float(best.objective),
-        cost=float(np.sum(residuals[best.kept] ** 2) / 2),
-        inlier_mask=best.kept,
-        scale=scale,
-        outliers=~(np.abs(residuals) <= max(OUTLIER_CUTOFF * scale, rounding)),
-        optimality=best.stationarity,
-        success=success,
-        message="Stationary within tol." if success else "Stopped before reaching tol.",
+        x=point.x.copy(),
+        fun=residuals.copy(),
+        objective=float(point.objective),
+        cost=float(np.sum(residuals[point.kept] ** 2) / 2),
+        inlier_mask=point.kept.copy(),
         nit=search.n_iter,
-        nfev=model.nfev,
+        nfev=search.model.nfev,
+    )
+
+
+def _result(search: Search, best: Point, interruption: Status | None) -> OptimizeResult:
+    model, rows = search.model, np.flatnonzero(best.kept)
+    verdict = judge(search, best, interruption)
+    residuals = model.residuals(best.x)
+    scale = trimmed_scale(residuals, best.kept)
+    return OptimizeResult(
+        message=verdict.message,
+        success=verdict.status > 0,
+        status=int(verdict.status),
+        **_summary(search, best, residuals),
         njev=model.njev,
+        jac=verdict.jacobian,
+        grad=verdict.jacobian[rows].T @ residuals[rows],
+        optimality=verdict.optimality,
+        active_mask=np.select([best.x == model.lower, best.x == model.upper], [-1, 1]),
+        scale=scale,
+        outliers=~(np.abs(residuals) <= np.fmax(OUTLIER_CUTOFF * scale, verdict.rounding)),
     )

@@ -13,9 +13,12 @@ class NonlinearDescent:
         self,
         function: Callable[[NDArray[Any]], NDArray[Any]],
         derivative: Callable[[NDArray[Any]], NDArray[Any]],
+        column_norms: Callable[[Any], NDArray[Any]],
         penalty: Penalty,
         alpha: float,
+        bounds: tuple[NDArray[Any], NDArray[Any]],
         n_samples: int,
         n_kept: int,
     ) -> None: ...
-    def descend(self, start: NDArray[Any], tol: float, max_iter: int) -> float: ...
+    def descend(self, start: NDArray[Any], tol: float, max_iter: int) -> None: ...
+    def gradient_step(self) -> tuple[NDArray[Any], float]: ...
