@@ -6,9 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 from oracles import CONVEX_PENALTIES, N_FEATURES, NORMS, conic_loss, minimum
 from scipy.special import log_softmax
+from sklearn_rank._core.gram import Curvature
 
 from sklearn_rank._core.losses.logistic import BinomialLoss, MultinomialLoss
-from sklearn_rank._core.losses.loss import SqrtLoss, SquaredLoss
+from sklearn_rank._core.losses.radial import SqrtLoss, SquaredLoss
 from sklearn_rank._core.losses.rank import RankLoss
 
 N = 25
@@ -99,6 +100,16 @@ def test_logistic_value_and_gradient(n_classes, size):
     assert loss.value_at(residual) == pytest.approx(expected, rel=1e-12)
     differences = central_differences(loss.value_at, residual)
     assert_allclose(loss.gradient_at(residual), differences, atol=1e-10 * (1 + size))
+
+
+@pytest.mark.parametrize("size", [0, 1, 300])
+@pytest.mark.parametrize("n_classes", [2, 4])
+def test_logistic_hessian(n_classes, size):
+    """A row that is badly misclassified is given a curvature of up to 1e-6 / N on purpose."""
+    loss, _, residual = likelihood(n_classes, size)
+    hessian = Curvature(N, loss.n_outputs).toarray(loss.curvature_at(residual))
+    differences = central_differences(loss.gradient_at, residual)
+    assert_allclose(hessian, differences, atol=1e-10 + 1.01e-6 / N * (size > 1))
 
 
 @pytest.mark.parametrize("name", NORMS)

@@ -41,7 +41,7 @@ def test_optimum_agrees_with_highs(kind, alpha):
         model = RankLasso(alpha, sieve=sieve, warm_start=True).fit(X, y)
         assert l1_objective(model, X, y) == pytest.approx(best, rel=1e-6)
         assert model.objective_ == pytest.approx(best, rel=1e-6)
-        assert recomputed_gap(model, X, y) <= 1e-6
+        assert recomputed_gap(model, X, y) <= model.dual_gap_ + 1e-12 <= 1e-6
         assert recomputed_gap(model, X, y) == pytest.approx(model.dual_gap_, abs=1e-9)
 
 

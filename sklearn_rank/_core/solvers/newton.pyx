@@ -218,12 +218,3 @@ cdef class Newton(Solver):
         copy(self.trial, self.point)
         copy(self.trial_image, self.image)
         return 0
-
-
-def __getattr__(name):
-    """Serve the two methods from here until their importers name the new modules."""
-    from importlib import import_module
-    homes = {"AugmentedLagrangian": "augmented_lagrangian", "DualNewton": "dual_newton"}
-    if name not in homes:
-        raise AttributeError(name)
-    return getattr(import_module(f"sklearn_rank._core.solvers.{homes[name]}"), name)
