@@ -227,3 +227,12 @@ def test_shared_matrix_travels_with_the_source(rows_summed):
     coef = model._task(data).fit(0.1).coef
     assert_array_equal(model._task(pickle.loads(pickle.dumps(data))).fit(0.1).coef, coef)
     assert rows_summed == [len(y)]
+
+
+def test_wider_table_is_compressed_only_for_a_path(rows_summed):
+    X, y = table(1300, 320)
+    single = sr.SievedLasso(0.01).fit(X, y)
+    assert not rows_summed
+    path = sr.sieved_lasso_path(X, y, alphas=[0.1, 0.01])
+    assert rows_summed == [1300]
+    assert_allclose(X @ path.coefs[:, 1] + path.intercepts[1], single.predict(X), atol=5e-3)

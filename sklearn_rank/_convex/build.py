@@ -43,6 +43,8 @@ def build_problem(
 
 def for_path(problem: ConvexProblem) -> ConvexProblem:
     """Return the problem in the form that suits many levels."""
-    if isinstance(problem, GramProblem) or not _repays_gram(problem, _PASSES_OF_A_PATH):
-        return problem
-    return GramProblem(problem)
+    if not isinstance(problem, GramProblem) and _repays_gram(problem, _PASSES_OF_A_PATH):
+        problem = GramProblem(problem)
+    if isinstance(problem, GramProblem):
+        problem.prepare_for_path()
+    return problem

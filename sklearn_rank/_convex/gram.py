@@ -13,6 +13,7 @@ Their effects on the gap are added to it. If they would be a sizeable part of `t
 exact fit or with unpenalised columns that are nearly dependent, the rows finish the solve.
 """
 
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ _ROUNDING_SHARE = 0.1
 # Unpenalised columns count as independent if their least eigenvalue is this many times what
 # rounding could move it by. The errors in A'r then matter less than that in norm(r).
 _LEAST_EIGENVALUE = 10
+# This changes only speed. Along a path, revising a working set costs more than this many columns.
+_MOST_UNSIEVED = 400
 
 
 class Root(NamedTuple):
@@ -49,7 +52,11 @@ def _root_of(design: Design, response: Array) -> Root:
     width, length = len(cosines), np.linalg.norm(response)
     extended = np.empty((width + 1, width + 1), order="F")
     extended[:width, :width], extended[width, width] = cosines, 1.0
-    extended[:width, width] = design.correlate(response / (length or 1.0)) / design.norms
+    # `design.correlate` may prepare for many products, and this is the only one.
+    rows = design.rows
+    vector = rows.on_all_rows(rows.root * response) / ((length or 1.0) * np.sqrt(rows.count))
+    products = design.source.correlate(vector, design.centre, cancels=True)
+    extended[:width, width] = design.on_usable(products) / design.on_usable(design.deviation)
     diagonal, error = extended.diagonal().copy(), error + width * np.finfo(float).eps
     # Pivoting leaves dependent columns to the end, where the factor stops.
     factor, pivots, rank, _ = lapack.dpstrf(extended, tol=error, overwrite_a=True)
@@ -58,7 +65,7 @@ def _root_of(design: Design, response: Array) -> Root:
     root[:rank, pivots - 1] = np.triu(factor[:rank])
     squares = np.einsum("ij,ij->j", root, root)
     error += np.abs(squares - diagonal).max()
-    sizes = np.append(design.norms, length) / np.sqrt(design.rows.count)
+    sizes = np.append(design.norms, length) / np.sqrt(rows.count)
     root *= np.sqrt(height) * sizes
     deviation = (np.sqrt(squares) * sizes)[:width]
     source, ones = DenseSource(root[:, :width]), np.ones(width)
@@ -98,8 +105,16 @@ class GramProblem(ConvexProblem):
         self._sieve, self._effort = self._new_sieve(), on_rows._effort
         self._response_norm = np.linalg.norm(compressed.response)
         self._rows_were_used = False
+        # The last penalty, and its limits on the correlations of columns of norm 1.
+        self._last_kernel: Penalty | None = None
+        self._limits, self._least_limit = np.empty(0), 0.0
         # The last set of columns that was found to be independent.
         self._independent = np.zeros(len(design.usable), dtype=bool)
+
+    def prepare_for_path(self) -> None:
+        if self.settings.sieve and self.kernel.separable and self.kernel.size <= _MOST_UNSIEVED:
+            self.settings = self.settings._replace(sieve=False)
+            self._sieve = self._new_sieve()
 
     def with_sqrt_loss(self, allowance: float = 0.0) -> ConvexProblem:
         return GramProblem(self._on_rows.with_sqrt_loss(allowance), self._root, allowance)
@@ -115,29 +130,36 @@ class GramProblem(ConvexProblem):
         if self._root.error < _ROUNDING_SHARE * tol:
             start = super().solve(kernel, alpha, start, (1 - 2 * _ROUNDING_SHARE) * tol)
             doubt = self._doubt(kernel, alpha, start, _ROUNDING_SHARE * max(tol, start.gap))
-            if np.isfinite(doubt):
+            if doubt < inf:
                 return start._replace(gap=min(start.gap + doubt, 1.0))
         return self._solve_on_rows(kernel, alpha, start, tol)
 
     def _doubt(self, kernel: Penalty, alpha: float, solution: Solution, allowed: float) -> float:
         """Return what rounding may add to the gap, or infinity if an effect is not allowed."""
         norms, error = self.matrix.norms, self._root.error
-        size = self._response_norm + norms @ np.abs(solution.coef)
+        size = float(self._response_norm + norms @ np.abs(solution.coef))
         if not size:
             return 0.0
-        length, pull = np.linalg.norm(solution.residual), np.linalg.norm(solution.dual)
+        length = sqrt(solution.residual @ solution.residual)
+        pull = sqrt(solution.dual @ solution.dual)
         if not (length and solution.objective):
-            return np.inf
+            return inf
         # The second factor exceeds 1 where the loss is only the excess over a bound.
         in_loss = error * (size / length) ** 2 * max(1, pull * length / solution.objective)
-        # Shrinking the dual point by a small share makes up for the error in a correlation,
-        # unless the column has next to no penalty.
-        slack = error * size / length * pull * norms
-        limits = alpha * kernel.correlation_limits()
-        weak = slack >= allowed * limits
-        if in_loss > allowed or not self._are_independent(weak):
-            return np.inf
-        return in_loss + np.max(slack[~weak] / limits[~weak], initial=0.0)
+        if in_loss > allowed:
+            return inf
+        if kernel is not self._last_kernel:
+            self._last_kernel, self._limits = kernel, kernel.correlation_limits() / norms
+            self._least_limit = self._limits.min()
+        # Shrinking the dual point by slack / limit makes up for the error in a correlation.
+        slack = error * size / length * pull / alpha
+        if slack < allowed * self._least_limit:
+            return in_loss + slack / self._least_limit
+        # For a column with next to no penalty that is too much.
+        weak = slack >= allowed * self._limits
+        if not self._are_independent(weak):
+            return inf
+        return in_loss + slack / self._limits[~weak].min(initial=inf)
 
     def _are_independent(self, columns: Array) -> bool:
         if not (columns & ~self._independent).any():

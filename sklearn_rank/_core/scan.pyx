@@ -116,6 +116,16 @@ def product(const double[:, :] X, const double[::1] vector):
     return result
 
 
+cdef inline void scale_run(
+    const number* x, Py_ssize_t size, double centre, double gain, const double* row_gain,
+    double* out,
+) noexcept nogil:
+    """The loop of `gather` on plain pointers, which is compiled to vector instructions."""
+    cdef Py_ssize_t i
+    for i in range(size):
+        out[i] = (x[i] - centre) * gain * row_gain[i]
+
+
 def gather(
     const number[:, :] X, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns,
     const double[::1] centre, const double[::1] gain, const double[::1] row_gain,
@@ -123,8 +133,14 @@ def gather(
 ):
     """Set out[k, i] = (X[rows[i], columns[k]] - centre[k]) * gain[k] * row_gain[i]."""
     cdef Py_ssize_t i, k, start = 0, n = rows.shape[0], band = 32 if by_rows(X) else n
+    cdef bint contiguous = n > 0 and X.strides[0] == sizeof(number)
     with nogil:
-        while start < n:
+        for i in range(n if contiguous else 0):
+            contiguous &= rows[i] == rows[0] + i
+        if contiguous:
+            for k in range(columns.shape[0]):
+                scale_run(&X[rows[0], columns[k]], n, centre[k], gain[k], &row_gain[0], &out[k, 0])
+        while start < n and not contiguous:
             for k in range(columns.shape[0]):
                 for i in range(start, min(start + band, n)):
                     out[k, i] = (X[rows[i], columns[k]] - centre[k]) * gain[k] * row_gain[i]

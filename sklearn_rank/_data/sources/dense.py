@@ -17,10 +17,12 @@ _PART_SIZE = 2**19
 _MOST_PARTS = 16
 # The most entries of X that a thread copies at once.
 _BLOCK_SIZE = 2**19
-# Rows that are added to a Gram matrix at once. A power of two would crowd the cache.
-_GRAM_ROWS = 1000
-# If this share of a sample of rows agree in a column, visiting only the others beats BLAS.
-_COMMON_SHARE, _SAMPLE_ROWS = 7 / 8, 64
+# Rows that are added to a Gram matrix at once: at least these, and enough to fill the entries.
+# A power of two would crowd the cache.
+_GRAM_ROWS, _GRAM_ENTRIES = 1000, 100_000
+# If this share of a sample of rows agree in a column, visiting only the others beats BLAS. It
+# takes this many such columns to repay the slower reading of X.
+_COMMON_SHARE, _SAMPLE_ROWS, _LEAST_SPARSE_COLUMNS = 7 / 8, 64, 50
 
 
 class DenseSource(LocalSource):
@@ -67,32 +69,37 @@ class DenseSource(LocalSource):
 
     def gram(self, weights: Array, centre: Array, deviation: Array) -> Array:
         """A dummy column less its commonest value is sparse, even if it was standardised."""
-        rows = np.flatnonzero(weights)
+        rows = np.flatnonzero(weights != 0)
         sample = np.sort(self.X[rows[:: 1 + len(rows) // _SAMPLE_ROWS]].astype(float), axis=0)
         common = sample[len(sample) // 2]
         thin = (sample == common).mean(axis=0) >= _COMMON_SHARE
         thin &= np.abs(common - centre) <= deviation
+        thin &= thin.sum() >= _LEAST_SPARSE_COLUMNS
         origin, sparse, dense = np.where(thin, common, centre), *map(np.flatnonzero, (thin, ~thin))
-        ones, n_sparse = np.ones(len(dense)), len(sparse)
+        height, n_sparse = max(_GRAM_ROWS, _GRAM_ENTRIES // self.n_columns), len(sparse)
 
         def add_up(part: slice) -> Array:
             """The order is: sparse columns, dense columns, ones. Only the upper triangle counts."""
-            total = np.zeros((self.n_columns + 1, self.n_columns + 1))
-            for band in np.array_split(rows[part], 1 + len(rows[part]) // _GRAM_ROWS):
-                X, root = self.X, np.sqrt(weights[band])
+            total, own = np.zeros((self.n_columns + 1, self.n_columns + 1)), rows[part]
+            room = np.empty((len(dense) + 1) * min(height, len(own)))
+            for start in range(0, len(own), height):
+                X, band = self.X, own[start : start + height]
+                lines = room[: (len(dense) + 1) * len(band)].reshape(-1, len(band))
+                np.sqrt(weights[band], out=lines[-1])
                 if n_sparse and X.dtype != np.float64:
                     X, band = X[band].astype(float), np.arange(len(band), dtype=np.intp)
-                lines = np.empty((len(dense) + 1, len(band)))
-                scan.gather(X, band, dense, origin[dense], ones, root, lines[:-1])
-                lines[-1] = root
+                ones = np.ones(len(dense))
+                scan.gather(X, band, dense, origin[dense], ones, lines[-1], lines[:-1])
                 total[n_sparse:, n_sparse:] += lines @ lines.T
                 if n_sparse:
                     scan.add_sparse_products(X, band, sparse, origin[sparse], lines, total)
             return total
 
-        upper = np.triu(sum(map_parts(add_up, self._row_parts(len(rows), self.n_columns))))
+        gram = sum(map_parts(add_up, self._row_parts(len(rows), self.n_columns)))
+        if not n_sparse:
+            return np.asarray(gram)
         order = np.argsort(np.concatenate([sparse, dense, [self.n_columns]]))
-        return recentred((upper + np.triu(upper, 1).T)[order][:, order], centre - origin)
+        return recentred((np.triu(gram) + np.triu(gram, 1).T)[order][:, order], centre - origin)
 
     def wrap(self, factors: Array, centre: Array, height: int, first: int = 0) -> Array:
         positions = wrapped_positions(factors, height, first)
