@@ -9,6 +9,7 @@ from ._estimators.logistic import (
     sieved_logistic_path,
 )
 from ._estimators.lts import SparseLTS, SparseLTSCV, sparse_lts_path
+from ._estimators.quantile import QuantileLasso, QuantileLassoCV, quantile_lasso_path
 from ._estimators.rank import RankLasso, RankLassoCV, rank_lasso_path
 from ._estimators.sqrt import SqrtLasso, SqrtLassoCV, sqrt_lasso_path
 from ._estimators.summary import summary
@@ -18,6 +19,8 @@ __version__ = "0.2.0"
 
 __all__ = [
     "ConstrainedLasso",
+    "QuantileLasso",
+    "QuantileLassoCV",
     "RankLasso",
     "RankLassoCV",
     "SievedLasso",
@@ -33,6 +36,7 @@ __all__ = [
     "metrics",
     "penalties",
     "plotting",
+    "quantile_lasso_path",
     "rank_lasso_path",
     "sieved_lasso_path",
     "sieved_logistic_path",

@@ -14,6 +14,8 @@ WEIGHTS = np.linspace(0.5, 2, N_FEATURES)
 SOME_FREE = WEIGHTS * (np.arange(N_FEATURES) % 17 != 5)
 BLOCKS = [np.flatnonzero(label == GROUPS) for label in np.unique(GROUPS)]
 BLOCK_WEIGHTS = np.resize([1, 2, 0.5, 1.5], len(BLOCKS)) * (np.arange(len(BLOCKS)) != 5)
+# The quantile at which the shared grids test that loss.
+QUANTILE = 0.3
 RANKS = np.arange(1, N_FEATURES + 1)
 
 
@@ -86,6 +88,8 @@ def conic_loss(name, y, prediction, weights):
     if name == "logistic":
         return shares @ cp.logistic(cp.multiply(1 - 2 * y, prediction[:, 0]))
     residual = y - prediction[:, 0]
+    if name == "quantile":
+        return shares @ cp.maximum(QUANTILE * residual, (QUANTILE - 1) * residual)
     if name == "rank":
         pairs, i, j = pair_differences(len(y))
         total = weights.sum()
@@ -113,6 +117,10 @@ def rank_loss(residual):
     return np.abs(residual[:, None] - residual).sum() / (n * (n - 1))
 
 
+def pinball_loss(residual, quantile=0.5):
+    return np.maximum(quantile * residual, (quantile - 1) * residual).mean()
+
+
 LOSSES = {
     "RankLasso": rank_loss,
     "SqrtLasso": lambda residual: np.sqrt(np.mean(residual**2)),
@@ -122,7 +130,11 @@ LOSSES = {
 
 def l1_objective(model, X, y):
     scale = X.std(axis=0) if model.standardize else 1
-    loss = LOSSES[type(model).__name__.removesuffix("CV")](y - model.predict(X))
+    residual = y - model.predict(X)
+    if hasattr(model, "quantile"):
+        loss = pinball_loss(residual, model.quantile)
+    else:
+        loss = LOSSES[type(model).__name__.removesuffix("CV")](residual)
     return loss + model.alpha_ * np.sum(scale * np.abs(model.coef_))
 
 
@@ -139,6 +151,8 @@ def recomputed_gap(model, X, y):
     if name == "RankLasso":
         k = np.arange(1, n)
         excess.append(np.max(np.cumsum(np.sort(dual)[::-1])[:-1] * n * (n - 1) / (2 * k * (n - k))))
+    if name == "QuantileLasso":
+        excess += [n * dual.max() / model.quantile, n * dual.min() / (model.quantile - 1)]
     if name == "SqrtLasso":
         excess.append(np.linalg.norm(dual) * np.sqrt(n))
     dual = dual / max(excess)

@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from cases import name_of, regression
 from numpy.testing import assert_allclose
-from oracles import CONVEX_PENALTIES, N_FEATURES, NORMS, conic_loss, l1_objective, minimum
+from oracles import CONVEX_PENALTIES, N_FEATURES, NORMS, QUANTILE, conic_loss, l1_objective, minimum
 from sklearn import linear_model
 
 from sklearn_rank import (
     ConstrainedLasso,
+    QuantileLasso,
     RankLasso,
     SievedLasso,
     SievedLogisticRegression,
@@ -20,13 +21,21 @@ from sklearn_rank.penalties import ElasticNet, Exclusive, Fused
 
 MODELS = {
     "rank": RankLasso(0.06),
+    "quantile": QuantileLasso(0.04, quantile=QUANTILE),
     "sqrt": SqrtLasso(0.15),
     "squares": SievedLasso(0.06),
     "logistic": SievedLogisticRegression(0.02),
     "multinomial": SievedLogisticRegression(0.02),
     "constrained": ConstrainedLasso(1.5),
 }
-TUNING_FREE = [RankLasso, SqrtLasso, SievedLasso, SievedLogisticRegression, SparseLTS]
+TUNING_FREE = [
+    RankLasso,
+    QuantileLasso,
+    SqrtLasso,
+    SievedLasso,
+    SievedLogisticRegression,
+    SparseLTS,
+]
 
 
 def conic_problem(loss, function, X, y, weights, model):
@@ -66,7 +75,7 @@ def test_optimum_agrees_with_cvxpy(loss, name, plain):
     best, value = conic_problem(loss, function, X, y, weights, model)
 
     solvers = {"auto", "ppdna", "alm"}
-    if loss not in ("rank", "constrained") and penalty._kernel(N_FEATURES).separable:
+    if loss not in ("rank", "quantile", "constrained") and penalty._kernel(N_FEATURES).separable:
         solvers.add("cd")
     runs = [(solver, True) for solver in sorted(solvers)] + [("auto", False), ("auto", "enhanced")]
     for solver, sieve in runs:

@@ -1,0 +1,121 @@
+"""The quantile loss."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..._core.losses.quantile import QuantileLoss
+from ..._core.solvers.augmented_lagrangian import AugmentedLagrangian
+from ..._core.solvers.dual_newton import DualNewton
+from ..._utils.statistics import Rows
+from ..._utils.typing import Array
+from .family import Family
+from .null_laws import NullLaw
+from .solver_plans import SolverPlan
+
+# These change the answer only within its tolerance.
+# Responses are clipped at this many typical distances from their quantile.
+_FARTHEST = 30
+# Clipping is undone, by the second factor, if a fit comes within the first share of a clipped row.
+_LEAST_ROOM = 0.25
+_RELEASE = 100
+
+
+class QuantileSigns(NullLaw):
+    """Each row lies below its true quantile with a known probability (Belloni and Chernozhukov)."""
+
+    def __init__(self, rows: Rows, quantile: float) -> None:
+        super().__init__(rows)
+        self._quantile = quantile
+
+    def draws(self, rng: np.random.Generator, count: int) -> Array:
+        below = rng.random((count, self.rows.count), dtype=np.float32) < self._quantile
+        scores = np.subtract(self._quantile, below, dtype=np.float32)
+        scores *= (self.rows.weights / self.rows.count).astype(np.float32)
+        return scores
+
+
+class Quantile(Family):
+    """The quantile loss.
+
+    While a residual keeps its sign, its size only adds a constant to the loss. So far responses
+    are clipped: an outlier of 1e12 then costs no digits and does not set the scale of the duality
+    gap. If a fit comes near a clipped response, the limit is widened.
+    """
+
+    solvers = SolverPlan(
+        {
+            "auto": (AugmentedLagrangian, DualNewton),
+            "alm": (AugmentedLagrangian,),
+            # The dual method can stall on many ties, so it is never left on its own.
+            "ppdna": (DualNewton, AugmentedLagrangian),
+        }
+    )
+    interpolates = True
+
+    def __init__(self, y: Array, rows: Rows, fit_intercept: bool, quantile: float) -> None:
+        super().__init__(y, rows, fit_intercept)
+        self.quantile = quantile
+        self.loss = QuantileLoss(rows.root, quantile, fit_intercept)
+        self.null_law = QuantileSigns(rows, quantile)
+        self.gradient_size = np.sqrt(quantile * (1 - quantile))
+        # The normal density at this quantile, from which the loss's curvature is judged.
+        self._density = np.exp(-(ndtri(quantile) ** 2) / 2) / np.sqrt(2 * np.pi)
+        self.offset = self._intercept(self.y)
+        distance = np.abs(self.y - self.offset)
+        self.tied = np.count_nonzero(distance == 0) > fit_intercept
+        distance = np.sort(distance[distance > 0])
+        self._limit = _FARTHEST * distance[(len(distance) - 1) // 2] if len(distance) else np.inf
+        self._set_response()
+
+    def _intercept(self, values: Array) -> float:
+        """Return the weighted quantile, or the middle of the range if it is not unique."""
+        if not self.centred:
+            return 0.0
+        order = np.argsort(values)
+        wanted = self.rows.count * self.quantile * np.array([1 - 1e-12, 1 + 1e-12])
+        ends = np.searchsorted(np.cumsum(self.rows.weights[order])[:-1], wanted)
+        return float(values[order[ends]].mean())
+
+    def _set_response(self) -> None:
+        self._values = np.clip(self.y - self.offset, -self._limit, self._limit)
+        self._removed = self.y - self.offset - self._values
+        self._mean = self.rows.mean(self._values) if self.centred else 0.0
+        self.response = self.rows.root * (self._values - self._mean)
+
+    def revise(self, residual: Array) -> bool:
+        if not self._removed.any():
+            return False
+        errors = residual / self.rows.root
+        room = np.sign(self._removed) * (errors - self._intercept(errors))
+        if room[self._removed != 0].min() >= _LEAST_ROOM * self._limit:
+            return False
+        self._limit *= _RELEASE
+        self._set_response()
+        return True
+
+    def moderate_y(self) -> Array:
+        return self._values
+
+    def hidden_loss(self) -> float:
+        slopes = self.quantile - (self._removed < 0)
+        return float(self.rows.weights @ (slopes * self._removed)) / self.rows.count
+
+    def intercept_and_errors(self, residual: Array) -> tuple[float, Array]:
+        errors = residual / self.rows.root
+        shift = self._intercept(errors)
+        return self.offset + self._mean + shift, errors - shift + self._removed
+
+    def knot_scale(self, residual: Array) -> float:
+        """One over the loss's curvature, were the errors normal."""
+        return self.rows.robust_scale(residual / self.rows.root) / self._density
+
+    def deviance(self, residual: Array, scale: float) -> float:
+        """The log of the loss, with outliers clipped so that they cannot drown the differences.
+
+        A noise feature lowers this log by more than it would a normal likelihood. The factor, the
+        quantile's efficiency under normal errors, makes up for that.
+        """
+        errors = residual / self.rows.root
+        errors = np.clip(errors - self._intercept(errors), -3 * scale, 3 * scale)
+        loss = max(self.loss.value_at(self.rows.root * errors), 1e-8 * scale, 1e-300)
+        return float((self._density / self.gradient_size) ** 2 * np.log(loss))

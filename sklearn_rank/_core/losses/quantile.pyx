@@ -1,0 +1,185 @@
+"""The quantile loss, in linear time.
+
+With v = residual / root and the weights w = root^2, the loss is
+
+    min over c of sum_i w_i max(q (v_i - c), (q - 1) (v_i - c)) / n
+
+The least c is the intercept, a weighted quantile of v. Keeping it inside the loss spares the
+solvers an unpenalised column. Without an intercept, c is 0.
+
+The dual set is the box root_i [q - 1, q] / n, cut by root'u = 0 if there is an intercept.
+"""
+
+cimport cython
+from libc.float cimport DBL_EPSILON
+from libc.math cimport fabs
+
+from ..blas cimport inner
+from ..jacobian cimport Jacobian
+from .loss cimport Loss
+
+import numpy as np
+
+# Bisection alone would reach rounding in fewer steps.
+cdef int MAX_ROOT_STEPS = 100
+
+
+@cython.final
+cdef class QuantileLoss(Loss):
+    cdef const double[::1] root
+    cdef double quantile
+    cdef bint centred
+    # v less its quantile, by row; and values with their weights, in any order.
+    cdef double[::1] excess, values, weights
+
+    def __init__(self, const double[::1] root, double quantile, bint centred):
+        """`root` holds the square roots of weights that average 1."""
+        super().__init__(root.shape[0])
+        self.has_prox = True
+        self.root, self.quantile, self.centred = root, quantile, centred
+        self.excess, self.values, self.weights = np.empty((3, self.size))
+
+    cdef inline void swap(self, Py_ssize_t i, Py_ssize_t k) noexcept nogil:
+        self.values[i], self.values[k] = self.values[k], self.values[i]
+        self.weights[i], self.weights[k] = self.weights[k], self.weights[i]
+
+    cdef double quantile_of_excess(self, double share) noexcept nogil:
+        """The least entry of `excess` up to which the weights reach this share, by quickselect."""
+        cdef Py_ssize_t i, below, above, first = 0, stop = self.size
+        cdef double pivot, lower_mass, equal_mass, wanted = share * self.size
+        # Pivots at scattered positions keep ordered input from taking quadratic time.
+        cdef size_t scatter = 1
+        for i in range(self.size):
+            self.values[i], self.weights[i] = self.excess[i], self.root[i] * self.root[i]
+        while True:
+            scatter = (scatter * 1103515245 + 12345) & 0x7fffffff
+            pivot = self.values[first + <Py_ssize_t> (scatter % <size_t> (stop - first))]
+            i, below, above, lower_mass, equal_mass = first, first, stop, 0, 0
+            while i < above:
+                if self.values[i] > pivot:
+                    above -= 1
+                    self.swap(i, above)
+                    continue
+                if self.values[i] < pivot:
+                    lower_mass += self.weights[i]
+                    self.swap(i, below)
+                    below += 1
+                else:
+                    equal_mass += self.weights[i]
+                i += 1
+            if wanted <= lower_mass and below > first:
+                stop = below
+            elif wanted <= lower_mass + equal_mass or above == stop:
+                return pivot
+            else:
+                first = above
+                wanted -= lower_mass + equal_mass
+
+    cdef double set_excess(self, const double[::1] residual) noexcept nogil:
+        """Fill `excess`, and return the intercept."""
+        cdef Py_ssize_t i
+        cdef double intercept = 0
+        for i in range(self.size):
+            self.excess[i] = residual[i] / self.root[i]
+        if self.centred:
+            intercept = self.quantile_of_excess(self.quantile)
+            for i in range(self.size):
+                self.excess[i] -= intercept
+        return intercept
+
+    cdef double value(self, const double[::1] residual) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double total = 0, q = self.quantile
+        self.set_excess(residual)
+        for i in range(self.size):
+            total += self.root[i] * self.root[i] * max(q * self.excess[i], (q - 1) * self.excess[i])
+        return total / self.size
+
+    cdef void gradient(self, const double[::1] residual, double[::1] dual) noexcept nogil:
+        """The rows on the kink share evenly what it takes to make the sum 0."""
+        cdef Py_ssize_t i
+        # Removing the row weights leaves equal values a rounding error apart.
+        cdef double tied = 4 * DBL_EPSILON * fabs(self.set_excess(residual))
+        cdef double total = 0, tied_mass = 0
+        for i in range(self.size):
+            dual[i] = 0
+            if fabs(self.excess[i]) > tied:
+                dual[i] = self.root[i] * (self.quantile - (self.excess[i] < 0)) / self.size
+                total += self.root[i] * dual[i]
+            else:
+                tied_mass += self.root[i] * self.root[i]
+        for i in range(self.size):
+            if self.centred and fabs(self.excess[i]) <= tied:
+                dual[i] = -self.root[i] * total / tied_mass
+
+    cdef double gauge(self, const double[::1] dual) noexcept nogil:
+        """With a centred response and centred columns the mean has no effect, and is left out."""
+        cdef Py_ssize_t i
+        cdef double highest = 0, lowest = 0, entry
+        cdef double mean = inner(dual, self.root) / self.size if self.centred else 0.0
+        for i in range(self.size):
+            entry = dual[i] / self.root[i] - mean
+            highest, lowest = max(highest, entry), min(lowest, entry)
+        return self.size * max(highest / self.quantile, lowest / (self.quantile - 1))
+
+    cdef double balancing_shift(self, double low, double high) noexcept nogil:
+        """The s at which sum_i w_i clip(excess_i - s, low, high) is 0.
+
+        The sum is piecewise linear and falls, and since `excess` has its quantile at 0, the root
+        lies in [-high, -low]. Newton's method finds it, kept inside that bracket by bisection.
+        """
+        cdef Py_ssize_t i, count = 0
+        cdef double shift = 0, left = -high, right = -low, fixed = 0, total, mass, moved, weight
+        cdef int _
+        # Only the rows near the kink can change within the bracket.
+        for i in range(self.size):
+            weight = self.root[i] * self.root[i]
+            if fabs(self.excess[i]) < high - low:
+                self.values[count], self.weights[count] = self.excess[i], weight
+                count += 1
+            else:
+                fixed += weight * (high if self.excess[i] > 0 else low)
+        for _ in range(MAX_ROOT_STEPS):
+            total, mass = fixed, 0
+            for i in range(count):
+                moved = self.values[i] - shift
+                total += self.weights[i] * min(max(moved, low), high)
+                mass += self.weights[i] if low < moved < high else 0.0
+            if fabs(total) <= DBL_EPSILON * self.size * min(high, -low):
+                break
+            left, right = (shift, right) if total > 0 else (left, shift)
+            moved = shift + total / mass if mass else right
+            if mass and fabs(moved - shift) <= DBL_EPSILON * (high - low):
+                return moved
+            shift = moved if left < moved < right else (left + right) / 2
+            if right - left <= DBL_EPSILON * (high - low):
+                break
+        return shift
+
+    cdef void prox(
+        self, const double[::1] point, double step, double[::1] out, double[::1] dual,
+        Jacobian jacobian,
+    ) noexcept nogil:
+        """Each row moves towards the intercept by a bounded amount, and stops if it gets there."""
+        cdef double high = step * self.quantile / self.size, low = high - step / self.size
+        cdef double intercept = self.set_excess(point), moved
+        cdef double shift = self.balancing_shift(low, high) if self.centred else 0.0
+        cdef Py_ssize_t i
+        jacobian.clear(1)
+        for i in range(self.size):
+            moved = self.excess[i] - shift
+            if low < moved < high:
+                out[i] = self.root[i] * (intercept + shift)
+                jacobian.add(i, self.root[i])
+            else:
+                moved = min(max(moved, low), high)
+                out[i] = point[i] - self.root[i] * moved
+            dual[i] = self.root[i] * moved / step
+        # The rows on the kink can move only together, and only with an intercept.
+        jacobian.close(self.centred, 0)
+
+    cdef double natural_step(self, const double[::1] residual) noexcept nogil:
+        cdef double loss = self.value(residual) / (self.quantile * (1 - self.quantile))
+        cdef double spread = self.quantile_of_excess(0.75) - self.quantile_of_excess(0.25)
+        # With mostly tied residuals the quartiles say nothing.
+        return max(spread, 0.1 * loss) * self.size

@@ -1,0 +1,231 @@
+"""The quantile loss's estimators."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._convex.families.quantile import Quantile
+from .._convex.task import ConvexTask
+from .._data.checks import Data
+from .._path import Path
+from .._utils.rules import Rule, number, one_of
+from .._utils.typing import Array, Matrix, Seed
+from . import held_out
+from .base import Regressor
+from .convex import convex_task
+from .docstrings import documented
+from .path import compute_path
+from .search import CrossValidated
+from .single_level import SingleLevel
+
+
+class _PinballLoss(held_out.RowMean):
+    name = "pinball loss"
+
+    def __init__(self, quantile: float) -> None:
+        self.quantile = quantile
+
+    def losses(self, y: Array, predictions: Array) -> Array:
+        errors = y - predictions
+        return np.maximum(self.quantile * errors, (self.quantile - 1) * errors)
+
+
+@documented
+class QuantileLasso(Regressor, SingleLevel):
+    """Sparse regression for a quantile of the response, with a level that needs no tuning.
+
+    With ``r = y - intercept - X @ coef`` and ``q = quantile``, it minimises::
+
+        mean(maximum(q * r, (q - 1) * r)) + alpha * penalty(coef)
+
+    With ``standardize=False`` that is scikit-learn's ``QuantileRegressor``. The loss resists
+    outliers in ``y``, and a high quantile suits a response that is mostly zeros.
+
+    Parameters
+    ----------
+    alpha : float or "auto", default="auto"
+        The penalty level. ``"auto"`` simulates one that keeps noise features out, whatever the
+        law of the errors. With SCAD or MCP it also chooses the second stage's level.
+    quantile : float, default=0.5
+        The quantile to predict, strictly between 0 and 1.
+    {penalty}
+    {standardize}
+    {relax}
+    confidence : float, default=0.9
+        The quantile that the automatic level is based on.
+    {simulation}
+    solver : {"auto", "alm", "ppdna"}, default="auto"
+        The augmented Lagrangian method, or the slower dual Newton method.
+    {control}
+
+    Attributes
+    ----------
+    {fitted}
+
+    References
+    ----------
+    Belloni and Chernozhukov (2011), "L1-penalized quantile regression in high-dimensional sparse
+    models".
+
+    Examples
+    --------
+    >>> from sklearn_rank import QuantileLasso
+    >>> from sklearn_rank.datasets import make_toeplitz
+    >>> X, y, coef = make_toeplitz(400, 1000, noise="t", random_state=0)
+    >>> model = QuantileLasso(quantile=0.9, relax=True).fit(X, y)
+    >>> model.coef_.nonzero()[0].tolist(), round(float((y < model.predict(X)).mean()), 1)
+    ([0, 1, 2], 0.9)
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {
+        "quantile": number(0, 1, above=True, below=True),
+        "solver": one_of(*Quantile.solvers.relays),
+    }
+
+    def __init__(
+        self,
+        alpha: float | str = "auto",
+        *,
+        quantile: float = 0.5,
+        penalty: Any = "l1",
+        relax: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        margin: float = 1.1,
+        confidence: float = 0.9,
+        n_draws: int = 500,
+        solver: str = "auto",
+        sieve: bool | str = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        random_state: Seed = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.alpha = alpha
+        self.quantile = quantile
+        self.penalty = penalty
+        self.relax = relax
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.margin = margin
+        self.confidence = confidence
+        self.n_draws = n_draws
+        self.solver = solver
+        self.sieve = sieve
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _task(self, data: Data) -> ConvexTask:
+        return convex_task(self, partial(Quantile, quantile=self.quantile), data)
+
+
+@documented
+class QuantileLassoCV(Regressor, CrossValidated):
+    """:class:`QuantileLasso` at the level with the least held-out pinball loss.
+
+    Parameters
+    ----------
+    quantile : float, default=0.5
+        The quantile to predict, strictly between 0 and 1.
+    {search}
+    {penalty}
+    {standardize}
+    {relax}
+    solver : {"auto", "alm", "ppdna"}, default="auto"
+        As for :class:`QuantileLasso`.
+    {control}
+
+    Attributes
+    ----------
+    {searched}
+    {fitted}
+
+    Examples
+    --------
+    >>> from sklearn_rank import QuantileLassoCV
+    >>> from sklearn_rank.datasets import make_toeplitz
+    >>> X, y, coef = make_toeplitz(100, 50, noise="t", random_state=0)
+    >>> QuantileLassoCV(rule="1se").fit(X, y).cv_scores_.shape
+    (30, 5)
+    """
+
+    _single_level_type = QuantileLasso
+    _rules = QuantileLasso._rules
+
+    def __init__(
+        self,
+        *,
+        quantile: float = 0.5,
+        alphas: Any = 30,
+        eps: float | None = None,
+        cv: Any = 5,
+        scoring: Any = None,
+        rule: str = "min",
+        n_jobs: int | None = None,
+        penalty: Any = "l1",
+        relax: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        solver: str = "auto",
+        sieve: bool | str = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        verbose: int = 0,
+    ) -> None:
+        self.quantile = quantile
+        self.alphas = alphas
+        self.eps = eps
+        self.cv = cv
+        self.scoring = scoring
+        self.rule = rule
+        self.n_jobs = n_jobs
+        self.penalty = penalty
+        self.relax = relax
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.solver = solver
+        self.sieve = sieve
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+
+    def _task(self, data: Data) -> ConvexTask:
+        return convex_task(self, partial(Quantile, quantile=self.quantile), data)
+
+    def _held_out_error(self) -> held_out.HeldOutError:
+        return _PinballLoss(self.quantile)
+
+
+@documented
+def quantile_lasso_path(
+    X: Matrix,
+    y: Any,
+    *,
+    alphas: Any = 30,
+    eps: float | None = None,
+    sample_weight: Any = None,
+    **params: Any,
+) -> Path:
+    """Fit :class:`QuantileLasso` at many levels, starting each from the last.
+
+    Parameters
+    ----------
+    {data}
+    {grid}
+    {sample_weight}
+    {path_result}
+
+    Examples
+    --------
+    >>> from sklearn_rank import quantile_lasso_path
+    >>> from sklearn_rank.datasets import make_toeplitz
+    >>> X, y, coef = make_toeplitz(100, 50, random_state=0)
+    >>> quantile_lasso_path(X, y, alphas=10, quantile=0.25).coefs.shape
+    (50, 10)
+    """
+    return compute_path(QuantileLasso, params, X, y, sample_weight, alphas, eps)
