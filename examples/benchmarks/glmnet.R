@@ -1,9 +1,7 @@
-# Serves glmnet.py. The arguments describe a problem, whose arrays are in the working folder.
+# Serves glmnet.py. The argument is the family, and the arrays are in the working folder.
 # For each threshold on the input, fit the path, write it to the folder and print the seconds.
 suppressMessages(library(glmnet))
-arguments <- commandArgs(trailingOnly = TRUE)
-family <- arguments[1]
-intercept <- as.logical(arguments[2])
+family <- commandArgs(trailingOnly = TRUE)
 
 numbers <- function(name) readBin(name, "double", file.size(name) / 8)
 y <- numbers("y")
@@ -21,8 +19,7 @@ while (length(line <- readLines(input, 1))) {
   threshold <- as.numeric(line)
   start <- Sys.time()
   fit <- suppressWarnings(glmnet(
-    X, y, family, lambda = lambda, standardize = FALSE, intercept = intercept,
-    thresh = threshold, maxit = 1e8
+    X, y, family, lambda = lambda, standardize = FALSE, thresh = threshold, maxit = 1e8
   ))
   seconds <- as.numeric(Sys.time() - start, units = "secs")
   blocks <- if (is.list(fit$beta)) fit$beta else list(fit$beta)

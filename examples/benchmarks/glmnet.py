@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from harness import loosest, peer_limit
+from harness import loosest
 from scipy import sparse
 
 # glmnet's threshold bounds a squared change. Its default is 1e-7.
@@ -20,7 +20,15 @@ START_LIMIT = 120
 @cache
 def installed():
     command = ["Rscript", "-e", 'quit(status = !nzchar(system.file(package = "glmnet")))']
-    return bool(shutil.which("Rscript")) and not subprocess.run(command).returncode
+    found = bool(shutil.which("Rscript")) and not subprocess.run(command).returncode
+    if not found:
+        print("glmnet is left out, for lack of Rscript or of the package")
+    return found
+
+
+def wanted(quick):
+    """A quick run leaves R alone, since it takes seconds to start."""
+    return not quick and installed()
 
 
 def _write(folder, **arrays):
@@ -37,8 +45,8 @@ def _answer(process, limit):
     return line
 
 
-def glmnet_time(X, y, alphas, family, intercept, accurate, ours):
-    """Return what `harness.peer_time` does, for glmnet's path.
+def glmnet_time(X, y, alphas, family, accurate, limit):
+    """Return what `harness.peer_time` does, for glmnet's path with an intercept.
 
     `accurate` takes the coefficients and the intercepts, shaped as in our paths.
     """
@@ -48,13 +56,13 @@ def glmnet_time(X, y, alphas, family, intercept, accurate, ours):
         matrix = {k: getattr(X.tocsc(), k) for k in parts} if sparse.issparse(X) else {"X": X}
         _write(folder, y=y, alphas=alphas, **matrix)
         script = Path(__file__).resolve().with_suffix(".R")
-        command = ["Rscript", script, family, str(intercept).upper()]
+        command = ["Rscript", script, family]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
 
         def attempt(threshold):
             print(threshold, file=process.stdin, flush=True)
             # The added second is for writing the path.
-            if (seconds := _answer(process, peer_limit(ours) + 1)) is None:
+            if (seconds := _answer(process, limit + 1)) is None:
                 return None
             coefs, intercepts = (np.fromfile(folder / k) for k in ("coefs", "intercepts"))
             n_outputs = len(np.unique(y)) if family == "multinomial" else 1
@@ -68,6 +76,6 @@ def glmnet_time(X, y, alphas, family, intercept, accurate, ours):
         with subprocess.Popen(command, cwd=folder, **pipes) as process:
             try:
                 _answer(process, START_LIMIT)
-                return loosest(attempt, THRESHOLDS, ours)
+                return loosest(attempt, THRESHOLDS, limit)
             finally:
                 process.kill()

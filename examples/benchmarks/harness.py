@@ -14,9 +14,9 @@ from sklearn.preprocessing import MinMaxScaler, PolynomialFeatures
 
 # A peer is as accurate as we are if its objective is within this share of ours, at every level.
 ACCURACY = 1e-5
-# A peer's run is abandoned at this multiple of our time, but not before the least seconds. The
-# speed-up is then a lower bound, so stopping early can only understate it.
-PEER_PATIENCE, LEAST_PEER_SECONDS = 10, 1.0
+# A peer's run is abandoned at this multiple of our time, within the range of seconds. The speed-up
+# is then a lower bound, so stopping early can only understate it.
+PEER_PATIENCE, PEER_SECONDS = 25, (2, 20)
 
 
 class Run:
@@ -76,14 +76,14 @@ def peak_memory(function):
 
 
 def peer_limit(ours):
-    return max(PEER_PATIENCE * ours, LEAST_PEER_SECONDS)
+    return max(np.clip(PEER_PATIENCE * ours, *PEER_SECONDS), 2 * ours)
 
 
 def as_good(objective, goal):
     return bool(np.all(objective <= goal * (1 + ACCURACY)))
 
 
-def loosest(attempt, tolerances, ours):
+def loosest(attempt, tolerances, limit):
     """Return a peer's best time at the loosest tolerance that is accurate, and whether any is.
 
     `attempt(tol)` gives the seconds and the verdict, or None if it was abandoned. A peer that is
@@ -92,7 +92,7 @@ def loosest(attempt, tolerances, ours):
     longest = 0
     for tol in tolerances:
         if (outcome := attempt(tol)) is None:
-            return peer_limit(ours), False
+            return limit, False
         times, accurate = [outcome[0]], outcome[1]
         if accurate:
             while wants_repeat(times, 0.5) and (outcome := attempt(tol)):
@@ -102,7 +102,7 @@ def loosest(attempt, tolerances, ours):
     return longest, False
 
 
-def peer_time(fit, accurate, tolerances, ours):
+def peer_time(fit, accurate, tolerances, limit):
     """Return what `loosest` does for `fit(tol)`, whose result `accurate` judges.
 
     The peer lives in one forked process, where it stays warm and can be abandoned.
@@ -118,16 +118,32 @@ def peer_time(fit, accurate, tolerances, ours):
 
     def attempt(tol):
         near.send(tol)
-        return (near.recv(), near.recv()) if near.poll(peer_limit(ours)) else None
+        return (near.recv(), near.recv()) if near.poll(limit) else None
 
     process = multiprocessing.get_context("fork").Process(target=serve)
     process.start()
     far.close()
     try:
-        return loosest(attempt, tolerances, ours)
+        return loosest(attempt, tolerances, limit)
     finally:
         process.kill()
         process.join()
+
+
+def fastest(peers, ours):
+    """Return the name, the time and the verdict of the best of some peers.
+
+    `peers` maps names to functions of a limit, which return what `loosest` does. A peer that is
+    clearly slower than an earlier one cannot win, so it is abandoned there.
+    """
+    limit, outcomes = peer_limit(ours), []
+    for name, peer in peers.items():
+        seconds, reached = peer(limit)
+        outcomes.append((not reached, seconds, name))
+        if reached:
+            limit = min(limit, 2 * seconds + 0.2)
+    unconverged, seconds, name = min(outcomes)
+    return name, seconds, not unconverged
 
 
 def _times(ours, theirs, reached):

@@ -16,6 +16,7 @@ from harness import (
     geometric_mean,
     main,
     peak_memory,
+    peer_limit,
     peer_time,
     stopwatch,
     time_ratio,
@@ -30,14 +31,18 @@ from sklearn_rank import RankLasso, RankLassoCV, sieved_lasso_path, sieved_logis
 N_LEVELS = 50
 
 
-def lasso_cv_time(X, y):
-    """Return the unit of time for a table: the default LassoCV of 30 levels, standardised."""
+def lasso_cv(n_levels):
     # scikit-learn 1.7 renamed the argument.
     count = "n_alphas" if LassoCV().get_params().get("n_alphas") == 100 else "alphas"
+    return LassoCV(**{count: n_levels})
+
+
+def lasso_cv_time(X, y):
+    """Return the unit of time for a table: the default LassoCV of 30 levels, standardised."""
     with warnings.catch_warnings():
         # Stopping early only shortens the unit, which counts against us.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return timed(partial(LassoCV(**{count: 30}).fit, tables.standardised(X), y), 0.3)[0]
+        return timed(partial(lasso_cv(30).fit, tables.standardised(X), y), 0.3)[0]
 
 
 def table(name, quick):
@@ -104,7 +109,7 @@ class PathRace:
 
     def against_glmnet(self, family):
         return self.ours, *glmnet.glmnet_time(
-            self.X, self.y, self.alphas, family, True, self.accurate, self.ours
+            self.X, self.y, self.alphas, family, self.accurate, peer_limit(self.ours)
         )
 
     def against_scikit_learn(self):
@@ -115,15 +120,8 @@ class PathRace:
             lambda tol: path(tol=tol)[1],
             lambda coefs: self.accurate(coefs, mean),
             np.logspace(-1, -10, 10),
-            self.ours,
+            peer_limit(self.ours),
         )
-
-
-def has_glmnet(quick):
-    """A quick run leaves R alone, since it takes seconds to start."""
-    if not (quick or glmnet.installed()):
-        print("skipped: glmnet, for lack of Rscript or of its package")
-    return not quick and glmnet.installed()
 
 
 def lasso_tall(quick, names=("ames", "diamonds", "flights")):
@@ -133,14 +131,14 @@ def lasso_tall(quick, names=("ames", "diamonds", "flights")):
         race = PathRace(sieved_lasso_path, lasso_objective, tables.standardised(X), y, 1e-3, quick)
         label = f"{name} {race.X.shape}, over"
         yield time_ratio(f"{label} scikit-learn", *race.against_scikit_learn(), most=1)
-        if has_glmnet(quick):
+        if glmnet.wanted(quick):
             yield time_ratio(f"{label} glmnet", *race.against_glmnet("gaussian"))
 
 
 def lasso_text(quick):
     """The lasso path on sparse word counts (20000 x 50000), over glmnet; and its memory."""
     X, y = tables.word_counts(60, 100) if quick else tables.load("text")
-    if has_glmnet(quick):
+    if glmnet.wanted(quick):
         for label, matrix in [("rows of length 1", X), ("standardised", tables.standardised(X))]:
             race = PathRace(sieved_lasso_path, lasso_objective, matrix, y, 1e-2, quick)
             times = race.against_glmnet("gaussian")
@@ -158,7 +156,7 @@ def logistic_tables(quick, names=("leukemia", "digits", "leaves", "grants")):
         X, y = tables.standardised(X), y.astype(int)
         race = PathRace(sieved_logistic_path, logistic_objective, X, y, 1e-2, quick)
         label = f"{name} {X.shape}, {y.max() + 1} classes"
-        if has_glmnet(quick):
+        if glmnet.wanted(quick):
             times = race.against_glmnet("multinomial" if y.max() > 1 else "binomial")
             yield time_ratio(label, *times, most=1)
         else:

@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from harness import Figure, main, peak_memory, speed_up, timed
+from harness import Figure, in_processes, main, peak_memory, speed_up, timed
 from scipy import sparse
 from scipy.optimize import linprog
 
@@ -24,17 +24,20 @@ TABLE_8 = {
 }
 
 
+def optimum(signal, noise, variance, seed):
+    X, y, _ = make_equicorrelated(
+        coef=signal, noise=noise, noise_scale=np.sqrt(variance), random_state=seed
+    )
+    return RankLasso(standardize=False).fit(X, y).objective_
+
+
 def published(quick):
     """Mean objective over 200 data sets at 200 x 1000, as % off Table 8 of Bai and Li."""
     for (noise, variance), values in TABLE_8.items():
         means = []
         for signal, value in zip(["E1", "E2"], values, strict=True):
-            objectives = []
-            for seed in range(2 if quick else 200):
-                X, y, _ = make_equicorrelated(
-                    coef=signal, noise=noise, noise_scale=np.sqrt(variance), random_state=seed
-                )
-                objectives.append(RankLasso(standardize=False).fit(X, y).objective_)
+            cases = [(signal, noise, variance, seed) for seed in range(2 if quick else 200)]
+            objectives = in_processes(optimum, cases)
             means.append(mean := np.mean(objectives))
             error = np.std(objectives) / np.sqrt(len(objectives))
             note = f"{mean:.4f} (s.e. {error:.3f}, median {np.median(objectives):.3f}) for {value}"
@@ -85,7 +88,7 @@ def rank_speed(quick):
         assert abs(model.objective_ / solution.fun + 1) < 2e-6
         yield speed_up(f"{signal} 200 x 1000: speed-up over HiGHS", ours, theirs, least=least)
 
-    for signal, most_passes, most_products in [("E1", 25, 1.2), ("E2", 60, 2.5)]:
+    for signal, most_passes, most_products in [("E1", 10, 1.2), ("E2", 25, 2.5)]:
         shape = (50, 100) if quick else (2000, 10000)
         X, y, _ = make_equicorrelated(*shape, coef=signal, random_state=0)
         automatic, model = timed(partial(RankLasso().fit, X, y), budget=2)
@@ -99,7 +102,7 @@ def rank_speed(quick):
                 most_products,
             ),
         ]:
-            unit, _ = timed(partial(np.matmul, left, X), budget=2)
+            unit, _ = timed(partial(np.matmul, left, X), budget=1)
             note = f"{1e3 * seconds:.1f} ms over {1e3 * unit:.1f} ms"
             yield Figure(f"{signal} 2000 x 10000, {name}", seconds / unit, most=most, note=note)
         for order in "CF":

@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from harness import Figure, main
+from harness import Figure, in_processes, main
 
 import sklearn_rank as sr
 from sklearn_rank import penalties
@@ -20,8 +20,8 @@ def pick(rng, *options):
     return options[rng.integers(len(options))]
 
 
-def random_data(rng):
-    n, p = np.exp(rng.uniform(np.log([6, 1]), np.log([300, 500]))).astype(int)
+def random_data(rng, least, most):
+    n, p = np.exp(rng.uniform(np.log(least), np.log(most))).astype(int)
     Z, shared = rng.standard_normal((n, p)), rng.standard_normal((n, 3))
     correlation = pick(rng, 0, 0.5, 0.9, 0.999)
     X = pick(
@@ -55,9 +55,10 @@ def random_penalty(rng, p):
     )
 
 
-def converges(seed):
+def converges(seed, least, most):
+    """`least` and `most` bound the shape of X."""
     rng = np.random.default_rng(seed)
-    X, y = random_data(rng)
+    X, y = random_data(rng, least, most)
     model_type, path = pick(rng, *FAMILIES)
     if model_type is sr.SievedLogisticRegression:
         y = np.argsort(np.argsort(y)) * pick(rng, 2, 3) // len(y)
@@ -76,12 +77,14 @@ def converges(seed):
 
 def convergence(quick):
     """Mixed losses, penalties, shapes, noise and conditioning, with alpha down to 0."""
-    for total in [20] if quick else [2000, 10000]:
-        failed = [seed for seed in range(total) if not converges(seed)]
-        share = 100 - 100 * len(failed) / total
-        yield Figure(
-            f"% of {total} problems converged", share, 99.9, note=f"warned: seeds {failed}"
-        )
+    for kind, least, most, total in [
+        ("small", (6, 1), (300, 500), 20 if quick else 10000),
+        ("tall", (500, 1), (3000, 100), 2 if quick else 1000),
+    ]:
+        verdicts = in_processes(converges, [(seed, least, most) for seed in range(total)])
+        note = f"warned: seeds {np.flatnonzero(np.logical_not(verdicts)).tolist()}"
+        name = f"% of {total} {kind} problems converged"
+        yield Figure(name, 100 * np.mean(verdicts), 99.9, note=note)
 
 
 BENCHMARKS = (convergence,)

@@ -114,10 +114,12 @@ def responsiveness(quick):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     X, y, _ = make_equicorrelated(2000, 10000, random_state=0)
     for model in [] if quick else [RankLasso(1e-3), SparseLTS(1e-3)]:
-        threading.Timer(3, _thread.interrupt_main).start()
+        timer = threading.Timer(3, _thread.interrupt_main)
+        timer.start()
         start = time.perf_counter()
         try:
             model.fit(X, y)
+            timer.cancel()
         except KeyboardInterrupt:
             delay = time.perf_counter() - start - 3
             yield Figure(

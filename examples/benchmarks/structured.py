@@ -1,16 +1,21 @@
-"""The squared and logistic losses against skglm, celer and sortedl1.
+"""The squared and logistic losses against glmnet, scikit-learn, skglm, celer and sortedl1.
 
-Data are centred and in Fortran order, which the peers prefer. A case is a single fit at a
-fraction of the largest useful alpha, or a 20-point path down to 1e-4 of it.
+Every model has an intercept. Data are centred and in Fortran order, which the peers prefer, so
+under the squared loss the Python peers are spared fitting it. A case is a single fit at a fraction
+of the largest useful alpha, or a 20-point path down to 1e-4 of it.
 """
 
 from functools import partial
 
+import glmnet
 import numpy as np
+import tables
 from harness import (
+    PEER_SECONDS,
     Figure,
     as_good,
     expansion,
+    fastest,
     geometric_mean,
     main,
     peer_time,
@@ -18,13 +23,14 @@ from harness import (
     timed,
 )
 from scipy.stats import norm
+from sklearn.linear_model import LogisticRegression, lasso_path
 
 from sklearn_rank import rank_lasso_path, sieved_lasso_path, sieved_logistic_path
 from sklearn_rank.datasets import make_toeplitz
 from sklearn_rank.penalties import SparseGroup
 
 PATH = np.geomspace(1, 1e-4, 20)
-TOLERANCES = np.logspace(-2, -11, 10)
+TOLERANCES = np.logspace(-1, -11, 11)
 GROUP_SIZE = 5
 
 
@@ -32,6 +38,9 @@ def load(name):
     if "^" in name:
         stem, degree = name.split("^")
         X, y = expansion(stem, int(degree))
+    elif name in tables.PANEL:
+        X, y = tables.load(name)
+        X = tables.standardised(X)
     else:
         n, p = map(int, name.split(" x "))
         coef = np.zeros(p)
@@ -41,22 +50,24 @@ def load(name):
     return np.asfortranarray(X - X.mean(axis=0)), y - y.mean()
 
 
-def warm_path(model, X, y, alphas):
-    return np.transpose([model.set_params(alpha=a).fit(X, y).coef_.ravel().copy() for a in alphas])
-
-
-def squares(X, y, coefs):
-    return np.mean((y[:, None] - X @ coefs) ** 2, axis=0) / 2
+def warm_path(model, X, y, name, values):
+    """Return the coefficients and the intercepts, as the parameter `name` takes each value."""
+    fits = (model.set_params(**{name: value}).fit(X, y) for value in values)
+    path = np.transpose([np.append(fit.coef_, fit.intercept_) for fit in fits])
+    return path[:-1], path[-1]
 
 
 class Lasso:
     """What a contest needs: our path, the objective, and each peer's path at a tolerance."""
 
     path = staticmethod(sieved_lasso_path)
-    loss = staticmethod(squares)
+    glmnet_family = "gaussian"
 
     def __init__(self, X, y):
         self.X, self.y, self.penalty = X, y, "l1"
+
+    def loss(self, predictions):
+        return np.mean((self.y[:, None] - predictions) ** 2, axis=0) / 2
 
     def norm(self, coefs):
         return np.abs(coefs).sum(axis=0)
@@ -65,17 +76,24 @@ class Lasso:
         import skglm
 
         model = skglm.Lasso(tol=tol, fit_intercept=False, max_iter=500)
-        return model.path(self.X, self.y, alphas)[1]
+        return model.path(self.X, self.y, alphas)[1], 0
 
     def celer(self, alphas, tol):
         from celer import celer_path
 
-        return celer_path(self.X, self.y, "lasso", alphas=alphas, tol=tol, max_iter=500, prune=1)[1]
+        path = celer_path(self.X, self.y, "lasso", alphas=alphas, tol=tol, max_iter=500, prune=1)
+        return path[1], 0
 
-    peers = (skglm, celer)
+    def sklearn(self, alphas, tol):
+        path = lasso_path(self.X, self.y, alphas=alphas, tol=tol, max_iter=10**6, copy_X=False)
+        return path[1], 0
+
+    peers = (celer, skglm, sklearn)
 
 
 class Slope(Lasso):
+    glmnet_family = None
+
     def __init__(self, X, y):
         self.X, self.y, self.penalty = X, y, "slope"
         self.weights = norm.isf(np.arange(1, X.shape[1] + 1) * 0.05 / X.shape[1])
@@ -88,14 +106,16 @@ class Slope(Lasso):
 
         model = sortedl1.Slope(lam=self.weights, alpha=alphas[0], fit_intercept=False, tol=tol)
         if len(alphas) == 1:
-            return model.fit(self.X, self.y).coef_.reshape(-1, 1)
+            return model.fit(self.X, self.y).coef_.reshape(-1, 1), 0
         path = model.path(self.X, self.y, alphas=alphas, tol_dev_change=0, tol_dev_ratio=1)
-        return path.coefs.reshape(self.X.shape[1], -1)
+        return path.coefs.reshape(self.X.shape[1], -1), 0
 
     peers = (sortedl1,)
 
 
 class GroupLasso(Lasso):
+    glmnet_family = None
+
     def __init__(self, X, y):
         self.X, self.y = X, y
         self.penalty = SparseGroup(np.arange(X.shape[1]) // GROUP_SIZE, l1_ratio=0)
@@ -108,50 +128,58 @@ class GroupLasso(Lasso):
         import skglm
 
         model = skglm.GroupLasso(GROUP_SIZE, tol=tol, fit_intercept=False, warm_start=True)
-        return warm_path(model, self.X, self.y, np.sqrt(GROUP_SIZE) * alphas)
+        return warm_path(model, self.X, self.y, "alpha", np.sqrt(GROUP_SIZE) * alphas)
 
     peers = (skglm,)
 
 
 class Logistic(Lasso):
     path = staticmethod(sieved_logistic_path)
+    glmnet_family = "binomial"
 
     def __init__(self, X, y):
         super().__init__(X, np.where(y > np.median(y), 1.0, -1.0))
 
-    @staticmethod
-    def loss(X, y, coefs):
-        return np.logaddexp(0, -y[:, None] * (X @ coefs)).mean(axis=0)
+    def loss(self, predictions):
+        return np.logaddexp(0, -self.y[:, None] * predictions).mean(axis=0)
 
     def skglm(self, alphas, tol):
         import skglm
 
-        model = skglm.SparseLogisticRegression(
-            tol=tol, fit_intercept=False, max_iter=200, warm_start=True
-        )
-        return warm_path(model, self.X, self.y, alphas)
+        model = skglm.SparseLogisticRegression(tol=tol, max_iter=200, warm_start=True)
+        return warm_path(model, self.X, self.y, "alpha", alphas)
 
-    peers = (skglm,)
+    def sklearn(self, alphas, tol):
+        """liblinear penalises the intercept, but hardly at this scaling."""
+        model = LogisticRegression(solver="liblinear", tol=tol, intercept_scaling=1e3)
+        # scikit-learn 1.8 changed how the penalty is named.
+        l1 = {"penalty": "l1"} if getattr(model, "penalty", None) == "l2" else {"l1_ratio": 1}
+        model.set_params(max_iter=10**4, random_state=0, **l1)
+        return warm_path(model, self.X, self.y, "C", 1 / (len(self.y) * alphas))
+
+    peers = (skglm, sklearn)
 
 
-def race(contest, fractions):
-    """Return our time, the fastest peer's, and whether that peer converged."""
+def race(contest, fractions, quick):
+    """Return our time, and the name, the time and the verdict of the fastest peer."""
     X, y = contest.X, contest.y
-    path = partial(contest.path, X, y, penalty=contest.penalty, fit_intercept=False)
+    path = partial(contest.path, X, y, penalty=contest.penalty)
     alphas = path(alphas=1).alphas[0] * np.atleast_1d(fractions)
 
-    def objective(coefs):
-        return contest.loss(X, y, coefs) + alphas * contest.norm(coefs)
+    def objective(coefs, intercepts):
+        return contest.loss(X @ coefs + intercepts) + alphas * contest.norm(coefs)
+
+    def accurate(coefs, intercepts):
+        return as_good(objective(coefs, intercepts), goal)
 
     ours, result = timed(partial(path, alphas=alphas))
-    goal = objective(result.coefs)
-    times = [
-        peer_time(
-            partial(peer, contest, alphas), lambda b: as_good(objective(b), goal), TOLERANCES, ours
-        )
-        for peer in contest.peers
-    ]
-    return ours, *min(times, key=lambda outcome: (not outcome[1], outcome[0]))
+    goal, peers = objective(result.coefs, result.intercepts), {}
+    if contest.glmnet_family and glmnet.wanted(quick):
+        peers["glmnet"] = partial(glmnet.glmnet_time, X, y, alphas, contest.glmnet_family, accurate)
+    for peer in contest.peers:
+        fit = partial(peer, contest, alphas)
+        peers[peer.__name__] = partial(peer_time, fit, lambda path: accurate(*path), TOLERANCES)
+    return ours, *fastest(peers, ours)
 
 
 def compare(contest_type, cases, quick, least_mean, least=lambda name, fractions: -np.inf):
@@ -161,14 +189,18 @@ def compare(contest_type, cases, quick, least_mean, least=lambda name, fractions
     for name, levels in {"50 x 100": [0.1]}.items() if quick else cases.items():
         contest = contest_type(*load(name))
         for fractions in levels:
-            label = f"{name}, {'path' if fractions is PATH else fractions}"
-            figures.append(speed_up(label, *race(contest, fractions), least(name, fractions)))
+            ours, peer, *theirs = race(contest, fractions, quick)
+            label = f"{name}, {'path' if fractions is PATH else fractions}, over {peer}"
+            figures.append(speed_up(label, ours, *theirs, least(name, fractions)))
             yield figures[-1]
     yield geometric_mean("geometric mean", figures, least_mean)
 
 
+TALL_CASES = {"20000 x 200": [0.01, PATH], "ames": [0.01, PATH]}
+
+
 def lasso_speed(quick):
-    """Speed-up over the faster of skglm and celer."""
+    """Speed-up over the fastest of glmnet, celer, skglm and scikit-learn."""
     cases = {
         "200 x 2000": [0.1, 0.01, PATH],
         "500 x 100000": [0.3, 0.1, 0.01, PATH],
@@ -179,7 +211,7 @@ def lasso_speed(quick):
     def least(name, fractions):
         return 5 if "^" in name and np.min(fractions) < 1e-3 else 1
 
-    yield from compare(Lasso, cases, quick, 2, least)
+    yield from compare(Lasso, cases | TALL_CASES, quick, 2, least)
 
 
 SMALLER_CASES = {
@@ -200,8 +232,8 @@ def group_speed(quick):
 
 
 def logistic_speed(quick):
-    """Speed-up of L1 logistic regression over skglm."""
-    yield from compare(Logistic, SMALLER_CASES, quick, 1)
+    """Speed-up of L1 logistic regression over the fastest of glmnet, skglm and scikit-learn."""
+    yield from compare(Logistic, SMALLER_CASES | TALL_CASES, quick, 1)
 
 
 def sieve_gain(quick):
@@ -219,8 +251,9 @@ def sieve_gain(quick):
         alphas = fraction * path(X, y, alphas=1, eps=0.5, **params).alphas
         fit = partial(path, X, y, alphas=alphas, **params)
         on = timed(fit)[0]
-        # The limit on the unsieved fit must let the target show.
-        off = peer_time(lambda tol, fit=fit: fit(sieve=False, tol=tol), bool, [1e-6], 2.5 * on)
+        off = peer_time(
+            lambda tol, fit=fit: fit(sieve=False, tol=tol), bool, [1e-6], PEER_SECONDS[1]
+        )
         figures.append(speed_up(f"{name}, {fraction}", on, *off, 20))
         yield figures[-1]
     yield geometric_mean("geometric mean", figures, 20)
