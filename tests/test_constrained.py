@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 from sklearn.linear_model import LinearRegression
 
 from sklearn_rank import ConstrainedLasso, SqrtLasso
+from sklearn_rank.penalties import L1
 
 
 def rmse(model, X, y):
@@ -36,6 +37,21 @@ def test_loose_bound_gives_zeros():
     model = ConstrainedLasso(1.01 * y.std()).fit(X, y)
     assert not model.coef_.any()
     assert model.alpha_ == np.inf
+
+
+@pytest.mark.parametrize("weights", [None, [0, 1, 1, 1, 1]])
+@pytest.mark.parametrize("factor", [1 - 1e-9, 1, 1 + 1e-9])
+def test_bound_at_the_error_of_the_empty_fit_gives_zeros_without_a_warning(factor, weights):
+    X, y = regression(20, 5)
+    free = LinearRegression().fit(X[:, :1] * (weights is not None), y)
+    model = ConstrainedLasso(factor * rmse(free, X[:, :1], y), penalty=L1(weights)).fit(X, y)
+    assert_allclose(model.coef_, [free.coef_[0], 0, 0, 0, 0], rtol=1e-6)
+    assert model.objective_ == 0
+
+
+def test_pure_noise_gives_zeros_without_a_warning():
+    noise = (regression(20, 5, seed, coef=[0], noise="normal") for seed in range(10))
+    assert sum(ConstrainedLasso().fit(X, y + 5).coef_.any() for X, y in noise) <= 2
 
 
 def test_default_bound_is_the_noise_level():

@@ -7,21 +7,20 @@ import subprocess
 import sys
 import threading
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
+import warnings
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 from cases import ESTIMATOR_TYPES, fitted, name_of, outputs, quick, regression, target
-from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import l1_objective
 from scipy import sparse
 from sklearn.base import clone, is_regressor
 from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.model_selection import KFold
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 import sklearn_rank as sr
 from sklearn_rank._data.sources import SparseSource
@@ -85,6 +84,7 @@ def test_noiseless_wide_data(model):
         assert_allclose(fit.coef_, np.repeat([3, 0], [3, 97]), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Ties in y")
 @each([*REGRESSORS, sr.RankLasso(penalty="scad"), sr.RankLasso(0.02, penalty="mcp")])
 def test_mostly_equal_responses(model):
     X, y = regression(100)
@@ -100,7 +100,9 @@ def test_constant_response(model):
     assert fit.intercept_ == 0.1
     if hasattr(model, "cv"):
         y[20:] = 0.1
-        assert np.isfinite(fitted(changed(model, cv=KFold(3)), X, y).cv_scores_).all()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Ties in y")
+            assert np.isfinite(fitted(changed(model, cv=KFold(3)), X, y).cv_scores_).all()
 
 
 def test_rare_indicator_gets_the_fallback_scale():
@@ -382,21 +384,6 @@ def test_pickles_load_in_a_new_process():
         check=True,
     )
     assert_array_equal(pickle.loads(result.stdout), [model.predict(X) for model in models])
-
-
-@each(ALL)
-def test_jobs_and_threads_do_not_change_the_result(model):
-    X, y = regression(60, 50)
-    pools = threadpool_info()
-    expected = fitted(model, X, y).coef_
-    with ThreadPoolExecutor(2) as pool:
-        fits = list(pool.map(lambda _: fitted(model, X, y), range(2)))
-    for backend in ("threading", "loky") * hasattr(model, "n_jobs"):
-        with parallel_config(backend):
-            fits.append(fitted(changed(model, n_jobs=2), X, y))
-    for fit in fits:
-        assert_array_equal(fit.coef_, expected)
-    assert threadpool_info() == pools
 
 
 @pytest.mark.parametrize("shape", [(300, 9000), (9000, 300)])

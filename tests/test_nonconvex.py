@@ -43,8 +43,11 @@ def test_result_is_stationary_and_the_objective_never_rises(loss, penalty):
     model = MODELS[loss].set_params(penalty=penalty, standardize=False).fit(X, y)
     if loss == "trimmed":
         X, y, loss = X[model.inlier_mask_], y[model.inlier_mask_], "squares"
-    history = np.array(model.solver_stats_.get("objectives", [model.objective_]))
-    assert np.all(np.diff(history) <= 0)
+    else:
+        history = model.solver_stats_["objectives"]
+        assert len(history) > 1
+        assert np.all(np.diff(history) <= 0)
+        assert model.objective_ == pytest.approx(history[-1])
 
     size, scale = np.abs(model.coef_.ravel()), model.solver_stats_.get("knot_scale", 1)
     slopes, value = slopes_and_value(penalty, size, model.alpha, scale)
@@ -54,7 +57,7 @@ def test_result_is_stationary_and_the_objective_never_rises(loss, penalty):
     best = minimum(tangent)
     coef.value, intercept.value = model.coef_.reshape(-1, 1), np.ravel(model.intercept_)[0]
     assert tangent.value <= best * (1 + 1e-6)
-    assert model.objective_ == pytest.approx(error.value + value) == history[-1]
+    assert model.objective_ == pytest.approx(error.value + value)
 
 
 @pytest.mark.parametrize("penalty", CONCAVE_PENALTIES, ids=name_of)

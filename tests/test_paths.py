@@ -1,35 +1,27 @@
-"""Paths and cross-validation."""
+"""Paths, and the ends of their grids."""
 
 import numpy as np
 import pytest
-from cases import ESTIMATOR_TYPES, fitted, name_of, quick, regression, target
+from cases import regression, target
 from numpy.testing import assert_allclose
-from oracles import CONVEX_PENALTIES, N_FEATURES, rank_loss, recomputed_gap
+from oracles import CONVEX_PENALTIES, N_FEATURES, recomputed_gap
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneOut
 
 import sklearn_rank as sr
-from sklearn_rank.metrics import rank_dispersion_scorer
 
 FAMILIES = {
-    "rank": (sr.RankLasso, sr.rank_lasso_path, sr.RankLassoCV, rank_dispersion_scorer),
-    "sqrt": (sr.SqrtLasso, sr.sqrt_lasso_path, sr.SqrtLassoCV, "neg_root_mean_squared_error"),
-    "squares": (sr.SievedLasso, sr.sieved_lasso_path, sr.SievedLassoCV, "neg_mean_squared_error"),
-    "logistic": (
-        sr.SievedLogisticRegression,
-        sr.sieved_logistic_path,
-        sr.SievedLogisticRegressionCV,
-        "neg_log_loss",
-    ),
+    "rank": (sr.RankLasso, sr.rank_lasso_path),
+    "sqrt": (sr.SqrtLasso, sr.sqrt_lasso_path),
+    "squares": (sr.SievedLasso, sr.sieved_lasso_path),
+    "logistic": (sr.SievedLogisticRegression, sr.sieved_logistic_path),
 }
-SEARCHES = [each for each in ESTIMATOR_TYPES if each.__name__.endswith("CV")]
 
 
 @pytest.mark.parametrize("name", ["l1", "weighted", "elastic", "group", "slope", "fused"])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_path_starts_at_the_least_zero_level_and_equals_single_fits(family, name):
-    model_type, path_function, *_ = FAMILIES[family]
+    model_type, path_function = FAMILIES[family]
     model = model_type(penalty=CONVEX_PENALTIES[name][0])
     X, y = regression(70, N_FEATURES)
     y = target(model, y.round())
@@ -51,7 +43,7 @@ def test_path_starts_at_the_least_zero_level_and_equals_single_fits(family, name
 
 @pytest.mark.parametrize("family", ["rank", "sqrt"])
 def test_wide_path_is_certified_and_stops_before_interpolating(family):
-    model_type, path_function, *_ = FAMILIES[family]
+    model_type, path_function = FAMILIES[family]
     X, y = regression(80, 400)
     path = path_function(X, y)
     assert 30 <= np.count_nonzero(path.coefs[:, -1]) < 79
@@ -99,40 +91,9 @@ def test_path_warns_once_and_shows_progress(capsys):
     assert capsys.readouterr().out.endswith("] 3/3\n")
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_search_equals_grid_search(family):
-    model_type, _, search_type, scoring = FAMILIES[family]
-    X, y = regression()
-    y = target(model_type(), y)
-    search = search_type(alphas=6, eps=0.03, cv=KFold(3)).fit(X, y)
-    grid = GridSearchCV(model_type(), {"alpha": search.alphas_}, cv=KFold(3), scoring=scoring)
-    results = grid.fit(X, y).cv_results_
-    expected = np.transpose([results[f"split{k}_test_score"] for k in range(3)])
-    assert_allclose(search.cv_scores_, expected, rtol=1e-5)
-    assert search.alpha_ == grid.best_params_["alpha"]
-    assert_allclose(search.coef_, grid.best_estimator_.coef_)
-    assert_allclose(search.set_params(scoring=scoring).fit(X, y).cv_scores_, expected, rtol=1e-5)
-
-
-@pytest.mark.parametrize("search_type", SEARCHES, ids=name_of)
-def test_one_standard_error_rule_with_groups(search_type, capsys):
-    model = quick(search_type, alphas=10, cv=GroupKFold(4), rule="1se", verbose=1)
-    model = fitted(model, *regression(), groups=np.arange(60) // 5)
-    mean, error = model.cv_scores_.mean(axis=1), model.cv_scores_.std(axis=1, ddof=1) / 2
-    assert model.alpha_ == model.alphas_[mean >= mean.max() - error[mean.argmax()]].max()
-    assert "] 4/4\n" in capsys.readouterr().out
-
-
-def test_leave_one_out_and_generated_folds():
-    X, y = regression(20, 4)
-    assert sr.RankLassoCV(alphas=5, cv=LeaveOneOut()).fit(X, y).coef_[0] > 1
-    model = sr.RankLassoCV(alphas=[9.0], cv=KFold(2).split(X), n_jobs=2).fit(X, y)
-    assert_allclose(model.cv_scores_[0], [-rank_loss(y[:10]), -rank_loss(y[10:])])
-
-
-def test_class_missing_from_a_training_fold():
-    X, y = regression()
-    labels = np.where(np.arange(60) < 3, 2, y > 0)
-    model = sr.SievedLogisticRegressionCV(alphas=4, cv=KFold(3)).fit(X, labels)
-    assert np.isfinite(model.cv_scores_).all()
-    assert model.score(X, labels) > 0.8
+@pytest.mark.parametrize("n", [200, 2000])
+def test_path_of_heavily_tied_responses_starts_empty_and_fills(n):
+    X, y = regression(n, 8)
+    path = sr.rank_lasso_path(X, np.maximum(y, 0).round(), alphas=6)
+    assert not path.coefs[:, 0].any()
+    assert path.coefs[:, 1].any()

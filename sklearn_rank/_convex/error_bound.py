@@ -26,6 +26,10 @@ def fit_within(problem: ConvexProblem, bound: float) -> Fit:
         return (root_mean_square(solution.residual) - bound) / unit
 
     bounded, slack = problem.with_sqrt_loss(bound), max(problem.settings.tol, 1e-12)
+    null = problem.solve_unpenalised(problem.features(problem.kernel.correlation_limits()) == 0)
+    if excess(null) <= slack:
+        # No penalty is below 0, so this is optimal. A relative gap could not say so.
+        return problem.report(null._replace(objective=0.0, gap=max(excess(null), 0.0)), np.inf)
     alpha, solution = zero_level(problem), Solution(np.zeros(bounded.kernel.size))
     for attempt in range(8):
         alpha /= 30

@@ -4,42 +4,81 @@ import numpy as np
 
 from .._core.penalties.penalty import Penalty
 from .._core.sieve.sieve import Solution
+from .._utils.typing import Array
 from .problem import ConvexProblem
 
-# A fit that uses this many features per row is saturated.
-_SATURATION = 0.7
-# In log(alpha).
-_LONGEST_STEP = 0.3
+# These change the grid.
+# The last level over the first, unless the fit saturates before.
+_LEAST_RATIO = 1e-3
+# A fit that uses this many features per row is saturated, and one within the margin counts as such.
+_SATURATION, _SATURATION_MARGIN = 0.7, 0.05
+# A fit whose loss is less than this share of its objective interpolates.
+_EXACT_SHARE = 1e-3
+# The shortest and longest steps towards saturation, in log(alpha).
+_SHORTEST_STEP, _LONGEST_STEP = 0.05, 0.3
+# With ties the gradient only bounds the first level. The bound serves if it is surely this close,
+# or if there are more rows than this: the exact level then costs a large part of the path.
+_CLOSE_ENOUGH, _MOST_ROWS_TO_REFINE = 0.997, 500
+
+
+def _null_fit(problem: ConvexProblem) -> tuple[Solution, Array]:
+    """Return the fit without penalised features, and its correlations with them."""
+    limits = problem.kernel.correlation_limits()
+    null = problem.solve_unpenalised(problem.features(limits) == 0, tol=1e-10)
+    # Features with no effect have correlations of rounding errors, which must not set the level.
+    rounding = 1e-12 * problem.matrix.norms * np.linalg.norm(null.dual)
+    matters = (limits > 0) & (np.abs(null.correlation) > rounding) & (null.objective != 0)
+    return null, np.where(matters, null.correlation, 0.0)
+
+
+def _norm_part(problem: ConvexProblem) -> Penalty | None:
+    norm = problem.penalty._norm_part(problem.design.source.n_columns)
+    return None if norm is None else problem.stacked(norm)
+
+
+def gradient_level(problem: ConvexProblem) -> float:
+    """Return the alpha below which a feature would enter, were it not for ties in y."""
+    correlation, norm = _null_fit(problem)[1], _norm_part(problem)
+    if not correlation.any():
+        return 0.0
+    return np.inf if norm is None else norm.dual_norm_at(correlation)
 
 
 def zero_level(problem: ConvexProblem) -> float:
     """Return the least alpha at which all penalised coefficients are 0, or 1 if any will do."""
-    limits = problem.kernel.correlation_limits()
-    free = problem.features(limits) == 0
-    null = problem.solve_unpenalised(free, tol=1e-10)
-    # Features with no effect have correlations of rounding errors, which must not set the level.
-    rounding = 1e-12 * problem.matrix.norms * np.linalg.norm(null.dual)
-    correlation = np.where(
-        (limits > 0) & (np.abs(null.correlation) > rounding), null.correlation, 0.0
-    )
-    if not (correlation.any() and null.objective):
+    (null, correlation), norm = _null_fit(problem), _norm_part(problem)
+    if not correlation.any():
         return 1.0
-    norm = problem.penalty._norm_part(problem.design.source.n_columns)
     if norm is None:
-        # No level gives zeros; at this one a coefficient saves about 1% of the loss.
+        # No level gives zeros. At this one a coefficient saves about 1% of the loss.
         return float(100 * np.abs(correlation).max() ** 2 / null.objective)
-    norm = problem.stacked(norm)
     level = norm.dual_norm_at(correlation)
-    if level and problem.family.tied:
-        level = _best_saving(problem, norm, null, level)
+    if level and problem.family.tied and problem.design.rows.count <= _MOST_ROWS_TO_REFINE:
+        saving = _saving_of_one_feature(problem, norm, null, correlation)
+        if saving < _CLOSE_ENOUGH * level:
+            level = _best_saving(problem, norm, null, level)
     # A margin for the errors in the level, which are larger if it rests on a fit.
-    return (1 + (1e-6 if free.any() else 1e-9)) * level or 1.0
+    return (1 + (1e-6 if null.coef.any() else 1e-9)) * level or 1.0
+
+
+def _saving_of_one_feature(
+    problem: ConvexProblem, norm: Penalty, null: Solution, correlation: Array
+) -> float:
+    """Return the loss saved per unit of norm by a short step along the strongest feature."""
+    limits = norm.correlation_limits()
+    strongest = int(np.argmax(np.abs(correlation) / np.where(limits > 0, limits, np.inf)))
+    step = np.zeros(len(correlation))
+    step[strongest] = 1e-6 * null.objective / correlation[strongest]
+    column = problem.design.columns(np.array([strongest], dtype=np.intp))[0]
+    loss = problem.family.loss
+    saved = loss.value_at(null.residual) - loss.value_at(null.residual - step[strongest] * column)
+    return saved / (norm.value_at(step) or np.inf)
 
 
 def _best_saving(problem: ConvexProblem, norm: Penalty, null: Solution, upper: float) -> float:
-    """With ties the gradient only bounds the level, which is the most loss saved per unit of norm.
+    """Return the most loss that can be saved per unit of norm, which is the first level.
 
-    Dinkelbach's iteration finds that ratio in finitely many steps.
+    Dinkelbach's iteration finds that ratio in finitely many steps from below.
     """
     level, attained, solution = 0.95 * upper, False, None
     while level > 1e-4 * upper:
@@ -48,28 +87,34 @@ def _best_saving(problem: ConvexProblem, norm: Penalty, null: Solution, upper: f
         if size and saved > 1e-9 * solution.objective:
             level, attained = level + saved / size, True
         elif attained:
-            return level
+            # At the level itself a whole ray of fits is optimal. Just above it only 0 is.
+            return min((1 + 1e-4) * level, upper)
         else:
-            level *= 0.7
+            level *= 0.5
+    # The ties hold the fit at 0 whatever the level is.
     return upper
 
 
 def last_level(problem: ConvexProblem, largest: float) -> float:
     """Return where a default path should end."""
-    floor, design = 1e-3 * largest, problem.design
-    if not problem.family.interpolates or 5 * len(design.usable) < design.rows.count:
+    floor, n_features = _LEAST_RATIO * largest, len(problem.design.usable)
+    # Repeated rows are not worth counting when the features are this few.
+    if not problem.family.interpolates or 5 * n_features < problem.design.rows.count:
         return floor
-    return _saturation_level(problem, largest, floor)
+    n_rows = _distinct_rows(problem)
+    if n_features < (_SATURATION - _SATURATION_MARGIN) * n_rows:
+        return floor
+    return _saturation_level(problem, largest, floor, n_rows)
 
 
-def _saturation_level(problem: ConvexProblem, largest: float, floor: float) -> float:
+def _saturation_level(problem: ConvexProblem, largest: float, floor: float, n_rows: int) -> float:
     """Return about the level at which the fit starts to interpolate.
 
     That level is mostly a property of X, and the square-root loss is the quickest to find it.
     """
     pilot, unit = problem.with_sqrt_loss(), problem.family.gradient_size
     # Coupled features can outnumber the rows long before they interpolate.
-    per_row = 1 / _distinct_rows(problem) if problem.kernel.separable else 0.0
+    per_row = 1 / n_rows if problem.kernel.separable else 0.0
     alpha, step, solution, before = largest / unit, _LONGEST_STEP, None, 0.0
     # The support of a rough fit would depend on the order of the columns, or on repeated rows.
     tol = 1e-7 if per_row else 0.1
@@ -77,15 +122,16 @@ def _saturation_level(problem: ConvexProblem, largest: float, floor: float) -> f
         solution = pilot.solve(pilot.kernel, alpha, solution, tol)
         now = per_row * np.count_nonzero(solution.coef)
         growth = max(now - before, 1e-9) / step
-        if now >= _SATURATION - 0.05:
+        if now >= _SATURATION - _SATURATION_MARGIN:
             return unit * alpha * np.exp(max(now - _SATURATION, 0) / growth)
         share = pilot.family.loss.value_at(solution.residual) / (solution.objective or 1)
-        if share < 1e-3:
+        if share < _EXACT_SHARE:
             return unit * alpha / 0.9
         # A looser solve could leave the loss as it was.
         tol = min(tol, 0.1 * share)
         # The growth speeds up, and solves beyond saturation are dear.
-        step, before = np.clip(0.35 * (_SATURATION - now) / growth, 0.05, _LONGEST_STEP), now
+        step = np.clip(0.35 * (_SATURATION - now) / growth, _SHORTEST_STEP, _LONGEST_STEP)
+        before = now
     return floor
 
 

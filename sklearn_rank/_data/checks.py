@@ -19,6 +19,15 @@ from .sources import DenseSource, Source, SparseSource
 _READABLE_DTYPES = [np.dtype(np.float64), np.dtype(bool), *scan.DTYPES]
 
 
+class Given(NamedTuple):
+    """The arguments of `fit` as the user gave them, for a search's splitter and scorer."""
+
+    X: Matrix
+    y: Any
+    sample_weight: Array | None
+    metadata: dict[str, Any]
+
+
 class Data(NamedTuple):
     """Checked training data. The class labels of a classifier are positions in `classes_`."""
 
@@ -27,7 +36,7 @@ class Data(NamedTuple):
     sample_weight: Array | None
     # Drawn once, so that all folds and jobs of a fit agree on it.
     seed: int
-    groups: Any = None
+    given: Given | None = None
 
 
 def is_dask(X: Matrix) -> bool:
@@ -109,7 +118,7 @@ def check_y(estimator: BaseEstimator, y: Any, X: Matrix) -> Array:
 
 def check_data(estimator: BaseEstimator, X: Matrix, y: Any, sample_weight: Any) -> Data:
     """Check training data, and record the features and classes on the estimator."""
-    source = check_X(estimator, X, reset=True)
+    source, given_y = check_X(estimator, X, reset=True), y
     y = check_y(estimator, y, source.X)
     if isinstance(estimator, ClassifierMixin):
         check_classification_targets(y)
@@ -117,4 +126,5 @@ def check_data(estimator: BaseEstimator, X: Matrix, y: Any, sample_weight: Any) 
     if is_dask(source.X) and not estimator.sieve:
         raise ValueError("sieve=False would collect the whole Dask array; use sieve=True.")
     seed = draw_seed(getattr(estimator, "random_state", 0))
-    return Data(source, y, check_sample_weight(sample_weight, len(y)), seed)
+    weights = check_sample_weight(sample_weight, len(y))
+    return Data(source, y, weights, seed, Given(X, given_y, weights, {}))

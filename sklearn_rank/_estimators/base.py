@@ -1,5 +1,6 @@
 """What all estimators share."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data import checks
 from .._data.checks import Data
+from .._data.constant import absorb, constant_combination
 from .._task import Fit, Settings, Task
 from .._utils import rules
 from .._utils.pickling import Upgradable
@@ -18,10 +20,15 @@ from .._utils.statistics import OUTLIER_CUTOFF, Rows
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Matrix
 from ..penalties import _Penalty, _resolve
+from . import cautions
 from .docstrings import documented
 from .summary import facts_of, summarise
 
 Model = TypeVar("Model", bound="LinearModel")
+
+# In an exact fit the errors are rounding, and so is their scale. Errors below this share of the
+# spread of y are never outliers.
+_EXACT_FIT = 1e-7
 
 
 class LinearModel(Upgradable):
@@ -66,19 +73,75 @@ class LinearModel(Upgradable):
         rules.check_arguments(vars(self), **self._rules)
         return checks.check_data(self, X, y, sample_weight)
 
-    def _fit(self: Model, data: Data) -> Model:
+    def _copy(self: Model, **attributes: Any) -> Model:
+        """Return a shallow copy, without the cost of the pickling protocol."""
+        model = object.__new__(type(self))
+        model.__dict__ = self.__dict__ | attributes
+        return model
+
+    def _forms(self: Model, data: Data) -> Iterator[tuple[Model, Task, Array | None]]:
+        """Yield a copy to fit, its task, and the columns that take over its intercept, if any.
+
+        Without an intercept, columns that add up to 1 carry the level of y. Standardising gives
+        their sum no penalty, and the rank loss cannot see it, so in those cases it is fitted as
+        an intercept. The plain form follows, for when `_allows` refuses the result.
+        """
+        task = None if self.standardize and not self.fit_intercept else self._task(data)
+        if task is None or cautions.ignores_shifts(task):
+            allowed = ~self._penalty()._excluded(data.source.n_columns)
+            ones = constant_combination(data.source, Rows(len(data.y), data.sample_weight), allowed)
+            if ones is not None:
+                model = self._copy(fit_intercept=True)
+                yield model, model._task(data), ones
+        yield self._copy(), task or self._task(data), None
+
+    def _allows(self, coef: Array) -> bool:
+        return not (self._penalty()._is_positive() and (coef < 0).any())
+
+    def _fit(
+        self: Model, X: Matrix, y: Any, sample_weight: Any = None, /, **metadata: Any
+    ) -> Model:
+        """Fit a copy and take over its attributes, so that a failure leaves the old model whole."""
+        checked = self._copy()
+        data = checked._check(X, y, sample_weight)
+        if data.given:
+            data.given.metadata.update(metadata)
         with single_threaded_blas():
-            task = self._task(data)
-            fit = self._solve(task, data)
-            self._store(fit, data)
-            self._summary_facts = facts_of(self, task, fit, data)
+            for model, task, ones in checked._forms(data):
+                fit = model._solve(task, data)
+                model._record(task, fit, data)
+                if ones is not None:
+                    model._give_intercept_to(ones)
+                if ones is None or model._allows(model.coef_):
+                    break
+            warn_if_unconverged(fit.gap, self.tol, type(self).__name__)
+            model._warn_of_traps(task, fit, data, model._tried(fit))
         if self.verbose:
             print(
-                f"{type(self).__name__}: alpha {fit.alpha:.4g}, {np.count_nonzero(fit.coef)} "
+                f"{type(self).__name__}: alpha {fit.alpha:.4g}, {np.count_nonzero(model.coef_)} "
                 f"nonzero coefficients, objective {fit.objective:.6g}, gap {fit.gap:.1e}"
             )
-        warn_if_unconverged(fit.gap, self.tol, type(self).__name__)
+        self.__dict__ = model.__dict__
         return self
+
+    def _give_intercept_to(self, ones: Array) -> None:
+        self.fit_intercept = False
+        for name in ("{}_", "raw_{}_", "{}_path_"):
+            coef, intercept = name.format("coef"), name.format("intercept")
+            if hasattr(self, coef):
+                moved = absorb(getattr(self, coef), getattr(self, intercept), ones, "path" in name)
+                self.__dict__.update(zip((coef, intercept), moved, strict=True))
+
+    def _tried(self, fit: Fit) -> cautions.Tried:
+        return cautions.Tried(fit.alpha, not isinstance(getattr(self, "alpha", "auto"), str))
+
+    def _warn_of_traps(self, task: Task, fit: Fit, data: Data, tried: cautions.Tried) -> None:
+        cautions.warn_if_tied(type(self).__name__, task, fit, data, tried)
+        cautions.warn_if_off_centre(type(self).__name__, task, fit, data)
+
+    def _record(self, task: Task, fit: Fit, data: Data) -> None:
+        self._store(fit, data)
+        self._summary_facts = facts_of(self, task, fit, data)
 
     def _store(self, fit: Fit, data: Data) -> None:
         self.coef_, self.intercept_, self.alpha_ = fit.coef, fit.intercept, fit.alpha
@@ -89,20 +152,13 @@ class LinearModel(Upgradable):
         self._store_errors(fit, data)
 
     def _store_errors(self, fit: Fit, data: Data) -> None:
-        rows = Rows(len(data.y), data.sample_weight)
-        self.scale_ = rows.robust_scale(fit.errors)
-        self._cutoff = OUTLIER_CUTOFF * self.scale_
-        if self._cutoff < 1e-7 * np.ptp(data.y):
-            # In an exact fit the errors are rounding, and so is their scale.
-            self._cutoff = max(self._cutoff, 1e-7 * rows.robust_scale(data.y[rows.index]))
-        self._n_outliers: int | None = int(np.sum(np.abs(fit.errors) > self._cutoff))
+        raise NotImplementedError
 
     def _linear_predictions(self, X: Matrix) -> Array:
         check_is_fitted(self)
         source = checks.check_X(self, X, reset=False)
-        with single_threaded_blas():
-            source.check_finite()
-            return source.predict(self.coef_) + self.intercept_
+        source.check_finite()
+        return source.predict(self.coef_) + self.intercept_
 
     @documented
     def fit(self: Model, X: Matrix, y: Any, sample_weight: Any = None) -> Model:
@@ -118,12 +174,35 @@ class LinearModel(Upgradable):
         self
             The fitted estimator.
         """
-        return self._fit(self._check(X, y, sample_weight))
+        return self._fit(X, y, sample_weight)
 
     summary = summarise
 
 
 class Regressor(RegressorMixin, LinearModel):
+    # Models that 0.1.0 pickled counted their outliers about 0.
+    _error_centre = 0.0
+
+    def _store_errors(self, fit: Fit, data: Data) -> None:
+        rows = Rows(len(data.y), data.sample_weight)
+        self.scale_ = rows.robust_scale(fit.errors)
+        cutoff = OUTLIER_CUTOFF * self.scale_
+        if cutoff < _EXACT_FIT * np.ptp(data.y):
+            cutoff = max(cutoff, _EXACT_FIT * rows.robust_scale(data.y[rows.index]))
+        self._mark_outliers(fit, data, cutoff, rows.median(fit.errors))
+
+    def _mark_outliers(self, fit: Fit, data: Data, cutoff: float, centre: float = 0.0) -> None:
+        """`centre` is the error about which `scale_` was measured."""
+        self._cutoff, self._error_centre = cutoff, centre
+        errors = fit.errors
+        if len(errors) < len(data.y):
+            # The fit has no errors for rows without weight.
+            errors = data.y - fit.intercept - data.source.predict(fit.coef)
+        self.outliers_ = self._are_outliers(errors)
+
+    def _are_outliers(self, errors: Array) -> Array:
+        return np.abs(errors - self._error_centre) > self._cutoff
+
     def predict(self, X: Matrix) -> Array:
         """Predict the responses.
 
@@ -138,3 +217,21 @@ class Regressor(RegressorMixin, LinearModel):
             The predictions.
         """
         return self._linear_predictions(X)
+
+    @documented
+    def flag_outliers(self, X: Matrix, y: Any) -> Array:
+        """Flag the rows whose error is more than 2.2414 times ``scale_`` from the usual one.
+
+        The usual error is the median over the training rows, or 0 for a trimmed fit.
+
+        Parameters
+        ----------
+        {data}
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            True for an outlier. On the training data this is ``outliers_``.
+        """
+        predictions = self.predict(X)
+        return self._are_outliers(checks.check_y(self, y, predictions) - predictions)

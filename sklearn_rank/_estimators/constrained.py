@@ -27,6 +27,8 @@ class ConstrainedLasso(Regressor):
 
         norm(y - intercept - X @ coef) / sqrt(n) <= max_rmse
 
+    It does not standardise the features by default.
+
     Parameters
     ----------
     max_rmse : float or "auto", default="auto"

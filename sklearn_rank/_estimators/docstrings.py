@@ -11,7 +11,8 @@ _PARAGRAPHS = {
 penalty : {"l1", "scad", "mcp", "slope"} or penalty object, default="l1"
     See :mod:`sklearn_rank.penalties`.
 fit_intercept : bool, default=True
-    Whether to fit an unpenalised intercept.""",
+    Whether to fit an unpenalised intercept. Without one, a constant column or a full set of
+    dummies can take its place.""",
     "standardize": """
 standardize : bool, default=True
     Whether to penalise each coefficient times its column's standard deviation.
@@ -62,20 +63,28 @@ eps : float, default=None
     The last level over the first. By default 1e-3, or more if the fit would otherwise
     interpolate the data.""",
     "search": """
-{grid}
+alphas : int or array-like, default=30
+    The penalty levels, or how many to take below the least level that gives all zeros. They are
+    used in descending order. Given levels that end before the best one cause a warning.
+eps : float, default=None
+    The last level over the first. By default the grid goes on until the score stops improving.
 cv : int, splitter or iterable, default=5
     Any scikit-learn splitter. Pass ``groups`` to ``fit`` if it needs them.
 scoring : str or callable, default=None
     Any scikit-learn scorer. The default is minus the held-out error named above.
 rule : {"min", "1se"}, default="min"
-    The level with the best mean score, or the largest within one standard error of it.
+    The level with the best mean score, or the largest that falls short of it by less than the
+    standard error of their difference.
 n_jobs : int, default=None
-    The number of joblib jobs. It does not affect the result.""",
+    The number of folds to fit at once, in threads unless joblib is set to another backend. By
+    default a few share the threads that BLAS may use. It does not affect the result.""",
     "fitted": """
 coef_ : ndarray of shape (n_features,)
     The coefficients, in the units of ``X`` and ``y``.
 intercept_ : float
     The intercept.
+outliers_ : ndarray of shape (n_samples,)
+    True for the training rows that ``flag_outliers`` flags.
 {diagnostics}""",
     "diagnostics": """
 alpha_ : float
@@ -111,7 +120,14 @@ intercept_ : ndarray of shape (1,) or (n_classes,)
 alphas_ : ndarray of shape (n_alphas,)
     The levels tried, descending.
 cv_scores_ : ndarray of shape (n_alphas, n_folds)
-    The held-out scores; greater is better.""",
+    The held-out scores; greater is better.
+coef_path_ : ndarray of shape (n_features, n_alphas)
+    The coefficients on all rows at each level. Three or more classes add a first axis.
+intercept_path_ : ndarray of shape (n_alphas,)
+    The intercepts that go with them.""",
+    "routed": """
+**params
+    Metadata for the splitter and the scorer, if scikit-learn's metadata routing is enabled.""",
     "data": """
 X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
     The features.
@@ -127,10 +143,10 @@ groups : array-like of shape (n_samples,), default=None
 support_fraction : float, default=0.75
     The share of the rows that count, from 0.5 to 1. The rest may be outliers.
 reweight : bool, default=True
-    Whether to refit on all rows within 2.2414 scales of the trimmed fit, which is more
-    efficient. ``objective_`` remains that of the trimmed fit.
+    Whether to refit on all rows that lie near the trimmed fit, which is more efficient.
+    ``objective_`` remains that of the trimmed fit.
 n_starts : int, default=150
-    The number of random starts. Each level of a path gets an eighth as many.
+    The number of random starts. Neighbouring levels of a path share theirs.
 random_state : int, NumPy generator or None, default=0
     Seeds the starts.
 standardize : bool, default=True
@@ -142,9 +158,7 @@ raw_coef_ : ndarray of shape (n_features,)
 raw_intercept_ : float
     The intercept before reweighting.
 inlier_mask_ : ndarray of shape (n_samples,)
-    True for the ``h`` rows that the trimmed fit keeps.
-outliers_ : ndarray of shape (n_samples,)
-    True for the rows whose error exceeds 2.2414 times ``scale_``.""",
+    True for the ``h`` rows that the trimmed fit keeps.""",
     "path_result": """
 **params
     Other parameters of the estimator, such as ``penalty`` and ``tol``.

@@ -27,6 +27,8 @@ class SievedLasso(Regressor, SingleLevel):
 
         norm(y - intercept - X @ coef)**2 / (2 * n) + alpha * penalty(coef)
 
+    It does not standardise the features by default.
+
     Parameters
     ----------
     alpha : float or "auto", default=1.0
@@ -45,7 +47,7 @@ class SievedLasso(Regressor, SingleLevel):
 
     References
     ----------
-    Yuan, Lin, Sun and Toh, "Adaptive sieving: A dimension reduction technique for sparse
+    Yuan, Lin, Sun and Toh (2023), "Adaptive sieving: A dimension reduction technique for sparse
     optimization problems".
 
     Examples
@@ -107,6 +109,8 @@ class SievedLasso(Regressor, SingleLevel):
 @documented
 class SievedLassoCV(Regressor, CrossValidated):
     """:class:`SievedLasso` at the level with the least held-out mean squared error.
+
+    It does not standardise the features by default.
 
     Parameters
     ----------

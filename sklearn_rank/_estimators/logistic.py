@@ -1,5 +1,6 @@
 """The logistic loss's estimators."""
 
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,9 +12,9 @@ from .._convex.families.logistic import Logistic
 from .._convex.task import ConvexTask
 from .._data.checks import Data
 from .._path import Path
-from .._task import Fit
+from .._task import Effort, Fit, Task
 from .._utils.rules import NONE, Rule, check_vector, one_of
-from .._utils.statistics import log_probabilities
+from .._utils.statistics import Rows, log_probabilities
 from .._utils.typing import Array, Matrix, Seed
 from . import held_out
 from .base import LinearModel
@@ -22,6 +23,38 @@ from .docstrings import documented
 from .path import compute_path
 from .search import CrossValidated
 from .single_level import SingleLevel
+
+
+def _without_lone_axis(coefs: Array, intercepts: Array) -> tuple[Array, Array]:
+    """The path of two classes has no axis for the class."""
+    return (coefs[0], intercepts[0]) if len(coefs) == 1 else (coefs, intercepts)
+
+
+class _OneClass(Task):
+    """The training rows of a fold that has only one class: every level is certain of it."""
+
+    # A logit at which a probability rounds to 1.
+    _CERTAIN = 40.0
+
+    def __init__(self, label: int, n_classes: int, n_features: int) -> None:
+        logits = np.where(np.arange(n_classes) == label, self._CERTAIN, -self._CERTAIN)
+        self._intercept = logits[1:] if n_classes == 2 else logits
+        self._coef = np.zeros((len(self._intercept), n_features))
+
+    def fit(self, alpha: float, state: Any = None) -> Fit:
+        return Fit(self._coef, self._intercept, alpha, 0.0, 0.0, Effort().take(), np.empty(0), None)
+
+    def column_scales(self) -> Array:
+        return np.ones(self._coef.shape[1])
+
+    def largest_alpha(self) -> float:
+        return 1.0
+
+    def smallest_alpha(self, largest: float) -> float:
+        return largest
+
+    def path(self, alphas: Iterable[float], state: Any = None) -> Iterator[Fit]:
+        return map(self.fit, alphas)
 
 
 class _Classifier(ClassifierMixin, LinearModel):
@@ -51,7 +84,7 @@ class _Classifier(ClassifierMixin, LinearModel):
         return convex_task(self, partial(Logistic, n_classes=len(self.classes_)), data)
 
     def _store_errors(self, fit: Fit, data: Data) -> None:
-        self.scale_, self._n_outliers = 1.0, None
+        self.scale_ = 1.0
 
     def decision_function(self, X: Matrix) -> Array:
         """Return the logit of the second class, or with more classes one column for each."""
@@ -78,7 +111,7 @@ class SievedLogisticRegression(_Classifier, SingleLevel):
 
     It minimises the mean negative log-likelihood plus ``alpha * penalty(coef)``. With more than
     two classes, the penalty is summed over the classes' coefficient vectors. scikit-learn's ``C``
-    is ``1 / (n * alpha)``.
+    is ``1 / (n * alpha)``. It does not standardise the features by default.
 
     Parameters
     ----------
@@ -148,6 +181,9 @@ class SievedLogisticRegression(_Classifier, SingleLevel):
 class SievedLogisticRegressionCV(_Classifier, CrossValidated):
     """:class:`SievedLogisticRegression` at the level with the least held-out log loss.
 
+    Class weights enter the fits, but not the scores. It does not standardise the features
+    by default.
+
     Parameters
     ----------
     {search}
@@ -206,6 +242,15 @@ class SievedLogisticRegressionCV(_Classifier, CrossValidated):
     def _held_out_error(self) -> held_out.HeldOutError:
         return held_out.LogLoss()
 
+    def _fold_task(self, data: Data) -> Task:
+        present = np.unique(data.y[Rows(len(data.y), data.sample_weight).index])
+        if len(present) == 1:
+            return _OneClass(present[0], len(self.classes_), data.source.n_columns)
+        return self._task(data)
+
+    def _store_path(self, coefs: Array, intercepts: Array) -> None:
+        super()._store_path(*_without_lone_axis(coefs, intercepts))
+
 
 @documented
 def sieved_logistic_path(
@@ -229,6 +274,4 @@ def sieved_logistic_path(
     {path_result}
     """
     path = compute_path(SievedLogisticRegression, params, X, y, sample_weight, alphas, eps)
-    if len(path.coefs) == 1:
-        return path._replace(coefs=path.coefs[0], intercepts=path.intercepts[0])
-    return path
+    return Path(path.alphas, *_without_lone_axis(path.coefs, path.intercepts), path.gaps)

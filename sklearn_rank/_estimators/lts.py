@@ -11,7 +11,7 @@ from .._task import Fit
 from .._trimmed.level import fit_automatically
 from .._trimmed.task import Options, TrimmedTask, worth_threads
 from .._utils.statistics import Rows
-from .._utils.typing import Array, Matrix, Seed
+from .._utils.typing import Matrix, Seed
 from . import held_out
 from .base import Regressor
 from .docstrings import documented
@@ -54,25 +54,7 @@ class _TrimmedModel(Regressor):
     def _store_errors(self, fit: Fit, data: Data) -> None:
         self.raw_coef_, self.raw_intercept_ = fit.state.raw.coef, fit.state.raw.intercept
         self.inlier_mask_, self.scale_ = fit.state.inliers, fit.state.scale
-        self._cutoff = fit.state.cutoff
-        self.outliers_ = np.abs(fit.errors) > self._cutoff
-        self._n_outliers = int(self.outliers_.sum())
-
-    @documented
-    def flag_outliers(self, X: Matrix, y: Any) -> Array:
-        """Flag the rows whose error exceeds 2.2414 times ``scale_``.
-
-        Parameters
-        ----------
-        {data}
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            True for an outlier. On the training data this is ``outliers_``.
-        """
-        predictions = self.predict(X)
-        return np.abs(checks.check_y(self, y, predictions) - predictions) > self._cutoff
+        self._mark_outliers(fit, data, fit.state.cutoff)
 
 
 @documented
@@ -182,12 +164,12 @@ class SparseLTS(_TrimmedModel):
         self
             The fitted estimator.
         """
-        return self._fit(self._check(X, y, None))
+        return self._fit(X, y)
 
 
 @documented
 class SparseLTSCV(_TrimmedModel, CrossValidated):
-    """:class:`SparseLTS` at the level with the least held-out trimmed root mean squared error.
+    """:class:`SparseLTS` at the level with the least held-out capped mean squared error.
 
     Parameters
     ----------
@@ -204,6 +186,8 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
     {trimmed}
     {fitted}
     """
+
+    _single_level_type = SparseLTS
 
     def __init__(
         self,
@@ -255,20 +239,23 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
         return worth_threads(data.source, len(data.y))
 
     @documented
-    def fit(self, X: Matrix, y: Any, groups: Any = None) -> "SparseLTSCV":  # type: ignore[override]
+    def fit(  # type: ignore[override]
+        self, X: Matrix, y: Any, groups: Any = None, **params: Any
+    ) -> "SparseLTSCV":
         """Choose the penalty level, then fit all the data at it.
 
         Parameters
         ----------
         {data}
         {groups}
+        {routed}
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        return self._fit(self._check(X, y, None)._replace(groups=groups))
+        return self._fit(X, y, groups=groups, **params)
 
 
 @documented

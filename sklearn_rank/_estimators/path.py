@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.constant import absorb
 from .._path import Path
 from .._task import Task
 from .._utils import rules
@@ -11,6 +12,7 @@ from .._utils.progress import warn_if_unconverged, with_bar
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Matrix
 from .base import LinearModel
+from .cautions import Tried
 
 
 def make_grid(task: Task, alphas: Any, eps: float | None) -> Array:
@@ -44,10 +46,21 @@ def path_of(
     """Return the path under a model's settings. The model records the features' names."""
     data = model._check(X, y, sample_weight)
     with single_threaded_blas():
-        task = model._task(data)
-        grid = make_grid(task, alphas, eps)
-        fits = with_bar(task.path(grid), len(grid), "path", model.verbose)
-        coefs, intercepts, gaps = zip(*((f.coef, f.intercept, f.gap) for f in fits), strict=True)
-    warn_if_unconverged(gaps, model.tol, f"The {type(model).__name__} path")
-    coefs_last, intercepts_last = (np.moveaxis(np.array(v), 0, -1) for v in (coefs, intercepts))
-    return Path(grid, coefs_last, intercepts_last, np.array(gaps))
+        for form, task, ones in model._forms(data):
+            grid = make_grid(task, alphas, eps)
+            records = []
+            for fit in with_bar(task.path(grid), len(grid), "path", model.verbose):
+                records.append((fit.coef, fit.intercept, fit.gap))
+            path = Path(grid, *(levels_last(values) for values in zip(*records, strict=True)))
+            if ones is not None:
+                path = Path(grid, *absorb(path.coefs, path.intercepts, ones, True), path.gaps)
+            if ones is None or form._allows(path.coefs):
+                break
+        warn_if_unconverged(path.gaps, model.tol, f"The {type(model).__name__} path")
+        model._warn_of_traps(task, fit, data, Tried(fit.alpha, bool(np.ndim(alphas))))
+    return path
+
+
+def levels_last(values: Any) -> Array:
+    """Stack one result for each level along a last axis."""
+    return np.moveaxis(np.array(values), 0, -1)

@@ -1,71 +1,133 @@
 """Cross-validation of the penalty level, for every loss."""
 
-import copy
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from joblib import delayed
+from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter
 
-from .._data.checks import Data, is_dask
+from .._data.checks import Data, Given, is_dask
 from .._task import Fit, Task
-from .._utils.progress import warn_if_unconverged, with_bar
-from .._utils.threads import jobs, single_threaded_blas
-from .._utils.typing import Array, Index, Matrix
+from .._utils.progress import Bar, warn, warn_if_unconverged
+from .._utils.statistics import Rows
+from .._utils.threads import jobs
+from .._utils.typing import Array, Matrix
+from . import choice, scoring
 from .base import LinearModel, Model
+from .cautions import Tried
 from .docstrings import documented
+from .folds import Fold, FoldResult, Level, fit_all_rows, fit_fold, state_at
 from .held_out import HeldOutError
-from .path import make_grid
+from .path import levels_last, make_grid
+
+# These change the answer. Gains are the shares that `choice.last_gain` gives.
+# A default grid goes on while its last stretch gains this much, which no user would miss.
+_GAIN_TO_GO_ON = 0.003
+# A grid that cannot go on warns from this gain.
+_GAIN_TO_WARN = 0.02
+# Below this share of the first level, a penalty is lost in the rounding of the loss.
+_DEEPEST = 1e-15
+# Each extension lowers the end by this factor. The levels beyond the best are the dearest.
+_EXTENSION = 3.0
+
+# These change only speed and memory.
+# With fewer entries in X than this, threads mostly wait for the GIL.
+_LEAST_ENTRIES_FOR_THREADS = 20_000
+# Without n_jobs, paths run side by side only as far as they would hold this many entries of X.
+_MOST_ENTRIES_AT_ONCE, _MOST_PATHS_AT_ONCE = 2**24, 3
 
 
-def _score_fold(
-    model: "CrossValidated", data: Data, alphas: Array, train: Index, test: Index
-) -> tuple[list[float], list[float]]:
-    """Return the scores and gaps along one path. Held-out rows get weight 0, so X is not copied."""
-    weights = np.bincount(train, minlength=len(data.y)).astype(float)
-    test_weights = None
-    if data.sample_weight is not None:
-        weights *= data.sample_weight
-        test_weights = data.sample_weight[test]
-    y, scores, gaps = data.y[test], [], []
-    model = copy.copy(model)
-    model.verbose = model.verbose if model.verbose > 1 else 0
-    if model.scoring is not None:
-        scorer, X = check_scoring(model, model.scoring), data.source.X[test]
-        y = model.classes_[y] if is_classifier(model) else y
-        extra = {} if test_weights is None else {"sample_weight": test_weights}
-    with single_threaded_blas():
-        task = model._task(data._replace(sample_weight=weights))
-        model.__dict__.pop("feature_names_in_", None)
-        for fit in task.path(alphas):
-            gaps.append(fit.gap)
-            if test_weights is not None and not test_weights.any():
-                scores.append(0.0)
-            elif model.scoring is None:
-                predictions = data.source.predict(fit.coef)[test] + fit.intercept
-                scores.append(-model._held_out_error().of(y, predictions, test_weights))
-            else:
-                model.coef_, model.intercept_, model.alpha_ = fit.coef, fit.intercept, fit.alpha
-                scores.append(scorer(model, X, y, **extra))
-    return scores, gaps
+standard_errors, _choose = choice.paired_errors, choice.choose
 
 
-def standard_errors(scores: Array) -> Array:
-    n_folds = scores.shape[1]
-    return scores.std(axis=1) / np.sqrt(max(n_folds - 1, 1))
+class _Table(NamedTuple):
+    """The results of a search so far. Each field has one entry a level."""
+
+    alphas: Array
+    scores: Array
+    # One column a fold, and a last one for all rows.
+    gaps: Array
+    levels: list[Level]
+
+    def followed_by(self, lower: "_Table") -> "_Table":
+        alphas, scores, gaps = map(np.concatenate, zip(self[:3], lower[:3], strict=True))
+        return _Table(alphas, scores, gaps, self.levels + lower.levels)
+
+    def take(self, positions: Array) -> "_Table":
+        levels = [self.levels[k] for k in positions]
+        return _Table(self.alphas[positions], self.scores[positions], self.gaps[positions], levels)
+
+    def coef_path(self) -> Array:
+        return levels_last([level.coef for level in self.levels])
 
 
-def _choose(scores: Array, rule: str) -> int:
-    mean = scores.mean(axis=1)
-    if not np.isfinite(mean).any():
-        raise ValueError("scoring gave no finite mean score; the held-out folds may be too small.")
-    best = int(np.nanargmax(mean))
-    slack = standard_errors(scores[[best]])[0] if rule == "1se" else 0.0
-    # Levels that give one fit differ in score by rounding: take the largest of them.
-    slack += 1e-9 * np.ptp(mean[np.isfinite(mean)])
-    return int(np.argmax(mean >= mean[best] - slack))
+class _Search:
+    """Scores descending levels on all folds. Each call carries on from where the last ended."""
+
+    def __init__(self, model: "CrossValidated", data: Data, given: Given) -> None:
+        if isinstance(model.scoring, list | tuple | set | dict):
+            raise ValueError(f"scoring must be one scorer; got {model.scoring!r}.")
+        function = None if model.scoring is None else check_scoring(model, model.scoring)
+        to_split, to_score = scoring.route(model, given)
+        frame, y = scoring.as_given(model, data, given)
+        self._scorer = None
+        if function is not None:
+            self._scorer = scoring.Scorer(function, frame, y, to_score, get_config())
+
+        X = np.empty((len(data.y), 0)) if is_dask(data.source.X) else data.source.X
+        splitter = check_cv(model.cv, data.y, classifier=is_classifier(model))
+        positions = np.arange(len(data.y))
+        # Scores use the user's own weights, without any class weights.
+        self._weights = np.ones(len(data.y)) if given.sample_weight is None else given.sample_weight
+        self._folds = [
+            Fold(positions[train], positions[test][self._weights[test] > 0])
+            for train, test in splitter.split(X if frame is None else frame, y, **to_split)
+        ]
+        if not any(len(fold.test) for fold in self._folds):
+            raise ValueError("cv gave no folds, or none with a held-out row of positive weight.")
+
+        self._verbose, self._data = model.verbose, data._replace(given=None)
+        # The splitter may be a generator, which no other process could receive.
+        self._model = model._copy(cv=None, n_jobs=1, verbose=model.verbose * (model.verbose > 1))
+        self._jobs = jobs(model.n_jobs, model._worth_threads(data), model._paths_at_once(data))
+        self._starts: list[Any] = [None] * (len(self._folds) + 1)
+        self.refused_weights = False
+
+    def run(self, alphas: Array) -> _Table:
+        shared = self._model, self._data, alphas
+        calls = [
+            delayed(fit_fold)(*shared, start, fold, self._scorer)
+            for start, fold in zip(self._starts, self._folds, strict=False)
+        ]
+        # The path on all rows is the longest job, so it starts first.
+        calls.insert(0, delayed(fit_all_rows)(*shared, self._starts[-1]))
+        # That job is no fold, so the bar starts a step behind.
+        bar = Bar(len(self._folds), "folds", self._verbose, done=-1)
+        levels, *results = self._jobs(calls, bar.advance)
+        self._starts = [each.start for each in (*results, levels[-1])]
+        self.refused_weights |= any(result.refused_weights for result in results)
+        gaps = [*(result.gaps for result in results), [level.gap for level in levels]]
+        return _Table(alphas, self._scores(results), np.transpose(gaps), levels)
+
+    def _scores(self, results: list[FoldResult]) -> Array:
+        if self._scorer:
+            return np.transpose([result.values for result in results])
+        error = self._model._held_out_error()
+        tests = np.concatenate([fold.test for fold in self._folds])
+        rows = Rows(len(tests), self._weights[tests])
+        values = np.hstack([result.values for result in results])
+        errors = error.pooled(self._data.y[tests], values, rows)
+        means, stop = np.zeros((len(errors), len(results))), 0
+        for k, fold in enumerate(self._folds):
+            start, stop = stop, stop + len(fold.test)
+            if stop > start:
+                weights = rows.weights[start:stop]
+                means[:, k] = np.einsum("ij,j->i", errors[:, start:stop], weights) / weights.sum()
+        return -error.from_means(means)
 
 
 class CrossValidated(LinearModel):
@@ -76,37 +138,101 @@ class CrossValidated(LinearModel):
     rule: str
     n_jobs: int | None
 
+    # The estimator of the same loss at one level, which a scorer receives.
+    _single_level_type: ClassVar[type[LinearModel]]
+    # `groups` is for the splitter, which asks for it itself.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
+
     def _held_out_error(self) -> HeldOutError:
         raise NotImplementedError
 
+    def _fold_task(self, data: Data) -> Task:
+        return self._task(data)
+
     def _worth_threads(self, data: Data) -> bool:
-        return data.source.n_rows * data.source.n_columns >= 200_000
+        return data.source.n_rows * data.source.n_columns >= _LEAST_ENTRIES_FOR_THREADS
+
+    def _paths_at_once(self, data: Data) -> int:
+        """Return how many paths may run side by side although the user gave no n_jobs."""
+        # A scorer that the user wrote need not be safe in threads, and Dask has its own.
+        if callable(self.scoring) or is_dask(data.source.X):
+            return 1
+        n_rows, n_columns = data.source.n_rows, data.source.n_columns
+        # A working set seldom has more columns than rows, and a solver holds some 30 vectors.
+        entries = n_rows * (min(n_rows, n_columns) + 30)
+        return int(np.clip(_MOST_ENTRIES_AT_ONCE // entries, 1, _MOST_PATHS_AT_ONCE))
 
     def _solve(self, task: Task, data: Data) -> Fit:
-        if isinstance(self.scoring, list | tuple | set | dict):
-            raise ValueError(f"scoring must be one scorer; got {self.scoring!r}.")
-        check_scoring(self, self.scoring)
-        X = np.empty((len(data.y), 0)) if is_dask(data.source.X) else data.source.X
-        splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
-        extra = {} if data.groups is None else {"groups": data.groups}
-        positions = np.arange(len(data.y))
-        folds = [(positions[a], positions[b]) for a, b in splitter.split(X, data.y, **extra)]
-        if not folds:
-            raise ValueError("cv gave no folds.")
-        alphas = make_grid(task, self.alphas, self.eps)
+        search = _Search(self, data, data.given or Given(None, None, None, {}))
+        table = search.run(make_grid(task, self.alphas, self.eps))
+        size = len(table.alphas)
+        if not np.ndim(self.alphas) and self.eps is None:
+            table = self._extended(search, table)
+        self._warn_of_search(search, table)
+        if len(table.alphas) > size:
+            table = table.take(choice.thin_out(table.alphas, table.scores, table.coef_path(), size))
 
-        # The splitter may be a generator, which no worker could receive.
-        worker = copy.copy(self)
-        worker.cv = None
-        run = jobs(self.n_jobs, self._worth_threads(data))
-        results = run(delayed(_score_fold)(worker, data, alphas, *fold) for fold in folds)
-        scores, gaps = zip(*with_bar(results, len(folds), "folds", self.verbose), strict=True)
-        warn_if_unconverged(gaps, self.tol, f"The search of {type(self).__name__}")
-        self.alphas_, self.cv_scores_ = alphas, np.transpose(scores)
-        return task.fit(float(alphas[_choose(self.cv_scores_, self.rule)]))
+        chosen = choice.choose(table.scores, self.rule, table.coef_path())
+        fit = task.fit(float(table.alphas[chosen]), state_at(table.levels[chosen].start))
+        table.levels[chosen] = Level(fit.coef, fit.intercept, fit.gap, None)
+        self.alphas_, self.cv_scores_ = table.alphas, table.scores
+        self._store_path(table.coef_path(), levels_last([each.intercept for each in table.levels]))
+        return fit
+
+    def _store_path(self, coefs: Array, intercepts: Array) -> None:
+        self.coef_path_, self.intercept_path_ = coefs, intercepts
+
+    def _extended(self, search: _Search, table: _Table) -> _Table:
+        """Add lower levels while the score improves and the fits can be certified."""
+        alphas = table.alphas
+        if len(alphas) < 2 or not alphas[-1] < alphas[0]:
+            return table
+        # A grid that ended near saturation can be far finer than is worth following.
+        ratio = min(alphas[1] / alphas[0], 0.85)
+        count = int(np.ceil(np.log(_EXTENSION) / -np.log(ratio)))
+        while (
+            choice.last_gain(table.alphas, table.scores) > _GAIN_TO_GO_ON
+            and table.alphas[-1] > _DEEPEST * alphas[0]
+        ):
+            lower = search.run(table.alphas[-1] * ratio ** np.arange(1, count + 1))
+            certified = np.logical_and.accumulate((lower.gaps <= self.tol).all(axis=1))
+            table = table.followed_by(lower.take(np.flatnonzero(certified)))
+            if not certified.all():
+                break
+        return table
+
+    def _warn_of_search(self, search: _Search, table: _Table) -> None:
+        name = type(self).__name__
+        warn_if_unconverged(table.gaps, self.tol, f"The search of {name}")
+        if search.refused_weights:
+            warn(f"scoring takes no sample_weight, so {name} scores the held-out rows unweighted.")
+        if choice.last_gain(table.alphas, table.scores) > _GAIN_TO_WARN:
+            if np.ndim(self.alphas) or self.eps is not None:
+                remedy = "Give lower levels, or leave alphas a count and eps=None."
+            else:
+                remedy = "Lower levels missed tol; raise max_iter or tol."
+            warn(
+                f"The grid of levels ends too early: the held-out score of {name} is still "
+                f"improving at the last level, {table.alphas[-1]:.3g}. {remedy}"
+            )
+
+    def _tried(self, fit: Fit) -> Tried:
+        return Tried(np.inf if self.coef_path_.any() else self.alphas_[-1], by_user=False)
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return how metadata reach the splitter and the scorer.
+
+        Returns
+        -------
+        MetadataRouter
+            The routing, as scikit-learn's meta-estimators read it.
+        """
+        return scoring.router_of(self)
 
     @documented
-    def fit(self: Model, X: Matrix, y: Any, sample_weight: Any = None, groups: Any = None) -> Model:
+    def fit(
+        self: Model, X: Matrix, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Model:
         """Choose the penalty level, then fit all the data at it.
 
         Parameters
@@ -114,10 +240,11 @@ class CrossValidated(LinearModel):
         {data}
         {sample_weight}
         {groups}
+        {routed}
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        return self._fit(self._check(X, y, sample_weight)._replace(groups=groups))
+        return self._fit(X, y, sample_weight, groups=groups, **params)

@@ -25,7 +25,8 @@ class SqrtLasso(Regressor, SingleLevel):
 
         norm(y - intercept - X @ coef) / sqrt(n) + alpha * penalty(coef)
 
-    It suits light-tailed errors, and also converges when the residual goes to zero.
+    It suits light-tailed errors, and also converges when the residual goes to zero. It
+    standardises the features by default.
 
     Parameters
     ----------
@@ -47,8 +48,11 @@ class SqrtLasso(Regressor, SingleLevel):
 
     References
     ----------
-    Sun, "A majorized proximal point dual Newton algorithm for nonconvex statistical optimization
-    problems".
+    Belloni, Chernozhukov and Wang (2011), "Square-root lasso: pivotal recovery of sparse signals
+    via conic programming".
+
+    Sun (2019), "A majorized proximal point dual Newton algorithm for nonconvex statistical
+    optimization problems".
 
     Examples
     --------
@@ -103,6 +107,8 @@ class SqrtLasso(Regressor, SingleLevel):
 @documented
 class SqrtLassoCV(Regressor, CrossValidated):
     """:class:`SqrtLasso` at the level with the least held-out root mean squared error.
+
+    It standardises the features by default.
 
     Parameters
     ----------

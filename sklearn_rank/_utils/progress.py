@@ -1,7 +1,10 @@
-"""What a fit tells the user: progress, and a missed tolerance."""
+"""What a fit tells the user: progress, and warnings."""
 
+import sys
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
+from types import FrameType
 from typing import TypeVar
 
 import numpy as np
@@ -17,23 +20,47 @@ def report_round(number: int, size: int, gap: float) -> None:
     print(f"sieving round {number}: {size} features, gap {gap:.1e}")
 
 
-def with_bar(items: Iterable[Item], total: int, label: str, verbose: int) -> Iterator[Item]:
-    for done, item in enumerate(items, 1):
-        if verbose:
+class Bar:
+    """A progress bar that any thread may advance."""
+
+    def __init__(self, total: int, label: str, verbose: int, done: int = 0) -> None:
+        self._total, self._label, self._verbose = total, label, verbose
+        self._done, self._lock = done, threading.Lock()
+
+    def advance(self) -> None:
+        if not self._verbose:
+            return
+        with self._lock:
+            self._done += 1
+            done, total = self._done, self._total
             bar = ("#" * (_BAR_WIDTH * done // total)).ljust(_BAR_WIDTH)
-            # The lines of a higher level would run into an unfinished bar.
-            end = "\n" if done == total or verbose > 1 else ""
-            print(f"\r{label} [{bar}] {done}/{total}", end=end, flush=True)
+            # The lines of a higher `verbose` would run into an unfinished bar.
+            end = "\n" if done == total or self._verbose > 1 else ""
+            print(f"\r{self._label} [{bar}] {done}/{total}", end=end, flush=True)
+
+
+def with_bar(items: Iterable[Item], total: int, label: str, verbose: int) -> Iterator[Item]:
+    bar = Bar(total, label, verbose)
+    for item in items:
+        bar.advance()
         yield item
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into this package."""
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("sklearn_rank."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
 
 
 def warn_if_unconverged(gaps: ArrayLike, tol: float, subject: str) -> None:
     gaps = np.asarray(gaps)
     if n_missed := np.count_nonzero(~(gaps <= tol)):
         where = f" in {n_missed} of {gaps.size} fits" if gaps.size > 1 else ""
-        warnings.warn(
+        warn(
             f"{subject} did not converge{where}: it reached a relative gap of {gaps.max():.2e}, "
             f"above tol={tol:g}, and returns its best iterate. Raise max_iter or tol.",
             ConvergenceWarning,
-            stacklevel=3,
         )

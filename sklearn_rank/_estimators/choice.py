@@ -1,0 +1,92 @@
+"""Reading a table of held-out scores, with one row a level (descending) and one column a fold."""
+
+import numpy as np
+
+from .._utils.typing import Array, Index
+
+# The gain over the last factor of this much in alpha tells whether the scores have levelled off.
+_STRETCH = 3.0
+# Mean scores that differ by less than this share of their range are tied.
+_TIE = 1e-9
+# A gain below this share of the range of the scores is rounding.
+_ROUNDING = 1e-12
+
+
+def _usable(scores: Array) -> Array:
+    """A fold on which the score is undefined, such as one with a single class, says nothing."""
+    defined = ~np.isnan(scores).all(axis=0)
+    return scores[:, defined] if defined.any() else scores
+
+
+def mean_scores(scores: Array) -> Array:
+    return _usable(scores).mean(axis=1)
+
+
+def _best(mean: Array) -> int:
+    if not np.isfinite(mean).any():
+        raise ValueError("scoring gave no finite mean score; the held-out folds may be too small.")
+    return int(np.argmax(np.where(np.isfinite(mean), mean, -np.inf)))
+
+
+def paired_errors(scores: Array) -> Array:
+    """Return the standard error of each level's difference from the best level.
+
+    What a fold adds to the scores of all levels alike, such as an outlier, cancels.
+    """
+    scores = _usable(scores)
+    with np.errstate(invalid="ignore"):
+        differences = scores - scores[_best(scores.mean(axis=1))]
+        return differences.std(axis=1) / np.sqrt(max(scores.shape[1] - 1, 1))
+
+
+def choose(scores: Array, rule: str, coef_path: Array | None = None) -> int:
+    """Return the position of the best level, or of the largest within a standard error of it.
+
+    Of tied levels it takes the largest at which `coef_path`, the fit to all rows, is not empty.
+    """
+    mean = mean_scores(scores)
+    tie = _TIE * np.ptp(mean[np.isfinite(mean)]) if np.isfinite(mean).any() else 0.0
+    shortfall = mean[_best(mean)] - mean
+    good = shortfall <= tie
+    if rule == "1se":
+        # A level that loses in one fold alone is exactly one standard error behind, however much
+        # it loses. That does not count as within.
+        good |= shortfall < (1 - 1e-6) * paired_errors(scores)
+    chosen = int(np.argmax(good))
+    if coef_path is None:
+        return chosen
+    filled = coef_path.reshape(-1, len(mean)).any(axis=0)
+    tied = filled & (np.abs(mean - mean[chosen]) <= tie)
+    return int(np.argmax(tied)) if tied.any() else chosen
+
+
+def last_gain(alphas: Array, scores: Array) -> float:
+    """Return what the grid's last stretch gained, or 0 if the best level lies before that.
+
+    The gain is a share of the best score, or of the whole grid's gain if that is less. The score
+    alone could be mostly an outlier's, and the whole gain would hide progress on a close fit.
+    """
+    mean = mean_scores(scores)
+    if len(alphas) < 2 or not alphas[-1] or not np.isfinite(mean[-2:]).all():
+        return 0.0
+    start = max(int(np.sum(alphas >= _STRETCH * alphas[-1])) - 1, 0)
+    best, whole = _best(mean), np.ptp(mean[np.isfinite(mean)])
+    # The curve is jagged, so it may still be rising although the very last level is not the best.
+    if 2 * best <= start + len(alphas) - 1:
+        return 0.0
+    gain = mean[best] - mean[start]
+    return float(gain / (min(abs(mean[best]), whole) or whole)) if gain > _ROUNDING * whole else 0.0
+
+
+def thin_out(alphas: Array, scores: Array, coef_path: Array, size: int) -> Index:
+    """Return `size` positions with both ends and both rules' choices, densest near the best."""
+    best = choose(scores, "min", coef_path)
+    wanted = [best, choose(scores, "1se", coef_path), 0, len(alphas) - 1]
+    fixed = list(dict.fromkeys(wanted))[:size]
+    logs, positions = np.log(alphas), np.arange(len(alphas))
+    while len(positions) > size:
+        around = np.pad(logs[positions], 1, mode="edge")
+        hole = (around[:-2] - around[2:]) / (1 + np.abs(logs[positions] - logs[best])) ** 0.5
+        hole[np.isin(positions, fixed)] = np.inf
+        positions = np.delete(positions, np.argmin(np.round(hole, 9)))
+    return positions

@@ -1,0 +1,117 @@
+"""One job of a search: a path on a fold's training rows, or on all rows.
+
+Held-out rows get the weight 0, so X is not copied.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._convex.task import ConvexTask
+from .._core.sieve.sieve import Solution
+from .._data.checks import Data
+from .._task import Fit, Task
+from .._utils.statistics import Rows
+from .._utils.threads import stop_if_cancelled
+from .._utils.typing import Array, Index
+from .scoring import FoldScorer, Scorer
+
+# Fits whose coefficients all agree to this share are the same fit, and must get the same score.
+_SAME_FIT = 1e-9
+
+
+class Fold(NamedTuple):
+    train: Index
+    test: Index
+
+
+class FoldResult(NamedTuple):
+    """`values` has one row a level: its score, or what the default error needs of each test row."""
+
+    values: Array
+    gaps: Array
+    # Where a path at lower levels can start.
+    start: Array | None
+    refused_weights: bool = False
+
+
+class Level(NamedTuple):
+    """What is kept of a fit to all rows."""
+
+    coef: Array
+    intercept: Any
+    gap: float
+    start: Array | None
+
+
+def _start_from(task: Task, fit: Fit) -> Array | None:
+    """Keep the core's coefficients alone, since the rest of a state is as long as y."""
+    return fit.state.coef if isinstance(task, ConvexTask) else None
+
+
+def state_at(start: Array | None) -> Solution | None:
+    return None if start is None else Solution(start)
+
+
+def _carry_on(task: Task, alphas: Array, state: Any) -> Iterator[Fit]:
+    for alpha in alphas:
+        state = (fit := task.fit(float(alpha), state)).state
+        yield fit
+
+
+def _path(task: Task, alphas: Array, start: Any) -> Iterator[Fit]:
+    previous, state = None, state_at(start)
+    for fit in task.path(alphas) if state is None else _carry_on(task, alphas, state):
+        stop_if_cancelled()
+        if previous and (abs(fit.coef - previous.coef) <= _SAME_FIT * abs(fit.coef)).all():
+            drift = abs(fit.intercept - previous.intercept)
+            # Without features, a trimmed fit's intercept can still depend on the level.
+            if fit.coef.any() or np.all(drift <= _SAME_FIT * abs(fit.intercept)):
+                fit = fit._replace(coef=previous.coef, intercept=previous.intercept)
+        yield (previous := fit)
+
+
+def fit_all_rows(model: Any, data: Data, alphas: Array, start: Any) -> list[Level]:
+    task = model._task(data)
+    fits = _path(task, alphas, start)
+    return [Level(fit.coef, fit.intercept, fit.gap, _start_from(task, fit)) for fit in fits]
+
+
+def fit_fold(
+    model: Any, data: Data, alphas: Array, start: Any, fold: Fold, scorer: Scorer | None
+) -> FoldResult:
+    weights = np.bincount(fold.train, minlength=len(data.y)).astype(float)
+    if data.sample_weight is not None:
+        weights *= data.sample_weight
+    training = data._replace(sample_weight=weights)
+    task = model._fold_task(training)
+    score = FoldScorer(scorer, data, fold.test) if scorer and len(fold.test) else None
+    records, scores = [], []
+    for fit in _path(task, alphas, start):
+        records.append((fit.coef, fit.intercept, fit.gap))
+        if scorer:
+            scores.append(score(_fitted(model, task, fit, training, fold)) if score else 0.0)
+    coefs, intercepts, gaps = map(np.array, zip(*records, strict=True))
+    if scorer:
+        values = np.array(scores)
+    else:
+        # One product serves all levels and classes.
+        products = data.source.predict(coefs.reshape(-1, coefs.shape[-1]), fold.test)
+        predictions = products.reshape(len(fold.test), *intercepts.shape) + intercepts
+        values = model._held_out_error().in_fold(data.y[fold.test], predictions.swapaxes(0, 1))
+    return FoldResult(values, gaps, _start_from(task, fit), bool(score and score.refused_weights))
+
+
+def _fitted(search: Any, task: Task, fit: Fit, data: Data, fold: Fold) -> Any:
+    """Return the estimator for one level, as if it had been fitted to the training rows."""
+    model = search._single_level_type(alpha=fit.alpha)
+    shared = {*vars(model), "n_features_in_", "feature_names_in_", "classes_"}
+    vars(model).update({name: value for name, value in vars(search).items() if name in shared})
+    if not len(fit.errors) and not hasattr(model, "classes_"):
+        errors = data.y - fit.intercept - data.source.predict(fit.coef)
+        fit = fit._replace(errors=errors[Rows(len(data.y), data.sample_weight).index])
+    model._record(task, fit, data)
+    if hasattr(model, "outliers_"):
+        model.outliers_ = model.outliers_[fold.train]
+    return model
