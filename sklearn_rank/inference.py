@@ -115,7 +115,7 @@ def confidence_intervals(
     model : fitted estimator
         A ``RankLasso``, ``SqrtLasso`` or ``SievedLasso``, one of their cross-validated classes,
         or a ``Pipeline`` that ends in one. Its features of penalty weight 0 are always adjusted
-        for, and those of infinite weight never.
+        for, and those of infinite weight never. ``resist_leverage`` carries over.
     X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
         The training features, as they were passed to ``fit``.
     y : array-like of shape (n_samples,)
@@ -207,6 +207,8 @@ def _debiaser(model: Any, X: Matrix, y: Any, sample_weight: Any) -> Debiaser:
     penalty_weights[(penalty_weights > 0) & np.isfinite(penalty_weights)] = 1
     if isinstance(model, _SQUARES):
         return SquaresDebiaser(source, y, weights, model.fit_intercept, penalty_weights)
+    if model.resist_leverage:
+        weights = model._resisting_weights(checks.Data(source, y, weights, 0))[1]
     # The rank loss cannot see a shift, so its columns are centred with or without an intercept.
     return RankDebiaser(source, y, weights, True, penalty_weights)
 

@@ -27,7 +27,12 @@ def expected_failures(estimator):
 ESTIMATORS = [
     quick(each, **{"eps": None} if "CV" in each.__name__ else {}) for each in ESTIMATOR_TYPES
 ]
-FIXED_LEVELS = [sr.RankLasso(0.01), sr.SqrtLasso(0.01), sr.QuantileLasso(0.01, quantile=0.4)]
+FIXED_LEVELS = [
+    sr.RankLasso(0.01),
+    sr.RankLasso(0.01, resist_leverage=True),
+    sr.SqrtLasso(0.01),
+    sr.QuantileLasso(0.01, quantile=0.4),
+]
 
 
 @pytest.mark.filterwarnings("ignore:The least populated class")

@@ -8,6 +8,7 @@ import json
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 from cases import ESTIMATOR_TYPES, fitted, outputs, quick, regression
 from numpy.testing import assert_allclose
@@ -15,6 +16,7 @@ from oracles import CONCAVE_PENALTIES, CONVEX_PENALTIES, N_FEATURES
 from sklearn.base import clone
 
 import sklearn_rank
+from sklearn_rank.penalties import SCAD, ElasticNet, SparseGroup
 
 FOLDER = Path(__file__).with_name("stored")
 PATH_FUNCTIONS = [name for name in sklearn_rank.__all__ if name.endswith("_path")]
@@ -89,6 +91,12 @@ if __name__ == "__main__":
     penalties = [penalty for penalty, _ in CONVEX_PENALTIES.values()] + CONCAVE_PENALTIES
     models = [quick(each) for each in ESTIMATOR_TYPES]
     models += [sklearn_rank.RankLasso(0.1, penalty=penalty) for penalty in penalties]
+    models += [
+        sklearn_rank.QuantileLasso(0.05, quantile=0.8, penalty=SCAD(weights={0: 0, 1: np.inf})),
+        sklearn_rank.RankLasso(0.1, penalty=ElasticNet(scale=None), resist_leverage=True),
+        sklearn_rank.SqrtLasso(0.1, penalty=SparseGroup([[0, 1], [2, 3]], weights=[0, 2])),
+        quick(sklearn_rank.RankLassoCV, resist_leverage=True),
+    ]
     records = [(fit, outputs(fit, X)) for fit in (fitted(model, X, y) for model in models)]
     paths = [getattr(sklearn_rank, name)(X, y > 0, alphas=3, eps=0.3) for name in PATH_FUNCTIONS]
     version = sklearn_rank.__version__

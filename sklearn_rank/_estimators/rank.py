@@ -2,12 +2,18 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
+from sklearn import get_config
+
 from .._convex.families.rank import Rank
 from .._convex.task import ConvexTask
 from .._data.checks import Data
+from .._data.leverage import leverage_weights
 from .._path import Path
-from .._utils.rules import Rule, one_of
-from .._utils.typing import Matrix, Seed
+from .._utils.rules import FLAG, Rule, one_of
+from .._utils.statistics import Rows
+from .._utils.threads import single_threaded_blas
+from .._utils.typing import Array, Matrix, Seed
 from . import held_out
 from .base import Regressor
 from .convex import convex_task
@@ -17,16 +23,54 @@ from .search import CrossValidated
 from .single_level import SingleLevel
 
 
+class RankRegressor(Regressor):
+    """What the rank loss's estimators share."""
+
+    resist_leverage: bool
+    _rules: ClassVar[dict[str, Rule]] = {
+        "resist_leverage": FLAG,
+        "solver": one_of(*Rank.solvers.relays),
+    }
+
+    def _task(self, data: Data) -> ConvexTask:
+        return convex_task(self, Rank, data)
+
+    def _resisting_weights(self, data: Data) -> tuple[Array, Array]:
+        """Return the leverage weights, and their product with the sample weights.
+
+        The product keeps the total of the sample weights, which sets the scale of the loss.
+        """
+        rows = Rows(len(data.y), data.sample_weight)
+        used = np.flatnonzero(~self._penalty()._excluded(data.source.n_columns))
+        with single_threaded_blas():
+            factors = leverage_weights(data.source, rows, used)
+        product = factors * rows.on_all_rows(rows.weights)
+        return factors, product * (rows.total / product.sum())
+
+    def _check(self, X: Matrix, y: Any, sample_weight: Any) -> Data:
+        data = super()._check(X, y, sample_weight)
+        self.__dict__.pop("leverage_weights_", None)
+        if not self.resist_leverage:
+            return data
+        self.leverage_weights_, weights = self._resisting_weights(data)
+        # Remote rows must not choose the level either, so a search scores with these weights.
+        # Under metadata routing, though, a scorer gets only what it has asked for.
+        routed = get_config()["enable_metadata_routing"] and getattr(self, "scoring", None)
+        if data.given and not routed:
+            data = data._replace(given=data.given._replace(sample_weight=weights))
+        return data._replace(sample_weight=weights)
+
+
 @documented
-class RankLasso(Regressor, SingleLevel):
+class RankLasso(RankRegressor, SingleLevel):
     """Sparse regression that resists heavy tails and needs no tuning.
 
     With ``r = y - X @ coef``, it minimises the Wilcoxon rank loss plus a penalty::
 
         sum(abs(r[i] - r[j]) for i != j) / (n * (n - 1)) + alpha * penalty(coef)
 
-    The intercept is the median of ``r``. The loss resists outliers in ``y``; for outliers in
-    ``X``, use :class:`SparseLTS`.
+    The intercept is the median of ``r``, so the model predicts a median and not a mean. The loss
+    resists outliers in ``y`` and, with ``resist_leverage=True``, outliers in ``X``.
 
     Parameters
     ----------
@@ -36,6 +80,9 @@ class RankLasso(Regressor, SingleLevel):
     {penalty}
     {standardize}
     {relax}
+    resist_leverage : bool, default=False
+        Whether to weigh down the rows that are far from the others in ``X``, so that the fit
+        resists outliers in the features too.
     confidence : float, default=0.9
         The quantile that the automatic level is based on.
     {simulation}
@@ -45,11 +92,18 @@ class RankLasso(Regressor, SingleLevel):
     Attributes
     ----------
     {fitted}
+    leverage_weights_ : ndarray of shape (n_samples,)
+        With ``resist_leverage``, the factor on each row's weight: 1 unless the row is remote.
 
     References
     ----------
-    Bai and Li, "A Highly Efficient Adaptive-Sieving-Based Algorithm for the High-Dimensional
-    Rank Lasso Problem".
+    Wang, Peng, Bradic, Li and Wu (2020), "A Tuning-free Robust and Efficient Approach to
+    High-dimensional Regression".
+
+    Bai and Li (2022), "A Highly Efficient Adaptive-Sieving-Based Algorithm for the
+    High-Dimensional Rank Lasso Problem".
+
+    Wang and Li (2009), "Weighted Wilcoxon-type Smoothly Clipped Absolute Deviation Method".
 
     Examples
     --------
@@ -60,14 +114,13 @@ class RankLasso(Regressor, SingleLevel):
     [0, 1, 2]
     """
 
-    _rules: ClassVar[dict[str, Rule]] = {"solver": one_of(*Rank.solvers.relays)}
-
     def __init__(
         self,
         alpha: float | str = "auto",
         *,
         penalty: Any = "l1",
         relax: bool = False,
+        resist_leverage: bool = False,
         fit_intercept: bool = True,
         standardize: bool = True,
         margin: float = 1.1,
@@ -84,6 +137,7 @@ class RankLasso(Regressor, SingleLevel):
         self.alpha = alpha
         self.penalty = penalty
         self.relax = relax
+        self.resist_leverage = resist_leverage
         self.fit_intercept = fit_intercept
         self.standardize = standardize
         self.margin = margin
@@ -97,12 +151,9 @@ class RankLasso(Regressor, SingleLevel):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, Rank, data)
-
 
 @documented
-class RankLassoCV(Regressor, CrossValidated):
+class RankLassoCV(RankRegressor, CrossValidated):
     """:class:`RankLasso` at the level with the least held-out rank dispersion.
 
     Parameters
@@ -111,6 +162,9 @@ class RankLassoCV(Regressor, CrossValidated):
     {penalty}
     {standardize}
     {relax}
+    resist_leverage : bool, default=False
+        Whether to weigh down the rows that are far from the others in ``X``, so that the fit
+        resists outliers in the features too. Held-out rows are scored with the same weights.
     {rank_solver}
     {control}
 
@@ -118,6 +172,8 @@ class RankLassoCV(Regressor, CrossValidated):
     ----------
     {searched}
     {fitted}
+    leverage_weights_ : ndarray of shape (n_samples,)
+        With ``resist_leverage``, the factor on each row's weight: 1 unless the row is remote.
 
     Examples
     --------
@@ -129,7 +185,6 @@ class RankLassoCV(Regressor, CrossValidated):
     """
 
     _single_level_type = RankLasso
-    _rules = RankLasso._rules
 
     def __init__(
         self,
@@ -142,6 +197,7 @@ class RankLassoCV(Regressor, CrossValidated):
         n_jobs: int | None = None,
         penalty: Any = "l1",
         relax: bool = False,
+        resist_leverage: bool = False,
         fit_intercept: bool = True,
         standardize: bool = True,
         solver: str = "auto",
@@ -158,6 +214,7 @@ class RankLassoCV(Regressor, CrossValidated):
         self.n_jobs = n_jobs
         self.penalty = penalty
         self.relax = relax
+        self.resist_leverage = resist_leverage
         self.fit_intercept = fit_intercept
         self.standardize = standardize
         self.solver = solver
@@ -165,9 +222,6 @@ class RankLassoCV(Regressor, CrossValidated):
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
-
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, Rank, data)
 
     def _held_out_error(self) -> held_out.HeldOutError:
         return held_out.RankDispersion()

@@ -62,7 +62,7 @@ class Quantile(Family):
         self._density = np.exp(-(ndtri(quantile) ** 2) / 2) / np.sqrt(2 * np.pi)
         self.offset = self._intercept(self.y)
         distance = np.abs(self.y - self.offset)
-        self.tied = np.count_nonzero(distance == 0) > fit_intercept
+        self.tied = bool(np.count_nonzero(distance == 0) > fit_intercept)
         distance = np.sort(distance[distance > 0])
         self._limit = _FARTHEST * distance[(len(distance) - 1) // 2] if len(distance) else np.inf
         self._set_response()
