@@ -45,12 +45,12 @@ class ConvexTask(Task):
     def smallest_alpha(self, largest: float) -> float:
         return grid.last_level(self.problem, largest)
 
-    def path(self, alphas: Iterable[float]) -> Iterator[Fit]:
+    def path(self, alphas: Iterable[float], state: Solution | None = None) -> Iterator[Fit]:
         """A smooth loss's solutions are nearly linear in alpha, so its starts are extrapolated."""
         self.problem = for_path(self.problem)
         recent: list[Fit] = []
         for alpha in map(float, alphas):
-            start = recent[-1].state if recent else None
+            start = recent[-1].state if recent else state
             if (
                 len(recent) == 2
                 and recent[0].alpha > recent[1].alpha

@@ -9,6 +9,8 @@ from scipy.linalg.cython_blas cimport (
 )
 from scipy.linalg.cython_lapack cimport dpotrf
 
+from .._utils.threads import stop_if_cancelled
+
 cdef int ONE = 1
 # Multiplications between two looks at Ctrl-C.
 cdef double UNINTERRUPTED_WORK = 4e9
@@ -229,4 +231,5 @@ cdef void add_single_product(
 cdef int check_signals() except -1 nogil:
     with gil:
         PyErr_CheckSignals()
+        stop_if_cancelled()
     return 0

@@ -3,7 +3,7 @@
 cimport cython
 from libc.string cimport memcpy, memset
 
-from .blas cimport add_tile_product, axpy, combine as combine_lines, dot, strided_product
+from .blas cimport add_tile_product, axpy, combine as combine_lines, dot, inner, strided_product
 
 import numpy as np
 
@@ -151,6 +151,32 @@ cdef class Columns:
             for j in range(self.n_columns):
                 self.write(j, 0, self.n_rows, &out[j, 0])
         return result
+
+    def times_rows(self, factors):
+        """Return the columns with each row multiplied by its factor."""
+        dense = np.asarray(self.dense) * factors
+        if self.n_dense == self.n_columns:
+            return Columns(dense)
+        value, root = self.value * factors[self.row], self.root * factors
+        return Columns(dense, self.line, self.start, self.row, value, self.shift, root)
+
+    def norms(self):
+        """Return each column's norm."""
+        cdef Py_ssize_t j, k
+        cdef double[::1] squares = np.zeros(self.n_columns)
+        cdef double root, stored_root, entry
+        for j in range(self.n_columns):
+            if self.line[j] >= 0:
+                squares[j] = inner(self.dense[self.line[j]], self.dense[self.line[j]])
+                continue
+            stored_root = 0
+            for k in range(self.start[j], self.start[j + 1]):
+                root = self.root[self.row[k]]
+                entry = self.value[k] - self.shift[j] * root
+                squares[j] += entry * entry
+                stored_root += root * root
+            squares[j] += self.shift[j] * self.shift[j] * max(self.root_squares - stored_root, 0.0)
+        return np.sqrt(squares)
 
     def take(self, const Py_ssize_t[::1] position, Columns more=None):
         """Return the columns at these positions, where those of `more` follow this object's."""

@@ -8,6 +8,7 @@ from ..._core.solvers.augmented_lagrangian import AugmentedLagrangian
 from ..._core.solvers.dual_newton import DualNewton
 from ..._core.solvers.first_order import CoordinateDescent, ProximalGradient
 from ..._core.solvers.proximal_newton import ProximalNewton
+from ..._core.solvers.rounded_rank import RoundedRank
 from ..._core.solvers.simplex import Simplex
 from ..._core.solvers.solver import Relay, Solver
 
@@ -18,8 +19,9 @@ class SolverPlan(NamedTuple):
     relays: dict[str, tuple[Callable[[], Solver], ...]]
     # What "auto" tries first when it starts from another solution.
     when_warm: tuple[Callable[[], Solver], ...] = ()
-    # Turns a solver of least squares problems into one for this loss.
-    around: Callable[[Solver], Solver] | None = None
+    # Turns a solver of least squares problems into one for this loss. The flag says whether
+    # it may solve them its own way instead.
+    around: Callable[[Solver, bool], Solver] | None = None
 
     def is_changed_by_warmth(self, name: str) -> bool:
         return name == "auto" and bool(self.when_warm)
@@ -27,7 +29,7 @@ class SolverPlan(NamedTuple):
     def build(self, name: str, warm: bool) -> Solver:
         first = self.when_warm if warm and name == "auto" else ()
         relay = Relay([method() for method in first + self.relays[name]])
-        return self.around(relay) if self.around else relay
+        return self.around(relay, name == "auto") if self.around else relay
 
 
 RADIAL = SolverPlan(
@@ -39,9 +41,15 @@ RADIAL = SolverPlan(
     }
 )
 LIKELIHOOD = RADIAL._replace(around=ProximalNewton)
+
+
+def _rounded_rank() -> Solver:
+    return RoundedRank(RADIAL.build("auto", warm=False))
+
+
 RANK = SolverPlan(
     {
-        "auto": (AugmentedLagrangian, DualNewton),
+        "auto": (_rounded_rank, AugmentedLagrangian, DualNewton),
         "alm": (AugmentedLagrangian,),
         # The dual method can stall on many ties, so it is never left on its own.
         "ppdna": (DualNewton, AugmentedLagrangian),

@@ -160,6 +160,9 @@ cdef class MultinomialLoss(Likelihood):
                     probability = -factor * n * dual[k * n + i] / self.root[i]
                     row += x_log_x(probability, rounding)
                     wrong += probability
+            # The conjugate is finite only where a row's entries sum to 0.
+            if fabs(factor * n * dual[self.label[i] * n + i] / self.root[i] - wrong) > rounding:
+                return INFINITY
             total += self.root[i] * self.root[i] * (row + complement_x_log_x(wrong))
         return total / n
 

@@ -48,9 +48,16 @@ cdef double LOOK_AHEAD_ROOM = 0.4
 # A tall design within these sizes is held whole, which spares every check.
 cdef Py_ssize_t FEW_COLUMNS = 32
 cdef double FEW_ENTRIES = 2e6
-# On a working set this small, further digits cost next to nothing.
+# On a working set this small, further digits cost next to nothing. Along a path they add up, so
+# there the rows must be few as well.
 cdef Py_ssize_t POLISH_ENTRIES = 5000
+cdef Py_ssize_t PATH_POLISH_ROWS = 200
 cdef double POLISH_WORK = 2e6
+# Newton's method doubles a smooth loss's digits in a step, so a single fit of any size may spend
+# this share of its work on them.
+cdef double POLISH_SHARE = 0.25
+# Polishing aims for this share of the tolerance.
+cdef double POLISH_GAIN = 1e-6
 
 NO_MEMBERS = np.empty(0, dtype=np.intp)
 
@@ -90,7 +97,7 @@ cdef class Sieve:
         """Return the `Solution`. `start` is one too, of which only `coef` is needed."""
         cdef Py_ssize_t first_iter = solver.n_iter, first_newton = solver.newton_steps
         cdef Py_ssize_t last_iter = first_iter + max_iter, rounds = 0, largest = 0, before
-        cdef double drop_below = INFINITY, gap
+        cdef double drop_below = INFINITY, first_work = solver.work, gap
         cdef bint grew, drop, first
         self.solver = solver
         tol = max(tol, DBL_EPSILON)
@@ -113,7 +120,7 @@ cdef class Sieve:
             if self.report is not None:
                 self.report(rounds, self.reduced.n_features, self.whole.gap())
         if self.started and self.whole.gap() <= tol:
-            self.polish(tol, last_iter)
+            self.polish(tol, last_iter, solver.work - first_work)
         stats = {
             "n_iter": solver.n_iter - first_iter,
             "sieve_rounds": rounds,
@@ -284,17 +291,19 @@ cdef class Sieve:
             if self.working_set.covers(self.propose(False)):
                 self.dual, self.correlation = plain
 
-    cdef polish(self, double tol, Py_ssize_t last_iter):
+    cdef polish(self, double tol, Py_ssize_t last_iter, double work_spent):
         """The certificate holds for any coefficients, so this needs no further check."""
-        cdef double value = self.reduced.value, bound
+        cdef double budget = 0, bound
+        if self.reduced.n_features * self.loss.size <= POLISH_ENTRIES:
+            budget = POLISH_WORK * (not self.on_path or self.loss.n_samples < PATH_POLISH_ROWS)
+        elif self.loss.curved and not self.on_path:
+            budget = POLISH_WORK + POLISH_SHARE * work_spent
         with nogil:
-            if self.reduced.n_features * self.loss.size <= POLISH_ENTRIES:
-                self.solver.run(max(1e-6 * tol, 1e-14), last_iter, self.solver.work + POLISH_WORK)
+            self.solver.run(max(POLISH_GAIN * tol, 1e-14), last_iter, self.solver.work + budget)
             bound, self.reduced.bound = self.reduced.bound, self.whole.bound
             self.reduced.prune(tol)
             self.reduced.bound = bound
-        if self.reduced.value != value or self.reduced.n_features <= POLISH_ENTRIES:
-            self.take_coef()
+        self.take_coef()
 
 
 cdef as_array(const double[::1] values):

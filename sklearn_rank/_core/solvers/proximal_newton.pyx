@@ -1,125 +1,171 @@
-"""Proximal Newton steps, which reduce a smooth loss to a sequence of least squares problems."""
+"""Proximal Newton steps for a smooth loss, with a Hessian that is kept while it serves.
+
+Problem: minimise f(y - A b) + alpha * P(b), for a `curved` loss f.
+
+Update: the step of `quasi_newton`, whose base D is the Hessian of f at some earlier iterate, halved
+until the objective falls enough (Lee, Sun and Saunders, 2014, "Proximal Newton-type methods for
+minimizing composite functions"). A new Hessian is taken once the steps since the last have cost as
+much as it does, or when they go badly. If A'DA would be far larger than A, each model is instead
+least squares on the reweighted columns, which stay sparse if they are.
+
+Stop: on the problem's gap.
+"""
 
 cimport cython
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport sqrt
 
-from ..blas cimport combine, copy, damped_cholesky, inner, norm, triangular_solve
-from ..gram cimport Curvature
+from ..blas cimport copy, mirror
+from ..gram cimport Curvature, RowGram
 from ..problem cimport Problem
-from .solver cimport Solver
+from .quadratic cimport Quadratic
+from .quasi_newton cimport QuasiNewton
 
 import numpy as np
 
-from ..losses.radial import SquaredLoss
-
-cdef Py_ssize_t MAX_MODEL_ITERATIONS = 100
+# These change only the speed.
+# The Gram matrix of up to this many features is formed whatever the rows.
+cdef Py_ssize_t FEW_FEATURES = 200
+# Beyond that, it may have this many entries for each that a product with A costs.
+cdef double GRAM_PER_ENTRY = 8
+# A step must achieve this share of its promise, and is halved down to this length.
+cdef double SUFFICIENT = 1e-4
+cdef double LEAST_LENGTH = 1e-10
+# A promise above this share of the one before shows that the Hessian has aged.
+cdef double SLOW = 0.3
+# The predicted dual point is tried once the promise is within this factor of the target.
+cdef double CERTIFY = 100
+# The work of a value or a gradient, for each entry of the residual.
+cdef double LOSS_WORK = 60
 
 
 @cython.final
-cdef class ProximalNewton(Solver):
-    """Minimises the loss's quadratic model plus the penalty with another solver, then backtracks.
-
-    The model is a least squares problem whose matrix is a root of the Hessian: its Cholesky
-    factor, or the reweighted columns if they have fewer rows.
-    """
-
-    cdef Solver model_solver
-    cdef double[::1] dual, correlation, trial
-    cdef double forcing
-
-    def __init__(self, Solver model_solver):
-        self.model_solver = model_solver
+cdef class ProximalNewton(QuasiNewton):
+    cdef Curvature curvature
+    cdef RowGram by_rows
+    cdef Py_ssize_t[::1] everything
+    cdef double value
+    # The cost of a Hessian, and the work at which the next is due.
+    cdef double hessian_work, due_work
 
     cdef bint accepts(self, Problem problem):
         return problem.loss.curved
 
     cdef int attach(self, Problem problem) except -1:
-        Solver.attach(self, problem)
-        self.dual = np.empty(problem.loss.size)
-        self.correlation, self.trial = np.empty((2, problem.n_features))
-        self.forcing = 0.03
+        cdef Py_ssize_t m = problem.n_features, n = problem.loss.n_samples
+        cdef bint single = problem.loss.n_outputs == 1
+        QuasiNewton.attach(self, problem)
+        self.curvature, self.by_rows = Curvature(n, problem.loss.n_outputs), None
+        self.due_work = self.hessian_work = 0
+        if m > FEW_FEATURES and (
+            m > problem.loss.size or (single and m * m > GRAM_PER_ENTRY * problem.product_work)
+        ):
+            return 0
+        self.quadratic = Quadratic(m, min(m, problem.loss.size))
+        self.everything = np.arange(m, dtype=np.intp)
+        self.hessian_work = n * (m / 12.0 + 6) * m
+        if single and problem.columns.n_dense < m:
+            self.by_rows = RowGram(problem.columns, problem.columns.root)
+            self.hessian_work = n * self.by_rows.row_work + 8.0 * m * m
+        self.hessian_work += m * m * (m / 50.0)
         return 0
 
-    cdef Problem build_model(self):
-        cdef Problem problem = self.problem
-        cdef Py_ssize_t i, j, m = problem.n_features, n_rows = min(m, problem.loss.size)
-        cdef double[:, ::1] columns = np.zeros((m, n_rows))
-        cdef double[::1] response = np.empty(n_rows), norms = np.empty(m), gram
-        cdef Py_ssize_t[::1] everything = np.arange(m, dtype=np.intp)
-        # SquaredLoss divides by its number of rows.
-        cdef double gain = sqrt(n_rows)
-        cdef Curvature curvature = Curvature(problem.loss.n_samples, problem.loss.n_outputs)
-        cdef double[::1] column = np.empty(problem.loss.n_samples)
-        gram = np.empty(m * m if m < problem.loss.size else 0)
+    cdef int resume(self) except -1:
+        QuasiNewton.resume(self)
+        self.value = self.problem.value
         with nogil:
-            problem.loss.gradient(problem.residual, self.dual)
-            problem.correlate(self.dual, self.correlation)
-            if m < problem.loss.size:
-                problem.loss.curvature(curvature.weights)
-                curvature.gram(
-                    problem.columns, problem.feature, problem.output, everything, &gram[0]
-                )
-                damped_cholesky(gram, m, 1e-12)
-                for j in range(m):
-                    for i in range(j + 1):
-                        columns[j, i] = gram[i * m + j]
-                copy(self.correlation, response)
-                triangular_solve(&gram[0], m, m, True, &response[0])
-                self.spend(problem.loss.n_samples * (m / 12.0 + 2) * m)
-            else:
-                for j in range(m):
-                    problem.columns.write(problem.feature[j], 0, column.shape[0], &column[0])
-                    problem.loss.root_times(column, problem.output[j], columns[j])
-                problem.loss.root_solve(self.dual)
-                copy(self.dual, response)
-            for i in range(n_rows):
-                response[i] *= gain
-            for j in range(m):
-                for i in range(n_rows):
-                    columns[j, i] *= gain
-                norms[j] = norm(columns[j])
-            combine(columns, problem.coef, 1, response)
-        return Problem(
-            SquaredLoss(n_rows), problem.penalty, problem.alpha, response, norms, 0.0, columns
-        )
+            self.find_gradient()
+        return 0
+
+    cdef int find_gradient(self) except -1 nogil:
+        self.problem.loss.gradient(self.residual, self.dual)
+        self.problem.correlate(self.dual, self.correlation)
+        return self.spend(self.problem.product_work + LOSS_WORK * self.dual.shape[0])
+
+    cdef void base_times(self, double[::1] x) noexcept nogil:
+        self.curvature.times(x)
+
+    cdef int take_hessian(self) except -1 nogil:
+        """At the point of the latest gradient."""
+        self.problem.loss.curvature(self.curvature.weights)
+        if self.quadratic is None:
+            with gil:
+                return self.minimise_on_rows()
+        if self.by_rows is None:
+            self.curvature.gram(
+                self.problem.columns, self.problem.feature, self.problem.output, self.everything,
+                &self.quadratic.gram[0, 0],
+            )
+            mirror(&self.quadratic.gram[0, 0], self.problem.n_features)
+        else:
+            self.by_rows.sums[:, :] = 0
+            self.by_rows.add(self.curvature.weights)
+            self.by_rows.assemble(False, self.quadratic.gram)
+        self.take_new_base()
+        self.spend(self.hessian_work)
+        self.due_work = self.work + self.hessian_work
+        return 0
+
+    cdef int minimise_on_rows(self) except -1:
+        """With D = R'R, the model is least squares on R A."""
+        cdef Problem problem = self.problem
+        cdef Py_ssize_t j, size = problem.loss.size
+        cdef double[::1] residual = np.array(self.dual), column = np.empty(problem.loss.n_samples)
+        cdef double[:, ::1] lines
+        problem.loss.root_solve(residual)
+        # SquaredLoss divides by its number of rows.
+        np.multiply(residual, sqrt(size), out=np.asarray(residual))
+        if problem.loss.n_outputs == 1:
+            columns = problem.columns.times_rows(np.sqrt(size * np.asarray(self.curvature.weights)))
+            return self.minimise_least_squares(columns, columns.norms(), residual)
+        lines = columns = np.empty((problem.n_features, size))
+        for j in range(problem.n_features):
+            problem.columns.write(problem.feature[j], 0, column.shape[0], &column[0])
+            problem.loss.root_times(column, problem.output[j], lines[j])
+        columns *= sqrt(size)
+        return self.minimise_least_squares(columns, np.linalg.norm(columns, axis=1), residual)
 
     cdef int step(self) except -1 nogil:
-        cdef double gap = self.problem.gap(), work = self.model_solver.work
-        with gil:
-            self.solve_model(self.build_model(), self.forcing * gap)
-        self.spend(self.model_solver.work - work + 200.0 * self.problem.loss.size)
-        self.backtrack(self.model_solver.problem.coef)
+        cdef double before = self.promise, length, wanted = self.target * self.value
+        cdef bint fresh = self.work >= self.due_work or self.is_memory_full()
+        if fresh:
+            self.take_hessian()
+        self.find_direction()
         self.newton_steps += 1
-        if self.problem.gap() > 0.7 * gap:
-            self.forcing = max(self.forcing / 5, 1e-9)
+        if self.promise < before:
+            self.idle_steps = 0 if self.promise > 1e-13 * self.value else self.idle_steps
+        length = self.search_line()
+        self.advance(length)
+        # The gap is now about the next promise, which is far below this one.
+        if self.promise < CERTIFY * wanted or self.idle_steps > 2:
+            self.offer_predicted_dual()
+        self.find_gradient()
+        if self.promise < wanted and self.problem.gap() > self.target or self.idle_steps > 2:
+            # Far from the boundary of the classes, a prediction can leave the dual set.
+            self.problem.offer_correlated(self.dual, self.correlation)
+            self.due_work = 0
+        if length < 1 or (not fresh and self.promise > SLOW * before):
+            self.due_work = 0
+        if self.work < self.due_work:
+            self.learn(length)
         return 0
 
-    cdef int solve_model(self, Problem model, double target) except -1:
-        model.unit = self.problem.value
-        with nogil:
-            model.offer_with_gradient(self.problem.coef)
-        self.model_solver.attach(model)
-        with nogil:
-            # The model's gap can be far below the problem's, so always ask for some progress.
-            self.model_solver.run(
-                max(min(target, 0.3 * model.gap()), 1e-15),
-                self.model_solver.n_iter + MAX_MODEL_ITERATIONS, INFINITY,
-            )
-        return 0
-
-    cdef int backtrack(self, const double[::1] goal) except -1 nogil:
+    cdef double search_line(self) except? -1 nogil:
+        """Return the length of the step, whose end is offered to the problem."""
         cdef Py_ssize_t j
-        cdef const double[::1] start = self.problem.coef
-        cdef double length = 1
-        cdef double promised = inner(self.correlation, goal) - inner(self.correlation, start)
-        promised += self.problem.alpha * (
-            self.problem.penalty.value(start) - self.problem.penalty.value(goal)
-        )
-        copy(goal, self.trial)
-        while length > 1e-10 and not self.problem.evaluate(self.trial) <= (
-            self.problem.value * (1 + 1e-14) - 1e-4 * length * promised
-        ):
+        cdef double length = 1, value
+        copy(self.goal, self.by_feature)
+        while True:
+            self.try_length(length)
+            value = self.problem.loss.value(self.trial_residual)
+            value += self.problem.alpha * self.problem.penalty.value(self.by_feature)
+            self.spend(LOSS_WORK * self.dual.shape[0])
+            if length < LEAST_LENGTH or (
+                value <= self.value * (1 + 1e-14) - SUFFICIENT * length * self.promise
+            ):
+                break
             length /= 2
-            for j in range(self.problem.n_features):
-                self.trial[j] = start[j] + length * (goal[j] - start[j])
-        return self.problem.offer_with_gradient(self.trial)
+            for j in range(self.coef.shape[0]):
+                self.by_feature[j] = self.coef[j] + length * self.direction[j]
+        self.value = value
+        self.problem.offer_evaluated(self.by_feature, self.trial_residual, value)
+        return length

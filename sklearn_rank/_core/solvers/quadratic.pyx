@@ -28,6 +28,8 @@ import numpy as np
 # These change only the speed, since every caller checks the result against its own problem.
 # A column with less than this share of its squares outside the support's span lies in it.
 cdef double DEPENDENT = 1e-12
+# In a trade of dependent features, a rate or a weight below this share of its terms is 0.
+cdef double FLAT = 1e-9
 # A violation below this share of the threshold is rounding.
 cdef double ROUNDING = 1e-11
 # Features that are added at once: this many, and this share of the support.
@@ -233,12 +235,20 @@ cdef class Quadratic:
 
         Returns whether a member made way for it.
         """
-        cdef Py_ssize_t k, blocking
-        cdef double way = sign if sign * rate < -1e-9 * self.threshold[j] else -sign, length
+        cdef Py_ssize_t k, other, blocking
+        cdef bint involved
+        cdef double length, squares = self.gram[j, j] + self.ridge[j]
+        cdef double size = self.threshold[j] + sqrt(
+            squares * dot(self.size, &self.pull[0], &self.pull[0])
+        )
+        cdef double way = sign if sign * rate < -FLAT * size else -sign
         cdef double limit = INFINITY if way == sign else fabs(self.coef[j])
         self.solve(False, self.direction)
         for k in range(self.size):
-            self.direction[k] *= -way
+            other = self.support[k]
+            # A member that takes part only by rounding would block at an absurd distance.
+            involved = self.direction[k] ** 2 * self.gram[other, other] > FLAT * FLAT * squares
+            self.direction[k] *= -way * involved
         length = self.advance(limit, &blocking)
         if length < INFINITY:
             self.coef[j] += way * length

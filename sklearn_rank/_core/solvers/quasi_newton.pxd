@@ -1,0 +1,42 @@
+from .quadratic cimport Quadratic
+from .solver cimport Solver
+
+
+cdef class QuasiNewton(Solver):
+    # Minimises the models of penalties that are not separable, or of all if not `pivots`.
+    cdef Solver model_solver
+    cdef bint pivots
+    # Its `gram` is the metric H = A'DA.
+    cdef Quadratic quadratic
+    # D is the subclass's base, plus t t' for the even lines t of terms[:n_terms], less t t' for
+    # the odd ones.
+    cdef double[:, ::1] terms
+    cdef Py_ssize_t n_terms
+    # The iterate, with the loss's gradient there and A' times that.
+    cdef double[::1] coef, residual, dual, correlation
+    # The model's minimiser, the direction d to it, A d and D A d.
+    cdef double[::1] goal, direction, move, weighed
+    cdef double[::1] trial_residual, previous_dual, previous_correlation, by_row, by_feature
+    # The fall in the objective at the goal, were the loss linear. About twice the true fall.
+    cdef double promise
+
+    # x <- (the base of D) x
+    cdef void base_times(self, double[::1] x) noexcept nogil
+    # Call this after writing the base's Gram matrix into the quadratic.
+    cdef void take_new_base(self) noexcept nogil
+    cdef bint is_memory_full(self) noexcept nogil
+    # Set `goal`, `direction`, `move`, `weighed` and `promise`.
+    cdef int find_direction(self) except -1 nogil
+    # Offer the gradient that the model predicts at its minimiser.
+    cdef int offer_predicted_dual(self) except -1 nogil
+    # trial_residual = the residual at this share of the way to the goal
+    cdef void try_length(self, double length) noexcept nogil
+    # Move there. The caller then sets `dual` and `correlation`, and may call `learn`.
+    cdef void advance(self, double length) noexcept nogil
+    # Correct the metric by the change in the gradient along the latest move.
+    cdef int learn(self, double length) except -1 nogil
+
+    cdef int minimise_on_root(self) except -1
+    # Set `goal` by solving a least squares model whose residual at `coef` has the gradient
+    # `correlation`.
+    cdef int minimise_least_squares(self, columns, norms, double[::1] residual) except -1

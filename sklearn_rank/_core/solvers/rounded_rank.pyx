@@ -1,0 +1,433 @@
+"""A Newton method for the rank loss on tall working sets.
+
+Problem: minimise c * sum_{i < j} w_i w_j |r_i - r_j| + alpha * P(b), with r = y - A b.
+
+Update: round abs within a width h, so that the gradient is
+
+    u_i = c w_i sum_j w_j clip((r_i - r_j) / h, -1, 1),
+
+and take the step of `quasi_newton`. This u is in the exact loss's dual set, so the certificate is
+that of the exact problem. Rounding adds loss(r) - u'r to the gap, and h is chosen to keep that
+within the target. The rounded loss's Hessian L is the Laplacian of the pairs within h. There are
+two bases for the metric:
+
+- With many rows a feature, L is close to its mean, which is diagonal: each row's density of
+  neighbours in a wide window. Its Gram matrix is kept, and only the rows whose density has moved
+  much are updated.
+- L itself, damped by the first, where that is cheap or the steps have gone on for long.
+
+A step is shortened until the derivative along it is at most half its first size.
+
+Stop: on the problem's gap. The method hands over where too few pairs are within h, as with few rows
+a feature or a tiny tolerance, and when many exact ties stall it.
+
+Names: `width` is h, `roughness` is loss(r) - u'r, and `density` is the diagonal base.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, sqrt
+from libc.string cimport memset
+
+from ..blas cimport add_outer_sum, copy, fill, inner
+from ..gram cimport RowGram
+from ..losses.rank cimport RankLoss
+from ..ordering cimport Sorter
+from ..problem cimport Problem
+from .quadratic cimport Quadratic
+from .quasi_newton cimport QuasiNewton
+
+import numpy as np
+
+# These change only the speed.
+# With fewer rows, too few pairs are within the width for the rounded loss to be smooth.
+cdef Py_ssize_t LEAST_ROWS = 200
+# At a relative gap g, about this many times n^2 sqrt(g) pairs are within the width. The method
+# stops at the gap where they are as few as the nonzero features, or at once if that is above this.
+cdef double PAIRS_PER_ROOT_GAP = 0.7
+cdef double LEAST_USEFUL_GAP = 2e-6
+# The share of the target that the roughness may take, and the most that the width shrinks at once.
+cdef double ROUGHNESS_SHARE = 0.5
+cdef double FASTEST_NARROWING = 0.2
+# The wide window, in interquartile ranges.
+cdef double WIDE = 0.07
+# The diagonal base is updated when this share of the rows have changed their density by this
+# factor. Then all rows that have changed it by the smaller factor are updated.
+cdef double STALE_SHARE = 0.02
+cdef double STALE_FACTOR = 2
+cdef double UPDATE_FACTOR = 1.3
+# L is used once it costs less than this many steps, plus this many times the steps so far squared.
+cdef double EXACT_AT_ONCE = 0.35
+cdef double EXACT_GROWTH = 0.05
+# The share of the diagonal base that is then kept, so that the metric is definite.
+cdef double DAMPING = 0.02
+# The predicted dual point is tried once the error is within this factor of the target.
+cdef double CERTIFY = 1.5
+# The derivative at the end of a step, over that at its start, and the most tries to get it so.
+cdef double LINE_TOLERANCE = 0.5
+cdef int MAX_LINE_STEPS = 20
+# An error below this share of the least so far is progress. After this many steps without, the
+# solver is about to stall, and leaves its successor a dual point.
+cdef double PROGRESS = 0.7
+cdef int NEARLY_STALLED = 15
+# Rows that are gathered at a time for the Gram matrix of L.
+cdef Py_ssize_t TILE_ROWS = 128
+# The most entries of a copy of the columns by rows, which that matrix needs.
+cdef double MOST_ENTRIES = 3e7
+# The work of sorting and rounding, for each row.
+cdef double ROW_WORK = 100
+
+
+@cython.final
+cdef class Rounding:
+    """The rank loss rounded within a width, at the latest residual given to `sort`."""
+
+    cdef RankLoss loss
+    cdef Sorter sorter
+    cdef Py_ssize_t size
+    cdef double width, value
+    # By position in the order. The window of position k is low[k]:high[k].
+    cdef int[::1] low, high
+    cdef double[::1] root, key
+    # Sums over the positions before each: of the weights, and of those times the keys or anything.
+    cdef double[::1] mass_below, sum_below, running
+
+    def __init__(self, RankLoss loss):
+        cdef Py_ssize_t n = loss.size
+        self.loss, self.sorter, self.size = loss, Sorter(n), n
+        self.low, self.high = np.empty(n + 1, dtype=np.intc), np.empty(n + 1, dtype=np.intc)
+        # The keys are followed by some that no window reaches.
+        self.root, self.key = np.ones(n), np.full(n + 4, np.nan)
+        self.mass_below = np.arange(n + 1.0)
+        self.sum_below, self.running = np.zeros(n + 1), np.zeros(n + 1)
+
+    cdef void sort(self, const double[::1] residual) noexcept nogil:
+        """Also sets `value` to the exact loss."""
+        cdef Py_ssize_t k, n = self.size
+        cdef double middle, term, total = 0, value = 0, mass = 0
+        if self.loss.weighted:
+            for k in range(n):
+                self.key[k] = residual[k] / self.loss.root[k]
+            self.sorter.sort(self.key)
+            for k in range(n):
+                self.root[k] = self.loss.root[self.sorter.order[k]]
+                mass += self.root[k] * self.root[k]
+                self.mass_below[k + 1] = mass
+        else:
+            self.sorter.sort(residual)
+        middle = self.sorter.key[n // 2]
+        for k in range(n):
+            self.key[k] = self.sorter.key[k] - middle
+            term = self.root[k] * self.root[k] * self.key[k]
+            total += term
+            value += term * (self.mass_below[k] + self.mass_below[k + 1] - n)
+            self.sum_below[k + 1] = total
+        self.value = max(self.loss.factor * value, 0.0)
+
+    cdef void find_windows(self, double width) noexcept nogil:
+        cdef Py_ssize_t k, ahead, last = 0, n = self.size
+        cdef int first = 0
+        cdef const double* key = &self.key[0]
+        cdef int* low = &self.low[0]
+        cdef double limit
+        self.width = width
+        memset(low, 0, n * sizeof(int))
+        for k in range(n):
+            limit, ahead = key[k] + width, 4
+            # A window ends one key further on average. Counting spares an unpredictable branch.
+            while ahead == 4:
+                ahead = (
+                    (<int> (key[last] <= limit) + <int> (key[last + 1] <= limit))
+                    + (<int> (key[last + 2] <= limit) + <int> (key[last + 3] <= limit))
+                )
+                last += ahead
+            self.high[k], low[last] = <int> last, <int> k + 1
+        for k in range(n):
+            first = low[k] = max(first, low[k])
+
+    cdef double gradient(self, double width, double[::1] dual) noexcept nogil:
+        """Write the rounded loss's gradient, and return the roughness."""
+        cdef Py_ssize_t k, n = self.size
+        cdef double below, up_to, score, inverse = 1 / width, linear = 0
+        cdef double factor = self.loss.factor
+        self.find_windows(width)
+        for k in range(n):
+            below, up_to = self.mass_below[self.low[k]], self.mass_below[self.high[k]]
+            score = below + up_to - n + inverse * (self.high[k] - self.low[k] > 1) * (
+                (up_to - below) * self.key[k]
+                - (self.sum_below[self.high[k]] - self.sum_below[self.low[k]])
+            )
+            score *= factor * self.root[k]
+            dual[self.sorter.order[k]] = score
+            linear += score * self.root[k] * self.key[k]
+        return self.value - linear
+
+    cdef double densities(self, double[::1] out) noexcept nogil:
+        """Write each row's curvature in a wide window, and return their weighted sum."""
+        cdef Py_ssize_t k, n = self.size
+        cdef double total = 0, spread = self.key[3 * n // 4] - self.key[n // 4]
+        # With mostly tied residuals the quartiles say nothing.
+        self.find_windows(WIDE * max(spread, 0.1 * self.value))
+        for k in range(n):
+            out[self.sorter.order[k]] = self.loss.factor / self.width * (
+                self.mass_below[self.high[k]] - self.mass_below[self.low[k]]
+            )
+            total += out[self.sorter.order[k]] * self.root[k] * self.root[k]
+        return total
+
+    cdef Py_ssize_t count_crowded(self) noexcept nogil:
+        """Count the rows that have a neighbour."""
+        cdef Py_ssize_t k, count = 0
+        for k in range(self.size):
+            count += self.high[k] - self.low[k] > 1
+        return count
+
+    cdef void add_hessian_times(
+        self, double factor, const double[::1] x, double[::1] out
+    ) noexcept nogil:
+        """out += factor * L x"""
+        cdef Py_ssize_t i, k
+        cdef double total = 0
+        factor *= self.loss.factor / self.width
+        for k in range(self.size):
+            total += self.root[k] * x[self.sorter.order[k]]
+            self.running[k + 1] = total
+        for k in range(self.size):
+            if self.high[k] - self.low[k] > 1:
+                i = self.sorter.order[k]
+                out[i] += factor * (
+                    (self.mass_below[self.high[k]] - self.mass_below[self.low[k]]) * x[i]
+                    - self.root[k] * (self.running[self.high[k]] - self.running[self.low[k]])
+                )
+
+    cdef void add_hessian_gram(
+        self, double factor, const double[:, ::1] rows, double[:, ::1] scratch, double* out
+    ) noexcept nogil:
+        """out += factor * A'LA, for the rows of A. `scratch` has 2 * TILE_ROWS + 1 lines."""
+        cdef Py_ssize_t j, k, first = 0, last = 0, count = 0, m = rows.shape[1]
+        cdef double* window = &scratch[2 * TILE_ROWS, 0]
+        cdef const double* row
+        cdef double mass, root
+        factor *= self.loss.factor / self.width
+        for k in range(self.size):
+            if self.high[k] - self.low[k] == 1:
+                continue
+            if self.low[k] == k:
+                fill(scratch[2 * TILE_ROWS], 0)
+                first = last = k
+            while first < self.low[k] or last < self.high[k]:
+                if last < self.high[k]:
+                    row, root = &rows[self.sorter.order[last], 0], self.root[last]
+                    last += 1
+                else:
+                    row, root = &rows[self.sorter.order[first], 0], -self.root[first]
+                    first += 1
+                for j in range(m):
+                    window[j] += root * row[j]
+            row, root = &rows[self.sorter.order[k], 0], self.root[k]
+            mass = self.mass_below[last] - self.mass_below[first]
+            for j in range(m):
+                scratch[count, j] = row[j]
+                scratch[TILE_ROWS + count, j] = factor * (mass * row[j] - root * window[j])
+            count += 1
+            if count == TILE_ROWS:
+                add_outer_sum(&scratch[0, 0], &scratch[TILE_ROWS, 0], count, m, out)
+                count = 0
+        if count:
+            add_outer_sum(&scratch[0, 0], &scratch[TILE_ROWS, 0], count, m, out)
+
+
+@cython.final
+cdef class RoundedRank(QuasiNewton):
+    cdef Rounding rounding
+    # The diagonal base, its Gram matrix, and the sum that predicts the roughness.
+    cdef double[::1] density
+    cdef RowGram by_rows
+    cdef double[:, ::1] mean_gram, rows, scratch
+    cdef double total_density
+    # Whether the base is L.
+    cdef bint exact
+    # A factor on the width, lowered where ties make the roughness larger than predicted.
+    cdef double caution
+    cdef double roughness, least_error, last_length
+    cdef int n_steps
+
+    cdef bint accepts(self, Problem problem):
+        cdef Py_ssize_t n = problem.loss.size
+        return isinstance(problem.loss, RankLoss) and n >= LEAST_ROWS and problem.n_features < 2 * n
+
+    cdef int attach(self, Problem problem) except -1:
+        cdef RankLoss loss = problem.loss
+        cdef Py_ssize_t m = problem.n_features
+        if self.rounding is None or self.rounding.loss is not loss:
+            self.rounding, self.caution = Rounding(loss), 1
+        self.density, self.rows = np.zeros(loss.size), None
+        self.by_rows, self.mean_gram = RowGram(problem.columns, loss.root), np.empty((m, m))
+        QuasiNewton.attach(self, problem)
+        self.quadratic = Quadratic(m, min(m, loss.size))
+        return 0
+
+    cdef int resume(self) except -1:
+        QuasiNewton.resume(self)
+        self.n_steps, self.least_error = 0, INFINITY
+        self.caution = sqrt(self.caution)
+        return 0
+
+    cdef int begin(self) except -1 nogil:
+        """Bring the diagonal base up to date with the residual."""
+        cdef Py_ssize_t i, n_changed = 0
+        cdef double old, new
+        self.rounding.sort(self.residual)
+        # An exact fit has no spread to take a width from.
+        if not self.rounding.value > 1e-12 * self.problem.null_value:
+            self.stalled = True
+            return 0
+        self.total_density = self.rounding.densities(self.by_row)
+        for i in range(self.density.shape[0]):
+            old, new = self.density[i], self.by_row[i]
+            n_changed += max(new, old) > STALE_FACTOR * min(new, old)
+        # A few rows that have moved do not repay a new factor.
+        if n_changed > STALE_SHARE * self.density.shape[0]:
+            for i in range(self.density.shape[0]):
+                old, new = self.density[i], self.by_row[i]
+                self.by_row[i] = (new - old) * (max(new, old) > UPDATE_FACTOR * min(new, old))
+                self.density[i] += self.by_row[i]
+            self.spend(self.by_rows.add(self.by_row))
+            self.by_rows.assemble(True, self.mean_gram)
+            self.use_mean_hessian()
+        elif self.n_terms or self.exact:
+            self.use_mean_hessian()
+        return self.spend(ROW_WORK * self.density.shape[0])
+
+    cdef void use_mean_hessian(self) noexcept nogil:
+        self.quadratic.gram[:, :] = self.mean_gram
+        self.exact = False
+        self.take_new_base()
+
+    cdef int use_exact_hessian(self) except -1 nogil:
+        cdef Py_ssize_t i, j, m = self.problem.n_features
+        cdef double* gram = &self.quadratic.gram[0, 0]
+        if self.rows is None:
+            with gil:
+                self.rows = np.ascontiguousarray(self.problem.columns.toarray().T)
+                self.scratch = np.empty((2 * TILE_ROWS + 1, m))
+        for i in range(m):
+            for j in range(m):
+                gram[i * m + j] = DAMPING * self.mean_gram[i, j]
+        self.rounding.add_hessian_gram(1 - DAMPING, self.rows, self.scratch, gram)
+        self.take_new_base()
+        return self.spend(self.exact_work())
+
+    cdef double exact_work(self) noexcept nogil:
+        cdef double m = self.problem.n_features, k = self.quadratic.size
+        if m * self.rounding.size > MOST_ENTRIES:
+            return INFINITY
+        return self.rounding.count_crowded() * (m * (m / 6 + 6) + 40) + k * k * (2 + k / 25)
+
+    cdef void base_times(self, double[::1] x) noexcept nogil:
+        """The loss ignores shifts, so the diagonal base acts about its own weighted mean."""
+        cdef Py_ssize_t i
+        cdef const double* root = &self.rounding.loss.root[0]
+        cdef double mean = 0, share = DAMPING if self.exact else 1.0
+        copy(x, self.by_row)
+        for i in range(x.shape[0]):
+            mean += self.density[i] * root[i] * x[i]
+        mean /= self.by_rows.sums[self.problem.columns.n_dense, self.problem.columns.n_dense]
+        for i in range(x.shape[0]):
+            x[i] = share * self.density[i] * (x[i] - mean * root[i])
+        if self.exact:
+            self.rounding.add_hessian_times(1 - DAMPING, self.by_row, x)
+
+    cdef double width_for(self, double error) noexcept nogil:
+        """The width at which the roughness should be a share of this error in the objective."""
+        return self.caution * sqrt(12 * ROUGHNESS_SHARE * error / self.total_density)
+
+    cdef double reachable_gap(self) noexcept nogil:
+        """A smaller gap needs so narrow a width that the pairs within it are fewer than the
+        features, and the loss is then far from smooth.
+        """
+        cdef Py_ssize_t j, nonzero = 0
+        cdef double pairs = PAIRS_PER_ROOT_GAP * self.rounding.size * self.rounding.size
+        for j in range(self.coef.shape[0]):
+            nonzero += self.coef[j] != 0
+        return (nonzero / pairs) * (nonzero / pairs)
+
+    cdef int step(self) except -1 nogil:
+        cdef double reach = self.reachable_gap(), error
+        cdef double wanted = max(self.target, reach, 1e-13) * self.problem.value
+        if reach > self.target and (self.problem.gap() <= reach or reach > LEAST_USEFUL_GAP):
+            self.stalled = True
+        elif not self.n_steps:
+            self.begin()
+        if self.stalled:
+            return 0
+        self.update_model(self.width_for(wanted))
+        self.find_direction()
+        self.n_steps += 1
+        self.newton_steps += 1
+        self.last_length = 0
+
+        error = self.promise / 2 + self.roughness
+        if error < PROGRESS * self.least_error:
+            self.least_error, self.idle_steps = error, 0
+        if error < CERTIFY * wanted or self.idle_steps > NEARLY_STALLED:
+            # The loss sorts the dual point, which is nearly in the order of the residuals.
+            self.rounding.loss.sorter.order[:] = self.rounding.sorter.order
+            self.offer_predicted_dual()
+        if self.problem.gap() <= self.target and self.promise < wanted:
+            return 0
+        if self.roughness > max(0.8 * wanted, self.promise):
+            self.caution *= max(ROUGHNESS_SHARE * wanted / self.roughness, FASTEST_NARROWING)
+        self.last_length = self.search_line()
+        return 0
+
+    cdef int update_model(self, double width) except -1 nogil:
+        """Set the gradient and the metric for a step at about this width."""
+        cdef double step_work = 2 * self.problem.product_work + ROW_WORK * self.rounding.size
+        # The gradient from the line search serves, unless the width has changed markedly.
+        cdef bint same_loss = self.n_steps and 0.8 < width / self.rounding.width < 1.25
+        if not same_loss:
+            self.roughness = self.rounding.gradient(width, self.dual)
+        self.problem.correlate(self.dual, self.correlation)
+        # The first step is long, and the mean Hessian suits it best.
+        self.exact |= self.n_steps > 0 and self.exact_work() < step_work * (
+            EXACT_AT_ONCE + EXACT_GROWTH * self.n_steps * self.n_steps
+        )
+        if self.exact:
+            self.use_exact_hessian()
+        elif self.is_memory_full():
+            self.use_mean_hessian()
+        elif same_loss and self.last_length:
+            self.learn(self.last_length)
+        return self.spend(self.problem.product_work)
+
+    cdef double search_line(self) except? -1 nogil:
+        """Move along the direction, and return how far. Leaves the gradient there in `dual`."""
+        cdef double length = 1, derivative, share, limit = LINE_TOLERANCE * self.promise
+        cdef double low = 0, low_derivative = -self.promise, high = 1, high_derivative = 0
+        cdef double penalty = self.problem.alpha * self.problem.penalty.value(self.goal)
+        # The penalty's part of the derivative is bounded by its change over the whole step.
+        cdef double offset = inner(self.correlation, self.direction) - self.promise
+        cdef int _
+        for _ in range(MAX_LINE_STEPS):
+            self.try_length(length)
+            self.rounding.sort(self.trial_residual)
+            self.roughness = self.rounding.gradient(self.rounding.width, self.by_row)
+            self.spend(ROW_WORK * self.rounding.size)
+            derivative = offset - inner(self.by_row, self.move)
+            # Only the goal is offered: part of the way, features that leave are not yet 0.
+            if length == 1:
+                self.problem.offer_evaluated(
+                    self.goal, self.trial_residual, self.rounding.value + penalty
+                )
+            if not limit > 0 or derivative <= limit and (length == 1 or derivative >= -limit):
+                self.advance(length)
+                copy(self.by_row, self.dual)
+                return length
+            if derivative > 0:
+                high, high_derivative = length, derivative
+            else:
+                low, low_derivative = length, derivative
+            share = low_derivative / (low_derivative - high_derivative)
+            length = low + (high - low) * min(max(share, 0.1), 0.9)
+        self.stalled = True
+        return 0
