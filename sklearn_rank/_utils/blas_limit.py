@@ -115,11 +115,13 @@ class _SharedLimit:
         That block took the lowered count for the original, and will put it back when it ends.
         """
         wait = _FIRST_WAIT
-        while self.waiting:
+        while True:
             time.sleep(wait)
             wait = min(1.1 * wait, _LONGEST_WAIT)
             with self.lock:
-                self.waiting = not self._restore()
+                if self._restore():
+                    self.waiting = False
+                    return
 
     def after_fork(self) -> None:
         """A child has only the thread that forked, so the other threads' fits never end in it."""
