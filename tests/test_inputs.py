@@ -508,7 +508,7 @@ def test_bad_parameter_values(params, cause):
 def test_problem_too_large_for_memory_gets_a_message():
     X = sparse.eye_array(10**6, format="csc")
     with pytest.raises(MemoryError, match="sieve=True"):
-        sr.SqrtLasso(1e-9, sieve=False).fit(X, np.arange(10.0**6))
+        sr.SqrtLasso(1e-9, solver="ppdna", sieve=False).fit(X, np.arange(10.0**6))
 
 
 def test_huge_newton_system_uses_conjugate_gradients():

@@ -71,9 +71,10 @@ def test_dummies_are_found_scaled_shuffled_and_among_others(container, seed):
 def test_paths_and_classes_carry_the_level():
     X, y = regression(p=3)
     X, y = np.column_stack([X, np.ones(60)]), y + 100
-    for path, y in [(sr.rank_lasso_path, y), (sr.sieved_logistic_path, np.digitize(y, [98, 101]))]:
+    labels = np.digitize(y, [98, 101])
+    for path, values in [(sr.rank_lasso_path, y), (sr.sieved_logistic_path, labels)]:
         plain, moved = (
-            path(X, y, alphas=3, standardize=True, fit_intercept=fit) for fit in (True, False)
+            path(X, values, alphas=3, standardize=True, fit_intercept=fit) for fit in (True, False)
         )
         assert_allclose(moved.coefs[..., 3, :], plain.intercepts)
         assert not moved.intercepts.any()

@@ -54,15 +54,9 @@ def state_at(start: Array | None) -> Solution | None:
     return None if start is None else Solution(start)
 
 
-def _carry_on(task: Task, alphas: Array, state: Any) -> Iterator[Fit]:
-    for alpha in alphas:
-        state = (fit := task.fit(float(alpha), state)).state
-        yield fit
-
-
 def _path(task: Task, alphas: Array, start: Any) -> Iterator[Fit]:
-    previous, state = None, state_at(start)
-    for fit in task.path(alphas) if state is None else _carry_on(task, alphas, state):
+    previous = None
+    for fit in task.path(alphas) if start is None else task.path(alphas, Solution(start)):
         stop_if_cancelled()
         if previous and (abs(fit.coef - previous.coef) <= _SAME_FIT * abs(fit.coef)).all():
             drift = abs(fit.intercept - previous.intercept)

@@ -15,7 +15,7 @@ from .base import Regressor
 from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
-from .search import CrossValidated
+from .search import SMOOTH_ENTRIES_FOR_THREADS, CrossValidated
 from .single_level import SingleLevel
 
 
@@ -128,6 +128,7 @@ class SievedLassoCV(Regressor, CrossValidated):
     """
 
     _single_level_type = SievedLasso
+    _entries_for_threads = SMOOTH_ENTRIES_FOR_THREADS
 
     def __init__(
         self,

@@ -21,8 +21,11 @@ from .base import LinearModel
 from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
-from .search import CrossValidated
+from .search import SMOOTH_ENTRIES_FOR_THREADS, CrossValidated
 from .single_level import SingleLevel
+
+# With this many rows times classes, the exponentials alone keep a thread busy outside the GIL.
+_LOGITS_FOR_THREADS = 5000
 
 
 def _without_lone_axis(coefs: Array, intercepts: Array) -> tuple[Array, Array]:
@@ -201,6 +204,7 @@ class SievedLogisticRegressionCV(_Classifier, CrossValidated):
     """
 
     _single_level_type = SievedLogisticRegression
+    _entries_for_threads = SMOOTH_ENTRIES_FOR_THREADS
 
     def __init__(
         self,
@@ -241,6 +245,10 @@ class SievedLogisticRegressionCV(_Classifier, CrossValidated):
 
     def _held_out_error(self) -> held_out.HeldOutError:
         return held_out.LogLoss()
+
+    def _worth_threads(self, data: Data) -> bool:
+        many_logits = len(data.y) * len(self.classes_) >= _LOGITS_FOR_THREADS
+        return many_logits or super()._worth_threads(data)
 
     def _fold_task(self, data: Data) -> Task:
         present = np.unique(data.y[Rows(len(data.y), data.sample_weight).index])

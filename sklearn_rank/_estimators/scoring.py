@@ -49,7 +49,7 @@ def route(model: Any, given: Given) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def as_given(model: Any, data: Data, given: Given) -> tuple[Matrix, Any]:
-    """Return X and y in forms that can be indexed by row, with a frame's names and true labels."""
+    """Return X if it is a data frame, or else None, and y with its own labels."""
     y = model.classes_[data.y] if is_classifier(model) else data.y
     frame = hasattr(given.X, "columns") and not is_dask(given.X)
     return given.X if frame else None, given.y if np.ndim(given.y) == 1 and frame else y
@@ -64,6 +64,11 @@ class Scorer(NamedTuple):
     metadata: dict[str, Any]
     # scikit-learn's settings belong to a thread, so they must be taken along to others.
     config: dict[str, Any]
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """A frame may hold a transposed view of a memory map, which joblib would scramble."""
+        frame = self.frame.copy() if hasattr(self.frame, "copy") else self.frame
+        return Scorer, tuple(self._replace(frame=frame))
 
 
 class FoldScorer:

@@ -35,8 +35,9 @@ _DEEPEST = 1e-15
 _EXTENSION = 3.0
 
 # These change only speed and memory.
-# With fewer entries in X than this, threads mostly wait for the GIL.
-_LEAST_ENTRIES_FOR_THREADS = 20_000
+# With fewer entries in X than this, threads mostly wait for the GIL. A smooth loss is solved so
+# quickly that it needs many more.
+_ENTRIES_FOR_THREADS, SMOOTH_ENTRIES_FOR_THREADS = 8_000, 500_000
 # Without n_jobs, paths run side by side only as far as they would hold this many entries of X.
 _MOST_ENTRIES_AT_ONCE, _MOST_PATHS_AT_ONCE = 2**24, 3
 
@@ -140,6 +141,7 @@ class CrossValidated(LinearModel):
 
     # The estimator of the same loss at one level, which a scorer receives.
     _single_level_type: ClassVar[type[LinearModel]]
+    _entries_for_threads: ClassVar[int] = _ENTRIES_FOR_THREADS
     # `groups` is for the splitter, which asks for it itself.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
 
@@ -150,7 +152,7 @@ class CrossValidated(LinearModel):
         return self._task(data)
 
     def _worth_threads(self, data: Data) -> bool:
-        return data.source.n_rows * data.source.n_columns >= _LEAST_ENTRIES_FOR_THREADS
+        return data.source.n_rows * data.source.n_columns >= self._entries_for_threads
 
     def _paths_at_once(self, data: Data) -> int:
         """Return how many paths may run side by side although the user gave no n_jobs."""

@@ -13,7 +13,7 @@ from .base import Regressor
 from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
-from .search import CrossValidated
+from .search import SMOOTH_ENTRIES_FOR_THREADS, CrossValidated
 from .single_level import SingleLevel
 
 
@@ -126,6 +126,7 @@ class SqrtLassoCV(Regressor, CrossValidated):
     """
 
     _single_level_type = SqrtLasso
+    _entries_for_threads = SMOOTH_ENTRIES_FOR_THREADS
 
     def __init__(
         self,
