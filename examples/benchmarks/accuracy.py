@@ -1,6 +1,7 @@
 """Held-out error on real tables, and how often the automatic levels select pure noise."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import tables
@@ -29,8 +30,16 @@ MODELS = {
     "SqrtLasso()": sr.SqrtLasso(),
     "SqrtLassoCV()": sr.SqrtLassoCV(),
     "SparseLTS()": sr.SparseLTS(),
-    "SparseLTSCV()": sr.SparseLTSCV(),
 }
+# This one takes longer than all the others together, so it has a benchmark of its own.
+SLOW_MODELS = {"SparseLTSCV()": sr.SparseLTSCV()}
+# The most error over scikit-learn's LassoCV: in the mean, and on any table.
+TARGETS = [
+    ("RankLassoCV()", "clean", 0.93, 1.25),
+    ("RankLassoCV()", "corrupted", 0.97, 1.25),
+    ("SparseLTS()", "clean", 1.0, 1.3),
+    ("SparseLTS()", "corrupted", 1.02, 1.3),
+]
 
 
 def held_out_error(model, X, y, corrupted):
@@ -51,25 +60,44 @@ def held_out_error(model, X, y, corrupted):
     return np.mean(np.abs(y - predictions)), stopped
 
 
-def held_out(quick):
-    """Mean absolute error in 5 folds, over a converged lasso's on clean data; geometric means."""
-    data = {name: tables.load(name) for name in (["growth"] if quick else tables.PANEL)}
-    print("by table:", ", ".join(f"{name} {X.shape}" for name, (X, _) in data.items()))
-    errors = {}
+def table_names(quick):
+    return ["growth"] if quick else tables.PANEL
+
+
+@cache
+def panel_errors(name, kind, quick):
+    """Return the errors of a model on all tables, and on how many a fit stopped short."""
+    model = (MODELS | SLOW_MODELS)[name]
+    cases = [(model, *tables.load(table), kind == "corrupted") for table in table_names(quick)]
+    errors, stopped = np.transpose(in_processes(held_out_error, cases))
+    return errors, int(stopped.sum())
+
+
+def over_the_lasso(names, quick):
     for kind in ["clean", "corrupted"]:
-        for name, model in list(MODELS.items())[: 3 if quick else None]:
-            cases = [(model, X, y, kind == "corrupted") for X, y in data.values()]
-            errors[kind, name], stopped = np.transpose(in_processes(held_out_error, cases))
-            ratios = errors[kind, name] / errors["clean", "converged lasso"]
+        for name in names:
+            errors, n_stopped = panel_errors(name, kind, quick)
+            ratios = errors / panel_errors("converged lasso", "clean", quick)[0]
             note = f"worst {ratios.max():.2f}, below 1 on {np.sum(ratios < 1)} of {len(ratios)}"
-            if stopped.any():
-                note += f", unconverged on {stopped.sum():.0f}"
+            note += f", unconverged on {n_stopped}" if n_stopped else ""
             by_table = " ".join(f"{ratio:.2f}" for ratio in ratios)
             yield Figure(f"{kind}: {name}", gmean(ratios), note=f"{note}: {by_table}")
-    for kind, most in [("clean", 0.93), ("corrupted", 0.97)]:
-        ratios = errors[kind, "RankLassoCV()"] / errors["clean", "LassoCV"]
-        yield Figure(f"{kind}: RankLassoCV() over LassoCV on clean data", gmean(ratios), most=most)
-        yield Figure("    on the worst table", ratios.max(), most=1.25)
+
+
+def held_out(quick):
+    """Mean absolute error in 5 folds, over a converged lasso's on clean data; geometric means."""
+    print("by table:", *table_names(quick))
+    yield from over_the_lasso(list(MODELS)[: 3 if quick else None], quick)
+    peer = panel_errors("LassoCV", "clean", quick)[0]
+    for name, kind, most, worst in TARGETS[: 2 if quick else None]:
+        ratios = panel_errors(name, kind, quick)[0] / peer
+        yield Figure(f"{kind}: {name} over LassoCV on clean data", gmean(ratios), most=most)
+        yield Figure("    on the worst table", ratios.max(), most=worst)
+
+
+def held_out_slow(quick):
+    """The same as held_out, for SparseLTSCV()."""
+    yield from over_the_lasso(["converged lasso"] if quick else SLOW_MODELS, quick)
 
 
 def selects_noise(model, seed):
@@ -91,7 +119,7 @@ def pure_noise(quick):
         yield Figure(repr(model), 100 * np.mean(in_processes(selects_noise, cases)), most=15)
 
 
-BENCHMARKS = held_out, pure_noise
+BENCHMARKS = held_out, held_out_slow, pure_noise
 
 if __name__ == "__main__":
     main(*BENCHMARKS)

@@ -14,9 +14,9 @@ from .problem import ConvexProblem
 _LEAST_ROWS = 500
 # A pass over X must cost this many times the Gram matrix's size: 3 rows a column if X is dense.
 _LEAST_GAIN = 6
-# About the passes over X that a single fit and a path would take on the rows. The Gram matrix
-# must be cheaper.
-_PASSES_OF_A_FIT, _PASSES_OF_A_PATH = 6, 80
+# The most that the Gram matrix may cost, in passes over X: about what it saves a single fit of few
+# features, and a path.
+_PASSES_OF_A_FIT, _PASSES_OF_A_PATH = 2, 80
 
 
 def _repays_gram(problem: ConvexProblem, passes: float) -> bool:
