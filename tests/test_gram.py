@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import oracles
 import pytest
+from cases import regression
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
@@ -76,7 +77,7 @@ def on_rows(model, X, y, **params):
 
 @pytest.mark.parametrize("container", CONTAINERS.values(), ids=CONTAINERS)
 def test_gram_matrix_and_wrapped_rows_of_each_source(container):
-    X, _ = table(40000, 30)
+    X, _ = table(18000, 60)
     X[:, 5:9] = 7 - 2 * X[:, 5:9]
     weights = np.random.default_rng(0).integers(3, size=len(X)) / 3
     source = (SparseSource if container is sparse.csr_array else DenseSource)(container(X))
@@ -85,12 +86,12 @@ def test_gram_matrix_and_wrapped_rows_of_each_source(container):
     gram = source.gram(weights, centre, X.std(axis=0))
     assert_allclose(gram, Z.T * weights @ Z, rtol=1e-11, atol=1e-8)
 
-    wrapped = np.zeros((11, 30))
+    wrapped = np.zeros((11, 60))
     positions = (3 + np.arange(np.count_nonzero(weights))) % 11
     np.add.at(wrapped, positions, (weights[:, None] * (X - centre))[weights > 0])
     assert_allclose(source.wrap(weights, centre, 11, 3), wrapped, atol=1e-8)
 
-    coefs, rows = np.eye(30)[[2, 7]] + np.eye(30)[4], np.array([5, 3, 3, 39999])
+    coefs, rows = np.eye(60)[[2, 7]] + np.eye(60)[4], np.array([5, 3, 3, 17999])
     assert_allclose(source.predict(coefs, rows), X[rows] @ coefs.T)
 
 
@@ -124,11 +125,12 @@ def test_weighted_fit_is_scikit_learns(solves, container, fit_intercept):
 
 @BOTH
 @pytest.mark.parametrize("container", [np.asarray, sparse.csc_array])
-def test_offsets_units_constants_and_duplicates(solves, model_type, container):
-    X, y = table()
+@pytest.mark.parametrize("p", [12, 70])
+def test_offsets_units_constants_and_duplicates(solves, model_type, container, p):
+    X, y = table(p=p)
     model = model_type(0.01, standardize=True)
     expected = on_rows(model, X, y).predict(X)
-    moved = (X + 1e6 * (np.arange(12) % 2)) * np.geomspace(1e-8, 1e8, 12)
+    moved = (X + 1e6 * (np.arange(p) % 2)) * np.geomspace(1e-8, 1e8, p)
     moved = np.column_stack([np.full(len(y), 0.1), moved, moved[:, :2]])
     model.fit(container(moved), y + 1e6)
     assert solves == ["root"]
@@ -220,6 +222,15 @@ def test_fold_that_lacks_an_outlier_or_a_rare_dummy(rows_summed):
     assert_allclose(model.cv_scores_[0], expected, rtol=1e-4)
 
 
+def test_passes_over_a_sparse_matrix_of_several_parts():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((3000, 500)) * (rng.random((3000, 500)) < np.linspace(0, 1, 500))
+    source, vector, origin = SparseSource(sparse.csc_array(X)), rng.random(3000), X[0]
+    expected = [vector @ (X - origin), vector @ (X - origin) ** 2]
+    assert_allclose(source.moments(vector, origin), expected, atol=1e-9)
+    assert_allclose(source.correlate(vector, origin, False), expected[0], atol=1e-9)
+
+
 def test_shared_matrix_travels_with_the_source(rows_summed):
     X, y = table()
     model = sr.SievedLasso(0.1)
@@ -230,7 +241,7 @@ def test_shared_matrix_travels_with_the_source(rows_summed):
 
 
 def test_wider_table_is_compressed_only_for_a_path(rows_summed):
-    X, y = table(1300, 320)
+    X, y = regression(1300, 120)
     single = sr.SievedLasso(0.01).fit(X, y)
     assert not rows_summed
     path = sr.sieved_lasso_path(X, y, alphas=[0.1, 0.01])

@@ -7,6 +7,13 @@ DTYPES: frozenset[Any]
 def moments(
     X: NDArray[Any], weights: NDArray[Any], centre: NDArray[Any], count: int
 ) -> NDArray[Any]: ...
+def sparse_sums(
+    values: NDArray[Any],
+    rows: NDArray[Any],
+    starts: NDArray[Any],
+    weights: NDArray[Any],
+    origin: NDArray[Any] | None = None,
+) -> NDArray[Any]: ...
 def product(X: NDArray[Any], vector: NDArray[Any]) -> NDArray[Any]: ...
 def gather(
     X: NDArray[Any],

@@ -1,4 +1,4 @@
-"""Single passes over a tile of a dense matrix, whatever its type and layout."""
+"""Single passes over a tile of a matrix, whatever its type and layout."""
 
 from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport labs
@@ -16,6 +16,10 @@ ctypedef fused number:
     uint16_t
     int8_t
     uint8_t
+
+ctypedef fused position:
+    int32_t
+    int64_t
 
 DTYPES = frozenset(map(np.dtype, ["f8", "f4", "i8", "i4", "i2", "u2", "i1", "u1"]))
 
@@ -100,6 +104,37 @@ def moments(const number[:, :] X, const double[::1] weights, const double[::1] c
                     add_column(&X[0, j], 1, n, &weights[0], centre[j], &out[0, j], own)
                 else:
                     add_column(&X[0, j], down, n, &weights[0], centre[j], &out[0, j], own)
+    return result
+
+
+def sparse_sums(
+    const double[::1] values, const position[::1] rows, const position[::1] starts,
+    const double[::1] weights, const double[::1] origin=None,
+):
+    """Sum over the stored entries of each column of a CSC matrix; one result a row.
+
+    Without an origin the result is that of weight * value. With one, the results are those of
+    weight * (value - origin) ** k for k = 0, 1 and 2, and the count of nonzero weights.
+    """
+    result = np.empty((1 if origin is None else 4, starts.shape[0] - 1))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t j, k, count
+    cdef double weight, distance, total, first, second
+    with nogil:
+        for j in range(out.shape[1]):
+            total = first = second = count = 0
+            if origin is None:
+                for k in range(starts[j], starts[j + 1]):
+                    total += weights[rows[k]] * values[k]
+                out[0, j] = total
+                continue
+            for k in range(starts[j], starts[j + 1]):
+                weight, distance = weights[rows[k]], values[k] - origin[j]
+                total += weight
+                first += weight * distance
+                second += weight * distance * distance
+                count += weight != 0
+            out[0, j], out[1, j], out[2, j], out[3, j] = total, first, second, count
     return result
 
 

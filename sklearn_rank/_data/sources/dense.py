@@ -1,15 +1,18 @@
 """X as a NumPy array of any layout, read in place."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._core import scan
+from ..._utils.statistics import Rows
 from ..._utils.threads import map_parts, split_range
 from ..._utils.typing import Array, Index
+from ..sparse_columns import MOST_DENSITY, common_values
 from .memory_maps import portable
-from .source import LocalSource, recentred, wrapped_positions
+from .source import GRAM_COLUMNS_PER_PASS, LocalSource, recentred, wrapped_positions
 
 # These change only speed and memory. A part of a threaded pass has at least this many entries.
 _PART_SIZE = 2**19
@@ -20,9 +23,9 @@ _BLOCK_SIZE = 2**19
 # Rows that are added to a Gram matrix at once: at least these, and enough to fill the entries.
 # A power of two would crowd the cache.
 _GRAM_ROWS, _GRAM_ENTRIES = 1000, 100_000
-# If this share of a sample of rows agree in a column, visiting only the others beats BLAS. It
-# takes this many such columns to repay the slower reading of X.
-_COMMON_SHARE, _SAMPLE_ROWS, _LEAST_SPARSE_COLUMNS = 7 / 8, 64, 50
+# It takes this many sparse columns to repay the slower reading of X. Each then costs a Gram matrix
+# about this share of a dense one.
+_LEAST_SPARSE_COLUMNS, _SPARSE_COLUMN_COST = 50, 0.25
 
 
 class DenseSource(LocalSource):
@@ -67,14 +70,24 @@ class DenseSource(LocalSource):
         worth = min(n_rows * self.n_columns // _PART_SIZE, _MOST_PARTS)
         return split_range(n_rows, min(worth - worth % 2, max(n_rows // (32 * result_rows) * 2, 2)))
 
+    def _dummies(self, weights: Array | None) -> tuple[Array, Array]:
+        """Return each column's commonest value, and whether to visit only the other rows."""
+        if self.n_columns < _LEAST_SPARSE_COLUMNS:
+            return np.zeros(self.n_columns), np.zeros(self.n_columns, dtype=bool)
+        rows, columns = Rows(self.n_rows, weights), np.arange(self.n_columns)
+        common, density = common_values(self.X, rows, columns)
+        thin = density <= MOST_DENSITY
+        return common, thin & (thin.sum() >= _LEAST_SPARSE_COLUMNS)
+
+    @cached_property
+    def gram_passes(self) -> float:
+        saved = (1 - _SPARSE_COLUMN_COST) * self._dummies(None)[1].sum()
+        return float(self.n_columns - saved) / GRAM_COLUMNS_PER_PASS
+
     def gram(self, weights: Array, centre: Array, deviation: Array) -> Array:
         """A dummy column less its commonest value is sparse, even if it was standardised."""
-        rows = np.flatnonzero(weights != 0)
-        sample = np.sort(self.X[rows[:: 1 + len(rows) // _SAMPLE_ROWS]].astype(float), axis=0)
-        common = sample[len(sample) // 2]
-        thin = (sample == common).mean(axis=0) >= _COMMON_SHARE
+        rows, (common, thin) = np.flatnonzero(weights != 0), self._dummies(weights)
         thin &= np.abs(common - centre) <= deviation
-        thin &= thin.sum() >= _LEAST_SPARSE_COLUMNS
         origin, sparse, dense = np.where(thin, common, centre), *map(np.flatnonzero, (thin, ~thin))
         height, n_sparse = max(_GRAM_ROWS, _GRAM_ENTRIES // self.n_columns), len(sparse)
 

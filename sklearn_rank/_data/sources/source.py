@@ -15,7 +15,7 @@ _PANEL_WIDTH = 1024
 # The most entries of a sketch that are held at once, where a norm needs whole rows of it.
 _SKETCH_ENTRIES = 2**23
 # BLAS adds about this many columns to a Gram matrix in the time of one pass over X.
-_GRAM_COLUMNS_PER_PASS = 50
+GRAM_COLUMNS_PER_PASS = 50
 
 
 class Draws(Protocol):
@@ -36,10 +36,13 @@ class Source(ABC):
         self.n_rows, self.n_columns = X.shape
         # The cost of one pass, in entries of a cached matrix-vector product.
         self.scan_work = 2.0 * self.n_rows * self.n_columns
-        # The cost of `gram`, in passes.
-        self.gram_passes = self.n_columns / _GRAM_COLUMNS_PER_PASS
         # Here the folds of a search find the Gram matrix of the whole fit; see `_data.gram`.
         self.shared_gram: Any = None
+
+    @property
+    def gram_passes(self) -> float:
+        """The cost of `gram`, in passes."""
+        return self.n_columns / GRAM_COLUMNS_PER_PASS
 
     @abstractmethod
     def moments(self, weights: Array, origin: Array) -> Array:

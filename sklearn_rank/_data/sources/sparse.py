@@ -1,15 +1,18 @@
 """X as a SciPy sparse matrix."""
 
 from collections.abc import Callable
-from typing import Any
+from itertools import pairwise, starmap
 
 import numpy as np
 from scipy import sparse
 
-from ..._utils.threads import split_range
+from ..._core import scan
+from ..._utils.threads import map_parts, split_range
 from ..._utils.typing import Array, Index, Matrix
 from .source import LocalSource, recentred, wrapped_positions
 
+# These change only speed. A pass is split into two parts for each so many entries, up to a limit.
+_PART_ENTRIES, _MOST_PARTS = 2**19, 16
 # SciPy adds terms one by one. Summing in blocks of this many rows keeps the rounding small.
 _GRAM_ROWS = 2**15
 # The cost of a Gram matrix in passes: for reordering the entries, and for each entry in a row.
@@ -26,41 +29,36 @@ class SparseSource(LocalSource):
             X.sum_duplicates()
         super().__init__(X)
         self.scan_work = 10.0 * (X.nnz + self.n_columns)
-        self.gram_passes = _GRAM_PASSES + _GRAM_PASSES_PER_ENTRY * X.nnz / self.n_rows
-        self._transposed = X.T
+        # Columns in parts of about equally many entries.
+        n_parts = min(max(X.nnz // _PART_ENTRIES * 2, 1), _MOST_PARTS)
+        cuts = np.searchsorted(X.indptr, np.arange(1, n_parts) * (X.nnz // n_parts))
+        self._parts = list(starmap(slice, pairwise([0, *cuts.tolist(), self.n_columns])))
 
-    def __getstate__(self) -> dict[str, Any]:
-        """The transpose is only a view, but a pickle would send its entries to each job again."""
-        return vars(self) | {"_transposed": None}
+    @property
+    def gram_passes(self) -> float:
+        return _GRAM_PASSES + _GRAM_PASSES_PER_ENTRY * self.X.nnz / self.n_rows
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _transposed=state["X"].T)
+    def _sums(self, weights: Array, origin: Array | None) -> Array:
+        values, rows = np.ascontiguousarray(self.X.data), np.ascontiguousarray(self.X.indices)
+        starts = np.ascontiguousarray(self.X.indptr, dtype=rows.dtype)
 
-    def _column_sums(self, values: Array) -> Array:
-        filled = np.flatnonzero(np.diff(self.X.indptr))
-        sums = np.zeros(self.n_columns)
-        sums[filled] = np.add.reduceat(values, self.X.indptr[filled])
-        return sums
+        def add_up(at: slice) -> Array:
+            own = None if origin is None else origin[at]
+            return scan.sparse_sums(values, rows, starts[at.start : at.stop + 1], weights, own)
 
-    def _deviations(self, weights: Array, origin: Array) -> tuple[Array, Array, Array]:
-        """Return each stored entry's weight and deviation, and each column's unstored weight."""
-        stored = weights[self.X.indices]
-        unstored = weights.sum() - self._column_sums(stored)
-        # Rounding must not give a full column a spread, or a constant one would be fitted.
-        unstored[self._column_sums((stored != 0).astype(float)) == np.count_nonzero(weights)] = 0
-        return stored, self.X.data - np.repeat(origin, np.diff(self.X.indptr)), unstored
+        return np.hstack(map_parts(add_up, self._parts))
 
     def moments(self, weights: Array, origin: Array) -> Array:
+        stored, first, second, count = self._sums(weights, origin)
+        # Rounding must not give a full column a spread, or a constant one would be fitted.
+        unstored = np.where(count == np.count_nonzero(weights), 0.0, weights.sum() - stored)
         with np.errstate(invalid="ignore", over="ignore"):
-            stored, deviation, unstored = self._deviations(weights, origin)
-            stored *= deviation
-            first = self._column_sums(stored) - unstored * origin
-            return np.array([first, self._column_sums(stored * deviation) + unstored * origin**2])
+            return np.array([first - unstored * origin, second + unstored * origin**2])
 
     def correlate(self, vector: Array, centre: Array, cancels: bool) -> Array:
         if cancels:
             return self.moments(vector, centre)[0]
-        return self._transposed @ vector - vector.sum() * centre
+        return self._sums(vector, None)[0] - vector.sum() * centre
 
     def fetch(self, columns: Index) -> tuple[Array, Index]:
         # SciPy's indexing costs more than a small sieving round.
