@@ -19,7 +19,9 @@ from sklearn.linear_model import Lasso
 
 import sklearn_rank as sr
 from sklearn_rank import plotting
+from sklearn_rank.inference import confidence_intervals
 from sklearn_rank.plotting import (
+    CoefficientDisplay,
     CVCurveDisplay,
     OutlierDisplay,
     PathDisplay,
@@ -56,13 +58,13 @@ def legend_of(ax):
 
 
 def counts_along_the_top(ax):
-    (top,) = ax.child_axes
+    top = ax.child_axes[0]
     return {label.get_position()[0]: int(label.get_text()) for label in top.get_xticklabels()}
 
 
 def assert_apart(texts):
     texts[0].figure.draw_without_rendering()
-    boxes = [text.get_window_extent() for text in texts if text.get_text()]
+    boxes = [text.get_window_extent() for text in texts if text.get_text() and text.get_visible()]
     assert len(boxes) > 1
     assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
@@ -135,6 +137,84 @@ def test_awkward_names_are_drawn(ax):
     assert ax.get_position().width > 0.4
 
 
+def test_search_draws_its_kept_path_without_fitting(ax, monkeypatch):
+    X, y = houses()
+    pipeline = with_encoder(quick(sr.RankLassoCV)).fit(X, y)
+    monkeypatch.setattr(sr.RankLassoCV, "_task", None)
+    display = PathDisplay.from_estimator(pipeline, ax=ax)
+    assert_array_equal(display.alphas, pipeline[-1].alphas_)
+    effects = pipeline[-1].coef_path_[3] * X["area"].std(ddof=0)
+    assert_allclose(lines_by_label(ax)["area"].get_ydata(), effects)
+    assert "tuning-free level" in PathDisplay.from_estimator(pipeline, X, y, ax=ax).marks
+
+
+def test_cv_curve_has_paired_errors_and_both_levels(ax):
+    # The folds differ by far more than the levels, so unpaired errors would allow the first level.
+    differences = np.array([[-5, -4, -6], [-2, 1, -0.5], [0, 0, 0], [-1, -2, -3]])
+    scores = differences + np.array([0, 100, -100])
+    CVCurveDisplay(np.array([8.0, 4, 2, 1]), scores, 4).plot(ax)
+    curve, _, (bars,) = ax.containers[0]
+    assert_allclose(curve.get_ydata().astype(float), [-5, -0.5, 0, -2])
+    lengths = [np.ptp(segment[:, 1]) for segment in bars.get_segments()]
+    assert_allclose(lengths, 2 * differences.std(axis=1, ddof=1) / np.sqrt(3))
+    lines = lines_by_label(ax)
+    assert lines["best level"].get_xdata()[0] == 2
+    assert lines["one-standard-error level (chosen)"].get_xdata()[0] == 4
+
+
+def test_cv_curve_of_a_pipeline_names_its_score(ax):
+    pipeline = with_encoder(quick(sr.RankLassoCV)).fit(*houses())
+    CVCurveDisplay.from_estimator(pipeline, ax=ax)
+    model = pipeline[-1]
+    assert "rank dispersion" in ax.get_ylabel()
+    assert_allclose(ax.containers[0][0].get_ydata().astype(float), model.cv_scores_.mean(axis=1))
+    assert lines_by_label(ax)["best level (chosen)"].get_xdata()[0] == model.alpha_
+    assert counts_along_the_top(ax)[model.alpha_] == np.count_nonzero(model.coef_)
+
+
+@pytest.mark.parametrize("noise", [0.01, 3])
+def test_cv_curve_magnifies_bars_that_are_too_short_to_see(ax, noise):
+    levels = np.geomspace(1, 1e-3, 20)
+    scores = -10 * levels[:, None] + noise * np.random.default_rng(0).normal(size=(20, 5))
+    CVCurveDisplay(levels, scores, levels[-1]).plot(ax).figure_.draw_without_rendering()
+    (shown,) = ax.child_axes or [ax]
+    assert (shown is ax) == (noise == 3)
+    longest = max(np.ptp(bar[:, 1]) for bar in shown.containers[0][2][0].get_segments())
+    assert longest > 0.05 * np.ptp(shown.get_ylim())
+
+
+def test_coefficients_come_strongest_first_with_their_intervals(ax):
+    X, y = houses()
+    pipeline = with_encoder(sr.RankLasso()).fit(X, y)
+    CoefficientDisplay.from_estimator(pipeline, X, y, max_features=2, confidence=0.8, ax=ax)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["area", "district_west"]
+    assert ax.yaxis_inverted()
+    table = confidence_intervals(pipeline, X, y, features=["area"], confidence=0.8)
+    _, _, (bars,) = ax.containers[0]
+    spread = X["area"].std(ddof=0)
+    assert_allclose(bars.get_segments()[0][:, 0], np.append(table.lower, table.upper) * spread)
+    shrunk = lines_by_label(ax)["penalised fit"].get_xdata()[0]
+    assert shrunk == pytest.approx(pipeline[-1].coef_[3] * spread)
+
+
+def test_coefficient_without_an_interval_says_so(ax, frame):
+    X, y = frame[0].assign(copy=frame[0]["a"]), frame[1]
+    options = {"features": ["copy", 1], "standardize": False, "ax": ax}
+    with pytest.warns(UserWarning, match="copy"):
+        display = CoefficientDisplay.from_estimator(sr.RankLasso().fit(X, y), X, y, **options)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["copy (no interval)", "b"]
+    assert ax.containers[0][0].get_xdata()[1] == display.estimate[1]
+    with pytest.raises(ValueError, match="selected no feature"):
+        CoefficientDisplay.from_estimator(sr.RankLasso(9).fit(X, y), X, y)
+
+
+def test_band_holds_exactly_the_regular_rows_of_a_quantile_fit(ax, frame):
+    model = sr.QuantileLasso(quantile=0.8).fit(*frame)
+    display = ResidualDisplay.from_estimator(model, *frame, max_labels=0, ax=ax)
+    assert_array_equal(display.flagged, model.outliers_)
+    assert_array_equal(np.abs(display.residuals) > 2.2414, model.outliers_)
+
+
 def test_outlier_map_separates_the_kinds_of_rows(ax):
     X, y = real_data("robustbase", "hbk")
     X = pd.DataFrame(X, index=range(1, 76))
@@ -143,6 +223,17 @@ def test_outlier_map_separates_the_kinds_of_rows(ax):
     assert_apart(ax.texts)
     assert np.flatnonzero(display.distances > 3 * display.distance_cutoff).tolist() == [*range(14)]
     assert not display.flagged[10:14].any()
+
+
+def test_rare_dummies_make_no_leverage_points(ax):
+    X, y = regression(200, 3)
+    dummies = np.random.default_rng(0).integers(12, size=(200, 1)) == np.arange(11)
+    plain, coded = (
+        OutlierDisplay.from_estimator(sr.RankLasso().fit(each, y), each, y, max_labels=0, ax=ax)
+        for each in (X, np.hstack([X, dummies]))
+    )
+    assert_array_equal(*(each.distances > each.distance_cutoff for each in (plain, coded)))
+    assert np.mean(coded.distances > coded.distance_cutoff) < 0.1
 
 
 @pytest.mark.parametrize("display_type", [OutlierDisplay, ResidualDisplay, QQDisplay])
@@ -157,8 +248,10 @@ def test_one_huge_residual_leaves_room_for_the_others(ax, costs, display_type):
     assert_apart(ax.get_yticklabels(which="both"))
     if display_type is not QQDisplay:
         assert ax.texts[0].get_text() == str(costs[2].idxmax())
-        assert len(ax.texts) >= 10
-        assert_apart([*ax.texts, *ax.get_legend().get_texts()])
+        for size in [(6.4, 4.8), (4, 3)]:
+            ax.figure.set_size_inches(size)
+            assert_apart([*ax.texts, *ax.get_legend().get_texts()])
+            assert all(text.get_visible() for text in ax.texts[:5])
 
 
 def test_residuals_against_fitted_values_show_a_missing_term(ax):
@@ -198,7 +291,7 @@ def test_unsuitable_estimators_are_refused(frame):
     with pytest.raises(ValueError, match="a regressor of sklearn_rank"):
         QQDisplay.from_estimator(Lasso().fit(*frame), *frame)
     with pytest.raises(ValueError, match="X and y are needed"):
-        PathDisplay.from_estimator(sr.RankLasso().fit(*frame), None, None)
+        PathDisplay.from_estimator(sr.RankLasso().fit(*frame))
     with pytest.raises(NotFittedError):
         CVCurveDisplay.from_estimator(sr.RankLassoCV())
     with pytest.raises(NotFittedError):

@@ -15,6 +15,7 @@ from .._task import Fit, Task
 from .._utils import rules
 from .._utils.statistics import Rows, log_probabilities, normal_scale
 from .._utils.typing import Array, Index
+from .choice import mean_scores
 from .pipelines import final_model, names_of_features
 
 # The width at which the list of groups wraps.
@@ -39,17 +40,18 @@ def _robust_r_squared(y: Array, errors: Array, scale: float, rows: Rows) -> floa
     return 1 - (rows.mean(np.abs(errors - rows.median(errors))) / rows.mean(deviations)) ** 2
 
 
-def _deviance_explained(labels: Array, scores: Array, rows: Rows) -> float:
+def _deviance_explained(labels: Array, scores: Array, rows: Rows) -> float | None:
     """Return 1 less the ratio of the log loss to that of the classes' shares."""
     loss = -rows.mean(log_probabilities(scores)[np.arange(rows.count), labels])
-    return 1 - loss / float(entr(np.bincount(labels, rows.weights) / rows.count).sum())
+    null_loss = float(entr(np.bincount(labels, rows.weights) / rows.count).sum())
+    # A fold of a search can hold a single class.
+    return 1 - loss / null_loss if null_loss else None
 
 
 def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
     """Return what a report needs of the training data, which the model does not keep."""
     rows = Rows(len(data.y), data.sample_weight)
     y = data.y[rows.index]
-    quality: float | None
     if is_classifier(model):
         scores = data.source.predict(fit.coef)[rows.index] + fit.intercept
         quality = _deviance_explained(y, scores, rows)
@@ -141,7 +143,7 @@ def _fit_facts(model: Any) -> dict[str, str]:
         name = "deviance explained" if is_classifier(model) else "robust R-squared"
         facts[name] = f"{round(quality, 3) + 0.0:.3f}"
     if hasattr(model, "cv_scores_"):
-        score = model.cv_scores_[np.argmin(np.abs(model.alphas_ - model.alpha_))].mean()
+        score = mean_scores(model.cv_scores_)[np.argmin(np.abs(model.alphas_ - model.alpha_))]
         name = score_name(model)
         if name.startswith("minus "):
             name, score = name.removeprefix("minus "), -score

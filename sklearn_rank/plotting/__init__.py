@@ -6,11 +6,14 @@ can be drawn again with ``plot``. After drawing, ``ax_`` and ``figure_`` give th
 objects. :doc:`/reports` says how to read each plot.
 """
 
-from ._levels import CVCurveDisplay, PathDisplay
+from ._coefficients import CoefficientDisplay
+from ._path import PathDisplay
 from ._residuals import OutlierDisplay, QQDisplay, ResidualDisplay
+from ._search import CVCurveDisplay
 
 __all__ = [
     "CVCurveDisplay",
+    "CoefficientDisplay",
     "OutlierDisplay",
     "PathDisplay",
     "QQDisplay",

@@ -1,11 +1,14 @@
 """Names beside points, placed so that they do not overlap.
 
-Boxes are rows of (left, bottom, right, top) in pixels.
+Boxes are rows of (left, bottom, right, top) in pixels. This module needs matplotlib, so it is
+imported only when a plot is drawn.
 """
 
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.patches import ConnectionPatch
 
 from .._utils.typing import Array, Index
 from ._display import printable
@@ -17,6 +20,9 @@ _GAPS = np.array([2.0, 8, 15, 24, 35, 48, 64])
 _N_DIRECTIONS = 16
 # Hiding a dot or crossing a line is as bad as standing this many points farther away.
 _COST_OF_HIDING = 20.0
+
+_TEXT = {"textcoords": "offset points", "fontsize": "small", "ha": "center", "va": "center"}
+_LINE: dict[str, Any] = {"color": "0.6", "linewidth": 0.5}
 
 
 def _boxes(centres: Array, half_size: Array | float) -> Array:
@@ -50,11 +56,11 @@ class _Canvas:
         self._names = np.reshape(legend.get_window_extent().extents if legend else [], (-1, 4))
         self._marks = _boxes(self.pixels, _DOT_RADIUS * self.pixels_per_point)
 
-    def reserve(self, row: int, half_size: Array) -> tuple[Array, Array | None] | None:
-        """Take the best free place for a row's name, or return None if there is none.
+    def reserve(self, row: int, half_size: Array) -> tuple[Array | None, Array | None]:
+        """Take the best free place for a row's name.
 
         Returns the offsets from the point to the name's centre and to the end of a leading line.
-        A name that touches its point needs no line.
+        Both are None if no place is free, and the second if the name needs no line.
         """
         origin, half_size = self.pixels[row], half_size + _PADDING * self.pixels_per_point
         offsets, gaps = _candidates(half_size, self.pixels_per_point)
@@ -62,7 +68,7 @@ class _Canvas:
         free = ((boxes[:, :2] >= self._frame[:2]) & (boxes[:, 2:] <= self._frame[2:])).all(axis=1)
         free &= ~_overlap(boxes, self._names).any(axis=1)
         if not free.any():
-            return None
+            return None, None
         ends = np.clip(origin, boxes[:, :2], boxes[:, 2:]) - origin
         # A line is treated as a string of small boxes.
         lines = _boxes(origin + ends[:, None] * np.linspace(0.1, 1, 10)[:, None], 1.0)
@@ -75,27 +81,43 @@ class _Canvas:
         return offsets[best], ends[best] if gaps[best] > _GAPS[0] else None
 
 
-def name_points(ax: Any, points: Array, names: list[str], chosen: Index) -> None:
-    """Name the chosen points in turn, leaving out any for which there is no room."""
-    from matplotlib.patches import ConnectionPatch
-    from matplotlib.transforms import offset_copy
+class PointNames(Artist):
+    """Names the chosen points in turn, and hides any name for which there is no room.
 
-    if not len(chosen):
-        return
-    # Sizes in pixels are known only once the whole figure has been laid out.
-    figure = ax.figure.figure
-    figure.draw_without_rendering()
-    canvas = _Canvas(ax, points)
-    style = {"textcoords": "offset points", "fontsize": "small", "ha": "center", "va": "center"}
-    line_style: dict[str, Any] = {"color": "0.6", "linewidth": 0.5, "in_layout": False}
-    for row in chosen:
-        point = points[row]
-        text = ax.annotate(printable(names[row]), point, (0, 0), in_layout=False, **style)
-        if (place := canvas.reserve(row, text.get_window_extent().size / 2)) is None:
-            text.remove()
-            continue
-        centre, end = place
-        text.set_position(centre / canvas.pixels_per_point)
-        if end is not None:
-            at_end = offset_copy(ax.transData, figure, *end / figure.dpi)
-            ax.add_artist(ConnectionPatch(point, point, ax.transData, at_end, **line_style))
+    The room is known only when the figure is drawn, and changes with its size and the zoom. So this
+    artist draws nothing itself: it moves the names just before they are drawn.
+    """
+
+    zorder = 0
+
+    def __init__(self, ax: Any, points: Array, names: list[str], chosen: Index) -> None:
+        super().__init__()
+        self._points, self._chosen = points, chosen
+        self._placed_for: tuple[float, ...] = ()
+        self._texts = [ax.annotate(printable(names[j]), points[j], (0, 0), **_TEXT) for j in chosen]
+        self._lines = [
+            ax.add_artist(ConnectionPatch(points[j], points[j], "data", **_LINE)) for j in chosen
+        ]
+        for artist in [self, *self._texts, *self._lines]:
+            artist.set_in_layout(False)
+        ax.add_artist(self)
+        ax.autoscale_view()
+        self._place(ax)
+
+    def draw(self, renderer: Any) -> None:
+        self._place(self.axes)
+
+    def _place(self, ax: Any) -> None:
+        if (view := (*ax.bbox.extents, *ax.viewLim.extents)) == self._placed_for:
+            return
+        self._placed_for, canvas = view, _Canvas(ax, self._points)
+        for row, text, line in zip(self._chosen, self._texts, self._lines, strict=True):
+            # A hidden text has no size.
+            text.set_visible(True)
+            centre, end = canvas.reserve(row, text.get_window_extent().size / 2)
+            text.set_visible(centre is not None)
+            line.set_visible(end is not None)
+            if centre is not None:
+                text.set_position(centre / canvas.pixels_per_point)
+            if end is not None:
+                line.xy2 = ax.transData.inverted().transform(canvas.pixels[row] + end)

@@ -1,24 +1,26 @@
-"""Plots of a regressor's residuals, each over the fitted robust scale."""
+"""Plots of a regressor's residuals, each less their training median and over their scale."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 from sklearn.base import is_regressor
-from sklearn.covariance import MinCovDet
 from sklearn.utils.validation import check_is_fitted
 
 from .._data import checks
+from .._data.leverage import robust_distances
 from .._estimators.pipelines import transformed
+from .._estimators.summary import strongest_features
 from .._utils import rules
-from .._utils.statistics import OUTLIER_CUTOFF, normal_scale
+from .._utils.statistics import OUTLIER_CUTOFF
 from .._utils.typing import Array, Matrix
 from ._display import GUIDE, Display, model_of
-from ._labels import name_points
 from ._scales import compress_tails, scale_residuals
 
 # Up to this many features, the distances use all of them and not only the selected ones.
 _FEW_FEATURES = 20
+# The columns are copied densely, so only this many of the strongest count.
+_MOST_FEATURES = 300
 # The running median has at most this many points, each from at least this many rows.
 _MOST_BINS, _LEAST_IN_BIN = 20, 25
 
@@ -39,7 +41,8 @@ def _diagnose(estimator: Any, X: Matrix, y: Any) -> _Diagnosis:
     errors = checks.check_y(model, y, predictions) - predictions
     # The cutoff, unlike `scale_`, stays above rounding in an exact fit.
     scale = (model._cutoff or OUTLIER_CUTOFF) / OUTLIER_CUTOFF
-    return _Diagnosis(model, features, predictions, errors / scale, np.abs(errors) > model._cutoff)
+    residuals = (errors - model._error_centre) / scale
+    return _Diagnosis(model, features, predictions, residuals, model._are_outliers(errors))
 
 
 def _row_names(X: Matrix, n_rows: int) -> list[str]:
@@ -52,21 +55,6 @@ def _dot_style(n_rows: int) -> dict[str, Any]:
     return {"s": 7 if many else 16, "alpha": 0.5 if many else 1, "linewidths": 0}
 
 
-def _robust_distances(columns: Array) -> tuple[Array, int]:
-    """Return distances by the minimum covariance determinant, and their degrees of freedom.
-
-    Where that is singular or too slow, each column is scaled on its own.
-    """
-    centred = columns - np.median(columns, axis=0)
-    typical = np.median(np.abs(centred), axis=0)
-    scale = normal_scale(typical, np.abs(centred).mean(axis=0))
-    scores = centred[:, scale > 0] / scale[scale > 0]
-    n, k = scores.shape
-    if 0 < k <= min(n / 5, 50) and typical.all() and np.linalg.matrix_rank(scores) == k:
-        return np.sqrt(MinCovDet(random_state=0).fit(scores).mahalanobis(scores)), k
-    return np.linalg.norm(scores, axis=1), k
-
-
 class _RowDisplay(Display):
     """Residuals against another number of each row, with the outliers coloured and named."""
 
@@ -75,6 +63,8 @@ class _RowDisplay(Display):
     labels: list[str]
 
     def _draw_rows(self, ax: Any, across: Array, max_labels: int) -> None:
+        from ._labels import PointNames
+
         rules.integer(0).check("max_labels", max_labels)
         flagged = np.asarray(self.flagged, dtype=bool)
         points = np.column_stack([across, self.residuals])
@@ -87,7 +77,7 @@ class _RowDisplay(Display):
         ax.legend(fontsize=9)
         outliers = np.flatnonzero(flagged)
         worst = outliers[np.argsort(-np.abs(points[outliers, 1]), kind="stable")]
-        name_points(ax, points, self.labels, worst[:max_labels])
+        PointNames(ax, points, self.labels, worst[:max_labels])
 
 
 class OutlierDisplay(_RowDisplay):
@@ -131,16 +121,15 @@ class OutlierDisplay(_RowDisplay):
         """Plot the diagnostics of a fitted regressor. Rows are named by index or position.
 
         The distances use all features if there are at most 20, and otherwise the selected ones
-        (or the first 20, if none is). They ignore dummies.
+        (the strongest 300, or the first 20 if none is selected). A dummy never makes a row far.
         """
         found = _diagnose(estimator, X, y)
         source = checks.check_X(found.model, found.features, reset=False)
-        used = np.flatnonzero(found.model.coef_)
+        used = np.sort(strongest_features(found.model)[:_MOST_FEATURES])
         if source.n_columns <= _FEW_FEATURES or not len(used):
             used = np.arange(min(source.n_columns, _FEW_FEATURES))
         values, position = source.fetch(used)
-        distances, freedom = _robust_distances(values[:, position].astype(float))
-        cutoff = float(np.sqrt(stats.chi2.ppf(0.975, max(freedom, 1))))
+        distances, cutoff = robust_distances(values[:, position].astype(float))
         names = _row_names(X, len(distances))
         display = cls(distances, found.residuals, found.flagged, names, cutoff)
         return display.plot(ax, max_labels=max_labels)

@@ -30,13 +30,13 @@ def _set_ticks(axis: Any, ticks: Array) -> None:
     axis.set_ticks(ticks, labels)
 
 
-def scale_levels(ax: Any, levels: Array) -> None:
+def scale_levels(ax: Any, levels: Array, most_ticks: int = 6) -> None:
     """Make the x axis logarithmic, with room for a level of 0 if there is one."""
     positive = levels[levels > 0]
     if not len(positive):
         return
     low, high = positive.min(), positive.max()
-    ticks = _round_numbers(low, high, 6)
+    ticks = _round_numbers(low, high, most_ticks)
     if len(ticks) < 2:
         ticks = np.unique([float(f"{end:.3g}") for end in (low, high)])
     if len(positive) == len(levels):

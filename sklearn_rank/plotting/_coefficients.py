@@ -1,0 +1,155 @@
+"""The strongest coefficients, with their confidence intervals."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_regressor
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimators.pipelines import names_of_features
+from .._estimators.summary import stored_fact, strongest_features
+from .._utils import rules
+from .._utils.features import Features
+from .._utils.typing import Array, Matrix
+from ..inference import confidence_intervals
+from ._display import GUIDE, Display, model_of, printable
+
+
+class CoefficientDisplay(Display):
+    """Estimates with confidence intervals, beside the model's penalised coefficients.
+
+    The estimates are freed of the penalty's shrinkage, so a penalised coefficient often lies
+    between 0 and its interval. Each interval holds for one feature on its own.
+
+    Parameters
+    ----------
+    feature_names : list of str
+        The features, from top to bottom.
+    estimate, lower, upper : ndarray of shape (n_shown,)
+        The estimates and the ends of their intervals, in the units of ``X``; NaN if there is none.
+    coef : ndarray of shape (n_shown,), default=None
+        The model's own coefficients.
+    scales : ndarray of shape (n_shown,), default=None
+        The spread of each feature. Without it, the numbers are drawn as they are.
+    confidence : float, default=0.95
+        The intervals' coverage, for the legend.
+    """
+
+    def __init__(
+        self,
+        feature_names: list[str],
+        estimate: Array,
+        lower: Array,
+        upper: Array,
+        *,
+        coef: Array | None = None,
+        scales: Array | None = None,
+        confidence: float = 0.95,
+    ) -> None:
+        self.feature_names = feature_names
+        self.estimate = estimate
+        self.lower = lower
+        self.upper = upper
+        self.coef = coef
+        self.scales = scales
+        self.confidence = confidence
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Matrix,
+        y: Any,
+        *,
+        features: Any = None,
+        max_features: int | None = 15,
+        confidence: float = 0.95,
+        sample_weight: Any = None,
+        n_jobs: int | None = None,
+        feature_names: Any = None,
+        standardize: bool = True,
+        ax: Any = None,
+    ) -> "CoefficientDisplay":
+        """Compute intervals by :func:`~sklearn_rank.inference.confidence_intervals`, and plot them.
+
+        Parameters
+        ----------
+        estimator : estimator or Pipeline
+            Fitted, and of a kind that has intervals.
+        X, y : array-like
+            The training data.
+        features : list of str or int, default=None
+            The names or positions to show, selected or not. By default the strongest selected.
+        max_features : int or None, default=15
+            How many to show if ``features`` is not given. None shows all that are selected.
+        confidence, sample_weight, n_jobs
+            As in :func:`~sklearn_rank.inference.confidence_intervals`.
+        feature_names : array-like of shape (n_features,), default=None
+            By default the columns of the data frame, or the names that the transformers give.
+        standardize, ax
+            As in :meth:`plot`.
+        """
+        model = model_of(estimator, "a regressor", is_regressor)
+        check_is_fitted(model)
+        (rules.integer(1) | rules.NONE).check("max_features", max_features)
+        names = names_of_features(estimator, feature_names)
+        if features is None:
+            shown = strongest_features(model)[:max_features]
+        else:
+            keys = [features] if isinstance(features, str) else features
+            shown = Features(len(names), np.array(names)).positions("features", keys)
+        if not len(shown):
+            raise ValueError("The model selected no feature; name those to show in features.")
+        found = confidence_intervals(
+            estimator,
+            X,
+            y,
+            features=shown,
+            confidence=confidence,
+            sample_weight=sample_weight,
+            n_jobs=n_jobs,
+        )
+        scales = stored_fact(model, "column_scales")
+        display = cls(
+            [names[j] for j in shown],
+            found.estimate,
+            found.lower,
+            found.upper,
+            coef=model.coef_[shown],
+            scales=None if scales is None else scales[shown],
+            confidence=confidence,
+        )
+        return display.plot(ax, standardize=standardize)
+
+    def plot(self, ax: Any = None, *, standardize: bool = True) -> "CoefficientDisplay":
+        """Draw one row for each feature.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, default=None
+            Where to draw. By default a new figure.
+        standardize : bool, default=True
+            Whether to draw each number times its feature's spread, so that features in different
+            units can be compared.
+        """
+        rules.FLAG.check("standardize", standardize)
+        rows = np.arange(len(self.feature_names))
+        scales = self.scales if standardize else None
+        label = "coefficient" if scales is None else "standardised coefficient"
+        ax = self._axes(ax, label, "", height=max(1.2 + 0.24 * len(rows), 2.5))
+        unit = np.ones(len(rows)) if scales is None else scales
+        ax.axvline(0, **GUIDE)
+        estimate, lower, upper = (unit * each for each in (self.estimate, self.lower, self.upper))
+        label = f"estimate, {100 * self.confidence:g}% interval"
+        ax.errorbar(estimate, rows, xerr=[estimate - lower, upper - estimate], fmt="o", label=label)
+        if self.coef is not None:
+            ax.plot(unit * self.coef, rows, "x", color="C1", zorder=3, label="penalised fit")
+        names = [
+            printable(name) + " (no interval)" * bool(missing)
+            for name, missing in zip(self.feature_names, np.isnan(lower), strict=True)
+        ]
+        ax.set_yticks(rows, names)
+        ax.set_ylim(len(rows) - 0.5, -0.5)
+        ax.locator_params(axis="x", nbins=6)
+        ax.legend(fontsize=9)
+        return self

@@ -1,0 +1,182 @@
+"""The coefficients along a path of penalty levels."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._estimators.path import path_of
+from .._estimators.pipelines import names_of_features, transformed, with_fitted_transformers
+from .._estimators.single_level import SingleLevel
+from .._estimators.summary import stored_fact
+from .._utils import rules
+from .._utils.threads import single_threaded_blas
+from .._utils.typing import Array, Matrix
+from ._display import model_of, printable
+from ._levels import LevelDisplay, count_features
+
+_DEFAULT_N_LEVELS = 50
+
+
+def _tuning_free_level(model: Any, X: Matrix, y: Any, sample_weight: Any) -> float | None:
+    """Return the level that `alpha="auto"` would take under the model's other settings."""
+    single_type = getattr(model, "_single_level_type", type(model))
+    if not issubclass(single_type, SingleLevel):
+        return None
+    single: Any = single_type()
+    single.set_params(**{k: v for k, v in model.get_params(False).items() if k in vars(single)})
+    data = single._check(X, y, sample_weight)
+    if not single._penalty()._is_norm():
+        return None
+    with single_threaded_blas():
+        form, task, _ = next(single._forms(data))
+        return form._automatic_alpha(task.problem, data.seed)
+
+
+def _column_scales(model: Any, X: Matrix, y: Any, sample_weight: Any) -> Array:
+    with single_threaded_blas():
+        return model._task(model._check(X, y, sample_weight)).column_scales()
+
+
+class PathDisplay(LevelDisplay):
+    """The coefficients against the penalty level, with the number of features along the top.
+
+    Parameters
+    ----------
+    alphas : ndarray of shape (n_alphas,)
+        The levels, descending.
+    coefs : ndarray of shape (n_features, n_alphas)
+        The coefficients, in the units of ``X``.
+    feature_names : list of str
+        One name for each row of ``coefs``.
+    marks : dict
+        Levels to mark, by their label.
+    scales : ndarray of shape (n_features,), default=None
+        The spread of each feature. Without it, the coefficients are drawn as they are.
+    n_selected : ndarray of shape (n_alphas,), default=None
+        The number of features at each level. By default, that of nonzero coefficients.
+    """
+
+    scales: Array | None = None
+
+    def __init__(
+        self,
+        alphas: Array,
+        coefs: Array,
+        feature_names: list[str],
+        marks: dict[str, float],
+        *,
+        scales: Array | None = None,
+        n_selected: Array | None = None,
+    ) -> None:
+        self.alphas = alphas
+        self.coefs = coefs
+        self.feature_names = feature_names
+        self.marks = marks
+        self.scales = scales
+        self.n_selected = count_features(coefs) if n_selected is None else n_selected
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Matrix = None,
+        y: Any = None,
+        *,
+        alphas: Any = _DEFAULT_N_LEVELS,
+        eps: float | None = None,
+        sample_weight: Any = None,
+        feature_names: Any = None,
+        standardize: bool = True,
+        max_labels: int = 10,
+        ax: Any = None,
+    ) -> "PathDisplay":
+        """Plot the path of an estimator, and mark its fitted and tuning-free levels.
+
+        A fitted cross-validated estimator shows the path that it kept, unless you change
+        ``alphas`` or ``eps``. For any other, the path is computed with its settings.
+
+        Parameters
+        ----------
+        estimator : estimator or Pipeline
+            It need not be fitted, and is not changed.
+        X, y : array-like, default=None
+            The training data. A kept path needs them only to mark the tuning-free level.
+        alphas : int or array-like, default=50
+            The levels, or their number, as in the path functions.
+        eps : float, default=None
+            The last level over the first, as in the path functions.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weights of the rows.
+        feature_names : array-like of shape (n_features,), default=None
+            By default the columns of the data frame, or the names that the transformers give.
+        standardize, max_labels, ax
+            As in :meth:`plot`.
+        """
+        model = model_of(estimator, "a penalised estimator", lambda m: not hasattr(m, "max_rmse"))
+        fitted_level = getattr(model, "alpha_", None)
+        usual_grid = eps is None and np.ndim(alphas) == 0 and alphas == _DEFAULT_N_LEVELS
+        has_path = usual_grid and hasattr(model, "coef_path_")
+        if X is not None:
+            estimator = with_fitted_transformers(estimator, X, y)
+            X = transformed(estimator, X)
+        elif not has_path:
+            raise ValueError(
+                "X and y are needed to compute the path. Only a fitted cross-validated "
+                "estimator keeps its own."
+            )
+        if has_path:
+            levels, coefs = model.alphas_, model.coef_path_
+            scales = stored_fact(model, "column_scales")
+        else:
+            model = clone(model)
+            levels, coefs, *_ = path_of(model, X, y, sample_weight, alphas, eps)
+            scales = _column_scales(model, X, y, sample_weight)
+        names = names_of_features(estimator, feature_names, model)
+        n_selected, coefs = count_features(coefs), coefs.reshape(-1, len(levels))
+        if len(coefs) > len(names):
+            names = [f"{name} ({label})" for label in model.classes_ for name in names]
+            scales = np.tile(scales, len(model.classes_))
+
+        automatic = None if X is None else _tuning_free_level(model, X, y, sample_weight)
+        marks = {"tuning-free level": automatic} if automatic else {}
+        if fitted_level and not np.isclose(fitted_level, automatic or 0, atol=0):
+            marks["fitted level"] = fitted_level
+        display = cls(levels, coefs, names, marks, scales=scales, n_selected=n_selected)
+        return display.plot(ax, max_labels=max_labels, standardize=standardize)
+
+    def plot(
+        self, ax: Any = None, *, max_labels: int = 10, standardize: bool = True
+    ) -> "PathDisplay":
+        """Draw the path.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, default=None
+            Where to draw. By default a new figure.
+        max_labels : int, default=10
+            How many features to colour and name: those with the largest standardised effect,
+            averaged along the path.
+        standardize : bool, default=True
+            Whether to draw each coefficient times its feature's spread, so that features in
+            different units can be compared.
+        """
+        rules.integer(0).check("max_labels", max_labels)
+        rules.FLAG.check("standardize", standardize)
+        effects = self.coefs if self.scales is None else self.coefs * self.scales[:, None]
+        standardize = standardize and self.scales is not None
+        heights = effects if standardize else self.coefs
+        ax = self._axes(ax, "penalty level alpha", "standardised " * standardize + "coefficient")
+        used = np.flatnonzero(self.coefs.any(axis=1))
+        order = used[np.argsort(-np.abs(effects[used]).sum(axis=1), kind="stable")]
+        if len(order) > max_labels:
+            ax.plot(self.alphas, heights[order[max_labels:]].T, color="0.8", linewidth=0.7)
+        lines = [
+            ax.plot(self.alphas, heights[j], label=printable(self.feature_names[j]))[0]
+            for j in order[:max_labels]
+        ]
+        if lines := lines + self._mark_levels(ax, self.marks):
+            ax.legend(
+                handles=lines, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9
+            )
+        return self

@@ -1,0 +1,125 @@
+"""The held-out scores of a cross-validated estimator."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimators.choice import choose, mean_scores, paired_errors
+from .._estimators.search import CrossValidated
+from .._estimators.summary import score_name
+from .._utils.typing import Array
+from ._display import model_of
+from ._levels import LevelDisplay, count_features, draw_marks
+from ._scales import scale_levels
+
+_CURVE = {"marker": ".", "ecolor": "0.6"}
+# The inset shows the levels within this many standard errors of the best. It is drawn if that
+# magnifies their scores at least this many times.
+_NEAR_ERRORS = 10
+_LEAST_MAGNIFICATION = 8
+# Its places, as left, bottom, width and height in shares of the axes. The legend goes below.
+_INSETS = {"left": (0.15, 0.33, 0.42, 0.4), "right": (0.55, 0.33, 0.42, 0.4)}
+
+
+def _marks(best: float, cautious: float, chosen: float) -> dict[str, float]:
+    if chosen == best:
+        return {"best level (chosen)": best, "one-standard-error level": cautious}
+    if chosen == cautious:
+        return {"best level": best, "one-standard-error level (chosen)": cautious}
+    return {"best level": best, "one-standard-error level": cautious, "chosen level": chosen}
+
+
+def _near_the_best(mean: Array, error: Array, best: int, cautious: int) -> slice | None:
+    """Return the levels that decide the choice, if the whole curve is too tall to show them."""
+    if not np.isfinite(mean).all():
+        return None
+    # The first level that the one-standard-error rule refuses is always shown.
+    refused = max(min(cautious, best) - 1, 0)
+    close = np.flatnonzero(mean[best] - mean <= _NEAR_ERRORS * error[refused])
+    near = slice(close.min(initial=refused), close.max(initial=best + 1) + 1)
+    height = np.max((mean + error)[near]) - np.min((mean - error)[near])
+    return near if 0 < _LEAST_MAGNIFICATION * height < np.ptp(mean) else None
+
+
+def _free_side(ax: Any, alphas: Array, mean: Array) -> str | None:
+    """Return the side on which the curve passes above the inset, if there is one."""
+    ax.autoscale_view()
+    across, up = (ax.transScale + ax.transLimits).transform(np.c_[alphas, mean][::-1]).T
+    for side, (left, bottom, width, height) in _INSETS.items():
+        if np.interp(np.linspace(left, left + width), across, up).min() > bottom + height:
+            return side
+    return None
+
+
+class CVCurveDisplay(LevelDisplay):
+    """The mean held-out score against the penalty level.
+
+    Each bar is the standard error of the folds' differences from the best level, so the best
+    level has none. The best level is marked, and so is the largest within one such error of it.
+    Where the bars are too short to see, an inset magnifies the levels near the best.
+
+    Parameters
+    ----------
+    alphas : ndarray of shape (n_alphas,)
+        The levels, descending.
+    scores : ndarray of shape (n_alphas, n_folds)
+        The held-out scores; greater is better.
+    chosen : float
+        The level that the estimator uses.
+    score_name : str, default="score"
+        What the scores are.
+    n_selected : ndarray of shape (n_alphas,), default=None
+        The number of features at each level, to write along the top.
+    """
+
+    score_name = "score"
+
+    def __init__(
+        self,
+        alphas: Array,
+        scores: Array,
+        chosen: float,
+        *,
+        score_name: str = "score",
+        n_selected: Array | None = None,
+    ) -> None:
+        self.alphas = alphas
+        self.scores = scores
+        self.chosen = chosen
+        self.score_name = score_name
+        self.n_selected = n_selected
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> "CVCurveDisplay":
+        """Plot the search of a fitted cross-validated estimator, such as ``RankLassoCV``."""
+        model = model_of(
+            estimator, "a cross-validated estimator", lambda m: isinstance(m, CrossValidated)
+        )
+        check_is_fitted(model)
+        counts = count_features(model.coef_path_) if hasattr(model, "coef_path_") else None
+        search = model.alphas_, model.cv_scores_, model.alpha_
+        return cls(*search, score_name=score_name(model), n_selected=counts).plot(ax)
+
+    def plot(self, ax: Any = None) -> "CVCurveDisplay":
+        """Draw the curve, on ``ax`` or in a new figure."""
+        ax = self._axes(ax, "penalty level alpha", f"{self.score_name}, held out")
+        mean, error = mean_scores(self.scores), paired_errors(self.scores)
+        curve = ax.errorbar(self.alphas, mean, error, label="mean, paired standard error", **_CURVE)
+        best, cautious = (choose(self.scores, rule, self.n_selected) for rule in ("min", "1se"))
+        marks = _marks(self.alphas[best], self.alphas[cautious], self.chosen)
+        lines = self._mark_levels(ax, marks)
+
+        near = _near_the_best(mean, error, best, cautious)
+        side = None if near is None else _free_side(ax, self.alphas, mean)
+        if side:
+            inset = ax.inset_axes(_INSETS[side])
+            inset.errorbar(self.alphas[near], mean[near], error[near], **_CURVE)
+            draw_marks(inset, marks)
+            scale_levels(inset, self.alphas[near], most_ticks=4)
+            inset.set_title("near the best", fontsize=9, pad=4, bbox={"color": "white", "pad": 0})
+            inset.ticklabel_format(axis="y", useOffset=False)
+            inset.locator_params(axis="y", nbins=4)
+            inset.tick_params(labelsize=8)
+        ax.legend(handles=[curve, *lines], loc=f"lower {side}" if side else "best", fontsize=9)
+        return self
