@@ -30,12 +30,13 @@ jobs:
           name: sdist
           path: dist/*.tar.gz
 
+  # Each runner builds for its own processor. The Python versions are listed in pyproject.toml.
   wheels:
     needs: sdist
     strategy:
       fail-fast: false
       matrix:
-        os: [ubuntu-latest, macos-latest, windows-latest]
+        os: [ubuntu-latest, ubuntu-24.04-arm, macos-latest, windows-latest]
     runs-on: ${{ matrix.os }}
     steps:
       - uses: actions/download-artifact@v4
