@@ -1,5 +1,6 @@
 """One data set, convex loss and penalty, ready to be solved at any alpha."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -100,16 +101,21 @@ class ConvexProblem:
             )
             self._effort.add(solution.stats)
             if not self.family.revise(solution.residual):
-                return solution._replace(gap=min(solution.gap / share, 1.0))
+                gap = min(solution.gap / share, 1.0)
+                return solution if share == 1 else solution._replace(gap=gap)
             self._sieve, start = self._new_sieve(), solution
 
     def solve_unpenalised(
         self, free: Array, start: Solution | None = None, tol: float | None = None
     ) -> Solution:
         """Fit the features marked `free` without a penalty, holding the others at 0."""
+        return self.solve(self.weighted_l1(np.where(free, 0.0, self._prohibitive)), 1.0, start, tol)
+
+    @cached_property
+    def _prohibitive(self) -> float:
+        """An L1 weight that no correlation comes near."""
         gradient_norm = np.linalg.norm(self.family.loss.gradient_at(self.family.response))
-        prohibitive = 1e6 * gradient_norm * np.max(self.matrix.norms, initial=0.0)
-        return self.solve(self.weighted_l1(np.where(free, 0.0, prohibitive)), 1.0, start, tol)
+        return float(1e6 * gradient_norm * np.max(self.matrix.norms, initial=0.0))
 
     def relaxed(self, solution: Solution) -> Solution:
         """Refit the selected features. The objective stays that of the penalised fit."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from .._core.sieve.sieve import Solution
+from .._core.sieve.sieve import Solution, extrapolate
 from .._task import Fit, Task
 from .._utils.typing import Array
 from ..penalties import _Concave
@@ -34,7 +34,7 @@ class ConvexTask(Task):
         if problem.settings.relax and alpha:
             solution = problem.relaxed(solution)
         fit = problem.report(solution, alpha, with_errors)
-        return fit._replace(stats=fit.stats | extra, state=first)
+        return fit if solution is first else fit._replace(stats=fit.stats | extra, state=first)
 
     def column_scales(self) -> Array:
         return self.problem.design.spread
@@ -57,14 +57,6 @@ class ConvexTask(Task):
                 and not self.problem.family.interpolates
             ):
                 share = (recent[1].alpha - alpha) / (recent[0].alpha - recent[1].alpha)
-                start = _extrapolate(recent[0].state, recent[1].state, min(share, 1.0))
+                start = extrapolate(recent[0].state, recent[1].state, min(share, 1.0))
             recent = [*recent[-1:], self.fit(alpha, start, with_errors=False)]
             yield recent[-1]
-
-
-def _extrapolate(older: Solution, newer: Solution, share: float) -> Solution:
-    coef, dual, correlation = (
-        new + share * (new - old) for old, new in zip(older[:3], newer[:3], strict=True)
-    )
-    coef[coef * newer.coef <= 0] = 0
-    return newer._replace(coef=coef, dual=dual, correlation=correlation)

@@ -20,5 +20,5 @@ class Columns:
     def take(self, position: NDArray[Any], more: Columns | None = ...) -> Columns: ...
 
 def uncommon_entries(
-    X: NDArray[Any], rows: NDArray[Any], columns: NDArray[Any], common: NDArray[Any]
+    X: NDArray[Any], rows: NDArray[Any], columns: NDArray[Any], common: NDArray[Any], by_row: bool
 ) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]: ...

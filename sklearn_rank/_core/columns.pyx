@@ -236,25 +236,35 @@ cdef combine_in_threads(Columns columns, const double[::1] coef, double factor, 
 
 def uncommon_entries(
     const double[:, :] X, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns,
-    const double[::1] common,
+    const double[::1] common, bint by_row,
 ):
-    """Return the entries of X[rows][:, columns] - common that are not 0, as CSR arrays."""
+    """Return the entries of X[rows][:, columns] less `common` that are not 0, as CSR arrays.
+
+    `common` has one value for each row if `by_row`, and else for each column.
+    """
     cdef Py_ssize_t i = 0, k, count = 0, width = columns.shape[0]
     cdef Py_ssize_t[::1] start = np.zeros(rows.shape[0] + 1, dtype=np.intp)
     cdef int[::1] column
     cdef double[::1] value
+    cdef double entry
     positions, values = np.empty(0, dtype=np.intc), np.empty(0)
     while i < rows.shape[0]:
-        room = 2 * count + width * (1 + rows.shape[0] // 16)
-        positions = np.concatenate([positions[:count], np.empty(room - count, dtype=np.intc)])
-        values = np.concatenate([values[:count], np.empty(room - count)])
+        room = 2 * count + width * (2 + rows.shape[0] // 16)
+        positions, values = enlarged(positions[:count], room), enlarged(values[:count], room)
         column, value = positions, values
         with nogil:
             while i < rows.shape[0] and count + width <= value.shape[0]:
                 for k in range(width):
+                    entry = X[rows[i], columns[k]] - common[i if by_row else k]
                     # Counting instead of branching, which could not be predicted.
-                    column[count], value[count] = <int> k, X[rows[i], columns[k]] - common[k]
-                    count += value[count] != 0
+                    column[count], value[count] = <int> k, entry
+                    count += entry != 0
                 i += 1
                 start[i] = count
     return values[:count], positions[:count], np.asarray(start)
+
+
+cdef enlarged(values, Py_ssize_t size):
+    result = np.empty(size, dtype=values.dtype)
+    result[:len(values)] = values
+    return result

@@ -141,10 +141,13 @@ cdef gram_of_rows(
 
 @cython.final
 cdef class RowGram:
-    def __init__(self, Columns columns, const double[::1] root):
+    def __init__(self, Columns columns, root=None):
+        """`root` is needed only for centring."""
         cdef Py_ssize_t i, j, k, m = columns.n_columns, n = columns.n_rows
         cdef Py_ssize_t width = columns.n_dense + 1, n_entries = columns.start[m], following = width
         cdef double pairs = 0
+        if root is None:
+            root = columns.root if columns.n_dense < m else np.zeros(n)
         self.columns, self.root = columns, root
         self.sums, self.tile = np.zeros((m + 1, m + 1)), np.empty((TILE_ROWS, width))
         self.position, self.rows = np.empty(m, dtype=np.intp), np.empty(n, dtype=np.intp)

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from .._core import scan
 from .._core.columns import Columns
@@ -18,6 +19,9 @@ from .sparse_columns import MOST_DENSITY, can_be_sparse, common_values, differen
 # These change only the speed.
 # A dense X is copied whole into sparse columns if they take at most this share of its bytes.
 _MOST_RESIDENT_SHARE = 0.4
+# So is a sparse X of up to this many entries, once this many passes show that a path is under way.
+_MOST_RESIDENT_ENTRIES = 1e7
+_PASSES_TO_REPAY_COPY = 12
 # Beyond this many deviations from a column's centre, centring afterwards would lose digits.
 _FAR_FROM_CENTRE = 1e3
 
@@ -41,10 +45,12 @@ class DesignMatrix(Protocol):
 
     # The norm of each column.
     norms: Array
-    # The cost of `correlate`, and of a product with one held column, in entries of a cached
-    # matrix-vector product.
-    scan_work: float
+    # The cost of a product with one held column. Costs are in entries of a cached dense product.
     column_work: float
+
+    @property
+    def scan_work(self) -> float:
+        """The cost of `correlate`."""
 
     def correlate(self, dual: Array) -> Array:
         """Return A' dual."""
@@ -71,7 +77,7 @@ class Design:
         self._all_usable = len(self.usable) == source.n_columns
         self.gain = 1 / self.on_usable(scale)
         self.norms = np.sqrt(rows.count) * self.on_usable(deviation) * self.gain
-        self.scan_work = source.scan_work
+        self._n_passes = 0
         self.column_work = min(rows.count, 50 + source.scan_work / source.n_columns)
         distance = np.abs(self.on_usable(centre))
         self._cancels = bool((distance > _FAR_FROM_CENTRE * self.on_usable(deviation)).any())
@@ -103,6 +109,10 @@ class Design:
         """A copy does without the compiled columns, which cannot be pickled."""
         return {name: value for name, value in vars(self).items() if name != "_resident"}
 
+    @property
+    def scan_work(self) -> float:
+        return self.source.scan_work if self._resident is None else self._resident.work
+
     def on_usable(self, values: Array) -> Array:
         return values if self._all_usable else values[..., self.usable]
 
@@ -117,6 +127,11 @@ class Design:
     def correlate(self, dual: Array) -> Array:
         if self._resident is not None:
             return self._resident.products(dual)
+        self._n_passes += 1
+        X = self.source.X
+        on_path = self._n_passes == _PASSES_TO_REPAY_COPY and sparse.issparse(X)
+        if on_path and X.nnz <= _MOST_RESIDENT_ENTRIES and len(self.usable):
+            self._resident = self.held_columns(np.arange(len(self.usable), dtype=np.intp))
         vector = self.rows.on_all_rows(dual if self.rows.uniform else dual * self.rows.root)
         product = self.on_usable(self.source.correlate(vector, self.centre, self._cancels))
         product *= self.gain
@@ -192,22 +207,21 @@ class StackedDesign:
     def __init__(self, design: Design, n_outputs: int, intercept: bool) -> None:
         self._design, self._n_outputs, self._intercept = design, n_outputs, intercept
         own = np.append(design.norms, np.full(int(intercept), np.sqrt(design.rows.count)))
-        self.norms = np.tile(own, n_outputs)
+        self.norms, self._ones = np.tile(own, n_outputs), design.rows.root[None]
         self.scan_work, self.column_work = n_outputs * design.scan_work, design.column_work
 
     def correlate(self, dual: Array) -> Array:
-        design, outputs = self._design, dual.reshape(self._n_outputs, -1)
-        result = np.empty((self._n_outputs, len(self.norms) // self._n_outputs))
-        if self._intercept:
-            result[:, -1] = outputs @ design.rows.root
-        for own, output in zip(result, outputs, strict=True):
-            own[: len(design.usable)] = design.correlate(output)
-        return result.ravel()
+        parts = []
+        for output in dual.reshape(self._n_outputs, -1):
+            parts.append(self._design.correlate(output))
+            if self._intercept:
+                parts.append(self._ones @ output)
+        return np.concatenate(parts)
 
     def held_columns(self, index: Index) -> Columns:
         if index[-1] < len(self._design.usable):
             return self._design.held_columns(index)
-        ones = Columns(self._design.rows.root[None])
+        ones = Columns(self._ones)
         if len(index) == 1:
             return ones
         return self._design.held_columns(index[:-1]).take(

@@ -4,8 +4,6 @@ A column that mostly takes one value is stored as its differences from that valu
 dummies that have been standardised.
 """
 
-from functools import partial
-
 import numpy as np
 from scipy import sparse
 
@@ -44,18 +42,28 @@ def differences(X: Matrix, rows: Rows, columns: Index, common: Array) -> tuple[A
     """Return X[rows, columns] - common, as the values, rows and starts of a CSC matrix."""
     if sparse.issparse(X):
         return _stored_entries(X, rows, columns)
-    parts = split_range(rows.count, 1 + rows.count * len(columns) // _BLOCK_SIZE)
-    blocks = map_parts(partial(_uncommon_block, X, rows.index, columns, common), parts)
-    matrix = (sparse.vstack(blocks, "csr") if len(blocks) > 1 else blocks[0]).tocsc()
+    n_parts = 1 + rows.count * len(columns) // _BLOCK_SIZE
+    if X.flags.f_contiguous:
+        blocks = map_parts(
+            lambda at: _uncommon_block(X.T, columns[at], rows.index, common[at], by_row=True),
+            split_range(len(columns), n_parts),
+        )
+        matrix = sparse.vstack(blocks, "csr").T
+    else:
+        blocks = map_parts(
+            lambda at: _uncommon_block(X, rows.index[at], columns, common, by_row=False),
+            split_range(rows.count, n_parts),
+        )
+        matrix = sparse.vstack(blocks, "csr").tocsc()
     return matrix.data, matrix.indices, matrix.indptr
 
 
-def _uncommon_block(X: Array, rows: Index, columns: Index, common: Array, part: slice) -> Matrix:
-    rows = rows[part]
+def _uncommon_block(X: Array, rows: Index, columns: Index, common: Array, by_row: bool) -> Matrix:
     if X.dtype != np.float64:
         X = X[rows[:, None], columns].astype(float)
         rows, columns = (np.arange(size, dtype=np.intp) for size in X.shape)
-    return sparse.csr_matrix(uncommon_entries(X, rows, columns, common), (len(rows), len(columns)))
+    entries = uncommon_entries(X, rows, columns, common, by_row)
+    return sparse.csr_matrix(entries, (len(rows), len(columns)))
 
 
 def _stored_entries(X: Matrix, rows: Rows, columns: Index) -> tuple[Array, ...]:

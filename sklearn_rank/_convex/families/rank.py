@@ -49,13 +49,16 @@ class Rank(Family):
         self._values, self._mean = values, self.rows.mean(values)
         self.response = self.rows.root * (values - self._mean)
         self._removed = self.y - self.offset - values
+        self._any_narrowed = bool(self._narrowed.any())
+        removed = self.rows.root * self._removed
+        self._hidden_loss = self.loss.value_at(removed) if self._any_narrowed else 0.0
         if np.abs(values).max() > self._limit:
             clipped = self.rows.root * np.clip(values, -self._limit, self._limit)
             share = self.loss.value_at(clipped) / self.loss.value_at(self.response)
             self.relevant_share = max(share, 1e-3)
 
     def revise(self, residual: Array) -> bool:
-        if not self._narrowed.any():
+        if not self._any_narrowed:
             return False
         ordered = (residual / self.rows.root)[self._order]
         room = np.minimum.accumulate(ordered[::-1])[-2::-1] - np.maximum.accumulate(ordered)[:-1]
@@ -72,7 +75,7 @@ class Rank(Family):
         return self._values
 
     def hidden_loss(self) -> float:
-        return self.loss.value_at(self.rows.root * self._removed) if self._narrowed.any() else 0.0
+        return self._hidden_loss
 
     def intercept_and_errors(self, residual: Array) -> tuple[float, Array]:
         errors = residual / self.rows.root + self._removed

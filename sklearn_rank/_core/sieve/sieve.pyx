@@ -45,13 +45,15 @@ cdef double ROUGH_SHARE = 0.35
 # to this share of its size. It then lasts for several levels, and so do the solver's factors.
 cdef double LOOK_AHEAD = 0.6
 cdef double LOOK_AHEAD_ROOM = 0.4
-# A tall design within these sizes is held whole, which spares every check.
-cdef Py_ssize_t FEW_COLUMNS = 32
-cdef double FEW_ENTRIES = 2e6
+# A design is held whole, which spares every check, if it has this many rows a column and a check
+# costs no more than this for each row, nor this in all.
+cdef Py_ssize_t TALL = 8
+cdef double FEW_PER_ROW = 200
+cdef double FEW_IN_ALL = 2e7
 # On a working set this small, further digits cost next to nothing. Along a path they add up, so
 # there the rows must be few as well.
 cdef Py_ssize_t POLISH_ENTRIES = 5000
-cdef Py_ssize_t PATH_POLISH_ROWS = 200
+cdef Py_ssize_t PATH_POLISH_ROWS = 250
 cdef double POLISH_WORK = 2e6
 # Newton's method doubles a smooth loss's digits in a step, so a single fit of any size may spend
 # this share of its work on them.
@@ -90,7 +92,8 @@ cdef class Sieve:
         self.working_set = WorkingSet(design, loss.n_outputs)
         self.null_value, self.check_work = loss.value(response), design.scan_work
         self.holds_all = not mode or (
-            size <= min(FEW_COLUMNS, loss.n_samples // 4) and size * loss.n_samples <= FEW_ENTRIES
+            TALL * size <= loss.n_samples
+            and self.check_work <= min(FEW_PER_ROW * loss.n_samples, FEW_IN_ALL)
         )
 
     def solve(self, Penalty penalty, double alpha, Solver solver, double tol, max_iter, start=None):
@@ -304,6 +307,23 @@ cdef class Sieve:
             self.reduced.prune(tol)
             self.reduced.bound = bound
         self.take_coef()
+
+
+def extrapolate(older, newer, double share):
+    """Return the start that lies beyond a solution, by a share of its change from an older one."""
+    cdef const double[::1] before, after
+    cdef double[::1] out
+    cdef Py_ssize_t j, field
+    cdef double value
+    # The coefficients, the dual point and its correlation, which is linear in it.
+    fields = [np.empty_like(values) for values in newer[:3]]
+    for field in range(3):
+        before, after, out = older[field], newer[field], fields[field]
+        for j in range(out.shape[0]):
+            value = after[j] + share * (after[j] - before[j])
+            # A coefficient stops at 0.
+            out[j] = value if field or value * after[j] > 0 else 0.0
+    return Solution(*fields)
 
 
 cdef as_array(const double[::1] values):

@@ -88,7 +88,7 @@ cdef class ActiveSet(Solver):
                 add_gram(problem.columns.dense, True, flat)
                 mirror(&flat[0], m)
             return self.spend(n * m * (m / 12.0 + 1))
-        by_rows, ones = RowGram(problem.columns, problem.columns.root), np.ones(n)
+        by_rows, ones = RowGram(problem.columns), np.ones(n)
         with nogil:
             self.spend(by_rows.add(ones))
             by_rows.assemble(False, self.quadratic.gram)

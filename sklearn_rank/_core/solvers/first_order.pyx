@@ -1,4 +1,20 @@
-"""First-order solvers, which are the fastest while a problem is well conditioned."""
+"""First-order solvers, which are the fastest while a problem is well conditioned.
+
+Problem: minimise f(y - A b) + alpha * P(b), for a `radial` loss f.
+
+Coordinate descent, for a separable P. Update: set each b_j in turn to the exact minimiser given the
+others, which needs only A_j'r and r'r. Every few sweeps, try the affine mixture of the latest
+iterates whose moves cancel best (Bertrand and Massias, 2021, "Anderson acceleration of coordinate
+descent").
+
+Accelerated proximal gradient, for any other P (Beck and Teboulle, 2009, "A fast iterative
+shrinkage-thresholding algorithm for linear inverse problems"). Update: b+ = prox(z + t A'u), with u
+the gradient of f at z, and z+ = b+ + (m - 1) / m+ * (b+ - b), with m+ = (1 + sqrt(1 + 4 m^2)) / 2.
+Names: `ahead` is z, `momentum` is m, and t is `length` over each column's squared norm.
+
+Stop: on the problem's gap. Both hand over when finishing at their recent rate would cost more than
+a successor's whole solve.
+"""
 
 cimport cython
 from libc.math cimport copysign, fabs, log, sqrt
@@ -12,9 +28,19 @@ from .solver cimport Solver
 
 import numpy as np
 
-# Sweeps between two extrapolations.
+# These change only the speed.
+# Sweeps between two extrapolations, and the ridge that keeps an extrapolation finite.
 cdef Py_ssize_t DEPTH = 6
+cdef double MIXTURE_RIDGE = 1e-12
+# Gradient steps between two looks at the gap.
 cdef int GRADIENT_STEPS = 15
+# Each gradient step first tries this much more length, and then halves it this often at most.
+cdef double LENGTHENING = 1.1
+cdef int MAX_HALVINGS = 20
+# The weight of the past in the rate of progress.
+cdef double MEMORY = 0.5
+# The first iterations say little about that rate, so this share of a successor's cost is spent.
+cdef double TRIAL_SHARE = 0.15
 
 
 cdef class FirstOrder(Solver):
@@ -29,10 +55,9 @@ cdef class FirstOrder(Solver):
     cdef void judge(self, double gap_before, double work, Py_ssize_t nonzero) noexcept nogil:
         """Hand over when finishing at this rate would cost more than a successor's whole solve."""
         cdef double gap = self.problem.gap(), rival = self.alternative(self.problem, nonzero)
-        self.progress = 0.5 * self.progress + log(gap_before / gap)
-        self.recent_work = 0.5 * self.recent_work + work
-        # The first iterations say little about the rate.
-        if self.work - self.start_work > 0.15 * rival:
+        self.progress = MEMORY * self.progress + log(gap_before / gap)
+        self.recent_work = MEMORY * self.recent_work + work
+        if self.work - self.start_work > TRIAL_SHARE * rival:
             self.stalled = self.recent_work * log(gap / self.target) > rival * self.progress
 
 
@@ -47,13 +72,18 @@ cdef class CoordinateDescent(FirstOrder):
         return problem.penalty.separable and problem.loss.radial
 
     cdef int attach(self, Problem problem) except -1:
-        FirstOrder.attach(self, problem)
-        self.coef = np.array(problem.coef)
-        self.residual = np.array(problem.residual)
+        self.problem = problem
+        self.coef, self.residual = np.empty(problem.n_features), np.empty(problem.loss.size)
         self.extrapolated = np.empty(problem.n_features)
         self.iterates, self.moves = np.empty((2, DEPTH, problem.n_features))
         self.gram = np.empty(DEPTH * DEPTH)
         self.mixture = np.empty(DEPTH)
+        return self.resume()
+
+    cdef int resume(self) except -1:
+        FirstOrder.attach(self, self.problem)
+        copy(self.problem.coef, self.coef)
+        copy(self.problem.residual, self.residual)
         return 0
 
     cdef Py_ssize_t sweep(self, bint nonzero_only) except -1 nogil:
@@ -88,13 +118,19 @@ cdef class CoordinateDescent(FirstOrder):
         self.spend((visited + nonzero) * (self.problem.product_work / self.coef.shape[0] + 50))
         return nonzero
 
+    cdef void offer_iterate(self) noexcept nogil:
+        cdef double penalty = self.problem.alpha * self.problem.penalty.value(self.coef)
+        self.problem.offer_evaluated(
+            self.coef, self.residual, self.problem.loss.value(self.residual) + penalty
+        )
+
     cdef int extrapolate(self) except -1 nogil:
         """Offer the affine mixture of the recent iterates whose moves cancel best."""
         cdef Py_ssize_t j, k
         cdef double total = 0
         fill(self.gram, 0)
         add_gram(self.moves, True, self.gram)
-        if not cholesky(self.gram, DEPTH, 1e-12):
+        if not cholesky(self.gram, DEPTH, MIXTURE_RIDGE):
             return 0
         fill(self.mixture, 1)
         cholesky_solve(self.gram, DEPTH, self.mixture)
@@ -117,13 +153,15 @@ cdef class CoordinateDescent(FirstOrder):
             for j in range(self.problem.n_features):
                 self.iterates[k, j] = self.coef[j]
                 self.moves[k, j] = (self.coef[j] - self.moves[k, j]) * self.problem.norms[j]
-        self.problem.offer_coef(self.coef)
+        self.offer_iterate()
         self.extrapolate()
         copy(self.problem.coef, self.coef)
         copy(self.problem.residual, self.residual)
         self.sweep(True)
-        self.problem.offer_with_gradient(self.coef)
-        self.spend(self.problem.product_work * (1 + 3.0 * nonzero / self.problem.n_features))
+        self.offer_iterate()
+        self.problem.loss.gradient(self.residual, self.problem.trial_dual)
+        self.problem.offer_dual(self.problem.trial_dual)
+        self.spend(self.problem.product_work * (1 + <double> nonzero / self.problem.n_features))
         self.judge(before, self.work - work, nonzero)
         return 0
 
@@ -165,8 +203,8 @@ cdef class ProximalGradient(FirstOrder):
         cdef int _
         self.problem.loss.gradient(self.ahead_residual, self.dual)
         self.problem.correlate(self.dual, self.correlation)
-        self.length *= 1.1
-        for _ in range(20):
+        self.length *= LENGTHENING
+        for _ in range(MAX_HALVINGS):
             for j in range(m):
                 step = self.length / (self.scale[j] * self.scale[j])
                 self.point[j] = self.ahead[j] + step * self.correlation[j]

@@ -63,8 +63,8 @@ cdef class ProximalNewton(QuasiNewton):
         self.quadratic = Quadratic(m, min(m, problem.loss.size))
         self.everything = np.arange(m, dtype=np.intp)
         self.hessian_work = n * (m / 12.0 + 6) * m
-        if single and problem.columns.n_dense < m:
-            self.by_rows = RowGram(problem.columns, problem.columns.root)
+        if single:
+            self.by_rows = RowGram(problem.columns)
             self.hessian_work = n * self.by_rows.row_work + 8.0 * m * m
         self.hessian_work += m * m * (m / 50.0)
         return 0

@@ -40,7 +40,7 @@ import numpy as np
 
 # These change only the speed.
 # With fewer rows, too few pairs are within the width for the rounded loss to be smooth.
-cdef Py_ssize_t LEAST_ROWS = 200
+cdef Py_ssize_t LEAST_ROWS = 250
 # At a relative gap g, about this many times n^2 sqrt(g) pairs are within the width. The method
 # stops at the gap where they are as few as the nonzero features, or at once if that is above this.
 cdef double PAIRS_PER_ROOT_GAP = 0.7
@@ -55,6 +55,8 @@ cdef double WIDE = 0.07
 cdef double STALE_SHARE = 0.02
 cdef double STALE_FACTOR = 2
 cdef double UPDATE_FACTOR = 1.3
+# Within one solve, it is looked at again when the loss has fallen to this share.
+cdef double STALE_LOSS = 0.8
 # L is used once it costs less than this many steps, plus this many times the steps so far squared.
 cdef double EXACT_AT_ONCE = 0.35
 cdef double EXACT_GROWTH = 0.05
@@ -94,6 +96,7 @@ cdef class Rounding:
     def __init__(self, RankLoss loss):
         cdef Py_ssize_t n = loss.size
         self.loss, self.sorter, self.size = loss, Sorter(n), n
+        self.sorter.order[:] = loss.sorter.order
         self.low, self.high = np.empty(n + 1, dtype=np.intc), np.empty(n + 1, dtype=np.intc)
         # The keys are followed by some that no window reaches.
         self.root, self.key = np.ones(n), np.full(n + 4, np.nan)
@@ -244,6 +247,10 @@ cdef class RoundedRank(QuasiNewton):
     cdef RowGram by_rows
     cdef double[:, ::1] mean_gram, rows, scratch
     cdef double total_density
+    # The loss when the density was measured.
+    cdef double density_loss
+    # Whether `dual` is the gradient at the current width, as it was before the last move.
+    cdef bint same_loss
     # Whether the base is L.
     cdef bint exact
     # A factor on the width, lowered where ties make the roughness larger than predicted.
@@ -272,15 +279,11 @@ cdef class RoundedRank(QuasiNewton):
         self.caution = sqrt(self.caution)
         return 0
 
-    cdef int begin(self) except -1 nogil:
-        """Bring the diagonal base up to date with the residual."""
+    cdef int update_density(self) except -1 nogil:
+        """Bring the diagonal base up to date with the sorted residual, and start again from it."""
         cdef Py_ssize_t i, n_changed = 0
         cdef double old, new
-        self.rounding.sort(self.residual)
-        # An exact fit has no spread to take a width from.
-        if not self.rounding.value > 1e-12 * self.problem.null_value:
-            self.stalled = True
-            return 0
+        self.density_loss, self.same_loss = self.rounding.value, False
         self.total_density = self.rounding.densities(self.by_row)
         for i in range(self.density.shape[0]):
             old, new = self.density[i], self.by_row[i]
@@ -354,12 +357,16 @@ cdef class RoundedRank(QuasiNewton):
     cdef int step(self) except -1 nogil:
         cdef double reach = self.reachable_gap(), error
         cdef double wanted = max(self.target, reach, 1e-13) * self.problem.value
-        if reach > self.target and (self.problem.gap() <= reach or reach > LEAST_USEFUL_GAP):
-            self.stalled = True
-        elif not self.n_steps:
-            self.begin()
+        if not self.n_steps:
+            self.rounding.sort(self.residual)
+        # An exact fit has no spread to take a width from.
+        self.stalled = not self.rounding.value > 1e-12 * self.problem.null_value or (
+            reach > self.target and (self.problem.gap() <= reach or reach > LEAST_USEFUL_GAP)
+        )
         if self.stalled:
             return 0
+        if not self.n_steps or self.rounding.value < STALE_LOSS * self.density_loss:
+            self.update_density()
         self.update_model(self.width_for(wanted))
         self.find_direction()
         self.n_steps += 1
@@ -384,7 +391,8 @@ cdef class RoundedRank(QuasiNewton):
         """Set the gradient and the metric for a step at about this width."""
         cdef double step_work = 2 * self.problem.product_work + ROW_WORK * self.rounding.size
         # The gradient from the line search serves, unless the width has changed markedly.
-        cdef bint same_loss = self.n_steps and 0.8 < width / self.rounding.width < 1.25
+        cdef bint same_loss = self.same_loss and 0.8 < width / self.rounding.width < 1.25
+        self.same_loss = True
         if not same_loss:
             self.roughness = self.rounding.gradient(width, self.dual)
         self.problem.correlate(self.dual, self.correlation)
