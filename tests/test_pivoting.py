@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from cases import regression
+from numpy.testing import assert_allclose
 from oracles import conic_loss, minimum, rank_loss, rank_optimum
 
 import sklearn_rank as sr
@@ -66,10 +67,46 @@ def test_weighted_path_agrees_with_cvxpy(loss, twist, shape):
         assert objective.value == pytest.approx(best, rel=1e-6)
 
 
-def test_newton_takes_over_where_pivots_stall_on_ties():
-    X, y = regression(40, 30)
-    X, y = (X > 0).astype(float), np.sign(y.round())
-    assert_rank_path_agrees_with_highs(X, y)
+def tied(kind):
+    """Return data on which many residuals coincide at every vertex."""
+    X, y = regression(36, 50 if kind == "wide dummies" else 8)
+    if kind == "noiseless":
+        return X, X[:, :3].sum(axis=1)
+    if kind == "mostly zeros":
+        return X, np.maximum(y - np.quantile(y, 0.75), 0)
+    if kind == "factors":
+        return np.c_[np.eye(4)[np.arange(36) % 4], np.eye(3)[np.arange(36) % 3]], y.round()
+    return (X > 0).astype(float), np.sign(y.round())
+
+
+@pytest.mark.usefixtures("alone")
+@pytest.mark.parametrize(
+    "kind", ["dummies", "wide dummies", "factors", "mostly zeros", "noiseless"]
+)
+def test_ties_do_not_stall_the_simplex(kind):
+    assert_rank_path_agrees_with_highs(*tied(kind))
+
+
+@pytest.mark.usefixtures("alone")
+def test_the_simplex_leaves_no_trace_of_its_jitter():
+    X, y = tied("noiseless")
+    path = sr.rank_lasso_path(X, y, alphas=[0.1, 0.01])
+    assert_allclose(path.coefs[:3], 1, rtol=1e-13)
+    assert not path.coefs[3:].any()
+
+
+@pytest.mark.parametrize(
+    ("method", "model", "cause"),
+    [
+        (Simplex, sr.SqrtLasso(0.01), "Simplex cannot solve SqrtLoss"),
+        (Simplex, sr.RankLasso(0.01, penalty="slope"), "Simplex cannot solve RankLoss with"),
+        (ActiveSet, sr.RankLasso(0.01), "ActiveSet cannot solve RankLoss"),
+    ],
+)
+def test_a_solver_refuses_what_it_cannot_solve(monkeypatch, method, model, cause):
+    monkeypatch.setattr(solver_plans.SolverPlan, "build", lambda *_, **__: method())
+    with pytest.raises(TypeError, match=cause):
+        model.fit(*regression(30, 12))
 
 
 def test_warm_start_after_the_data_change():

@@ -7,6 +7,7 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -15,6 +16,8 @@ from oracles import conic_loss, minimum, recomputed_gap
 import sklearn_rank as sr
 from sklearn_rank.penalties import Clustered, Fused, SparseGroup
 
+# Many of these tables have a response that is mostly one value, which rightly draws this advice.
+pytestmark = pytest.mark.filterwarnings("ignore:Ties in y:UserWarning")
 seeded = settings(derandomize=True, database=None, deadline=None)
 ENTRIES = st.one_of(st.integers(-2, 2), st.integers(-5000, 5000).map(lambda k: k / 1000))
 UNITS = st.sampled_from([1, 1, 1e-8, 1e8])

@@ -61,11 +61,11 @@ def trimmed_least_squares(
     jac_sparsity: Any = None,
     max_nfev: int | None = None,
     verbose: int = 0,
+    *,
     args: tuple[Any, ...] = (),
     kwargs: dict[str, Any] | None = None,
     callback: Callable[..., Any] | None = None,
     workers: Callable[..., Any] | None = None,
-    *,
     support_fraction: float = 0.75,
     alpha: float = 0.0,
     penalty: Any = "l1",
@@ -80,7 +80,8 @@ def trimmed_least_squares(
 
         sum(sorted(fun(x)**2)[:h]) / (2 * h) + alpha * penalty(x)
 
-    It takes SciPy's arguments, in SciPy's order. See :doc:`/nonlinear`.
+    It takes SciPy's arguments, in SciPy's order; those from ``args`` on need a keyword.
+    See :doc:`/nonlinear`.
 
     Parameters
     ----------

@@ -24,7 +24,7 @@ Stopping rule
 Symbols
     dual: u     previous: the last u     ahead: w     violation: e     step: t     momentum: m
 
-    This is step S2 of Algorithm 2 in Bai and Li, "A Highly Efficient Adaptive-Sieving-Based
+    This is step S2 of Algorithm 2 in Bai and Li (2022), "A Highly Efficient Adaptive-Sieving-Based
     Algorithm for the High-Dimensional Rank Lasso Problem". They minimise the norm of e, their
     problem (13), by a quadratic programming solver.
 

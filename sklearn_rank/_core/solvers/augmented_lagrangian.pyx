@@ -27,8 +27,8 @@ Stopping rule
     duality gap, and the method ends when that gap meets its target (`Solver.run`).
 
 Symbols
-    Here                 Above    Bai and Li, "A Highly Efficient Adaptive-Sieving-Based Algorithm
-                                  for the High-Dimensional Rank Lasso Problem"
+    Here                 Above    Bai and Li (2022), "A Highly Efficient Adaptive-Sieving-Based
+                                  Algorithm for the High-Dimensional Rank Lasso Problem"
     point                b        the variable of (21), which Algorithm 5 solves for
     residual, coef       r, z     the minimisers of (19) and (20)
     loss_multiplier      u        the multipliers of (16), updated by (17b)

@@ -24,8 +24,9 @@ Stopping rule
     step promises. The method ends when the problem's gap meets its target (`Solver.run`).
 
 Symbols
-    Here               Above     Problem (4) and its dual in Sun, "A majorized proximal point dual
-                                 Newton algorithm for nonconvex statistical optimization problems"
+    Here               Above     Problem (4) and its dual in Sun (2019), "A majorized proximal
+                                 point dual Newton algorithm for nonconvex statistical
+                                 optimization problems"
     loss, penalty                h (of the fitted values), p
     point              u         -u
     coef               b         beta

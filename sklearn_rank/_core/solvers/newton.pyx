@@ -18,8 +18,8 @@ Stopping rule
     rounding leaves no descent direction, and after MAX_NEWTON_STEPS.
 
 Symbols
-    Here               Above      Algorithm SSN in Sun, "A majorized proximal point dual Newton
-                                  algorithm for nonconvex statistical optimization problems"
+    Here               Above      Algorithm SSN in Sun (2019), "A majorized proximal point dual
+                                  Newton algorithm for nonconvex statistical optimization problems"
     point              x          u^j
     lines, image       L, L x     X*, X* u^j
     gradient           g          grad phi(u^j)

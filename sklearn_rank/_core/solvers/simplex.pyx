@@ -1,425 +1,257 @@
 """The simplex method for the rank loss with a weighted L1 penalty.
 
-At a vertex, k "basic" features are fixed by k ties among the residuals, and the others are held
-where they are. A pivot frees one feature or cuts one cluster of ties, minimises along that edge
-through any number of kinks, and ends in a new tie or a new zero.
+Problem
+    Minimise f sum_{i < j} m_i m_j |r_i - r_j| + sum_j w_j |b_j|, with r = y - A b and the row
+    weights m. This is a linear program with a constraint for each pair of rows, but the pairs are
+    never formed: the order of the residuals stands for them all.
 
-The basis is kept as its inverse, with one line for each tied row: the change in the basic
-coefficients that raises the row's fitted value by 1 against its cluster, and keeps all other ties.
+    At a vertex, k basic features B are fixed by k ties among the residuals. The other features
+    are held where they are, which is 0 except after a start from a point that is no vertex.
+
+Update
+    1. The dual point is u = m s + e. A row's score s is f times the mass below it less the mass
+       above. The excess e sums to 0 in each cluster of ties, and solves A_B'u = w_B sign(b_B).
+    2. Choose an edge d on which the objective falls. Either free a held feature, at the rate
+       |A_j'u| - w_j, or cut a cluster into an upper and a lower part U and L, at the rate
+       sum_U e - f mass(U) mass(L). The greatest rate for a unit of |d| is preferred.
+    3. Follow the edge. The rate drops by 2 f m_i m_j |(A d)_i - (A d)_j| where two residuals cross,
+       and by 2 w_j |d_j| where a coefficient passes 0. Stop at the kink that uses it up.
+    4. That kink is a new tie or a new zero. A rank-one update keeps the basis's inverse.
+
+    Residuals that coincide by chance, as with a tied y or dummy columns, would let pivots go round
+    without moving. So the pivots see y plus a tiny jitter, and the problem is offered the same
+    vertex of the true y. The dual point does not depend on y, so the certificate is exact.
+
+Stopping rule
+    The vertex is optimal when no edge has a rate above rounding. After each batch of pivots it is
+    offered to the problem, and the method ends if the duality gap meets its target (`Solver.run`).
+    It hands over when it has cost several times what its successor is forecast to.
+
+Symbols
+    factor: f     mass: m     threshold: w     dual: u     direction: d     speed: A d
+
+    Columns are scaled to norm 1, and columns and residuals are freed of the roots of the row
+    weights. Passing many kinks in one pivot is the idea of Barrodale and Roberts's method for
+    least absolute deviations; the papers behind the other solvers have no counterpart.
+
+This module starts the method and reports from it. The pivots are in simplex_pivots.pyx, and the
+vertex in simplex_state.pyx.
+
+The constants below change only the speed: the duality gap decides when a problem is solved.
 """
 
 cimport cython
-from libc.math cimport INFINITY, copysign, fabs, hypot
+from libc.math cimport copysign, fabs, sqrt
+from libc.string cimport memcmp
 
-from ..blas cimport add_outer, axpy, copy, fill, norm, strided_product
+from ..blas cimport copy
 from ..losses.loss cimport Coordinate
-from ..problem cimport Problem
 from ..losses.rank cimport RankLoss
-from .simplex_state cimport Cut, Ranking
+from ..problem cimport Problem
+from .simplex_pivots cimport LOST, UNFINISHED, Feature, Outcome, Pivoting
+from .simplex_state cimport Basis, Ranking, add_multiple
 from .solver cimport Solver
 
 import numpy as np
 
 # With more rows, there are so many kinks between two solutions that Newton's method is faster.
-cdef Py_ssize_t MOST_ROWS = 256
+cdef Py_ssize_t MOST_ROWS = 400
 # The most work to spend, as a multiple of the successors' forecast.
 cdef double BUDGET = 3
-# A rate below this share of the dual point's norm is rounding.
-cdef double ROUNDING = 1e-14
-# Work per row of a pivot's passes over the ranking, and of one crossing in its line search.
-cdef double ROW_WORK = 50
-cdef double CROSSING_WORK = 200
+# The first batch has this many pivots, and one more for every two basic features. Later ones are
+# twice as long. An offer costs a few pivots, and may show that the gap is small enough.
+cdef Py_ssize_t FIRST_BATCH = 20
 
-
-cdef struct Feature:
-    # In the units of a column of norm 1. `sign` is the side of 0 that the coefficient counts as on.
-    Py_ssize_t index
-    double coef, threshold, sign
-    bint positive
-
+# The jitter's range, over the loss at 0: far above rounding, and far below the usual distances
+# between residuals, so that the optimal basis is also optimal without it.
+cdef double JITTER = 1e-8
+# A coefficient that shrinks to this share without the jitter owed its size to it, and is 0.
+cdef double JITTER_ONLY = 1e-4
+# The basis is kept if no coefficient of the new start is further from its vertex than this share
+# of the response. The sieve's pruning stays within that.
+cdef double SAME_POINT = 1e-6
 
 FEATURE = np.dtype(
-    [("index", "p"), ("coef", "d"), ("threshold", "d"), ("sign", "d"), ("positive", "i")],
+    [("index", "p"), *((name, "d") for name in ("coef", "threshold", "sign", "pull")),
+     ("positive", "i")],
     align=True,
 )
 
 
 @cython.final
-cdef class Simplex(Solver):
+cdef class Simplex(Pivoting):
     """Pivots are far cheaper than Newton steps, so from a nearby vertex this is the faster way."""
 
-    cdef Ranking ranking
-    cdef const double[::1] root
-    # The basic features come first. The rows are freed of the row weights.
-    cdef Feature[::1] features
-    cdef double[:, ::1] rows, inverse
-    cdef Py_ssize_t n_basic, n_tied
-    # The row of each line of `inverse`, and the line of each row or -1.
-    cdef Py_ssize_t[::1] tied_row, line_of
-    cdef Py_ssize_t[::1] changed
-    # By row, by feature, and by line of `inverse`. dual = scores + excess, and `basic_correlation`
-    # is
-    # the basic features' product with the scores alone.
-    cdef double[::1] scores, dual, excess, speed
-    cdef double[::1] correlation, basic_correlation, direction, normal, coef
-    cdef double[::1] on_ties
-    # What the steepest held feature is thought to offer.
-    cdef double feature_steepness
-    # The work at which to give the problem up.
+    # Whether `ranking` and `basis` describe the vertex whose coefficients were last offered.
+    cdef bint at_vertex
+    # Those coefficients, in the problem's order and units, and their residual.
+    cdef double[::1] coef, residual
+    cdef double[::1] jitter
+    # The pivots in the next batch, and the work at which to give the problem up.
+    cdef Py_ssize_t batch
     cdef double last_work
 
     cdef bint accepts(self, Problem problem):
-        return problem.loss.size <= MOST_ROWS and problem.penalty.is_weighted_l1()
+        return (
+            isinstance(problem.loss, RankLoss) and problem.loss.size <= MOST_ROWS
+            and problem.penalty.is_weighted_l1()
+        )
 
     cdef int attach(self, Problem problem) except -1:
-        cdef RankLoss loss = problem.loss
-        cdef Py_ssize_t most = min(problem.n_features, loss.size)
-        basic = self.basis_at(problem)
+        cdef Problem last = self.problem
+        cdef const double[:, ::1] last_columns = self.columns if last is not None else None
         Solver.attach(self, problem)
-        self.root = loss.root
-        self.last_work = self.work + BUDGET * self.alternative(problem, most // 2)
-        if basic is None:
-            basic = np.empty(0, dtype=np.intp)
-            root = np.asarray(loss.root)
-            self.ranking = Ranking(problem.residual / root, root**2, loss.factor)
-            self.n_basic = self.n_tied = 0
-            self.tied_row, self.line_of, self.changed = np.full((3, loss.size), -1, dtype=np.intp)
-            self.scores, self.dual, self.excess, self.speed, self.on_ties = np.zeros((5, loss.size))
-        self.set_features(basic)
-        # A pivot holds one more basic feature for a moment.
-        inverse = np.empty((loss.size, most))
-        if self.n_basic:
-            inverse[:self.n_tied, :self.n_basic] = self.inverse[:self.n_tied, :self.n_basic]
-        self.inverse = inverse
+        if last is None or last.loss is not problem.loss or (
+            &last.response[0] != &problem.response[0]
+        ):
+            self.allocate_rows(problem.loss)
+        if problem is not last:
+            self.columns = problem.dense_columns()
+            self.renumber(last_columns)
+        self.last_work = self.work + BUDGET * self.alternative(
+            problem, min(problem.n_features, problem.loss.size) // 2
+        )
+        self.take_start()
+        self.batch = FIRST_BATCH + self.basis.n_columns // 2
         return 0
 
-    cdef basis_at(self, Problem problem):
-        """If a problem starts where the last one ended, return the basic features' new indices.
+    cdef int allocate_rows(self, RankLoss loss) except -1:
+        cdef Py_ssize_t i, n = loss.size
+        cdef double[:, ::1] work = np.empty((11, n))
+        cdef unsigned long long state = 0
+        self.row_gain, self.jitter, self.weighted_scores = work[0], work[1], work[2]
+        self.excess, self.dual, self.speed, self.residual = work[3], work[4], work[5], work[6]
+        self.column, self.score_correlation = work[7], work[8]
+        self.direction, self.shortfall = work[9], work[10]
+        for i in range(n):
+            self.row_gain[i] = 1 / loss.root[i]
+            # Knuth's linear congruential generator: any sequence without simple relations will do.
+            state = state * 6364136223846793005ULL + 1442695040888963407ULL
+            self.jitter[i] = JITTER * self.problem.null_value * ((state >> 11) / 2.0 ** 53)
+        self.ranking, self.basis = Ranking(np.square(loss.root), loss.factor), Basis(n)
+        self.at_vertex = False
+        return 0
 
-        Working sets are in ascending order, so the nonzero coefficients pair up.
+    cdef inline bint is_at(self, Py_ssize_t j, double coef) noexcept nogil:
+        """Whether the problem's best coefficient j is this one."""
+        return fabs(self.problem.coef[j] - coef) * self.problem.norms[j] <= (
+            SAME_POINT * self.problem.null_value * sqrt(self.problem.loss.size)
+        )
+
+    cdef int renumber(self, const double[:, ::1] last_columns) except -1:
+        """Carry the vertex over to a new working set, if that has the basic columns.
+
+        Working sets are in ascending order, so one pass finds them.
         """
-        cdef Py_ssize_t k
-        if self.ranking is None or &problem.response[0] != &self.problem.response[0]:
-            return None
-        old, new = np.asarray(self.coef), np.asarray(problem.coef)
-        basic = np.array([self.features[k].index for k in range(self.n_basic)], dtype=np.intp)
-        if not (old[basic].all() and np.array_equal(old[old != 0], new[new != 0])):
-            return None
-        return np.flatnonzero(new)[np.searchsorted(np.flatnonzero(old), basic)]
-
-    cdef set_features(self, basic):
-        cdef Problem problem = self.problem
-        cdef Py_ssize_t i, j, k, m = problem.n_features
-        cdef Coordinate penalty
-        cdef double gain
-        cdef const double[:, ::1] columns = problem.dense_columns()
-        rest = np.ones(m, dtype=bool)
-        rest[basic] = False
-        cdef const Py_ssize_t[::1] index = np.concatenate([basic, np.flatnonzero(rest)])
-        cdef const double[::1] row_gain = 1 / np.asarray(self.root)
-        self.features = np.empty(m, dtype=FEATURE)
-        self.rows = np.empty((problem.loss.size, m))
-        self.correlation, self.basic_correlation, self.direction, self.normal, self.coef = np.empty(
-            (5, m)
-        )
-        with nogil:
-            copy(problem.coef, self.coef)
-            for k in range(m):
-                j = index[k]
-                penalty, gain = problem.penalty.coordinate(j), 1 / problem.norms[j]
-                self.features[k] = Feature(
-                    j, problem.coef[j] * problem.norms[j], problem.alpha * penalty.threshold * gain,
-                    copysign(1, problem.coef[j]), penalty.positive,
-                )
-                for i in range(problem.loss.size):
-                    self.rows[i, k] = columns[j, i] * gain * row_gain[i]
-
-    cdef void times_inverse(self, bint transpose, const double* x, double* out) noexcept nogil:
-        strided_product(
-            &self.inverse[0, 0], self.n_tied, self.n_basic, self.inverse.shape[1], transpose, x, out
-        )
-
-    cdef void times_rows(
-        self, Py_ssize_t first, Py_ssize_t stop, bint transpose, const double* x, double* out
-    ) noexcept nogil:
-        """Multiply by the columns first:stop of `rows`."""
-        cdef Py_ssize_t n = self.rows.shape[0], m = self.rows.shape[1]
-        strided_product(&self.rows[0, 0] + first, n, stop - first, m, transpose, x, out)
-
-    cdef void follow_ties(self, const double* values, Py_ssize_t stride) noexcept nogil:
-        """Set `direction` to the basic coefficients that fit the values' differences in ties."""
-        cdef Py_ssize_t t
-        for t in range(self.n_tied):
-            self.on_ties[t] = values[self.tied_row[t] * stride]
-        self.times_inverse(True, &self.on_ties[0], &self.direction[0])
-
-    cdef void update_scores(self) noexcept nogil:
-        """Bring `scores` and `basic_correlation` up to date. A pivot changes few scores, if any."""
-        cdef Py_ssize_t i, k, count = 0
-        self.ranking.scores(self.dual)
-        for i in range(self.dual.shape[0]):
-            self.changed[count] = i
-            count += self.dual[i] != self.scores[i]
-        if 3 * count > self.dual.shape[0]:
-            self.times_rows(0, self.n_basic, True, &self.dual[0], &self.basic_correlation[0])
-        else:
+        cdef Py_ssize_t j = 0, k, old, m = self.problem.n_features, count = self.basis.n_columns
+        cdef size_t length = self.problem.loss.size * sizeof(double)
+        cdef Feature[::1] features = np.empty(m, dtype=FEATURE)
+        cdef double[::1] coef = np.zeros(m)
+        cdef Py_ssize_t[::1] place
+        if self.at_vertex:
+            # Each old feature's place in the basis. Held features follow the basic ones.
+            place = np.full(self.coef.shape[0], -1, dtype=np.intp)
             for k in range(count):
-                i = self.changed[k]
-                axpy(
-                    self.n_basic, self.dual[i] - self.scores[i], &self.rows[i, 0],
-                    &self.basic_correlation[0],
-                )
-        copy(self.dual, self.scores)
-
-    cdef void balance_dual(self, const double[::1] correlation) noexcept nogil:
-        """Shift the dual point within the clusters, so that the basic features are stationary."""
-        cdef Py_ssize_t k, t
-        for k in range(self.n_basic):
-            self.normal[k] = self.features[k].sign * self.features[k].threshold - correlation[k]
-        self.times_inverse(False, &self.normal[0], &self.on_ties[0])
-        for t in range(self.n_tied):
-            self.excess[self.tied_row[t]] = self.on_ties[t]
-            self.dual[self.tied_row[t]] += self.on_ties[t]
-
-    cdef inline double pull(self, Py_ssize_t k) noexcept nogil:
-        """The signed rate at which moving a held feature lowers the objective."""
-        cdef const Feature* feature = &self.features[k]
-        cdef double correlation = self.correlation[k]
-        if feature.coef != 0:
-            return correlation - feature.sign * feature.threshold
-        if feature.positive:
-            return max(correlation - feature.threshold, 0.0)
-        return copysign(max(fabs(correlation) - feature.threshold, 0.0), correlation)
-
-    cdef double choose_edge(self) noexcept nogil:
-        """Set `direction` to a steep edge, and return the rate of descent; 0 at the optimum."""
-        cdef Py_ssize_t k = 0
-        cdef double noise, steepness
-        cdef Cut cut
-        self.update_scores()
-        self.balance_dual(self.basic_correlation)
-        noise = ROUNDING * norm(self.dual)
-        steepness = self.steepest_cut(noise, &cut)
-        # Features seldom enter and are dear to price, so wait until they might beat the cuts.
-        self.feature_steepness *= 2
-        if steepness <= self.feature_steepness:
-            self.feature_steepness = self.steepest_feature(noise, &k)
-            if self.feature_steepness > steepness:
-                return self.free_feature(k)
-            self.feature_steepness = max(self.feature_steepness, 0.3 * steepness)
-        if not steepness:
-            return 0
-        self.aim_at(cut)
-        self.ranking.split(cut)
-        self.release(self.ranking.clusters[cut.position].head)
-        self.release(self.ranking.clusters[cut.position + 1].head)
-        return cut.rate
-
-    cdef void aim_at(self, Cut cut) noexcept nogil:
-        cdef Py_ssize_t _, row = self.ranking.clusters[cut.position].head
-        fill(self.direction[:self.n_basic], 0)
-        for _ in range(cut.count):
-            axpy(self.n_basic, -1, &self.inverse[self.line_of[row], 0], &self.direction[0])
-            row = self.ranking.following[row]
-
-    cdef double steepest_cut(self, double noise, Cut* best) noexcept nogil:
-        """Steepness is the rate of descent for a unit change in the coefficients."""
-        cdef Py_ssize_t k, count = self.ranking.find_cuts(self.excess)
-        cdef double steepest = 0, steepness
-        # Only cuts of a high rate are worth measuring.
-        for k in range(count):
-            noise = max(noise, 0.25 * self.ranking.cuts[k].rate)
-        for k in range(count):
-            if self.ranking.cuts[k].rate > noise:
-                self.aim_at(self.ranking.cuts[k])
-                steepness = self.ranking.cuts[k].rate / norm(self.direction[:self.n_basic])
-                if steepness > steepest:
-                    steepest, best[0] = steepness, self.ranking.cuts[k]
-        return steepest
-
-    cdef double steepest_feature(self, double noise, Py_ssize_t* best) noexcept nogil:
-        """Only the feature of greatest pull is measured. Leaves `direction` following it."""
-        cdef Py_ssize_t k, m = self.problem.n_features
-        cdef double rate = noise
-        self.times_rows(self.n_basic, m, True, &self.dual[0], &self.correlation[0] + self.n_basic)
-        for k in range(self.n_basic, m):
-            if fabs(self.pull(k)) > rate:
-                best[0], rate = k, fabs(self.pull(k))
-        if rate == noise or self.n_basic == self.inverse.shape[1]:
-            return 0
-        self.follow_ties(&self.rows[0, best[0]], m)
-        # Favoured, since a feature that enters late undoes the ties that were made without it.
-        return 1.5 * rate / hypot(1, norm(self.direction[:self.n_basic]))
-
-    cdef double free_feature(self, Py_ssize_t k) noexcept nogil:
-        cdef Py_ssize_t i, t, last = self.n_basic
-        cdef double pull = self.pull(k), sign = copysign(1, pull), correlation = 0
-        self.exchange(k, last)
-        for k in range(last):
-            self.direction[k] *= -sign
-        self.direction[last] = sign
-        if self.features[last].coef == 0:
-            self.features[last].sign = sign
-        for i in range(self.rows.shape[0]):
-            correlation += self.rows[i, last] * self.scores[i]
-        self.basic_correlation[last] = correlation
-        for t in range(self.n_tied):
-            self.inverse[t, last] = 0
-        self.n_basic += 1
-        return fabs(pull)
-
-    cdef void exchange(self, Py_ssize_t first, Py_ssize_t second) noexcept nogil:
-        cdef Py_ssize_t i
-        cdef double* row
-        self.features[first], self.features[second] = self.features[second], self.features[first]
-        for i in range(self.rows.shape[0]):
-            row = &self.rows[i, 0]
-            row[first], row[second] = row[second], row[first]
-
-    cdef void release(self, Py_ssize_t head) noexcept nogil:
-        """Drop the line of a cluster's head if it is now alone."""
-        cdef Py_ssize_t line = self.line_of[head]
-        if self.ranking.following[head] < 0:
-            self.n_tied -= 1
-            copy(self.inverse[self.n_tied, :self.n_basic], self.inverse[line, :self.n_basic])
-            self.tied_row[line] = self.tied_row[self.n_tied]
-            self.line_of[self.tied_row[line]] = line
-            self.line_of[head] = -1
-
-    cdef Py_ssize_t enlist(self, Py_ssize_t row) noexcept nogil:
-        """Return a row's line, which is new if the row was alone."""
-        if self.line_of[row] < 0:
-            fill(self.inverse[self.n_tied, :self.n_basic], 0)
-            self.tied_row[self.n_tied], self.line_of[row] = row, self.n_tied
-            self.n_tied += 1
-        return self.line_of[row]
-
-    cdef double next_zero(self, Py_ssize_t* which) noexcept nogil:
-        """Return when the first basic coefficient reaches 0."""
-        cdef Py_ssize_t k
-        cdef double time = INFINITY, closing, distance
-        for k in range(self.n_basic):
-            closing = -self.features[k].sign * self.direction[k]
-            distance = max(self.features[k].sign * self.features[k].coef, 0.0)
-            if distance < time * closing and closing > self.ranking.least_speed:
-                time, which[0] = distance / closing, k
-        return time
-
-    cdef int follow_edge(self, double rate) except -1 nogil:
-        """Pass kinks until the objective stops falling, and pivot there; 0 if it never does."""
-        cdef Py_ssize_t i, k = 0, position
-        cdef double zero_time
-        self.times_rows(0, self.n_basic, False, &self.direction[0], &self.speed[0])
-        for i in range(self.speed.shape[0]):
-            self.speed[i] = -self.speed[i]
-        self.ranking.launch(self.speed)
-        zero_time = self.next_zero(&k)
-        while min(zero_time, self.ranking.times[1]) < INFINITY and self.work < self.last_work:
-            self.spend(CROSSING_WORK)
-            if zero_time <= self.ranking.times[1]:
-                rate -= 2 * self.features[k].threshold * fabs(self.direction[k])
-                if rate <= 0 or self.features[k].positive:
-                    self.move(zero_time)
-                    self.hold_at_zero(k)
-                    return 1
-                self.features[k].sign = -self.features[k].sign
-                zero_time = self.next_zero(&k)
-            else:
-                position = self.ranking.next_meeting()
-                rate -= self.ranking.kink(position)
-                if rate <= 0:
-                    self.move(self.ranking.times[1])
-                    self.tie(position)
-                    return 1
-                self.ranking.cross(position)
+                place[self.features[k].index] = k
+            for old in range(place.shape[0]):
+                if place[old] < 0:
+                    continue
+                while j < m and (
+                    memcmp(&last_columns[old, 0], &self.columns[j, 0], length)
+                    or not self.is_at(j, self.coef[old])
+                ):
+                    if count < m:
+                        features[count].index = j
+                    j, count = j + 1, count + 1
+                if j == m or count > m:
+                    self.at_vertex = False
+                    break
+                features[place[old]] = self.features[place[old]]
+                features[place[old]].index, coef[j] = j, self.coef[old]
+                j += 1
+        if self.at_vertex:
+            for k in range(m - j):
+                features[count + k].index = j + k
+            for k in range(self.basis.n_columns, m):
+                features[k].coef = 0
+        self.features, self.coef = features, coef
         return 0
 
-    cdef void move(self, double time) noexcept nogil:
-        cdef Py_ssize_t k
-        self.ranking.land(time)
-        for k in range(self.n_basic):
-            self.features[k].coef += time * self.direction[k]
+    cdef void take_start(self) noexcept nogil:
+        """Stay at the vertex if the problem starts there. Else hold all features at its start."""
+        cdef Py_ssize_t i, j, k, m = self.problem.n_features
+        cdef Coordinate penalty
+        for j in range(m):
+            self.at_vertex &= self.is_at(j, self.coef[j])
+        if not self.at_vertex:
+            copy(self.problem.coef, self.coef)
+            for j in range(m):
+                self.features[j].index = j
+                self.features[j].coef = self.coef[j] * self.problem.norms[j]
+                self.features[j].sign = copysign(1, self.coef[j])
+            for i in range(self.residual.shape[0]):
+                self.residual[i] = self.problem.residual[i] * self.row_gain[i] + self.jitter[i]
+            self.ranking.reset(self.residual)
+            self.basis.n_columns = self.basis.n_lines = 0
+            self.correlate_scores()
+            self.at_vertex = True
+        for k in range(m):
+            j = self.features[k].index
+            penalty = self.problem.penalty.coordinate(j)
+            self.features[k].threshold = (
+                self.problem.alpha * penalty.threshold / self.problem.norms[j]
+            )
+            self.features[k].positive = penalty.positive
 
-    cdef void eliminate(self, double pivot) noexcept nogil:
-        """Mend the lines of `inverse`, which break the new constraint by `on_ties`."""
-        add_outer(
-            &self.inverse[0, 0], self.n_tied, self.n_basic, self.inverse.shape[1], -1 / pivot,
-            &self.on_ties[0], &self.direction[0],
-        )
-
-    cdef void hold_at_zero(self, Py_ssize_t k) noexcept nogil:
-        cdef Py_ssize_t t
-        for t in range(self.n_tied):
-            self.on_ties[t] = self.inverse[t, k]
-        self.eliminate(self.direction[k])
-        self.features[k].coef = 0
-        self.n_basic -= 1
-        self.exchange(k, self.n_basic)
-        self.basic_correlation[k] = self.basic_correlation[self.n_basic]
-        for t in range(self.n_tied):
-            self.inverse[t, k] = self.inverse[t, self.n_basic]
-
-    cdef void tie(self, Py_ssize_t position) noexcept nogil:
-        cdef Py_ssize_t lower = self.ranking.clusters[position].head, k
-        cdef Py_ssize_t upper = self.ranking.clusters[position + 1].head
-        cdef Py_ssize_t lower_line = self.enlist(lower), upper_line = self.enlist(upper)
-        self.ranking.merge(position)
-        for k in range(self.n_basic):
-            self.normal[k] = self.rows[lower, k] - self.rows[upper, k]
-        self.times_inverse(False, &self.normal[0], &self.on_ties[0])
-        self.on_ties[lower_line] -= 1
-        self.on_ties[upper_line] += 1
-        self.eliminate(self.speed[upper] - self.speed[lower])
+    cdef int step(self) except -1 nogil:
+        # An interruption can leave a pivot half done.
+        self.at_vertex = False
+        cdef Outcome outcome = self.walk(self.batch)
+        self.batch = 2 * FIRST_BATCH + self.basis.n_columns
+        self.offer()
+        self.at_vertex = outcome != LOST
+        self.stalled = outcome != UNFINISHED or self.work > self.last_work
+        return 0
 
     cdef int offer(self) except -1 nogil:
-        """Offer the vertex and its dual point, after a round of refinement against drift."""
-        cdef Py_ssize_t _, i, k, n = self.speed.shape[0]
-        self.measure()
-        self.follow_ties(&self.speed[0], 1)
-        for k in range(self.n_basic):
-            self.features[k].coef += self.direction[k]
-            if self.features[k].sign * self.features[k].coef < 0:
-                self.features[k].coef = 0
-        self.measure()
-        self.ranking.set_levels(self.speed)
-        self.ranking.scores(self.dual)
-        for _ in range(2):
-            self.times_rows(0, self.n_basic, True, &self.dual[0], &self.correlation[0])
-            self.balance_dual(self.correlation)
-        for i in range(n):
-            self.dual[i] /= self.root[i]
-        self.problem.offer_coef(self.coef)
-        return self.problem.offer_dual(self.dual)
-
-    cdef void measure(self) noexcept nogil:
-        """Set `coef`, and put its unweighted residual in `speed`."""
-        cdef Py_ssize_t i, j, k
+        """Offer the vertex and its dual point, and clear the drift of the updates."""
+        cdef Py_ssize_t k, j
         for k in range(self.problem.n_features):
             j = self.features[k].index
             self.coef[j] = self.features[k].coef / self.problem.norms[j]
-        copy(self.problem.response, self.speed)
-        self.problem.add_product(self.coef, -1, self.speed)
-        for i in range(self.speed.shape[0]):
-            self.speed[i] /= self.root[i]
+        copy(self.problem.response, self.residual)
+        self.problem.add_product(self.coef, -1, self.residual)
+        self.offer_without_jitter()
+        self.find_dual()
+        return self.problem.offer_dual(self.dual)
 
-    cdef int step(self) except -1 nogil:
-        cdef Py_ssize_t _, k, n = self.dual.shape[0], m = self.problem.n_features
-        cdef double rate = 0, value = self.problem.value
-        cdef bint broken = False
-        # Updates drift, so start from a full product.
-        fill(self.scores, INFINITY)
-        self.feature_steepness = INFINITY
-        for _ in range(20 + self.n_basic // 2):
-            rate = self.choose_edge()
-            broken = rate and not self.follow_edge(rate)
-            k = self.n_basic
-            self.spend(n * (m / 4.0 + k / 2.0 + ROW_WORK) + 2.0 * k * k)
-            if broken or not rate:
-                break
-        self.offer()
-        # Among residuals that coincide by chance, pivots can go on for ever without moving.
-        self.stalled = broken or not rate or not self.problem.value < value
-        if broken:
-            with gil:
-                self.ranking = None
-        return 0
+    cdef void offer_without_jitter(self) noexcept nogil:
+        """From `coef` and its `residual`, make the ties exact: for the true y, and with jitter."""
+        cdef Py_ssize_t i, j, k, n = self.residual.shape[0]
+        cdef double exact
+        cdef Feature* feature
+        for i in range(n):
+            self.column[i] = self.residual[i] * self.row_gain[i]
+        self.basis.follow_ties(self.ranking, &self.column[0], &self.direction[0])
+        for k in range(self.basis.n_columns):
+            feature = &self.features[k]
+            exact = feature.coef + self.direction[k]
+            if feature.sign * exact <= JITTER_ONLY * fabs(self.direction[k]):
+                exact, self.direction[k] = 0, -feature.coef
+            j = feature.index
+            self.coef[j] = exact / self.problem.norms[j]
+        self.basis.times_rows(False, &self.direction[0], &self.speed[0])
+        for i in range(n):
+            self.residual[i] -= self.speed[i] / self.row_gain[i]
+            self.column[i] += self.jitter[i]
+        self.problem.offer_evaluated(
+            self.coef, self.residual,
+            self.problem.loss.value(self.residual)
+            + self.problem.alpha * self.problem.penalty.value(self.coef),
+        )
+        self.basis.follow_ties(self.ranking, &self.column[0], &self.direction[0])
+        self.basis.times_rows(False, &self.direction[0], &self.speed[0])
+        add_multiple(n, -1, &self.speed[0], &self.column[0])
+        for k in range(self.basis.n_columns):
+            self.features[k].coef += self.direction[k]
+        self.ranking.refresh(self.column)
