@@ -1,7 +1,8 @@
 """Descent under a concave penalty, by a sequence of weighted L1 problems.
 
 Each step replaces the penalty by its tangent in abs(b) at the current point. The tangent lies above
-the penalty, so whatever lowers the tangent problem lowers the objective.
+the penalty, so whatever lowers the tangent problem lowers the objective. The descent ends when a
+step gains almost nothing.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,11 @@ from .._utils.typing import Array
 from ..penalties import _Concave
 
 Point = TypeVar("Point")
+
+# These change the answer, within its tolerance. The steps converge only linearly, so the last gain
+# must be a small share of `tol`. A relative gain below the second constant is rounding.
+_GAIN_SHARE = 0.01
+_ROUNDING = 1e-13
 
 
 @dataclass
@@ -47,7 +53,7 @@ def majorise(
         step = minimise(current, weights)
         history.append(step.before + alpha * constant)
         gain = 1 - step.after / step.before if step.before else 0.0
-        if gain <= max(tol / 100, 1e-13):
+        if gain <= max(_GAIN_SHARE * tol, _ROUNDING):
             break
         following = step.point
     return current, history, step.gap + max(gain, 0.0)
