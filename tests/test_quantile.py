@@ -10,8 +10,12 @@ from sklearn.linear_model import QuantileRegressor
 from sklearn.model_selection import cross_val_score
 
 from sklearn_rank import QuantileLasso, QuantileLassoCV, quantile_lasso_path
+from sklearn_rank._convex.families.quantile import Quantile
+from sklearn_rank._convex.families.solver_plans import SolverPlan
 from sklearn_rank._core.losses.quantile import QuantileLoss
+from sklearn_rank._core.solvers.quantile_simplex import QuantileSimplex
 from sklearn_rank.datasets import make_toeplitz
+from sklearn_rank.penalties import L1
 
 QUANTILES = pytest.mark.parametrize("quantile", [0.1, 0.5, 0.9])
 
@@ -56,6 +60,37 @@ def test_objective_matches_scikit_learn(kind, fit_intercept, quantile):
     assert model.objective_ == pytest.approx(best, rel=1e-6)
     if fit_intercept and alpha:
         assert recomputed_gap(model, X, y) <= 1.01e-6
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_simplex_alone_solves_degenerate_problems(seed, monkeypatch):
+    monkeypatch.setattr(Quantile, "solvers", SolverPlan({"auto": (QuantileSimplex,)}))
+    rng = np.random.default_rng(seed)
+    n, p = rng.integers(3, 50), rng.integers(1, 70)
+    X, y = rng.integers(0, 3, (n, p)).astype(float), rng.integers(0, 4, n).astype(float)
+    X[:, -1] = X[:, 0]
+    weights, rows = rng.choice([0, 1, 1, 1, 1, 1, 2.5], p), rng.integers(1, 4, n)
+    quantile, positive, centred = rng.choice([0.05, 0.5, 0.75]), seed % 3 == 0, seed % 4 > 0
+    params = {"quantile": quantile, "fit_intercept": centred, "standardize": False, "tol": 1e-9}
+    penalty, alphas = L1(weights, positive), [0.1, 0.02, 0.001]
+    path = quantile_lasso_path(X, y, alphas=alphas, sample_weight=rows, penalty=penalty, **params)
+    coef, intercept = cp.Variable(p, nonneg=positive), cp.Variable()
+    errors = y - X @ coef - centred * intercept
+    loss = rows @ cp.maximum(quantile * errors, (quantile - 1) * errors) / rows.sum()
+    for k, alpha in enumerate(path.alphas):
+        objective = loss + alpha * weights @ cp.abs(coef)
+        best = minimum(objective)
+        coef.value, intercept.value = path.coefs[:, k], path.intercepts[k]
+        assert objective.value == pytest.approx(best, abs=1e-8)
+
+
+def test_nearly_collinear_columns_converge():
+    rng = np.random.default_rng(0)
+    X = np.vander(rng.random(120), 10)[:, :-1]
+    y, basis = rng.standard_normal(120), np.linalg.qr(X - X.mean(axis=0))[0]
+    peer = QuantileRegressor(quantile=0.8, alpha=0).fit(basis, y)
+    best = pinball_loss(y - peer.predict(basis), 0.8)
+    assert l1_objective(QuantileLasso(0, quantile=0.8).fit(X, y), X, y) == pytest.approx(best)
 
 
 @QUANTILES

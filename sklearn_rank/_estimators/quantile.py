@@ -9,10 +9,12 @@ from .._convex.families.quantile import Quantile
 from .._convex.task import ConvexTask
 from .._data.checks import Data
 from .._path import Path
+from .._task import Fit, Task
 from .._utils.rules import Rule, number, one_of
 from .._utils.typing import Array, Matrix, Seed
 from . import held_out
 from .base import Regressor
+from .cautions import Tried
 from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
@@ -31,8 +33,26 @@ class _PinballLoss(held_out.RowMean):
         return np.maximum(self.quantile * errors, (self.quantile - 1) * errors)
 
 
+class QuantileModel(Regressor):
+    """What the quantile loss's estimators share."""
+
+    quantile: float
+    _rules: ClassVar[dict[str, Rule]] = {
+        "quantile": number(0, 1, above=True, below=True),
+        "solver": one_of(*Quantile.solvers.relays),
+    }
+
+    def _task(self, data: Data) -> ConvexTask:
+        return convex_task(self, partial(Quantile, quantile=self.quantile), data)
+
+    def _warn_of_traps(self, task: Task, fit: Fit, data: Data, tried: Tried) -> None:
+        """At a level of the user's own, a quantile that falls on a tie is an ordinary answer."""
+        if not tried.by_user:
+            super()._warn_of_traps(task, fit, data, tried)
+
+
 @documented
-class QuantileLasso(Regressor, SingleLevel):
+class QuantileLasso(QuantileModel, SingleLevel):
     """Sparse regression for a quantile of the response, with a level that needs no tuning.
 
     With ``r = y - intercept - X @ coef`` and ``q = quantile``, it minimises::
@@ -56,7 +76,8 @@ class QuantileLasso(Regressor, SingleLevel):
         The quantile that the automatic level is based on.
     {simulation}
     solver : {"auto", "alm", "ppdna"}, default="auto"
-        The augmented Lagrangian method, or the slower dual Newton method.
+        The augmented Lagrangian method, or the slower dual Newton method. ``"auto"`` takes the
+        former, or the simplex method for a weighted L1 penalty on a small working set.
     {control}
 
     Attributes
@@ -77,11 +98,6 @@ class QuantileLasso(Regressor, SingleLevel):
     >>> model.coef_.nonzero()[0].tolist(), round(float((y < model.predict(X)).mean()), 1)
     ([0, 1, 2], 0.9)
     """
-
-    _rules: ClassVar[dict[str, Rule]] = {
-        "quantile": number(0, 1, above=True, below=True),
-        "solver": one_of(*Quantile.solvers.relays),
-    }
 
     def __init__(
         self,
@@ -120,12 +136,9 @@ class QuantileLasso(Regressor, SingleLevel):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, partial(Quantile, quantile=self.quantile), data)
-
 
 @documented
-class QuantileLassoCV(Regressor, CrossValidated):
+class QuantileLassoCV(QuantileModel, CrossValidated):
     """:class:`QuantileLasso` at the level with the least held-out pinball loss.
 
     Parameters
@@ -155,7 +168,6 @@ class QuantileLassoCV(Regressor, CrossValidated):
     """
 
     _single_level_type = QuantileLasso
-    _rules = QuantileLasso._rules
 
     def __init__(
         self,
@@ -193,9 +205,6 @@ class QuantileLassoCV(Regressor, CrossValidated):
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
-
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, partial(Quantile, quantile=self.quantile), data)
 
     def _held_out_error(self) -> held_out.HeldOutError:
         return _PinballLoss(self.quantile)

@@ -1,11 +1,14 @@
 """The quantile loss."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import ndtri
 
 from ..._core.losses.quantile import QuantileLoss
 from ..._core.solvers.augmented_lagrangian import AugmentedLagrangian
 from ..._core.solvers.dual_newton import DualNewton
+from ..._core.solvers.quantile_simplex import QuantileSimplex
 from ..._utils.statistics import Rows
 from ..._utils.typing import Array
 from .family import Family
@@ -18,6 +21,11 @@ _FARTHEST = 30
 # Clipping is undone, by the second factor, if a fit comes within the first share of a clipped row.
 _LEAST_ROOM = 0.25
 _RELEASE = 100
+
+# These change only speed and memory. The simplex method goes first while its tableau has at most
+# so many entries, which is more from a warm start, since that needs few pivots. It also finishes
+# what the augmented Lagrangian method cannot, such as fits on nearly collinear columns.
+_COLD_TABLEAU, _WARM_TABLEAU, _LARGEST_TABLEAU = 1.5e5, 1e6, 2e7
 
 
 class QuantileSigns(NullLaw):
@@ -44,11 +52,17 @@ class Quantile(Family):
 
     solvers = SolverPlan(
         {
-            "auto": (AugmentedLagrangian, DualNewton),
+            "auto": (
+                partial(QuantileSimplex, _COLD_TABLEAU),
+                AugmentedLagrangian,
+                partial(QuantileSimplex, _LARGEST_TABLEAU),
+                DualNewton,
+            ),
             "alm": (AugmentedLagrangian,),
             # The dual method can stall on many ties, so it is never left on its own.
             "ppdna": (DualNewton, AugmentedLagrangian),
-        }
+        },
+        when_warm=(partial(QuantileSimplex, _WARM_TABLEAU),),
     )
     interpolates = True
 

@@ -26,9 +26,9 @@ cdef int MAX_ROOT_STEPS = 100
 
 @cython.final
 cdef class QuantileLoss(Loss):
-    cdef const double[::1] root
-    cdef double quantile
-    cdef bint centred
+    cdef readonly const double[::1] root
+    cdef readonly double quantile
+    cdef readonly bint centred
     # v less its quantile, by row; and values with their weights, in any order.
     cdef double[::1] excess, values, weights
 
@@ -86,6 +86,10 @@ cdef class QuantileLoss(Loss):
             for i in range(self.size):
                 self.excess[i] -= intercept
         return intercept
+
+    def intercept_at(self, const double[::1] residual):
+        """Return the least intercept that minimises the loss."""
+        return self.set_excess(residual)
 
     cdef double value(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t i
