@@ -1,6 +1,5 @@
 """Confidence intervals and p-values for single coefficients."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +16,7 @@ from ._estimators.rank import RankLasso, RankLassoCV
 from ._estimators.sqrt import SqrtLasso, SqrtLassoCV
 from ._utils import rules
 from ._utils.features import Features
+from ._utils.progress import warn
 from ._utils.threads import jobs, single_threaded_blas, split_range
 from ._utils.typing import Array, Index, Matrix
 
@@ -168,10 +168,9 @@ def confidence_intervals(
         "redundant columns, and one category of each factor (OneHotEncoder(drop='first')).",
     )
     if debiaser.tied_share > _MOST_TIED:
-        warnings.warn(
+        warn(
             f"{debiaser.tied_share:.0%} of the pairs of residuals are tied, so rank intervals "
-            "may be too narrow. If y takes few values, use the intervals of SqrtLasso.",
-            stacklevel=2,
+            "may be too narrow. If y takes few values, use the intervals of SqrtLasso."
         )
     half = stdtrit(freedom, (1 + confidence) / 2) * std_error
     p_value = 2 * stdtr(freedom, -np.abs(estimate) / std_error)
@@ -232,7 +231,7 @@ def _results(debiaser: Debiaser, wanted: Index, n_jobs: int | None) -> Array:
 
 def _warn_of(names: Array, reason: str) -> None:
     if len(names):
-        warnings.warn(f"The intervals of {names.tolist()} are NaN: {reason}", stacklevel=3)
+        warn(f"The intervals of {names.tolist()} are NaN: {reason}")
 
 
 def _holm(p_value: Array) -> Array:

@@ -4,7 +4,8 @@ With few features they are those of the unpenalised fit. With many, for feature 
 
 1. Select the support S by a tuning-free SCAD fit, less its doubtful features. Refit on S and j
    without a penalty.
-2. Select the features that predict column j, by a tuning-free square-root lasso.
+2. Select the features that predict column j, by a tuning-free square-root lasso. If they
+   predict it almost exactly, as in spectra, add more by forward selection.
 3. Take a Newton step from the refit, along what S and those features leave of column j.
 
 A feature that the first step misses then biases the estimate only if the second misses it too.
@@ -34,6 +35,11 @@ _ROWS_PER_FEATURE = 3
 # selected for fitting the noise bias all estimates when the columns are correlated, and so do true
 # ones that are dropped. In simulations the two biases cancelled near this value.
 _LEAST_EVIDENCE = 2.5
+# Forward selection starts when less than this share of a column's sum of squares is left. The lasso
+# overlooks small differences between similar columns, and those then make up most of what is left.
+_LITTLE_LEFT = 0.05
+# A column of which less than this share is left has nothing to add but rounding.
+_NOTHING_LEFT = 1e-10
 # The residuals of an exact fit are below this share of the spread of y. No standard error is
 # smaller, or rounding errors would pass for effects.
 _ROUNDING = 1e-9
@@ -173,7 +179,11 @@ class Debiaser(ABC):
             SqrtLasso(self._alpha, penalty=L1(weights)), self._rows.on_all_rows(lines[position])
         )
         extra = np.setdiff1d(related, own, assume_unique=True)
-        wide = self._span(np.vstack([lines, self._lines(extra)]) if len(extra) else lines)
+        wide_lines = np.vstack([lines, self._lines(extra)])
+        wide = self._span(wide_lines)
+        if wide.identified[position] and wide.share_left(position) < _LITTLE_LEFT:
+            more = self._select_forward(feature, np.delete(wide_lines, position, axis=0))
+            wide = self._span(np.vstack([wide_lines, self._lines(more)]))
         if not wide.identified[position] or wide.freedom <= 0:
             return np.full(3, np.nan)
         is_shared = len(own) == len(self._support)
@@ -181,6 +191,31 @@ class Debiaser(ABC):
         result = self._solve(wide, sandwich, np.array([position]))[:, 0]
         result[0] += coef[position]
         return result
+
+    def _select_forward(self, feature: int, chosen: Array) -> Index:
+        """Add features while their partial correlation with this one is more than noise has."""
+        n, root, design = self._rows.count, self._rows.root, self.design
+        basis = self._span(chosen).basis * root
+
+        def remainder(column: int) -> Array:
+            """Return what the basis leaves of a column, with norm 1."""
+            values = design.columns(np.array([column], dtype=np.intp))[0]
+            for _ in range(2):
+                values -= (basis @ values) @ basis
+            return values / (np.linalg.norm(values) or 1)
+
+        left = n - sum(design.correlate(line) ** 2 for line in basis)
+        left[feature], added = 0, []
+        while 2 * len(basis) < n:
+            norms = np.sqrt(np.where(left > _NOTHING_LEFT * n, left, np.inf))
+            partial = np.abs(design.correlate(remainder(feature))) / norms
+            best = int(np.argmax(partial))
+            if partial[best] <= self._alpha * np.sqrt(n / (n - len(basis))):
+                break
+            added.append(best)
+            basis = np.vstack([basis, remainder(best)])
+            left -= design.correlate(basis[-1]) ** 2
+        return np.array(added, dtype=np.intp)
 
 
 class SquaresDebiaser(Debiaser):

@@ -57,6 +57,10 @@ class Span:
         squares = np.einsum("ki,ki->i", self.basis, self.basis)
         return self.rows.weights * (squares + self.centred / self.rows.count)
 
+    def share_left(self, position: int) -> float:
+        """Return the share of an identified column's sum of squares that the others leave."""
+        return float(1 / (self.rows.count * np.sum(self.coefficient_map()[position] ** 2)))
+
     def coefficient_map(self) -> Array:
         """Return the matrix from coefficients of the basis to coefficients of the columns."""
         result = np.zeros((len(self.identified), self.rank))
@@ -70,12 +74,14 @@ class Sandwich(ABC):
     # Minus the gradient in the predictions, and the variance of a typical entry of weight 1.
     scores: Array
     pooled_variance: float
+    # From 0 to 1, how far the fit has hidden each row's error by passing near it.
+    _masked: Array
     # The share of the pairs of residuals that are tied, where that harms the standard errors.
     tied_share = 0.0
 
     def __init__(self, span: Span) -> None:
         self.rows, self.freedom = span.rows, span.freedom
-        self._room = 1 - span.leverages()
+        self._leverages = span.leverages()
 
     @abstractmethod
     def curve(self, directions: Array) -> Array:
@@ -88,12 +94,11 @@ class Sandwich(ABC):
     def errors(self, directions: Array) -> tuple[Array, Array]:
         """Return the standard error along each direction, and its degrees of freedom.
 
-        A row that is fitted exactly shows nothing of its error, and is given the typical variance.
+        Where a row's share says little about its error, the typical variance stands in for it.
         """
-        exact = self._room < _EXACT_LEVERAGE
         sizes = (self.rows.weights * directions) ** 2
-        variance = np.sum(self.shares(directions)[:, ~exact] ** 2, axis=1)
-        variance += self.pooled_variance * sizes[:, exact].sum(axis=1)
+        variance = self.shares(directions) ** 2 @ (1 - self._masked)
+        variance += self.pooled_variance * (sizes @ self._masked)
         # Satterthwaite's count of the rows that the variance rests on: few, for a rare dummy.
         sizes /= sizes.sum(axis=1, keepdims=True)
         effective = 1 / np.einsum("ki,ki->k", sizes, sizes)
@@ -105,13 +110,15 @@ class SquaresSandwich(Sandwich):
         super().__init__(span)
         self.scores = self.rows.weights * residual
         self.pooled_variance = float(self.scores @ residual) / self.freedom
+        self._masked = (self._leverages > 1 - _EXACT_LEVERAGE).astype(float)
 
     def curve(self, directions: Array) -> Array:
         return directions * self.rows.weights
 
     def shares(self, directions: Array) -> Array:
         """A fit draws in its own rows, which this undoes (HC2, of MacKinnon and White)."""
-        return directions * (self.scores / np.sqrt(np.maximum(self._room, _EXACT_LEVERAGE)))
+        room = np.maximum(1 - self._leverages, _EXACT_LEVERAGE)
+        return directions * (self.scores / np.sqrt(room))
 
 
 class RankSandwich(Sandwich):
@@ -147,6 +154,8 @@ class RankSandwich(Sandwich):
         self._signs = self._signed_sums(totals)[0]
         self.scores = self.rows.weights * self._signs
         self.pooled_variance = n**2 / 3
+        # A row of more than the usual leverage is drawn towards the middle rank.
+        self._masked = np.minimum(self._leverages, 1) ** 2
 
     def _prefix_sums(self, values: Array) -> Array:
         sums = np.zeros((len(values), self.rows.count + 1))
@@ -167,7 +176,7 @@ class RankSandwich(Sandwich):
     def shares(self, directions: Array) -> Array:
         """A row acts through its own rank, and by moving the ranks of the others.
 
-        Ranks keep their spread however close the fit is, so they need no correction for leverage.
+        Ranks keep their spread however close the fit is, so they need no such correction as HC2.
         """
         others = self._signed_sums(self._prefix_sums(directions))
         return self.rows.weights * (self._signs * directions - others)
