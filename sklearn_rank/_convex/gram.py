@@ -131,7 +131,7 @@ class GramProblem(ConvexProblem):
             start = super().solve(kernel, alpha, start, (1 - 2 * _ROUNDING_SHARE) * tol)
             doubt = self._doubt(kernel, alpha, start, _ROUNDING_SHARE * max(tol, start.gap))
             if doubt < inf:
-                return start._replace(gap=min(start.gap + doubt, 1.0))
+                return start._replace(gap=min(start.gap + float(doubt), 1.0))
         return self._solve_on_rows(kernel, alpha, start, tol)
 
     def _doubt(self, kernel: Penalty, alpha: float, solution: Solution, allowed: float) -> float:

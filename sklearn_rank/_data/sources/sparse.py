@@ -13,6 +13,8 @@ from .source import LocalSource, recentred, wrapped_positions
 
 # These change only speed. A pass is split into two parts for each so many entries, up to a limit.
 _PART_ENTRIES, _MOST_PARTS = 2**19, 16
+# Starting a column takes as long as this many entries.
+_COLUMN_OVERHEAD = 15
 # SciPy adds terms one by one. Summing in blocks of this many rows keeps the rounding small.
 _GRAM_ROWS = 2**15
 # The cost of a Gram matrix in passes: for reordering the entries, and for each entry in a row.
@@ -29,9 +31,10 @@ class SparseSource(LocalSource):
             X.sum_duplicates()
         super().__init__(X)
         self.scan_work = 10.0 * (X.nnz + self.n_columns)
-        # Columns in parts of about equally many entries.
-        n_parts = min(max(X.nnz // _PART_ENTRIES * 2, 1), _MOST_PARTS)
-        cuts = np.searchsorted(X.indptr, np.arange(1, n_parts) * (X.nnz // n_parts))
+        # Columns in parts of about equal work.
+        work = X.indptr + _COLUMN_OVERHEAD * np.arange(self.n_columns + 1)
+        n_parts = min(max(work[-1] // _PART_ENTRIES * 2, 1), _MOST_PARTS)
+        cuts = np.searchsorted(work, np.arange(1, n_parts) * (work[-1] // n_parts))
         self._parts = list(starmap(slice, pairwise([0, *cuts.tolist(), self.n_columns])))
 
     @property
