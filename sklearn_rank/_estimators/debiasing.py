@@ -172,7 +172,7 @@ class Debiaser(ABC):
 
     def _debias(self, feature: int) -> Array:
         own = np.union1d(self._support, [feature])
-        lines, position = self._lines(own), np.searchsorted(own, feature)
+        lines, position = self._lines(own), int(np.searchsorted(own, feature))
         weights = self._open_weights.copy()
         weights[self.design.usable[feature]] = np.inf
         related = self._selected(
@@ -204,7 +204,9 @@ class Debiaser(ABC):
                 values -= (basis @ values) @ basis
             return values / (np.linalg.norm(values) or 1)
 
-        left = n - sum(design.correlate(line) ** 2 for line in basis)
+        left = np.full(len(design.usable), float(n))
+        for line in basis:
+            left -= design.correlate(line) ** 2
         left[feature], added = 0, []
         while 2 * len(basis) < n:
             norms = np.sqrt(np.where(left > _NOTHING_LEFT * n, left, np.inf))
