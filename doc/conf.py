@@ -13,7 +13,9 @@ extensions = [
 ]
 exclude_patterns = ["_build"]
 html_theme = "pydata_sphinx_theme"
-html_theme_options = {"header_links_before_dropdown": 8}
+# The pages are too many for the top bar, so the side bar lists them all.
+html_theme_options = {"navbar_center": []}
+html_sidebars = {"**": ["contents"]}
 html_show_sourcelink = False
 
 templates_path = ["_templates"]

@@ -3,7 +3,7 @@ Which variables matter, if each has several columns?
 ====================================================
 
 Each measurement of a car becomes a cubic spline of five columns. The group lasso keeps or drops
-a whole spline, and its level needs no tuning either.
+a whole spline, and its ``alpha`` needs no tuning either.
 """
 
 import matplotlib.pyplot as plt

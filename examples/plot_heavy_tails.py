@@ -16,7 +16,7 @@ from sklearn_rank import RankLasso
 
 X, y = load_diabetes(return_X_y=True)
 shares = np.array([0, 2, 5, 10, 15, 20])
-models = {"LassoCV": LassoCV(), "RankLasso": RankLasso(), "relaxed": RankLasso(relax=True)}
+models = [LassoCV(), RankLasso()]
 
 
 def held_out_error(model, share):
@@ -30,10 +30,11 @@ def held_out_error(model, share):
 
 # %%
 # The squared loss follows the bad rows. The rank loss sees only their order, so its error rises
-# slowly. ``relax=True`` undoes the shrinkage of the tuning-free level.
+# slowly.
 _, ax = plt.subplots(layout="constrained")
-for name, model in models.items():
-    ax.plot(shares, [held_out_error(model, share) for share in shares], "o-", label=name)
-ax.set(xlabel="% of responses multiplied by 10", ylabel="held-out mean absolute error", ylim=0)
+for model in models:
+    ax.plot(shares, [held_out_error(model, share) for share in shares], "o-", label=str(model))
+ax.set(xlabel="% of training responses multiplied by 10", xticks=shares)
+ax.set(ylabel="held-out absolute error", ylim=0)
 ax.legend()
 plt.show()

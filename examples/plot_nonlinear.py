@@ -3,7 +3,7 @@ Can a nonlinear model be trimmed?
 =================================
 
 The Belgian counts of international telephone calls grew about exponentially. From 1964 to 1969,
-and in parts of 1963 and 1970, minutes were recorded in place of calls (Rousseeuw and Leroy,
+and in parts of 1963 and 1970, minutes were recorded in place of calls (Rousseeuw and Leroy, 1987,
 "Robust Regression and Outlier Detection").
 """
 

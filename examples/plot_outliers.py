@@ -2,8 +2,8 @@
 Which rows are the outliers?
 ============================
 
-In the artificial data of Hawkins, Bradu and Kass, rows 1 to 14 lie far out in ``X``. Rows 1 to
-10 also have wrong responses, and they mask each other from most methods.
+In the artificial data of Hawkins, Bradu and Kass (1984), rows 1 to 14 lie far out in ``X``. Rows
+1 to 10 also have wrong responses, and they mask each other from most methods.
 """
 
 import matplotlib.pyplot as plt
@@ -18,12 +18,14 @@ trimmed = SparseLTS().fit(X, y)
 print(trimmed.summary())
 
 # %%
-# The rank loss does not resist outliers in ``X``: it follows the ten bad rows and blames the four
-# good ones. Trimming gets it right.
-_, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-for ax, model in zip(axes, [RankLasso(0).fit(X, y), trimmed], strict=True):
+# The plain rank loss does not resist outliers in ``X``: it follows the ten bad rows and blames the
+# four good ones. ``resist_leverage=True`` all but ignores the fourteen far rows, good and bad alike.
+# Trimming drops the rows that fit worst, and so tells the two kinds apart.
+models = [RankLasso(0).fit(X, y), RankLasso(0, resist_leverage=True).fit(X, y), trimmed]
+_, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
+for ax, model in zip(axes, models, strict=True):
+    ax.set_title(repr(model))
     OutlierDisplay.from_estimator(model, X, y, ax=ax)
-    ax.set_title(type(model).__name__)
 
 # %%
 # Apart from those ten rows, the errors have no heavy tail.

@@ -2,8 +2,9 @@
 What does the sieve save?
 =========================
 
-The solver works on a few columns, checks all of them, and adds those that should be in the
-model. The final check certifies the optimum of the whole problem.
+The solver works on a few columns, its working set. Then it checks all columns, and adds those that
+should be in the model. That is the sieve. Its last check proves the fit optimal for the whole
+problem, to within the printed gap.
 """
 
 import matplotlib.pyplot as plt

@@ -1,6 +1,8 @@
 """What summary() lists, and in which order."""
 
+import doctest
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,7 +18,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import sklearn_rank as sr
-from sklearn_rank._estimators.summary import summary
+from sklearn_rank import summary
 from sklearn_rank.penalties import SparseGroup, groups_from
 
 
@@ -142,3 +144,10 @@ def test_exact_fit_has_only_its_true_outliers():
     X, y = regression(noise_scale=0)
     y[:2] += 5
     assert cells(sr.RankLasso(0).fit(X, y).summary())["outliers"] == ["2"]
+
+
+def test_readme_shows_real_output():
+    readme = str(Path(__file__).parents[1] / "README.rst")
+    result = doctest.testfile(readme, module_relative=False, optionflags=doctest.ELLIPSIS)
+    assert result.attempted
+    assert not result.failed

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.checks import Data
 from .._task import Fit, Task
 from .._utils import rules
-from .._utils.statistics import Rows, log_probabilities, normal_scale
+from .._utils.statistics import Rows, log_probabilities
 from .._utils.typing import Array, Index
 from .choice import mean_scores
 from .pipelines import final_model, names_of_features
@@ -29,15 +29,14 @@ class _Text(str):
         return str(self)
 
 
-def _robust_r_squared(y: Array, errors: Array, scale: float, rows: Rows) -> float | None:
-    """Return 1 less the squared ratio of the residuals' robust scale to that of y."""
-    deviations = np.abs(y - rows.median(y))
-    if typical := rows.median(deviations):
-        return 1 - (scale / float(normal_scale(typical, 0.0))) ** 2
-    if not deviations.any():
-        return None
-    # Over half of y is one value, so medians see nothing. Compare mean deviations instead.
-    return 1 - (rows.mean(np.abs(errors - rows.median(errors))) / rows.mean(deviations)) ** 2
+def _robust_r_squared(y: Array, errors: Array, rows: Rows) -> float | None:
+    """Return 1 less the squared ratio of the residuals' median absolute deviation to that of y."""
+    before, after = (np.abs(values - rows.median(values)) for values in (y, errors))
+    # If over half of y is one value, medians see nothing, and means take over.
+    for average in (rows.median, rows.mean):
+        if spread := average(before):
+            return 1 - (average(after) / spread) ** 2
+    return None
 
 
 def _deviance_explained(labels: Array, scores: Array, rows: Rows) -> float | None:
@@ -56,7 +55,7 @@ def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
         scores = data.source.predict(fit.coef)[rows.index] + fit.intercept
         quality = _deviance_explained(y, scores, rows)
     else:
-        quality = _robust_r_squared(y, fit.errors, model.scale_, rows)
+        quality = _robust_r_squared(y, fit.errors, rows)
     return {"column_scales": task.column_scales(), "n_rows": rows.count, "quality": quality}
 
 

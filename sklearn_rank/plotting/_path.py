@@ -139,9 +139,11 @@ class PathDisplay(LevelDisplay):
             scales = np.tile(scales, len(model.classes_))
 
         automatic = None if X is None else _tuning_free_level(model, X, y, sample_weight)
-        marks = {"tuning-free level": automatic} if automatic else {}
+        marks = {}
         if fitted_level and not np.isclose(fitted_level, automatic or 0, atol=0):
             marks["fitted level"] = fitted_level
+        if automatic:
+            marks["tuning-free level"] = automatic
         display = cls(levels, coefs, names, marks, scales=scales, n_selected=n_selected)
         return display.plot(ax, max_labels=max_labels, standardize=standardize)
 
