@@ -19,7 +19,7 @@ print(trimmed.summary())
 
 # %%
 # The plain rank loss does not resist outliers in ``X``: it follows the ten bad rows and blames the
-# four good ones. ``resist_leverage=True`` all but ignores the fourteen far rows, good and bad alike.
+# four good ones. ``resist_leverage=True`` all but ignores the far rows, good and bad alike.
 # Trimming drops the rows that fit worst, and so tells the two kinds apart.
 models = [RankLasso(0).fit(X, y), RankLasso(0, resist_leverage=True).fit(X, y), trimmed]
 _, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")

@@ -75,8 +75,8 @@ plotting.PathDisplay.from_estimator(model, X, y, max_labels=8)
 # %%
 # Diagnostics
 # -----------
-# The running median of the residuals is about flat, so the logarithm suits these prices. The tails are
-# far heavier than normal, which is where the rank loss gains on least squares.
+# The running median of the residuals is about flat, so the logarithm suits these prices. The tails
+# are far heavier than normal, which is where the rank loss gains on least squares.
 _, axes = plt.subplots(1, 2, figsize=(10, 4.5), layout="constrained")
 plotting.ResidualDisplay.from_estimator(model, X, y, max_labels=6, ax=axes[0])
 plotting.OutlierDisplay.from_estimator(model, X, y, max_labels=6, ax=axes[1])

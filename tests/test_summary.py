@@ -79,6 +79,16 @@ def test_measure_of_fit_resists_outliers_and_ties():
     assert "robust R-squared" not in sr.RankLasso().fit(X, np.ones(60)).summary()
 
 
+def test_quantile_fit_is_judged_by_its_own_loss():
+    X, y = regression()
+    model = sr.QuantileLasso(0, quantile=0.9).fit(X, y)
+    constant = min(np.maximum(0.9 * (y - each), 0.1 * (each - y)).mean() for each in y)
+    rows = cells(model.summary())
+    assert rows["quantile"] == ["0.9"]
+    explained = 1 - model.objective_ / constant
+    assert float(rows["pinball D-squared"][0]) == pytest.approx(explained, abs=2e-3)
+
+
 def test_classifier_lists_each_class_and_the_deviance_explained():
     X, y = regression()
     labels = np.array(["low", "mid", "top"])[np.digitize(y, [-1, 1])]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import entr
 from sklearn.base import is_classifier
+from sklearn.metrics import d2_pinball_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.checks import Data
@@ -47,16 +48,24 @@ def _deviance_explained(labels: Array, scores: Array, rows: Rows) -> float | Non
     return 1 - loss / null_loss if null_loss else None
 
 
-def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
-    """Return what a report needs of the training data, which the model does not keep."""
-    rows = Rows(len(data.y), data.sample_weight)
+def _measure_of_fit(model: Any, fit: Fit, data: Data, rows: Rows) -> tuple[str, float | None]:
+    """Return the name and value of a measure that is 0 for a constant and 1 for a perfect fit."""
     y = data.y[rows.index]
     if is_classifier(model):
         scores = data.source.predict(fit.coef)[rows.index] + fit.intercept
-        quality = _deviance_explained(y, scores, rows)
-    else:
-        quality = _robust_r_squared(y, fit.errors, rows)
-    return {"column_scales": task.column_scales(), "n_rows": rows.count, "quality": quality}
+        return "deviance explained", _deviance_explained(y, scores, rows)
+    if hasattr(model, "quantile") and np.ptp(y):
+        # A quantile's fit does not try to make the residuals narrow, so judge it by its own loss.
+        options = {"alpha": model.quantile, "sample_weight": None if rows.uniform else rows.weights}
+        return "pinball D-squared", float(d2_pinball_score(y, y - fit.errors, **options))
+    return "robust R-squared", _robust_r_squared(y, fit.errors, rows)
+
+
+def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
+    """Return what a report needs of the training data, which the model does not keep."""
+    rows = Rows(len(data.y), data.sample_weight)
+    measure = _measure_of_fit(model, fit, data, rows)
+    return {"column_scales": task.column_scales(), "n_rows": rows.count, "measure_of_fit": measure}
 
 
 def stored_fact(model: Any, name: str) -> Any:
@@ -138,8 +147,8 @@ def _fit_facts(model: Any) -> dict[str, str]:
         # Most models of 0.1.0 kept only the count.
         count = model.outliers_.sum() if hasattr(model, "outliers_") else model._n_outliers
         facts["outliers"] = str(count)
-    if (quality := stored_fact(model, "quality")) is not None:
-        name = "deviance explained" if is_classifier(model) else "robust R-squared"
+    name, quality = stored_fact(model, "measure_of_fit") or ("", None)
+    if quality is not None:
         facts[name] = f"{round(quality, 3) + 0.0:.3f}"
     if hasattr(model, "cv_scores_"):
         score = mean_scores(model.cv_scores_)[np.argmin(np.abs(model.alphas_ - model.alpha_))]
