@@ -187,6 +187,23 @@ def test_default_grid_reaches_the_best_level(model, data):
 
 
 @strict
+@pytest.mark.parametrize(
+    "model",
+    [
+        sr.SievedLassoCV(),
+        sr.SievedLassoCV(penalty=ElasticNet(0)),
+        sr.SievedLogisticRegressionCV(),
+        sr.RankLassoCV(standardize=False),
+    ],
+    ids=name_of,
+)
+def test_grid_passes_the_plateau_before_a_small_column_enters(model):
+    X, y = regression(150, 5, coef=[0, 0, 0, 0, 3])
+    X = X * [1e5, 1e5, 1e5, 1, 1]
+    assert fitted(clone(model).set_params(alphas=10), X, y).score(X, target(model, y)) > 0.85
+
+
+@strict
 def test_grid_stays_where_the_score_has_levelled_off():
     X, y = regression(300, 3, noise="normal")
     model = sr.SievedLassoCV().fit(X, y)

@@ -1,4 +1,8 @@
-"""The least penalty within a bound on the error."""
+"""The least penalty within a bound on the error.
+
+The constraint becomes the loss max(rmse - bound, 0). That is an exact penalty: below some alpha the
+excess is 0, and the penalised fit solves the constrained problem. So alpha is lowered until then.
+"""
 
 import numpy as np
 
@@ -7,6 +11,14 @@ from .._task import Fit
 from .._utils.statistics import root_mean_square
 from .grid import zero_level
 from .problem import ConvexProblem
+
+# This changes the answer: a bound of 0 gives no unit to measure the excess in, so the unit is at
+# least this share of the spread of y.
+_LEAST_UNIT = 1e-3
+# These change only speed. Each attempt divides alpha by this factor.
+_LOWERING, _MOST_ATTEMPTS = 30, 8
+# An excess within this factor of the tolerance may be inaccuracy, which a finer solve removes.
+_NEAR_MISS = 1e3
 
 
 def noise_level(problem: ConvexProblem, alpha: float) -> float:
@@ -18,9 +30,7 @@ def noise_level(problem: ConvexProblem, alpha: float) -> float:
 
 
 def fit_within(problem: ConvexProblem, bound: float) -> Fit:
-    """Penalise the excess error: below some alpha the excess is 0, and the fit is exact."""
-    # A bound of 0 gives no unit to measure the excess in.
-    unit = max(bound, 1e-3 * root_mean_square(problem.family.response), 1e-300)
+    unit = max(bound, _LEAST_UNIT * root_mean_square(problem.family.response), 1e-300)
 
     def excess(solution: Solution) -> float:
         return (root_mean_square(solution.residual) - bound) / unit
@@ -31,11 +41,12 @@ def fit_within(problem: ConvexProblem, bound: float) -> Fit:
         # No penalty is below 0, so this is optimal. A relative gap could not say so.
         return problem.report(null._replace(objective=0.0, gap=max(excess(null), 0.0)), np.inf)
     alpha, solution = zero_level(problem), Solution(np.zeros(bounded.kernel.size))
-    for attempt in range(8):
-        alpha /= 30
+    for attempt in range(_MOST_ATTEMPTS):
+        alpha /= _LOWERING
         solution = bounded.solve(bounded.kernel, alpha, solution)
-        if slack < excess(solution) < 1e3 * slack:
-            solution = bounded.solve(bounded.kernel, alpha, solution, 1e-3 * problem.settings.tol)
+        if slack < excess(solution) < _NEAR_MISS * slack:
+            finer = problem.settings.tol / _NEAR_MISS
+            solution = bounded.solve(bounded.kernel, alpha, solution, finer)
         if excess(solution) <= slack:
             break
         if attempt == 1:

@@ -64,8 +64,8 @@ def constant_combination(source: Source, rows: Rows, allowed: Array) -> Array | 
 
 def absorb(coef: Array, intercept: Any, ones: Array, on_path: bool) -> tuple[Array, Any]:
     """Move an intercept into the columns that add up to 1. A path has a last axis of levels."""
-    level = np.expand_dims(intercept, -2 if on_path else -1)
-    return coef + level * (ones[:, None] if on_path else ones), abs(0.0 * intercept)
+    shift = np.expand_dims(intercept, -2 if on_path else -1)
+    return coef + shift * (ones[:, None] if on_path else ones), abs(0.0 * intercept)
 
 
 def _read(source: Source, rows: Index, columns: Index) -> Array:

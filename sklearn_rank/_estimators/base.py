@@ -82,7 +82,7 @@ class LinearModel(Upgradable):
     def _forms(self: Model, data: Data) -> Iterator[tuple[Model, Task, Array | None]]:
         """Yield a copy to fit, its task, and the columns that take over its intercept, if any.
 
-        Without an intercept, columns that add up to 1 carry the level of y. Standardising gives
+        Without an intercept, columns that add up to 1 can stand in for one. Standardising gives
         their sum no penalty, and the rank loss cannot see it, so in those cases it is fitted as
         an intercept. The plain form follows, for when `_allows` refuses the result.
         """

@@ -77,7 +77,7 @@ def warn_if_tied(name: str, task: Task, fit: Fit, data: Data, tried: Tried) -> N
     else:
         blamed = shares[commonest] > 0.5
     if blamed:
-        outcome = "selects no feature" if empty else "has a residual scale of zero"
+        outcome = "selects no feature" if empty else "fits those exactly, with a zero median scale"
         side = "lower" if shares[:commonest].sum() > shares[commonest + 1 :].sum() else "higher"
         warn(
             f"Ties in y: {shares[commonest]:.0%} of the responses equal {values[commonest]:g}, "

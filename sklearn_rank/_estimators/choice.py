@@ -81,6 +81,9 @@ def last_gain(alphas: Array, scores: Array) -> float:
 def thin_out(alphas: Array, scores: Array, coef_path: Array, size: int) -> Index:
     """Return `size` positions with both ends and both rules' choices, densest near the best."""
     best = choose(scores, "min", coef_path)
+    if best < size - 1:
+        # The added levels gained nothing, so the evenly spaced ones stay.
+        return np.arange(size)
     wanted = [best, choose(scores, "1se", coef_path), 0, len(alphas) - 1]
     fixed = list(dict.fromkeys(wanted))[:size]
     logs, positions = np.log(alphas), np.arange(len(alphas))

@@ -52,7 +52,7 @@ def as_given(model: Any, data: Data, given: Given) -> tuple[Matrix, Any]:
     """Return X if it is a data frame, or else None, and y with its own labels."""
     y = model.classes_[data.y] if is_classifier(model) else data.y
     frame = hasattr(given.X, "columns") and not is_dask(given.X)
-    return given.X if frame else None, given.y if np.ndim(given.y) == 1 and frame else y
+    return given.X if frame else None, given.y if frame and np.ndim(given.y) == 1 else y
 
 
 class Scorer(NamedTuple):

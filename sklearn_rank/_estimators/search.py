@@ -25,14 +25,19 @@ from .held_out import HeldOutError
 from .path import levels_last, make_grid
 
 # These change the answer. Gains are the shares that `choice.last_gain` gives.
-# A default grid goes on while its last stretch gains this much, which no user would miss.
-_GAIN_TO_GO_ON = 0.003
+# A default grid is extended if its last stretch gains more than the first share, since most curves
+# have merely levelled off by then. Once extended, it follows the curve down to the second.
+_GAIN_TO_EXTEND, _GAIN_TO_GO_ON = 3e-3, 3e-4
 # A grid that cannot go on warns from this gain.
 _GAIN_TO_WARN = 0.02
 # Below this share of the first level, a penalty is lost in the rounding of the loss.
 _DEEPEST = 1e-15
+# A column has had its chance at this share of the first level, times its relative size.
+_SMALL_COLUMN_DEPTH = 0.03
 # Each extension lowers the end by this factor. The levels beyond the best are the dearest.
 _EXTENSION = 3.0
+# A grid that ended near saturation can be far finer than is worth carrying on.
+_FINEST_RATIO = 0.85
 
 # These change only speed and memory.
 # With fewer entries in X than this, threads mostly wait for the GIL. A smooth loss is solved so
@@ -40,9 +45,6 @@ _EXTENSION = 3.0
 _ENTRIES_FOR_THREADS, SMOOTH_ENTRIES_FOR_THREADS = 8_000, 500_000
 # Without n_jobs, paths run side by side only as far as they would hold this many entries of X.
 _MOST_ENTRIES_AT_ONCE, _MOST_PATHS_AT_ONCE = 2**24, 3
-
-
-standard_errors, _choose = choice.paired_errors, choice.choose
 
 
 class _Table(NamedTuple):
@@ -81,7 +83,7 @@ class _Search:
 
         X = np.empty((len(data.y), 0)) if is_dask(data.source.X) else data.source.X
         splitter = check_cv(model.cv, data.y, classifier=is_classifier(model))
-        positions = np.arange(len(data.y))
+        positions = np.arange(len(data.y), dtype=np.intp)
         # Scores use the user's own weights, without any class weights.
         self._weights = np.ones(len(data.y)) if given.sample_weight is None else given.sample_weight
         self._folds = [
@@ -169,7 +171,7 @@ class CrossValidated(LinearModel):
         table = search.run(make_grid(task, self.alphas, self.eps))
         size = len(table.alphas)
         if not np.ndim(self.alphas) and self.eps is None:
-            table = self._extended(search, table)
+            table = self._extended(search, table, task.column_scales(), len(data.y))
         self._warn_of_search(search, table)
         if len(table.alphas) > size:
             table = table.take(choice.thin_out(table.alphas, table.scores, table.coef_path(), size))
@@ -184,24 +186,41 @@ class CrossValidated(LinearModel):
     def _store_path(self, coefs: Array, intercepts: Array) -> None:
         self.coef_path_, self.intercept_path_ = coefs, intercepts
 
-    def _extended(self, search: _Search, table: _Table) -> _Table:
+    def _extended(self, search: _Search, table: _Table, scales: Array, n_rows: int) -> _Table:
         """Add lower levels while the score improves and the fits can be certified."""
         alphas = table.alphas
         if len(alphas) < 2 or not alphas[-1] < alphas[0]:
             return table
-        # A grid that ended near saturation can be far finer than is worth following.
-        ratio = min(alphas[1] / alphas[0], 0.85)
+        ratio = min(alphas[1] / alphas[0], _FINEST_RATIO)
         count = int(np.ceil(np.log(_EXTENSION) / -np.log(ratio)))
-        while (
-            choice.last_gain(table.alphas, table.scores) > _GAIN_TO_GO_ON
-            and table.alphas[-1] > _DEEPEST * alphas[0]
+        least_gain = _GAIN_TO_EXTEND
+        while table.alphas[-1] > _DEEPEST * alphas[0] and (
+            choice.last_gain(table.alphas, table.scores) > least_gain
+            or self._hides_small_columns(table, scales, n_rows)
         ):
             lower = search.run(table.alphas[-1] * ratio ** np.arange(1, count + 1))
             certified = np.logical_and.accumulate((lower.gaps <= self.tol).all(axis=1))
             table = table.followed_by(lower.take(np.flatnonzero(certified)))
             if not certified.all():
                 break
+            least_gain = _GAIN_TO_GO_ON
         return table
+
+    def _hides_small_columns(self, table: _Table, scales: Array, n_rows: int) -> bool:
+        """Without standardising, the score can rest or fall long before a small column enters."""
+        if self.standardize or not scales.any():
+            return False
+        ratios = scales / scales.max()
+        if self._penalty()._is_norm():
+            used = np.atleast_2d(table.levels[-1].coef).any(axis=0)
+            if 2 * used.sum() > n_rows:
+                return False
+            ratios = ratios[~used]
+        else:
+            # Under a quadratic penalty every column is in use, and counts by its variance.
+            ratios = ratios**2
+        least = ratios.min(initial=1.0, where=ratios > 0)
+        return bool(table.alphas[-1] > _SMALL_COLUMN_DEPTH * least * table.alphas[0])
 
     def _warn_of_search(self, search: _Search, table: _Table) -> None:
         name = type(self).__name__

@@ -14,7 +14,8 @@ class Rows:
 
     def __init__(self, n_all: int, sample_weight: Array | None = None) -> None:
         self.n_all = n_all
-        self.index = np.arange(n_all) if sample_weight is None else np.flatnonzero(sample_weight)
+        every = np.arange(n_all, dtype=np.intp)
+        self.index = every if sample_weight is None else np.flatnonzero(sample_weight)
         self.count = len(self.index)
         weights = np.ones(n_all) if sample_weight is None else sample_weight[self.index]
         self.uniform = sample_weight is None or not (weights != weights[:1]).any()

@@ -13,7 +13,7 @@ from numbers import Integral
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
-from joblib import Parallel, ParallelBackendBase, cpu_count, delayed, parallel_config
+from joblib import Parallel, cpu_count, delayed, parallel_config
 
 from .blas_limit import limit_blas, limit_in_this_thread, n_running_fits
 
@@ -222,7 +222,8 @@ class Jobs(NamedTuple):
         calls = list(calls)
         with parallel_config() as config:
             backend, n_jobs = config["backend"], self.n_jobs or config["n_jobs"]
-        chosen = isinstance(backend, ParallelBackendBase)
+        # Settings that the user has not made are placeholders.
+        chosen = hasattr(backend, "effective_n_jobs")
         if chosen and n_jobs != 1 and not getattr(backend, "uses_threads", False):
             return self._elsewhere(calls, done, backend)
 
