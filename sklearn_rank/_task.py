@@ -68,5 +68,5 @@ class Task(ABC):
         """Return where a default path should end."""
 
     @abstractmethod
-    def path(self, alphas: Iterable[float]) -> Iterator[Fit]:
-        """Fit at descending levels."""
+    def path(self, alphas: Iterable[float], state: Any = None) -> Iterator[Fit]:
+        """Fit at descending levels, the first from the state of another fit."""

@@ -36,10 +36,10 @@ class ConvexProblem:
         self._sieve = self._new_sieve()
         self._effort = Effort()
 
-    def _solver(self, warm: bool) -> Solver:
+    def _solver(self, has_start: bool) -> Solver:
         """Solvers are kept, since they carry factors and step sizes from one solve to the next."""
         plan, name = self.family.solvers, self.settings.solver
-        warm = warm and plan.is_changed_by_warmth(name)
+        warm = plan.is_warm(name, has_start, self.design.rows.count)
         if warm not in self._solvers:
             self._solvers[warm] = plan.build(name, warm)
         return self._solvers[warm]
@@ -90,7 +90,7 @@ class ConvexProblem:
     ) -> Solution:
         """Solve one convex problem."""
         tol = self.settings.tol if tol is None else tol
-        solver = self._solver(warm=start is not None)
+        solver = self._solver(has_start=start is not None)
         if start is None and self.family.explicit_intercept:
             zeros = np.zeros((self.n_outputs, self.design.source.n_columns))
             start = self.state_from(zeros, self.family.null_intercepts())

@@ -4,6 +4,7 @@ from numpy.typing import NDArray
 
 class Columns:
     n_columns: int
+    n_dense: int
     work: float
     def __init__(
         self,

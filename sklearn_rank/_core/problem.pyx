@@ -1,4 +1,14 @@
-"""A convex problem and the certificate of its solution."""
+"""A convex problem and the certificate of its solution.
+
+The problem is to minimise f(y - A b) + alpha * P(b). By duality, any u gives the lower bound
+
+    u'y - f*(u) - alpha * P*(A'u / alpha),
+
+once it has been scaled down until both conjugates are finite. Scaling cannot help a feature with no
+penalty, whose A_j'u must be 0, so u is first projected to satisfy those features.
+
+Names: `response` is y, `coef` is b, `dual` is u, and `correlation` is A'u.
+"""
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs

@@ -37,6 +37,8 @@ cdef int GRADIENT_STEPS = 15
 # Each gradient step first tries this much more length, and then halves it this often at most.
 cdef double LENGTHENING = 1.1
 cdef int MAX_HALVINGS = 20
+# The most entries that sparse columns are expanded to, for the sake of a successor.
+cdef double MOST_EXPANDED = 1e8
 # The weight of the past in the rate of progress.
 cdef double MEMORY = 0.5
 # The first iterations say little about that rate, so this share of a successor's cost is spent.
@@ -55,6 +57,11 @@ cdef class FirstOrder(Solver):
     cdef void judge(self, double gap_before, double work, Py_ssize_t nonzero) noexcept nogil:
         """Hand over when finishing at this rate would cost more than a successor's whole solve."""
         cdef double gap = self.problem.gap(), rival = self.alternative(self.problem, nonzero)
+        # The successors would expand the sparse columns, so it is better to go on, or to warn.
+        cdef double dense = <double> self.problem.loss.size * self.problem.n_features
+        if dense > max(MOST_EXPANDED, 4 * self.problem.product_work):
+            self.idle_steps = 0
+            return
         self.progress = MEMORY * self.progress + log(gap_before / gap)
         self.recent_work = MEMORY * self.recent_work + work
         if self.work - self.start_work > TRIAL_SHARE * rival:

@@ -26,12 +26,11 @@ Names: `width` is h, `roughness` is loss(r) - u'r, and `density` is the diagonal
 
 cimport cython
 from libc.math cimport INFINITY, sqrt
-from libc.string cimport memset
 
-from ..blas cimport add_outer_sum, copy, fill, inner
+from ..blas cimport copy, inner
 from ..gram cimport RowGram
 from ..losses.rank cimport RankLoss
-from ..ordering cimport Sorter
+from ..losses.rounding cimport Rounding
 from ..problem cimport Problem
 from .quadratic cimport Quadratic
 from .quasi_newton cimport QuasiNewton
@@ -40,7 +39,7 @@ import numpy as np
 
 # These change only the speed.
 # With fewer rows, too few pairs are within the width for the rounded loss to be smooth.
-cdef Py_ssize_t LEAST_ROWS = 250
+LEAST_ROWS = 250
 # At a relative gap g, about this many times n^2 sqrt(g) pairs are within the width. The method
 # stops at the gap where they are as few as the nonzero features, or at once if that is above this.
 cdef double PAIRS_PER_ROOT_GAP = 0.7
@@ -48,8 +47,6 @@ cdef double LEAST_USEFUL_GAP = 2e-6
 # The share of the target that the roughness may take, and the most that the width shrinks at once.
 cdef double ROUGHNESS_SHARE = 0.5
 cdef double FASTEST_NARROWING = 0.2
-# The wide window, in interquartile ranges.
-cdef double WIDE = 0.07
 # The diagonal base is updated when this share of the rows have changed their density by this
 # factor. Then all rows that have changed it by the smaller factor are updated.
 cdef double STALE_SHARE = 0.02
@@ -71,172 +68,10 @@ cdef int MAX_LINE_STEPS = 20
 # solver is about to stall, and leaves its successor a dual point.
 cdef double PROGRESS = 0.7
 cdef int NEARLY_STALLED = 15
-# Rows that are gathered at a time for the Gram matrix of L.
-cdef Py_ssize_t TILE_ROWS = 128
-# The most entries of a copy of the columns by rows, which that matrix needs.
+# The most entries of a copy of the columns by rows, which the Gram matrix of L needs.
 cdef double MOST_ENTRIES = 3e7
 # The work of sorting and rounding, for each row.
 cdef double ROW_WORK = 100
-
-
-@cython.final
-cdef class Rounding:
-    """The rank loss rounded within a width, at the latest residual given to `sort`."""
-
-    cdef RankLoss loss
-    cdef Sorter sorter
-    cdef Py_ssize_t size
-    cdef double width, value
-    # By position in the order. The window of position k is low[k]:high[k].
-    cdef int[::1] low, high
-    cdef double[::1] root, key
-    # Sums over the positions before each: of the weights, and of those times the keys or anything.
-    cdef double[::1] mass_below, sum_below, running
-
-    def __init__(self, RankLoss loss):
-        cdef Py_ssize_t n = loss.size
-        self.loss, self.sorter, self.size = loss, Sorter(n), n
-        self.sorter.order[:] = loss.sorter.order
-        self.low, self.high = np.empty(n + 1, dtype=np.intc), np.empty(n + 1, dtype=np.intc)
-        # The keys are followed by some that no window reaches.
-        self.root, self.key = np.ones(n), np.full(n + 4, np.nan)
-        self.mass_below = np.arange(n + 1.0)
-        self.sum_below, self.running = np.zeros(n + 1), np.zeros(n + 1)
-
-    cdef void sort(self, const double[::1] residual) noexcept nogil:
-        """Also sets `value` to the exact loss."""
-        cdef Py_ssize_t k, n = self.size
-        cdef double middle, term, total = 0, value = 0, mass = 0
-        if self.loss.weighted:
-            for k in range(n):
-                self.key[k] = residual[k] / self.loss.root[k]
-            self.sorter.sort(self.key)
-            for k in range(n):
-                self.root[k] = self.loss.root[self.sorter.order[k]]
-                mass += self.root[k] * self.root[k]
-                self.mass_below[k + 1] = mass
-        else:
-            self.sorter.sort(residual)
-        middle = self.sorter.key[n // 2]
-        for k in range(n):
-            self.key[k] = self.sorter.key[k] - middle
-            term = self.root[k] * self.root[k] * self.key[k]
-            total += term
-            value += term * (self.mass_below[k] + self.mass_below[k + 1] - n)
-            self.sum_below[k + 1] = total
-        self.value = max(self.loss.factor * value, 0.0)
-
-    cdef void find_windows(self, double width) noexcept nogil:
-        cdef Py_ssize_t k, ahead, last = 0, n = self.size
-        cdef int first = 0
-        cdef const double* key = &self.key[0]
-        cdef int* low = &self.low[0]
-        cdef double limit
-        self.width = width
-        memset(low, 0, n * sizeof(int))
-        for k in range(n):
-            limit, ahead = key[k] + width, 4
-            # A window ends one key further on average. Counting spares an unpredictable branch.
-            while ahead == 4:
-                ahead = (
-                    (<int> (key[last] <= limit) + <int> (key[last + 1] <= limit))
-                    + (<int> (key[last + 2] <= limit) + <int> (key[last + 3] <= limit))
-                )
-                last += ahead
-            self.high[k], low[last] = <int> last, <int> k + 1
-        for k in range(n):
-            first = low[k] = max(first, low[k])
-
-    cdef double gradient(self, double width, double[::1] dual) noexcept nogil:
-        """Write the rounded loss's gradient, and return the roughness."""
-        cdef Py_ssize_t k, n = self.size
-        cdef double below, up_to, score, inverse = 1 / width, linear = 0
-        cdef double factor = self.loss.factor
-        self.find_windows(width)
-        for k in range(n):
-            below, up_to = self.mass_below[self.low[k]], self.mass_below[self.high[k]]
-            score = below + up_to - n + inverse * (self.high[k] - self.low[k] > 1) * (
-                (up_to - below) * self.key[k]
-                - (self.sum_below[self.high[k]] - self.sum_below[self.low[k]])
-            )
-            score *= factor * self.root[k]
-            dual[self.sorter.order[k]] = score
-            linear += score * self.root[k] * self.key[k]
-        return self.value - linear
-
-    cdef double densities(self, double[::1] out) noexcept nogil:
-        """Write each row's curvature in a wide window, and return their weighted sum."""
-        cdef Py_ssize_t k, n = self.size
-        cdef double total = 0, spread = self.key[3 * n // 4] - self.key[n // 4]
-        # With mostly tied residuals the quartiles say nothing.
-        self.find_windows(WIDE * max(spread, 0.1 * self.value))
-        for k in range(n):
-            out[self.sorter.order[k]] = self.loss.factor / self.width * (
-                self.mass_below[self.high[k]] - self.mass_below[self.low[k]]
-            )
-            total += out[self.sorter.order[k]] * self.root[k] * self.root[k]
-        return total
-
-    cdef Py_ssize_t count_crowded(self) noexcept nogil:
-        """Count the rows that have a neighbour."""
-        cdef Py_ssize_t k, count = 0
-        for k in range(self.size):
-            count += self.high[k] - self.low[k] > 1
-        return count
-
-    cdef void add_hessian_times(
-        self, double factor, const double[::1] x, double[::1] out
-    ) noexcept nogil:
-        """out += factor * L x"""
-        cdef Py_ssize_t i, k
-        cdef double total = 0
-        factor *= self.loss.factor / self.width
-        for k in range(self.size):
-            total += self.root[k] * x[self.sorter.order[k]]
-            self.running[k + 1] = total
-        for k in range(self.size):
-            if self.high[k] - self.low[k] > 1:
-                i = self.sorter.order[k]
-                out[i] += factor * (
-                    (self.mass_below[self.high[k]] - self.mass_below[self.low[k]]) * x[i]
-                    - self.root[k] * (self.running[self.high[k]] - self.running[self.low[k]])
-                )
-
-    cdef void add_hessian_gram(
-        self, double factor, const double[:, ::1] rows, double[:, ::1] scratch, double* out
-    ) noexcept nogil:
-        """out += factor * A'LA, for the rows of A. `scratch` has 2 * TILE_ROWS + 1 lines."""
-        cdef Py_ssize_t j, k, first = 0, last = 0, count = 0, m = rows.shape[1]
-        cdef double* window = &scratch[2 * TILE_ROWS, 0]
-        cdef const double* row
-        cdef double mass, root
-        factor *= self.loss.factor / self.width
-        for k in range(self.size):
-            if self.high[k] - self.low[k] == 1:
-                continue
-            if self.low[k] == k:
-                fill(scratch[2 * TILE_ROWS], 0)
-                first = last = k
-            while first < self.low[k] or last < self.high[k]:
-                if last < self.high[k]:
-                    row, root = &rows[self.sorter.order[last], 0], self.root[last]
-                    last += 1
-                else:
-                    row, root = &rows[self.sorter.order[first], 0], -self.root[first]
-                    first += 1
-                for j in range(m):
-                    window[j] += root * row[j]
-            row, root = &rows[self.sorter.order[k], 0], self.root[k]
-            mass = self.mass_below[last] - self.mass_below[first]
-            for j in range(m):
-                scratch[count, j] = row[j]
-                scratch[TILE_ROWS + count, j] = factor * (mass * row[j] - root * window[j])
-            count += 1
-            if count == TILE_ROWS:
-                add_outer_sum(&scratch[0, 0], &scratch[TILE_ROWS, 0], count, m, out)
-                count = 0
-        if count:
-            add_outer_sum(&scratch[0, 0], &scratch[TILE_ROWS, 0], count, m, out)
 
 
 @cython.final
@@ -245,7 +80,7 @@ cdef class RoundedRank(QuasiNewton):
     # The diagonal base, its Gram matrix, and the sum that predicts the roughness.
     cdef double[::1] density
     cdef RowGram by_rows
-    cdef double[:, ::1] mean_gram, rows, scratch
+    cdef double[:, ::1] mean_gram, rows
     cdef double total_density
     # The loss when the density was measured.
     cdef double density_loss
@@ -312,11 +147,10 @@ cdef class RoundedRank(QuasiNewton):
         if self.rows is None:
             with gil:
                 self.rows = np.ascontiguousarray(self.problem.columns.toarray().T)
-                self.scratch = np.empty((2 * TILE_ROWS + 1, m))
         for i in range(m):
             for j in range(m):
                 gram[i * m + j] = DAMPING * self.mean_gram[i, j]
-        self.rounding.add_hessian_gram(1 - DAMPING, self.rows, self.scratch, gram)
+        self.rounding.add_hessian_gram(1 - DAMPING, self.rows, gram)
         self.take_new_base()
         return self.spend(self.exact_work())
 
@@ -419,6 +253,9 @@ cdef class RoundedRank(QuasiNewton):
         for _ in range(MAX_LINE_STEPS):
             self.try_length(length)
             self.rounding.sort(self.trial_residual)
+            # Windows cannot be found among values that are not finite.
+            if not self.rounding.value < INFINITY:
+                break
             self.roughness = self.rounding.gradient(self.rounding.width, self.by_row)
             self.spend(ROW_WORK * self.rounding.size)
             derivative = offset - inner(self.by_row, self.move)

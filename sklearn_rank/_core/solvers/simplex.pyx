@@ -55,7 +55,7 @@ from .solver cimport Solver
 import numpy as np
 
 # With more rows, there are so many kinks between two solutions that Newton's method is faster.
-cdef Py_ssize_t MOST_ROWS = 400
+cdef Py_ssize_t MOST_ROWS = 1000
 # The most work to spend, as a multiple of the successors' forecast.
 cdef double BUDGET = 3
 # The first batch has this many pivots, and one more for every two basic features. Later ones are

@@ -1,0 +1,187 @@
+"""Tall tables: the rounded rank solver, kept Hessians, and working sets that stay sparse."""
+
+import tracemalloc
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import CONVEX_PENALTIES, N_FEATURES, conic_loss, minimum
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+import sklearn_rank as sr
+from sklearn_rank._convex.families import solver_plans
+from sklearn_rank._convex.families.rank import Rank
+from sklearn_rank._data.design import Design
+from sklearn_rank._data.sources import DenseSource, SparseSource
+from sklearn_rank._utils.statistics import Rows
+
+
+def table(n, p=N_FEATURES, seed=0):
+    """A few numbers, then dummies that range from rare to common, with heavy-tailed errors."""
+    rng = np.random.default_rng(seed)
+    X = (rng.random((n, p)) < np.geomspace(0.01, 0.3, p)).astype(float)
+    X[:, :4] = rng.standard_normal((n, 4)) + rng.standard_normal((n, 1))
+    return X, X[:, ::3] @ np.resize([1, -2, 0.5], len(X.T[::3])) + rng.standard_t(2, n)
+
+
+def sorted_rank_loss(residual, weights):
+    order, total = np.argsort(residual), weights.sum()
+    balance = 2 * np.cumsum(weights[order]) - weights[order] - total
+    return 2 * (balance * weights[order]) @ residual[order] / (total * (total - 1))
+
+
+def rank_gap(model, X, y, weights):
+    """The relative gap of an L1 fit, from its dual point made feasible here."""
+    used = weights > 0
+    X, y, weights = X[used], y[used], weights[used].astype(float)
+    dual = model._dual * np.sqrt(weights / weights.mean())
+    dual -= weights * dual.sum() / weights.sum()
+    scale = np.sqrt(np.cov(X.T, aweights=weights, ddof=0).diagonal())
+    order, total = np.argsort(-dual / weights), weights.sum()
+    mass = np.cumsum(weights[order])[:-1]
+    most = 2 * mass * (total - mass) / (total * (total - 1))
+    excess = max(1, *np.cumsum(dual[order])[:-1] / most, *np.abs(dual @ X) / scale / model.alpha_)
+    value = sorted_rank_loss(y - X @ model.coef_, weights)
+    value += model.alpha_ * scale @ np.abs(model.coef_)
+    return 1 - dual @ y / excess / value
+
+
+@pytest.fixture
+def rounded_alone(monkeypatch):
+    """No other solver is left to hide a failure."""
+    plan = solver_plans.RANK
+    alone = plan._replace(relays=plan.relays | {"auto": ()}, when_warm=plan.when_warm[:1])
+    monkeypatch.setattr(Rank, "solvers", alone)
+
+
+@pytest.mark.usefixtures("rounded_alone")
+@pytest.mark.parametrize("container", [np.asarray, np.asfortranarray, sparse.csr_array])
+@pytest.mark.parametrize("twist", ["plain", "weights", "tied y", "sorted rows", "repeated columns"])
+def test_rounded_solver_certifies_the_exact_loss(twist, container):
+    X, y = table(2000)
+    weights = np.resize([1, 3, 0, 2], 2000) if twist == "weights" else np.ones(2000)
+    if twist == "tied y":
+        y = y.round()
+    if twist == "sorted rows":
+        X, y = X[np.argsort(y)], np.sort(y)
+    if twist == "repeated columns":
+        X = np.column_stack([X, X[:, :6], 1 - X[:, -1]])
+    model = sr.RankLasso(warm_start=True)
+    for alpha in (0.1, 0.01, 0.001):
+        model.set_params(alpha=alpha).fit(container(X), y, weights)
+        assert rank_gap(model, X, y, weights) <= 1e-6
+
+
+@pytest.mark.usefixtures("rounded_alone")
+@pytest.mark.parametrize("name", CONVEX_PENALTIES)
+def test_rounded_solver_takes_every_penalty(name):
+    X, y = table(800)
+    params = {"alpha": 0.02, "penalty": CONVEX_PENALTIES[name][0], "standardize": False}
+    b = cp.Variable(N_FEATURES)
+
+    def objective(model):
+        b.value = model.fit(X, y).coef_
+        penalty = CONVEX_PENALTIES[name][1](b).value
+        return sorted_rank_loss(y - X @ b.value, np.ones(800)) + 0.02 * penalty
+
+    # The augmented Lagrangian method is itself tested against CVXPY, which cannot take this size.
+    expected = objective(sr.RankLasso(solver="alm", tol=1e-8, **params))
+    assert objective(sr.RankLasso(**params)) == pytest.approx(expected, rel=1e-6)
+
+
+def test_path_takes_few_steps_a_level():
+    X, y = table(3000)
+    model = sr.RankLasso(warm_start=True)
+    steps = [model.set_params(alpha=a).fit(X, y).n_iter_ for a in np.geomspace(0.3, 1e-3, 10)]
+    assert max(steps) <= 20
+
+
+@pytest.mark.parametrize("tol", [1e-6, 1e-11])
+def test_other_solvers_finish_what_rounding_cannot(tol):
+    rng = np.random.default_rng(0)
+    X = (rng.random((600, 12)) < 0.2).astype(float)
+    y = rng.poisson(1 + 2 * X[:, 0] + X[:, 1]).astype(float)
+    model = sr.RankLasso(0.01, tol=tol, warm_start=True).fit(X, y)
+    assert rank_gap(model, X, y, np.ones(600)) <= 1.1 * tol
+    # With integer responses and dummies, the optimum is a vertex with whole coefficients.
+    assert_array_equal(model.coef_ != 0, model.coef_.round() != 0)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.parametrize("form", ["C", "F", "standardised", "float32", "sparse"])
+def test_sparse_columns_equal_dense_ones(form, centred, weighted):
+    X, y = table(700)
+    X = {
+        "F": np.asfortranarray(X),
+        "standardised": (X - X.mean(axis=0)) / X.std(axis=0),
+        "float32": X.astype("f4"),
+    }.get(form, X)
+    rows = Rows(700, np.resize([1.0, 0, 2.5], 700) if weighted else None)
+    source = SparseSource(sparse.csr_array(X)) if form == "sparse" else DenseSource(X)
+    design = Design.build(source, rows, centred, True)
+    index = np.arange(1, len(design.usable), dtype=np.intp)
+    held = design.held_columns(index)
+    lines = ((X - design.centre)[rows.index][:, design.usable] * design.gain).T[index] * rows.root
+    assert held.n_dense < 0.6 * len(index)
+    assert_allclose(held.toarray(), lines, atol=1e-12)
+    assert_allclose(held.products(y[rows.index]), lines @ y[rows.index], atol=1e-9)
+    assert_allclose(held.norms(), np.linalg.norm(lines, axis=1))
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("container", [np.asarray, sparse.csc_array])
+@pytest.mark.parametrize("n_classes", [2, 4])
+def test_logistic_path_on_dummies_agrees_with_cvxpy(n_classes, container):
+    X, y = table(450, 16)
+    labels = np.argsort(np.argsort(y)) * n_classes // 450
+    path = sr.sieved_logistic_path(container(X), labels, alphas=6, eps=0.01)
+    n_outputs, name = (1, "logistic") if n_classes == 2 else (n_classes, "multinomial")
+    b, intercept = cp.Variable((16, n_outputs)), cp.Variable((1, n_outputs))
+    objective = conic_loss(name, labels, X @ b + np.ones((450, 1)) @ intercept, np.ones(450))
+    objective += path.alphas[-1] * cp.sum(cp.abs(b))
+    best = minimum(objective)
+    b.value = np.atleast_2d(path.coefs[..., -1]).T
+    intercept.value = np.atleast_2d(path.intercepts[..., -1])
+    assert objective.value == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("path", [sr.sieved_lasso_path, sr.sieved_logistic_path])
+def test_thousands_of_selected_features_stay_sparse(path):
+    rng = np.random.default_rng(0)
+    X = sparse.csc_array(sparse.random(4000, 6000, 0.002, random_state=0))
+    y = X @ rng.standard_normal(6000) > 0
+    tracemalloc.start()
+    alphas, coefs, intercepts, _ = path(X, y, alphas=5, eps=0.05)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    n_selected = np.count_nonzero(coefs[:, -1])
+    assert n_selected > 1500
+    assert peak < 0.5 * 8 * 4000 * n_selected
+    fit = X @ coefs[:, -1] + intercepts[-1]
+    errors = y - (fit if path is sr.sieved_lasso_path else 1 / (1 + np.exp(-fit)))
+    assert np.abs(errors @ X / 4000).max() == pytest.approx(alphas[-1], rel=1e-2)
+
+
+@pytest.mark.parametrize("model", [sr.RankLasso(0.002), sr.SievedLogisticRegression(0.001)])
+def test_threads_within_a_reduced_problem_do_not_change_it(model):
+    X = np.random.default_rng(0).standard_normal((30000, 110))
+    y = (X.sum(axis=1) + 10 * np.cos(np.arange(30000))) / 10
+    y = y if isinstance(model, sr.RankLasso) else y > 0
+    with threadpool_limits(1):
+        serial = model.fit(X, y).coef_
+    assert_array_equal(model.fit(X, y).coef_, serial)
+
+
+@pytest.mark.parametrize("solver", ["auto", "alm"])
+@pytest.mark.parametrize("name", ["l1", "sparse_group", "slope", "fused"])
+@pytest.mark.parametrize("n", [90, 500])
+def test_no_coefficient_has_the_size_of_rounding(n, name, solver):
+    rng = np.random.default_rng(1)
+    X = (rng.random((n, N_FEATURES)) < 0.3).astype(float)
+    y = rng.poisson(2 + 4 * X[:, 0]) * 1e-9
+    for alpha in (0.3, 0.12):
+        model = sr.RankLasso(alpha, penalty=CONVEX_PENALTIES[name][0], solver=solver).fit(X, y)
+        assert np.all((model.coef_ == 0) | (np.abs(model.coef_) > 1e-5 * y.std()))
