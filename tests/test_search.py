@@ -211,6 +211,15 @@ def test_grid_stays_where_the_score_has_levelled_off():
     assert clone(model).set_params(alphas=model.alphas_).fit(X, y).alpha_ == model.alpha_
 
 
+@strict
+def test_grid_does_not_chase_separable_classes():
+    X, _ = regression(p=2)
+    X[:, 0] += 3 * np.sign(X[:, 0])
+    model = sr.SievedLogisticRegressionCV().fit(X, X[:, 0] > 0)
+    assert model.alphas_[-1] > 1e-5 * model.alphas_[0]
+    assert model.score(X, X[:, 0] > 0) == 1
+
+
 @pytest.mark.parametrize("size", [1, 2, 3])
 def test_short_grids_keep_their_size(size):
     model = sr.SqrtLassoCV(alphas=size, penalty=ElasticNet()).fit(*in_dollars())

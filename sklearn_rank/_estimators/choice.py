@@ -7,9 +7,7 @@ from .._utils.typing import Array, Index
 # The gain over the last factor of this much in alpha tells whether the scores have levelled off.
 _STRETCH = 3.0
 # Mean scores that differ by less than this share of their range are tied.
-_TIE = 1e-9
-# A gain below this share of the range of the scores is rounding.
-_ROUNDING = 1e-12
+TIE = 1e-9
 
 
 def _usable(scores: Array) -> Array:
@@ -45,7 +43,7 @@ def choose(scores: Array, rule: str, coef_path: Array | None = None) -> int:
     Of tied levels it takes the largest at which `coef_path`, the fit to all rows, is not empty.
     """
     mean = mean_scores(scores)
-    tie = _TIE * np.ptp(mean[np.isfinite(mean)]) if np.isfinite(mean).any() else 0.0
+    tie = TIE * np.ptp(mean[np.isfinite(mean)]) if np.isfinite(mean).any() else 0.0
     shortfall = mean[_best(mean)] - mean
     good = shortfall <= tie
     if rule == "1se":
@@ -60,11 +58,12 @@ def choose(scores: Array, rule: str, coef_path: Array | None = None) -> int:
     return int(np.argmax(tied)) if tied.any() else chosen
 
 
-def last_gain(alphas: Array, scores: Array) -> float:
+def last_gain(alphas: Array, scores: Array, negligible: float) -> float:
     """Return what the grid's last stretch gained, or 0 if the best level lies before that.
 
     The gain is a share of the best score, or of the whole grid's gain if that is less. The score
     alone could be mostly an outlier's, and the whole gain would hide progress on a close fit.
+    A gain of at most `negligible` times the whole counts as 0.
     """
     mean = mean_scores(scores)
     if len(alphas) < 2 or not alphas[-1] or not np.isfinite(mean[-2:]).all():
@@ -75,7 +74,9 @@ def last_gain(alphas: Array, scores: Array) -> float:
     if 2 * best <= start + len(alphas) - 1:
         return 0.0
     gain = mean[best] - mean[start]
-    return float(gain / (min(abs(mean[best]), whole) or whole)) if gain > _ROUNDING * whole else 0.0
+    return (
+        float(gain / (min(abs(mean[best]), whole) or whole)) if gain > negligible * whole else 0.0
+    )
 
 
 def thin_out(alphas: Array, scores: Array, coef_path: Array, size: int) -> Index:

@@ -50,10 +50,6 @@ def _start_from(task: Task, fit: Fit) -> Array | None:
     return fit.state.coef if isinstance(task, ConvexTask) else None
 
 
-def state_at(start: Array | None) -> Solution | None:
-    return None if start is None else Solution(start)
-
-
 def _path(task: Task, alphas: Array, start: Any) -> Iterator[Fit]:
     previous = None
     for fit in task.path(alphas) if start is None else task.path(alphas, Solution(start)):

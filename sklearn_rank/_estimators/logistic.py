@@ -205,6 +205,8 @@ class SievedLogisticRegressionCV(_Classifier, CrossValidated):
 
     _single_level_type = SievedLogisticRegression
     _entries_for_threads = SMOOTH_ENTRIES_FOR_THREADS
+    # With separable classes the log loss falls for ever, while the coefficients only grow.
+    _negligible_gain = 1e-3
 
     def __init__(
         self,

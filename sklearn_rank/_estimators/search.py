@@ -10,6 +10,7 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
+from .._core.sieve.sieve import Solution
 from .._data.checks import Data, Given, is_dask
 from .._task import Fit, Task
 from .._utils.progress import Bar, warn, warn_if_unconverged
@@ -20,7 +21,7 @@ from . import choice, scoring
 from .base import LinearModel, Model
 from .cautions import Tried
 from .docstrings import documented
-from .folds import Fold, FoldResult, Level, fit_all_rows, fit_fold, state_at
+from .folds import Fold, FoldResult, Level, fit_all_rows, fit_fold
 from .held_out import HeldOutError
 from .path import levels_last, make_grid
 
@@ -43,6 +44,8 @@ _FINEST_RATIO = 0.85
 # With fewer entries in X than this, threads mostly wait for the GIL. A smooth loss is solved so
 # quickly that it needs many more.
 _ENTRIES_FOR_THREADS, SMOOTH_ENTRIES_FOR_THREADS = 8_000, 500_000
+# Up to this many entries in X, a fit from zero costs next to nothing.
+_ENTRIES_TO_START_AFRESH = 5_000
 # Without n_jobs, paths run side by side only as far as they would hold this many entries of X.
 _MOST_ENTRIES_AT_ONCE, _MOST_PATHS_AT_ONCE = 2**24, 3
 
@@ -144,6 +147,8 @@ class CrossValidated(LinearModel):
     # The estimator of the same loss at one level, which a scorer receives.
     _single_level_type: ClassVar[type[LinearModel]]
     _entries_for_threads: ClassVar[int] = _ENTRIES_FOR_THREADS
+    # The share of the whole grid's gain below which a further gain is no reason to go on.
+    _negligible_gain: ClassVar[float] = choice.TIE
     # `groups` is for the splitter, which asks for it itself.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
 
@@ -177,11 +182,19 @@ class CrossValidated(LinearModel):
             table = table.take(choice.thin_out(table.alphas, table.scores, table.coef_path(), size))
 
         chosen = choice.choose(table.scores, self.rule, table.coef_path())
-        fit = task.fit(float(table.alphas[chosen]), state_at(table.levels[chosen].start))
+        fit = self._final_fit(task, data, float(table.alphas[chosen]), table.levels[chosen].start)
         table.levels[chosen] = Level(fit.coef, fit.intercept, fit.gap, None)
         self.alphas_, self.cv_scores_ = table.alphas, table.scores
         self._store_path(table.coef_path(), levels_last([each.intercept for each in table.levels]))
         return fit
+
+    def _final_fit(self, task: Task, data: Data, alpha: float, start: Array | None) -> Fit:
+        """A small fit starts afresh, so that it equals the one-level estimator's to all digits."""
+        if start is None or data.source.n_rows * data.source.n_columns <= _ENTRIES_TO_START_AFRESH:
+            fit = task.fit(alpha)
+            if start is None or fit.gap <= self.tol:
+                return fit
+        return task.fit(alpha, Solution(start))
 
     def _store_path(self, coefs: Array, intercepts: Array) -> None:
         self.coef_path_, self.intercept_path_ = coefs, intercepts
@@ -195,7 +208,7 @@ class CrossValidated(LinearModel):
         count = int(np.ceil(np.log(_EXTENSION) / -np.log(ratio)))
         least_gain = _GAIN_TO_EXTEND
         while table.alphas[-1] > _DEEPEST * alphas[0] and (
-            choice.last_gain(table.alphas, table.scores) > least_gain
+            choice.last_gain(table.alphas, table.scores, self._negligible_gain) > least_gain
             or self._hides_small_columns(table, scales, n_rows)
         ):
             lower = search.run(table.alphas[-1] * ratio ** np.arange(1, count + 1))
@@ -227,7 +240,7 @@ class CrossValidated(LinearModel):
         warn_if_unconverged(table.gaps, self.tol, f"The search of {name}")
         if search.refused_weights:
             warn(f"scoring takes no sample_weight, so {name} scores the held-out rows unweighted.")
-        if choice.last_gain(table.alphas, table.scores) > _GAIN_TO_WARN:
+        if choice.last_gain(table.alphas, table.scores, self._negligible_gain) > _GAIN_TO_WARN:
             if np.ndim(self.alphas) or self.eps is not None:
                 remedy = "Give lower levels, or leave alphas a count and eps=None."
             else:
