@@ -1,6 +1,11 @@
-"""Run every benchmark, and print each figure beside its target. It takes about an hour."""
+"""Run every benchmark, and print each figure beside its target."""
 
 import accuracy
+import intervals
+import leverage
+import migration
+import ordinary
+import quantiles
 import rank
 import reliability
 import scale
@@ -10,5 +15,6 @@ import trimmed
 from harness import main
 
 if __name__ == "__main__":
-    modules = rank, square_root, trimmed, structured, scale, reliability, accuracy
+    modules = [ordinary, rank, square_root, trimmed, structured, quantiles, scale, reliability]
+    modules += [accuracy, intervals, leverage, migration]
     main(*(benchmark for module in modules for benchmark in module.BENCHMARKS))
