@@ -80,7 +80,7 @@ class LinearModel(Upgradable):
         return model
 
     def _forms(self: Model, data: Data) -> Iterator[tuple[Model, Task, Array | None]]:
-        """Yield a copy to fit, its task, and the columns that take over its intercept, if any.
+        """Yield a model to fit, its task, and the columns that take over its intercept, if any.
 
         Without an intercept, columns that add up to 1 can stand in for one. Standardising gives
         their sum no penalty, and the rank loss cannot see it, so in those cases it is fitted as
@@ -93,7 +93,7 @@ class LinearModel(Upgradable):
             if ones is not None:
                 model = self._copy(fit_intercept=True)
                 yield model, model._task(data), ones
-        yield self._copy(), task or self._task(data), None
+        yield self, task or self._task(data), None
 
     def _allows(self, coef: Array) -> bool:
         return not (self._penalty()._is_positive() and (coef < 0).any())
