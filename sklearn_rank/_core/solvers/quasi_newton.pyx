@@ -31,10 +31,12 @@ cdef Py_ssize_t MEMORY = 16
 cdef Py_ssize_t MEMORY_ENTRIES = 2_000_000
 # A correction may lower the curvature along its step to this share (Powell's damping).
 cdef double LEAST_CURVATURE = 0.1
-# A model that takes an iterative solver is solved to this share of the last promise, but not
-# beyond this share of the target, within this many iterations.
-cdef double PROMISE_SHARE = 0.01
-cdef double TARGET_SHARE = 0.02
+# A model that takes an iterative solver is solved until its gap is this share of the root of the
+# last relative promise: a gap is linear in the errors, and a promise quadratic. Once the promise
+# is near the target, the gap must be a share of that, for the certificate.
+cdef double PROMISE_SHARE = 0.3
+cdef double NEAR_TARGET = 4
+cdef double TARGET_SHARE = 0.3
 cdef Py_ssize_t MAX_MODEL_ITERATIONS = 100
 # The ridge that lets a singular metric be factored.
 cdef double RIDGE = 1e-12
@@ -140,7 +142,9 @@ cdef class QuasiNewton(Solver):
             # In this unit, the model's gap is about the relative error of its correlations.
             model.unit = max(problem.alpha * problem.penalty.value(self.coef), 1e-3 * problem.value)
             model.offer_with_gradient(self.coef)
-            target = max(PROMISE_SHARE * self.promise / problem.value, TARGET_SHARE * self.target)
+            target = TARGET_SHARE * self.target
+            if self.promise > NEAR_TARGET * self.target * problem.value:
+                target = PROMISE_SHARE * sqrt(self.promise / problem.value)
         self.model_solver.attach(model)
         with nogil:
             # The model's gap can be far below the problem's, so always ask for some progress.
