@@ -105,10 +105,11 @@ def confidence_intervals(
 ) -> Intervals:
     """Return confidence intervals and p-values for coefficients, whether selected or not.
 
-    With at least three rows a feature, this is ordinary inference for the unpenalised fit. With
-    fewer, it assumes that few coefficients are large, and corrects a sparse fit one feature at a
-    time. Either way the variances may be unequal. The features to adjust for are chosen afresh, so
-    the model's ``alpha`` and kind of penalty do not matter. See :doc:`/inference`.
+    With few features (up to a third of the rows, or more on a small table), this is ordinary
+    inference for the unpenalised fit. With many, it assumes that few coefficients are large, and
+    corrects a sparse fit one feature at a time. Either way the variances may be unequal. The
+    features to adjust for are chosen afresh, so the model's ``alpha`` and kind of penalty do not
+    matter. See :doc:`/inference`.
 
     Parameters
     ----------

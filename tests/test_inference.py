@@ -34,6 +34,13 @@ def assert_same(first, second, factor=1):
     assert_allclose(first.std_error, second.std_error * factor, rtol=0.02)
 
 
+@LOSSES
+def test_a_small_table_gets_the_unpenalised_fit(model_type):
+    X, y = regression(16, 8)
+    expected = model_type(0).fit(X, y).coef_
+    assert_allclose(intervals(model_type, X, y, None).estimate, expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("weighted", [True, False])
 def test_few_features_give_least_squares_with_hc2_errors(weighted, fit_intercept):

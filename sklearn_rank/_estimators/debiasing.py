@@ -31,6 +31,8 @@ from .sqrt import SqrtLasso
 # With this many rows a feature, little is gained by selecting, and the unpenalised fit keeps its
 # coverage.
 _ROWS_PER_FEATURE = 3
+# Selection is unreliable on a small table, so with up to this many features fewer rows will do.
+_SMALL_TABLE, _ROWS_PER_FEATURE_IF_SMALL = 30, 1.5
 # A selected feature stays if its estimate is this many standard errors. Features that were
 # selected for fitting the noise bias all estimates when the columns are correlated, and so do true
 # ones that are dropped. In simulations the two biases cancelled near this value.
@@ -79,13 +81,15 @@ class Debiaser(ABC):
         plain = Design.build(source, self._rows, centred, False)
         scale = np.where(np.isinf(penalty_weights), 0, plain.deviation)
         self.design = Design(source, self._rows, plain.centre, plain.deviation, scale)
-        self.has_few_features = _ROWS_PER_FEATURE * len(self.design.usable) <= self._rows.count
+        n_features = len(self.design.usable)
+        needed = _ROWS_PER_FEATURE_IF_SMALL if n_features <= _SMALL_TABLE else _ROWS_PER_FEATURE
+        self.has_few_features = needed * n_features <= self._rows.count
         # The largest share of tied pairs of residuals in the fit that all features share.
         self.tied_share = 0.0
 
     @abstractmethod
-    def _refit(self, lines: Array, span: Span) -> Refit:
-        """Fit the columns without a penalty."""
+    def _refit(self, lines: Array, span: Span, start: Array | None = None) -> Refit:
+        """Fit the columns without a penalty. `start` holds coefficients that may save time."""
 
     def _lines(self, features: Index) -> Array:
         """Return standardised columns as rows, without the row weights."""
@@ -125,7 +129,7 @@ class Debiaser(ABC):
         lines = self._lines(np.arange(len(self.design.usable)))
         span, results = self._span(lines), np.full((3, len(features)), np.nan)
         known = span.identified[features]
-        if known.any():
+        if known.any() and span.freedom > 0:
             coef, sandwich = self._refit(lines, span)
             del lines
             self.tied_share = sandwich.tied_share
@@ -186,8 +190,10 @@ class Debiaser(ABC):
             wide = self._span(np.vstack([wide_lines, self._lines(more)]))
         if not wide.identified[position] or wide.freedom <= 0:
             return np.full(3, np.nan)
-        is_shared = len(own) == len(self._support)
-        coef, sandwich = self._shared if is_shared else self._refit(lines, self._span(lines))
+        coef, sandwich = self._shared
+        if len(own) > len(self._support):
+            start = np.insert(coef[: len(self._support)], position, 0)
+            coef, sandwich = self._refit(lines, self._span(lines), start)
         result = self._solve(wide, sandwich, np.array([position]))[:, 0]
         result[0] += coef[position]
         return result
@@ -223,7 +229,7 @@ class Debiaser(ABC):
 class SquaresDebiaser(Debiaser):
     _selector = SqrtLasso
 
-    def _refit(self, lines: Array, span: Span) -> Refit:
+    def _refit(self, lines: Array, span: Span, start: Array | None = None) -> Refit:
         residual, mixture = self._y[self._rows.index], np.zeros(span.rank)
         residual = residual - self._centred * self._rows.mean(residual)
         # The basis comes from a Gram matrix and is not quite orthogonal, so project twice.
@@ -236,9 +242,12 @@ class SquaresDebiaser(Debiaser):
 class RankDebiaser(Debiaser):
     _selector = RankLasso
 
-    def _refit(self, lines: Array, span: Span) -> Refit:
+    def _refit(self, lines: Array, span: Span, start: Array | None = None) -> Refit:
         y = self._y[self._rows.index]
         y = y - self._rows.median(y)
         weights = None if self._rows.uniform else self._rows.weights
-        coef = RankLasso(0).fit(lines.T, y, weights).coef_
+        model = RankLasso(0, warm_start=True)
+        if start is not None:
+            model.coef_, model.intercept_ = start, 0.0
+        coef = model.fit(lines.T, y, weights).coef_
         return Refit(coef, RankSandwich(span, y - coef @ lines, self._rounding))
