@@ -37,6 +37,8 @@ cdef double LEAST_CURVATURE = 0.1
 cdef double PROMISE_SHARE = 0.3
 cdef double NEAR_TARGET = 4
 cdef double TARGET_SHARE = 0.3
+# Both are tightened by this factor when they give no step, and every few steps without progress.
+cdef double TIGHTENING = 0.1
 cdef Py_ssize_t MAX_MODEL_ITERATIONS = 100
 # The ridge that lets a singular metric be factored.
 cdef double RIDGE = 1e-12
@@ -135,23 +137,27 @@ cdef class QuasiNewton(Solver):
             SquaredLoss(residual.shape[0]), problem.penalty, problem.alpha, residual, norms, 0.0,
             columns,
         )
-        cdef double work = self.model_solver.work, target
+        cdef double work = self.model_solver.work, target, before
+        cdef Py_ssize_t last_iter = self.model_solver.n_iter + MAX_MODEL_ITERATIONS
         with nogil:
             # This turns the residual into the model's response.
             model.add_product(self.coef, 1, residual)
             # In this unit, the model's gap is about the relative error of its correlations.
             model.unit = max(problem.alpha * problem.penalty.value(self.coef), 1e-3 * problem.value)
             model.offer_with_gradient(self.coef)
+            before = model.value
             target = TARGET_SHARE * self.target
             if self.promise > NEAR_TARGET * self.target * problem.value:
                 target = PROMISE_SHARE * sqrt(self.promise / problem.value)
         self.model_solver.attach(model)
         with nogil:
             # The model's gap can be far below the problem's, so always ask for some progress.
-            self.model_solver.run(
-                max(min(target, 0.3 * model.gap()), 1e-15),
-                self.model_solver.n_iter + MAX_MODEL_ITERATIONS, INFINITY,
-            )
+            target = min(target, 0.3 * model.gap()) * TIGHTENING ** (self.idle_steps // 4)
+            self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
+            # A better bound alone can meet the target, and that gives no step.
+            while model.value >= before and target > TARGET_SHARE * min(self.target, 1e-6):
+                target *= TIGHTENING
+                self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
             copy(model.coef, self.goal)
         return self.spend(self.model_solver.work - work)
 
