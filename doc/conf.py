@@ -14,8 +14,12 @@ extensions = [
 exclude_patterns = ["_build"]
 html_theme = "pydata_sphinx_theme"
 # The pages are too many for the top bar, so the side bar lists them all.
-html_theme_options = {"navbar_center": []}
+html_theme_options = {
+    "navbar_center": [],
+    "secondary_sidebar_items": {"**": ["page-toc"], "migrating": []},
+}
 html_sidebars = {"**": ["contents"]}
+html_title = f"{project} {release}"
 html_show_sourcelink = False
 
 templates_path = ["_templates"]

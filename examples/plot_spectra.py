@@ -24,7 +24,7 @@ _, axes = plt.subplots(3, figsize=(7, 6), sharex=True, layout="constrained")
 axes[0].plot(X[:30].T, color="0.6", linewidth=0.5)
 axes[0].set_ylabel("absorbance")
 for ax, penalty in zip(axes[1:], [L1(), Fused(10)], strict=True):
-    model = RankLassoCV(penalty=penalty, standardize=False, alphas=10, eps=0.003).fit(X, y)
+    model = RankLassoCV(penalty=penalty, standardize=False, alphas=10).fit(X, y)
     ax.step(range(100), model.coef_, where="mid")
     error = np.abs(y_test - model.predict(X_test)).mean()
     ax.set(ylabel="coefficient", title=f"{penalty}: held-out error {error:.2f}")

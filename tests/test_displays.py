@@ -301,6 +301,7 @@ def test_unsuitable_estimators_are_refused(frame):
 def test_displays_pickle_under_their_public_names(ax):
     # Dask would take two dataclasses with equal fields for one object.
     assert not any(dataclasses.is_dataclass(getattr(plotting, name)) for name in plotting.__all__)
-    stored = pickle.dumps(QQDisplay(np.arange(3.0)))
-    assert b"plotting._" not in stored
-    assert_array_equal(pickle.loads(stored).plot(ax).residuals, [0, 1, 2])
+    display = PathDisplay(np.array([2.0, 1]), np.array([[0, 3.0]]), ["a"], {}).plot(ax)
+    stored = pickle.dumps(display)
+    assert b"plotting._path" not in stored
+    assert legend_of(pickle.loads(stored).ax_) == ["a"]

@@ -40,7 +40,8 @@ class LevelDisplay(Display):
             wanted = np.linspace(places.min(), places.max(), _N_COUNTS)
             shown = np.unique(np.abs(places - wanted[:, None]).argmin(axis=1))
             shown = shown[np.abs(np.diff(places[shown], prepend=np.inf)) > np.ptp(places) / 16]
-            top = ax.secondary_xaxis("top")
+            # The default identity is a lambda, with which the figure could not be pickled.
+            top = ax.secondary_xaxis("top", functions=(np.positive, np.positive))
             scale_levels(top, levels)
             top.set_xticks(self.alphas[shown], [str(count) for count in self.n_selected[shown]])
             top.set_xlabel("features selected")
