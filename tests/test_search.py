@@ -225,3 +225,18 @@ def test_short_grids_keep_their_size(size):
     model = sr.SqrtLassoCV(alphas=size, penalty=ElasticNet()).fit(*in_dollars())
     assert model.cv_scores_.shape == (size, 5)
     assert size == 1 or model.score(*in_dollars()) > 0.8
+
+
+@pytest.mark.parametrize("scored", [False, True])
+@pytest.mark.parametrize(
+    "search_type", [t for t in SEARCHES if t is not sr.SparseLTSCV], ids=name_of
+)
+def test_fold_without_weight_does_not_count(search_type, scored):
+    X, y = regression()
+    model = quick(search_type, cv=KFold(3))
+    if scored:
+        model.set_params(scoring="r2" if "Logistic" not in name_of(model) else "accuracy")
+    weighted = fitted(model, X, y, sample_weight=np.arange(60) >= 20)
+    assert not weighted.cv_scores_[:, 0].any()
+    rest = model.set_params(cv=KFold(2)).fit(X[20:], target(model, y)[20:])
+    assert_allclose(weighted.cv_scores_[:, 1:], rest.cv_scores_, rtol=1e-4, atol=1e-6)

@@ -94,7 +94,7 @@ def n_kept(n_samples: float, support_fraction: float) -> int:
 
 def log_probabilities(scores: Array) -> Array:
     """Return one column a class, from one logit or from one for each class."""
-    scores = scores.reshape(len(scores), -1)
+    scores = scores[:, None] if scores.ndim == 1 else scores
     if scores.shape[1] == 1:
         return -np.logaddexp(0, np.hstack([scores, -scores]))
     return log_softmax(scores, axis=1)
