@@ -61,6 +61,8 @@ def conic_problem(loss, function, X, y, weights, model):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+# The grid leaves out the intercept on purpose, which the rank loss warns of.
+@pytest.mark.filterwarnings("ignore:The residuals are centred at")
 @pytest.mark.parametrize("plain", [True, False], ids=["plain", "weighted-standardised"])
 @pytest.mark.parametrize("name", CONVEX_PENALTIES)
 @pytest.mark.parametrize("loss", MODELS)
