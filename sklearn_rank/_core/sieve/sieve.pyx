@@ -58,8 +58,9 @@ cdef double POLISH_WORK = 2e6
 # Newton's method doubles a smooth loss's digits in a step, so a single fit of any size may spend
 # this share of its work on them.
 cdef double POLISH_SHARE = 0.25
-# Polishing aims for this share of the tolerance.
+# Polishing aims for this share of the tolerance, but not for less than rounding allows.
 cdef double POLISH_GAIN = 1e-6
+cdef double FINEST_GAP = 1e-14
 
 NO_MEMBERS = np.empty(0, dtype=np.intp)
 
@@ -297,12 +298,14 @@ cdef class Sieve:
     cdef polish(self, double tol, Py_ssize_t last_iter, double work_spent):
         """The certificate holds for any coefficients, so this needs no further check."""
         cdef double budget = 0, bound
+        # A curved loss's gap is the square of the coefficients' error, so it needs every digit.
+        cdef double target = 0.0 if self.loss.curved and not self.on_path else POLISH_GAIN * tol
         if self.reduced.n_features * self.loss.size <= POLISH_ENTRIES:
             budget = POLISH_WORK * (not self.on_path or self.loss.n_samples < PATH_POLISH_ROWS)
         elif self.loss.curved and not self.on_path:
             budget = POLISH_WORK + POLISH_SHARE * work_spent
         with nogil:
-            self.solver.run(max(POLISH_GAIN * tol, 1e-14), last_iter, self.solver.work + budget)
+            self.solver.run(max(target, FINEST_GAP), last_iter, self.solver.work + budget)
             bound, self.reduced.bound = self.reduced.bound, self.whole.bound
             self.reduced.prune(tol)
             self.reduced.bound = bound
