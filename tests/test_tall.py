@@ -109,6 +109,19 @@ def test_other_solvers_finish_what_rounding_cannot(tol):
     assert_array_equal(model.coef_ != 0, model.coef_.round() != 0)
 
 
+@pytest.mark.usefixtures("rounded_alone")
+@pytest.mark.parametrize("weighted", [False, True])
+def test_rounded_solver_closes_large_clusters_of_ties(weighted):
+    rng = np.random.default_rng(0)
+    X = (rng.random((2000, 20)) < 0.1).astype(float)
+    y = rng.poisson(1 + 3 * X[:, 0] + 2 * X[:, 1]).astype(float)
+    weights = np.resize([1, 3, 2], 2000) if weighted else np.ones(2000)
+    model = sr.RankLasso(warm_start=True)
+    for alpha in (0.1, 0.03, 0.01):
+        assert rank_gap(model.set_params(alpha=alpha).fit(X, y, weights), X, y, weights) <= 1e-6
+        assert np.flatnonzero(model.coef_).tolist() == [0, 1]
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("centred", [False, True])
 @pytest.mark.parametrize("form", ["C", "F", "standardised", "float32", "sparse"])

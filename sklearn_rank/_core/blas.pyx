@@ -110,11 +110,13 @@ cdef void cross_products(
 
 
 cdef void add_outer_sum(
-    const double* left, const double* right, Py_ssize_t n_lines, Py_ssize_t length, double* out
+    const double* left, Py_ssize_t left_length, const double* right, Py_ssize_t right_length,
+    Py_ssize_t n_lines, double* out,
 ) noexcept nogil:
-    cdef int m = <int> length, k = <int> n_lines
+    cdef int m = <int> right_length, n = <int> left_length, k = <int> n_lines
     cdef double one = 1
-    dgemm("N", "T", &m, &m, &k, &one, <double*> right, &m, <double*> left, &m, &one, out, &m)
+    if n and k:
+        dgemm("N", "T", &m, &n, &k, &one, <double*> right, &m, <double*> left, &n, &one, out, &m)
 
 
 cdef void solve_lines(const double* tile, Py_ssize_t stride, double[:, ::1] lines) noexcept nogil:

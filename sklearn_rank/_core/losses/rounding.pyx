@@ -4,7 +4,7 @@ cimport cython
 from libc.math cimport fabs
 from libc.string cimport memset
 
-from ..blas cimport add_outer_sum, fill
+from ..blas cimport add_outer_sum, axpy, fill
 
 import numpy as np
 
@@ -32,11 +32,12 @@ cdef class Rounding:
     def __init__(self, RankLoss loss):
         cdef Py_ssize_t n = loss.size
         self.loss, self.sorter, self.size = loss, Sorter(n), n
+        self.stiffness = 1
         self.sorter.order[:] = loss.sorter.order
         self.low, self.high = np.empty(n + 1, dtype=np.intc), np.empty(n + 1, dtype=np.intc)
         # The keys are followed by some that no window reaches.
         self.root, self.key = np.ones(n), np.full(n + 4, np.nan)
-        self.mass_below, self.tiles = np.arange(n + 1.0), np.empty((0, 0))
+        self.mass_below, self.left = np.arange(n + 1.0), np.empty((0, 0))
         self.sum_below, self.running = np.zeros(n + 1), np.zeros(n + 1)
 
     cdef void sort(self, const double[::1] residual) noexcept nogil:
@@ -81,7 +82,7 @@ cdef class Rounding:
 
     cdef double gradient(self, double width, double[::1] dual) noexcept nogil:
         cdef Py_ssize_t k, n = self.size
-        cdef double below, up_to, score, inverse = 1 / width, linear = 0
+        cdef double below, up_to, score, inverse = self.stiffness / width, linear = 0
         cdef double factor = self.loss.factor
         self.find_windows(width)
         for k in range(n):
@@ -113,12 +114,22 @@ cdef class Rounding:
             count += self.high[k] - self.low[k] > 1
         return count
 
+    cdef double total_density(self) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double total = 0
+        for k in range(self.size):
+            total += self.root[k] * self.root[k] * (
+                self.mass_below[self.high[k]] - self.mass_below[self.low[k]]
+                - self.root[k] * self.root[k]
+            )
+        return total * self.loss.factor / self.width
+
     cdef void add_hessian_times(
         self, double factor, const double[::1] x, double[::1] out
     ) noexcept nogil:
         cdef Py_ssize_t i, k
         cdef double total = 0
-        factor *= self.loss.factor / self.width
+        factor *= self.stiffness * self.loss.factor / self.width
         for k in range(self.size):
             total += self.root[k] * x[self.sorter.order[k]]
             self.running[k + 1] = total
@@ -131,42 +142,63 @@ cdef class Rounding:
                 )
 
     cdef int add_hessian_gram(
-        self, double factor, const double[:, ::1] rows, double* out
+        self, double factor, RowGram by_rows, const double[:, ::1] dense_rows, double[:, ::1] out
     ) except -1 nogil:
-        cdef Py_ssize_t j, k, first = 0, last = 0, count = 0, m = rows.shape[1]
-        if self.tiles.shape[1] != m:
+        """L takes no notice of centring, so only the stored entries of sparse columns count."""
+        cdef Py_ssize_t i, j, k, first = 0, last = 0, count = 0
+        cdef Py_ssize_t size = by_rows.sums.shape[0], n_dense = dense_rows.shape[1]
+        if self.left.shape[0] == 0 or self.left.shape[1] != n_dense or self.sums.shape[0] != size:
             with gil:
-                self.tiles = np.empty((2 * TILE_ROWS + 1, m))
-        # Rows of A, those of LA, and the running sum of the rows in the window.
-        cdef double[:, ::1] scratch = self.tiles
-        cdef double* window = &scratch[2 * TILE_ROWS, 0]
-        cdef const double* row
-        cdef double mass, root
-        factor *= self.loss.factor / self.width
+                self.left = np.empty((TILE_ROWS, n_dense))
+                self.right, self.sums = np.empty((TILE_ROWS + 1, size)), np.empty((size, size))
+        # `left` and `right` collect rows of A and of LA, in the order of columns of `by_rows`.
+        cdef double* window = &self.right[TILE_ROWS, 0]
+        cdef double* right
+        cdef double weight
+        self.sums[:, :] = 0
         for k in range(self.size):
             if self.high[k] - self.low[k] == 1:
                 continue
             if self.low[k] == k:
-                fill(scratch[2 * TILE_ROWS], 0)
+                fill(self.right[TILE_ROWS], 0)
                 first = last = k
-            while first < self.low[k] or last < self.high[k]:
-                if last < self.high[k]:
-                    row, root = &rows[self.sorter.order[last], 0], self.root[last]
-                    last += 1
-                else:
-                    row, root = &rows[self.sorter.order[first], 0], -self.root[first]
-                    first += 1
-                for j in range(m):
-                    window[j] += root * row[j]
-            row, root = &rows[self.sorter.order[k], 0], self.root[k]
-            mass = self.mass_below[last] - self.mass_below[first]
-            for j in range(m):
-                scratch[count, j] = row[j]
-                scratch[TILE_ROWS + count, j] = factor * (mass * row[j] - root * window[j])
+            for last in range(last, self.high[k]):
+                add_row(by_rows, dense_rows, self.sorter.order[last], self.root[last], window)
+            for first in range(first, self.low[k]):
+                add_row(by_rows, dense_rows, self.sorter.order[first], -self.root[first], window)
+            first, last, i = self.low[k], self.high[k], self.sorter.order[k]
+            right, weight = &self.right[count, 0], -self.root[k]
+            for j in range(size):
+                right[j] = weight * window[j]
+            add_row(by_rows, dense_rows, i, self.mass_below[last] - self.mass_below[first], right)
+            for j in range(by_rows.row_start[i], by_rows.row_start[i + 1]):
+                axpy(size, by_rows.entry_value[j], right, &self.sums[by_rows.entry_position[j], 0])
+            for j in range(n_dense):
+                self.left[count, j] = dense_rows[i, j]
             count += 1
             if count == TILE_ROWS:
-                add_outer_sum(&scratch[0, 0], &scratch[TILE_ROWS, 0], count, m, out)
+                self.add_tiles(count)
                 count = 0
-        if count:
-            add_outer_sum(&scratch[0, 0], &scratch[TILE_ROWS, 0], count, m, out)
+        self.add_tiles(count)
+        factor *= self.stiffness * self.loss.factor / self.width
+        for i in range(size - 1):
+            for j in range(size - 1):
+                out[i, j] += factor * self.sums[by_rows.position[i], by_rows.position[j]]
         return 0
+
+    cdef void add_tiles(self, Py_ssize_t count) noexcept nogil:
+        if self.left.shape[1]:
+            add_outer_sum(
+                &self.left[0, 0], self.left.shape[1], &self.right[0, 0], self.right.shape[1], count,
+                &self.sums[0, 0],
+            )
+
+
+cdef inline void add_row(
+    RowGram by_rows, const double[:, ::1] dense_rows, Py_ssize_t i, double factor, double* out
+) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(dense_rows.shape[1]):
+        out[j] += factor * dense_rows[i, j]
+    for j in range(by_rows.row_start[i], by_rows.row_start[i + 1]):
+        out[by_rows.entry_position[j]] += factor * by_rows.entry_value[j]

@@ -16,7 +16,8 @@ two bases for the metric:
   much are updated.
 - L itself, damped by the first, where that is cheap or the steps have gone on for long.
 
-A step is shortened until the derivative along it is at most half its first size.
+A step is shortened until the derivative along it is at most half its first size. Exact ties make
+the roughness linear in h. Then h narrows further, and the minimiser is extrapolated to h = 0.
 
 Stop: on the problem's gap. The method hands over where too few pairs are within h, as with few rows
 a feature or a tiny tolerance, and when many exact ties stall it.
@@ -57,18 +58,24 @@ cdef double STALE_LOSS = 0.8
 # L is used once it costs less than this many steps, plus this many times the steps so far squared.
 cdef double EXACT_AT_ONCE = 0.35
 cdef double EXACT_GROWTH = 0.05
+# A roughness or a density of this many times what is expected shows exact ties. L may then cost
+# this many steps.
+cdef double TIED = 5
+cdef double EXACT_IF_TIED = 30
+# The most by which one step can narrow the differences within ties.
+cdef double MOST_STIFFNESS = 1e5
 # The share of the diagonal base that is then kept, so that the metric is definite.
 cdef double DAMPING = 0.02
 # The predicted dual point is tried once the error is within this factor of the target.
 cdef double CERTIFY = 1.5
 # The derivative at the end of a step, over that at its start, and the most tries to get it so.
 cdef double LINE_TOLERANCE = 0.5
-cdef int MAX_LINE_STEPS = 20
+cdef int MAX_LINE_STEPS = 30
 # An error below this share of the least so far is progress. After this many steps without, the
 # solver is about to stall, and leaves its successor a dual point.
 cdef double PROGRESS = 0.7
 cdef int NEARLY_STALLED = 15
-# The most entries of a copy of the columns by rows, which the Gram matrix of L needs.
+# The most entries of a copy of the dense columns by rows, which the Gram matrix of L needs.
 cdef double MOST_ENTRIES = 3e7
 # The work of sorting and rounding, for each row.
 cdef double ROW_WORK = 100
@@ -101,7 +108,7 @@ cdef class RoundedRank(QuasiNewton):
         cdef RankLoss loss = problem.loss
         cdef Py_ssize_t m = problem.n_features
         if self.rounding is None or self.rounding.loss is not loss:
-            self.rounding, self.caution = Rounding(loss), 1
+            self.rounding = Rounding(loss)
         self.density, self.rows = np.zeros(loss.size), None
         self.by_rows, self.mean_gram = RowGram(problem.columns, loss.root), np.empty((m, m))
         QuasiNewton.attach(self, problem)
@@ -111,7 +118,7 @@ cdef class RoundedRank(QuasiNewton):
     cdef int resume(self) except -1:
         QuasiNewton.resume(self)
         self.n_steps, self.least_error = 0, INFINITY
-        self.caution = sqrt(self.caution)
+        self.caution = 1
         return 0
 
     cdef int update_density(self) except -1 nogil:
@@ -146,19 +153,22 @@ cdef class RoundedRank(QuasiNewton):
         cdef double* gram = &self.quadratic.gram[0, 0]
         if self.rows is None:
             with gil:
-                self.rows = np.ascontiguousarray(self.problem.columns.toarray().T)
+                self.rows = np.asarray(self.problem.columns.dense).T.copy()
         for i in range(m):
             for j in range(m):
                 gram[i * m + j] = DAMPING * self.mean_gram[i, j]
-        self.rounding.add_hessian_gram(1 - DAMPING, self.rows, gram)
+        self.rounding.add_hessian_gram(1 - DAMPING, self.by_rows, self.rows, self.quadratic.gram)
         self.take_new_base()
         return self.spend(self.exact_work())
 
     cdef double exact_work(self) noexcept nogil:
         cdef double m = self.problem.n_features, k = self.quadratic.size
-        if m * self.rounding.size > MOST_ENTRIES:
+        cdef double n = self.rounding.size, n_dense = self.problem.columns.n_dense
+        cdef double n_sparse = self.by_rows.entry_value.shape[0] / n
+        if n * n_dense > MOST_ENTRIES:
             return INFINITY
-        return self.rounding.count_crowded() * (m * (m / 6 + 6) + 40) + k * k * (2 + k / 25)
+        cdef double row_work = m * (n_dense / 6 + n_sparse + 1) + 5 * n_dense + 40 * (1 + n_sparse)
+        return self.rounding.count_crowded() * row_work + 6 * m * m + k * k * (2 + k / 25)
 
     cdef void base_times(self, double[::1] x) noexcept nogil:
         """The loss ignores shifts, so the diagonal base acts about its own weighted mean."""
@@ -189,7 +199,7 @@ cdef class RoundedRank(QuasiNewton):
         return (nonzero / pairs) * (nonzero / pairs)
 
     cdef int step(self) except -1 nogil:
-        cdef double reach = self.reachable_gap(), error
+        cdef double reach = self.reachable_gap(), error, narrowing
         cdef double wanted = max(self.target, reach, 1e-13) * self.problem.value
         if not self.n_steps:
             self.rounding.sort(self.residual)
@@ -201,7 +211,7 @@ cdef class RoundedRank(QuasiNewton):
             return 0
         if not self.n_steps or self.rounding.value < STALE_LOSS * self.density_loss:
             self.update_density()
-        self.update_model(self.width_for(wanted))
+        self.update_model(wanted)
         self.find_direction()
         self.n_steps += 1
         self.newton_steps += 1
@@ -210,19 +220,61 @@ cdef class RoundedRank(QuasiNewton):
         error = self.promise / 2 + self.roughness
         if error < PROGRESS * self.least_error:
             self.least_error, self.idle_steps = error, 0
-        if error < CERTIFY * wanted or self.idle_steps > NEARLY_STALLED:
+        # Ties add to the roughness, but leave the dual point exact.
+        if self.promise / 2 + min(self.roughness, wanted / 2) < CERTIFY * wanted or (
+            self.idle_steps > NEARLY_STALLED
+        ):
             # The loss sorts the dual point, which is nearly in the order of the residuals.
             self.rounding.loss.sorter.order[:] = self.rounding.sorter.order
             self.offer_predicted_dual()
         if self.problem.gap() <= self.target and self.promise < wanted:
             return 0
-        if self.roughness > max(0.8 * wanted, self.promise):
-            self.caution *= max(ROUGHNESS_SHARE * wanted / self.roughness, FASTEST_NARROWING)
-        self.last_length = self.search_line()
+        # This is the gap, once the dual point has settled. The best point may be an earlier one.
+        error = self.problem.value - self.objective_at(self.coef) + self.roughness
+        if min(error, self.roughness) <= max(0.8 * wanted, self.promise):
+            self.last_length = self.search_line()
+            return 0
+        narrowing = max(ROUGHNESS_SHARE * wanted / self.roughness, FASTEST_NARROWING)
+        if not self.exact or self.roughness < TIED * wanted:
+            self.caution *= narrowing
+            self.last_length = self.search_line()
+        elif self.promise > wanted:
+            self.last_length = self.search_line()
+        else:
+            self.caution *= narrowing
+            self.close_ties(min(10 * self.roughness / wanted, MOST_STIFFNESS), narrowing)
         return 0
 
-    cdef int update_model(self, double width) except -1 nogil:
-        """Set the gradient and the metric for a step at about this width."""
+    cdef int close_ties(self, double stiffness, double narrowing) except -1 nogil:
+        """Offer the point to which the minimiser tends as the width narrows, and move along.
+
+        It is linear in the width while the same pairs stay within that (Madsen and Nielsen, 1993,
+        "A finite smoothing algorithm for linear l1 estimation"), so one step finds it.
+        """
+        cdef double before = self.objective_at(self.coef), value
+        self.rounding.stiffness = stiffness
+        self.rounding.gradient(self.rounding.width, self.dual)
+        self.problem.correlate(self.dual, self.correlation)
+        self.use_exact_hessian()
+        self.find_direction()
+        self.rounding.stiffness, self.same_loss = 1, False
+        self.try_length(1)
+        self.rounding.sort(self.trial_residual)
+        value = self.objective_at(self.goal)
+        self.problem.offer_evaluated(self.goal, self.trial_residual, value)
+        if value < before:
+            self.try_length(1 - narrowing)
+            self.advance(1 - narrowing)
+        self.rounding.sort(self.residual)
+        return self.spend(self.problem.product_work + 3 * ROW_WORK * self.rounding.size)
+
+    cdef double objective_at(self, const double[::1] coef) noexcept nogil:
+        """For the coefficients whose residual was sorted last."""
+        return self.rounding.value + self.problem.alpha * self.problem.penalty.value(coef)
+
+    cdef int update_model(self, double wanted) except -1 nogil:
+        """Set the gradient and the metric for a step towards this error in the objective."""
+        cdef double width = self.width_for(wanted), allowed = EXACT_GROWTH * self.n_steps ** 2
         cdef double step_work = 2 * self.problem.product_work + ROW_WORK * self.rounding.size
         # The gradient from the line search serves, unless the width has changed markedly.
         cdef bint same_loss = self.same_loss and 0.8 < width / self.rounding.width < 1.25
@@ -230,10 +282,15 @@ cdef class RoundedRank(QuasiNewton):
         if not same_loss:
             self.roughness = self.rounding.gradient(width, self.dual)
         self.problem.correlate(self.dual, self.correlation)
-        # The first step is long, and the mean Hessian suits it best.
-        self.exact |= self.n_steps > 0 and self.exact_work() < step_work * (
-            EXACT_AT_ONCE + EXACT_GROWTH * self.n_steps * self.n_steps
-        )
+        if not self.exact and (
+            self.roughness > TIED * wanted
+            or not self.n_steps and self.rounding.total_density() > TIED * self.total_density
+        ):
+            # The mean Hessian is far from that of large clusters of ties.
+            self.exact = self.exact_work() < step_work * (EXACT_IF_TIED + allowed)
+        elif self.n_steps and not self.exact:
+            # The first step is long, and the mean Hessian suits it best.
+            self.exact = self.exact_work() < step_work * (EXACT_AT_ONCE + allowed)
         if self.exact:
             self.use_exact_hessian()
         elif self.is_memory_full():
@@ -246,11 +303,10 @@ cdef class RoundedRank(QuasiNewton):
         """Move along the direction, and return how far. Leaves the gradient there in `dual`."""
         cdef double length = 1, derivative, share, limit = LINE_TOLERANCE * self.promise
         cdef double low = 0, low_derivative = -self.promise, high = 1, high_derivative = 0
-        cdef double penalty = self.problem.alpha * self.problem.penalty.value(self.goal)
         # The penalty's part of the derivative is bounded by its change over the whole step.
         cdef double offset = inner(self.correlation, self.direction) - self.promise
-        cdef int _
-        for _ in range(MAX_LINE_STEPS):
+        cdef int number
+        for number in range(MAX_LINE_STEPS):
             self.try_length(length)
             self.rounding.sort(self.trial_residual)
             # Windows cannot be found among values that are not finite.
@@ -262,7 +318,7 @@ cdef class RoundedRank(QuasiNewton):
             # Only the goal is offered: part of the way, features that leave are not yet 0.
             if length == 1:
                 self.problem.offer_evaluated(
-                    self.goal, self.trial_residual, self.rounding.value + penalty
+                    self.goal, self.trial_residual, self.objective_at(self.goal)
                 )
             if not limit > 0 or derivative <= limit and (length == 1 or derivative >= -limit):
                 self.advance(length)
@@ -273,6 +329,9 @@ cdef class RoundedRank(QuasiNewton):
             else:
                 low, low_derivative = length, derivative
             share = low_derivative / (low_derivative - high_derivative)
+            # At a cluster of ties the derivative jumps, and only bisection finds the place.
+            if number > 1 and low > 0:
+                share = 0.5
             length = low + (high - low) * min(max(share, 0.1), 0.9)
         self.stalled = True
         return 0
