@@ -1,5 +1,6 @@
-"""Least trimmed squares, linear and not."""
+"""Least trimmed squares for linear models."""
 
+import re
 from itertools import combinations
 
 import cvxpy as cp
@@ -9,11 +10,11 @@ from cases import real_data, regression
 from numpy.testing import assert_allclose
 from oracles import CONVEX_PENALTIES, N_FEATURES, minimum, robust_scale, trimmed_loss
 from scipy.stats import norm
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, LinearRegression
 
-from sklearn_rank import SparseLTS, SparseLTSCV, sparse_lts_path, trimmed_least_squares
+from sklearn_rank import SparseLTS, SparseLTSCV, sparse_lts_path
 from sklearn_rank.datasets import make_contaminated
+from sklearn_rank.penalties import ElasticNet
 
 
 @pytest.mark.parametrize(
@@ -44,6 +45,21 @@ def test_coleman_optimum_is_below_the_published_one():
     assert 26 * trimmed_loss(y - model.predict(X), 13) == pytest.approx(best)
 
 
+@pytest.mark.parametrize(
+    ("package", "name", "h", "rows"),
+    [
+        ("datasets", "stackloss", 13, [1, 3, 4, 21]),
+        ("robustbase", "hbk", 40, range(1, 11)),
+        ("robustbase", "starsCYG", 25, [7, 9, 11, 20, 30, 34]),
+        ("robustbase", "wood", 13, [4, 6, 8, 19]),
+    ],
+)
+def test_flags_are_those_of_robustbase(package, name, h, rows):
+    X, y = real_data(package, name)
+    model = SparseLTS(0, support_fraction=h / len(y)).fit(X, y)
+    assert (1 + np.flatnonzero(model.outliers_)).tolist() == list(rows)
+
+
 def test_classic_outliers_are_flagged_by_default():
     X, y = real_data("robustbase", "hbk")
     assert np.flatnonzero(SparseLTS().fit(X, y).outliers_).tolist() == list(range(10))
@@ -51,6 +67,8 @@ def test_classic_outliers_are_flagged_by_default():
     flagged = SparseLTS().fit(X, y).outliers_
     assert flagged[[10, 19, 29, 33]].all()
     assert flagged.sum() <= 6
+    X, y = real_data("robustbase", "wood")
+    assert np.flatnonzero(SparseLTS().fit(X, y).outliers_).tolist() == [3, 5, 7, 18]
 
 
 @pytest.mark.parametrize("alpha", [0, 0.1])
@@ -83,23 +101,28 @@ def test_every_penalty_is_optimal_on_the_rows_it_keeps(name):
 
 def test_reweighting_follows_its_formulas():
     def factor(m):
-        q = norm.ppf((m + 100) / 200)
-        return (1 - 200 / m * q * norm.pdf(q)) ** -0.5
+        q = norm.ppf((m + 2000) / 4000)
+        return (1 - 4000 / m * q * norm.pdf(q)) ** -0.5
 
-    X, y, _ = make_contaminated(100, 20, random_state=0)
-    model = SparseLTS(0.05, standardize=False).fit(X, y)
-    raw = y - model.raw_intercept_ - X @ model.raw_coef_
-    used = np.abs(raw) <= 2.2414 * factor(75) * np.sqrt(2 * trimmed_loss(raw, 75))
+    X, y, _ = make_contaminated(2000, 12, random_state=0)
+    params = {"alpha": 0.05, "standardize": False, "n_starts": 20}
+    model, raw = (SparseLTS(reweight=flag, **params).fit(X, y) for flag in (True, False))
+    # With so many rows the small-sample corrections are slight.
+    errors = y - raw.predict(X)
+    plain = factor(1500) * np.sqrt(2 * trimmed_loss(errors, 1500))
+    assert plain < raw.scale_ < 1.03 * plain
+    used = np.abs(errors) <= 2.2414 * raw.scale_
     assert_allclose(model.coef_, Lasso(0.05, tol=1e-12).fit(X[used], y[used]).coef_, atol=1e-7)
     errors = y - model.predict(X)
-    assert model.scale_ == pytest.approx(factor(used.sum()) * errors[used].std())
+    plain = factor(used.sum()) * errors[used].std()
+    assert plain < model.scale_ < 1.01 * plain
     assert np.array_equal(model.outliers_, np.abs(errors) > 2.2414 * model.scale_)
     assert np.array_equal(model.flag_outliers(X, y), model.outliers_)
     assert model.flag_outliers(X[:2], model.predict(X[:2]) + np.array([0, 50])).tolist() == [
         False,
         True,
     ]
-    assert_allclose(model.set_params(reweight=False).fit(X, y).coef_, model.raw_coef_)
+    assert_allclose(raw.coef_, model.raw_coef_)
 
 
 @pytest.mark.parametrize("leverage", [False, True])
@@ -121,9 +144,13 @@ def test_a_fifth_of_the_rows_can_go_anywhere(distance, alpha):
     X[:20] += distance * rng.standard_normal((20, 8))
     y[:20] = 50 * X[:20, 4]
     model = SparseLTS(alpha, n_starts=50).fit(X, y)
-    assert np.abs(model.coef_).max() < 2.5
-    assert np.sign(model.coef_[:3]).tolist() == [1, -1, 1]
-    assert model.outliers_[:20].sum() >= 19
+    scale = robust_scale(X)
+    peer = Lasso(model.alpha_) if alpha else LinearRegression()
+    assert_allclose(model.coef_, peer.fit(X[20:] / scale, y[20:]).coef_ / scale, atol=0.05)
+    assert model.outliers_[:20].all()
+    # At 0.1 the lasso of the clean rows is itself shrunk by more than this.
+    if alpha != 0.1:
+        assert_allclose(model.coef_, [2, -1.5, 1, 0, 0, 0, 0, 0], atol=0.5)
 
 
 @pytest.mark.parametrize("alpha", ["auto", 0])
@@ -157,53 +184,95 @@ def test_path_and_search():
     assert np.linalg.norm(model.coef_ - coef) < 0.6
 
 
-class TestNonlinear:
-    t = np.linspace(0, 5, 100)
-    y = 5 * np.exp(-1.3 * t) + 0.5 + 0.02 * np.random.default_rng(0).standard_normal(100)
-    y[::5] += np.random.default_rng(1).uniform(3, 30, 20)
+@pytest.mark.parametrize(
+    ("n", "p", "fraction", "alpha", "reweight"),
+    [
+        (20, 2, 0.5, 0, True),
+        (30, 5, 0.6, 0, True),
+        (30, 5, 0.6, 0, False),
+        (45, 6, 0.75, 0, True),
+        (30, 5, 0.75, "auto", True),
+    ],
+)
+def test_scale_and_flags_on_small_clean_data(n, p, fraction, alpha, reweight):
+    rng, results = np.random.default_rng(1), []
+    model = SparseLTS(alpha, support_fraction=fraction, reweight=reweight)
+    for _ in range((3000 if reweight else 9000) // n):
+        X = rng.standard_normal((n, p))
+        model.fit(X, X.sum(axis=1) + rng.standard_normal(n))
+        results.append([model.scale_, model.outliers_.mean()])
+    scale, flagged = np.mean(results, axis=0)
+    assert scale == pytest.approx(1, abs=0.07)
+    assert flagged <= 0.07 or not reweight
 
+
+def test_shrunken_coefficients_do_not_inflate_the_scale():
+    """A ridge keeps more features than there are rows, but fits almost nothing with them."""
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((80, 300)), rng.standard_normal(80)
+    model = SparseLTS(200, penalty=ElasticNet(0), n_starts=10).fit(X, y)
+    assert np.count_nonzero(model.coef_) == 300
+    assert model.scale_ == pytest.approx(y.std(), rel=0.15)
+
+
+def test_pure_noise_is_seldom_fitted():
+    rng, model = np.random.default_rng(0), SparseLTS(n_starts=30)
+    data = ((rng.standard_normal((200, 20)), rng.standard_normal(200)) for _ in range(40))
+    assert np.mean([model.fit(X, y).coef_.any() for X, y in data]) <= 0.15
+
+
+def test_group_that_features_predict_is_not_trimmed():
+    """A seventh of the rows are of another kind, which many features mark a little."""
+    rng = np.random.default_rng(0)
+    kind = np.arange(280) % 7 == 0
+    X = rng.standard_normal((280, 200))
+    X[:, :60] += 3 * kind[:, None]
+    y = 8 * kind + rng.standard_normal(280)
+    errors = y[140:] - SparseLTS(n_starts=50).fit(X[:140], y[:140]).predict(X[140:])
+    assert np.abs(errors[kind[140:]]).mean() < 2
+
+
+class TestRareCategory:
     @staticmethod
-    def decay(x, t, y):
-        return x[0] * np.exp(-x[1] * t) + x[2] - y
+    def data(rare, effect, seed):
+        """Four categories, of which the first has no dummy. The last 20 rows are outliers."""
+        rng = np.random.default_rng(seed)
+        category = rng.choice(np.delete(np.arange(4), rare), 200)
+        category[:4] = rare
+        X = np.c_[rng.standard_normal((200, 3)), category[:, None] == [1, 2, 3]]
+        mean = X[:, :3] @ [2, -1, 1] + effect * (category == rare)
+        y = mean + rng.standard_normal(200)
+        y[-20:] += rng.uniform(15, 60, 20)
+        return X, y, mean
 
-    @staticmethod
-    def slopes(x, t, y):
-        return np.c_[np.exp(-x[1] * t), -x[0] * t * np.exp(-x[1] * t), np.ones_like(t)]
+    @pytest.mark.parametrize("alpha", ["auto", 0, 0.1])
+    @pytest.mark.parametrize(("rare", "effect"), [(2, 8), (2, -100), (0, -8)])
+    def test_its_effect_is_kept(self, rare, effect, alpha):
+        if rare == 0 and alpha == 0.1:
+            # This effect needs all three dummies, and at this level they cost more than it saves.
+            alpha = 0.005
+        for seed in range(3):
+            X, y, mean = self.data(rare, effect, seed)
+            model = SparseLTS(alpha, n_starts=50).fit(X, y)
+            assert np.abs(model.predict(X) - mean)[:4].max() < 2
+            assert model.outliers_[-20:].all()
 
-    @pytest.mark.parametrize("unit", [1, 1e-8, 1e8])
-    @pytest.mark.parametrize("jac", ["2-point", "3-point", slopes])
-    def test_decay_is_recovered_despite_outliers(self, jac, unit):
-        data = {"args": (self.t,), "kwargs": {"y": unit * self.y}}
-        result = trimmed_least_squares(self.decay, [unit, 0.3, unit], jac, **data)
-        assert result.success
-        assert_allclose(result.x / [unit, 1, unit], [5, 1.3, 0.5], rtol=0.02)
-        assert result.outliers[::5].all()
-        assert result.objective == pytest.approx(trimmed_loss(result.fun, 75))
+    @pytest.mark.parametrize("alpha", ["auto", 0, 0.1])
+    def test_its_outlier_does_not_become_its_effect(self, alpha):
+        for seed in range(5):
+            X, y, mean = self.data(2, 0, seed)
+            y[0] += 40
+            model = SparseLTS(alpha, n_starts=50).fit(X, y)
+            assert np.abs(model.predict(X) - mean)[:4].max() < 2
+            assert model.outliers_[0]
 
-    @pytest.mark.parametrize("penalty", ["l1", "scad", "slope"])
-    def test_linear_model_matches_sparse_lts(self, penalty):
-        X, y, _ = make_contaminated(60, 4, coef=[2, 0, 1], noise_scale=0.1, random_state=0)
-        params = {"alpha": 0.05, "penalty": penalty, "support_fraction": 0.9}
-        result = trimmed_least_squares(lambda b: X @ b - y, np.zeros(4), lambda b: X, **params)
-        model = SparseLTS(fit_intercept=False, standardize=False, **params).fit(X, y)
-        assert_allclose(result.x, model.raw_coef_, atol=1e-4)
-        assert result.objective == pytest.approx(model.objective_)
 
-    def test_missed_tolerance_warns(self):
-        with pytest.warns(ConvergenceWarning):
-            result = trimmed_least_squares(self.decay, [1, 1, 1], args=(self.t, self.y), max_iter=1)
-        assert not result.success
+def test_progress_is_shown(capsys):
+    SparseLTS(verbose=1).fit(*regression())
+    assert re.search(r"alpha \[#+\] 3/3\n.*starts \[#+\] 5/5\n", capsys.readouterr().out, re.DOTALL)
 
-    @pytest.mark.parametrize(
-        ("arguments", "cause"),
-        [
-            ({"x0": [np.nan]}, "x0"),
-            ({"fun": lambda x: x * [np.inf, 1]}, "finite"),
-            ({"fun": lambda x: 1.0}, "vector"),
-            ({"jac": lambda x: np.ones(7)}, "jac"),
-            ({"support_fraction": 2}, "support_fraction"),
-        ],
-    )
-    def test_bad_arguments(self, arguments, cause):
-        with pytest.raises(ValueError, match=cause):
-            trimmed_least_squares(**{"fun": lambda x: x - np.arange(5), "x0": [1.0]} | arguments)
+
+def test_threads_do_not_change_a_large_search():
+    X, y, _ = make_contaminated(60, 1100, random_state=0)
+    one, two = (SparseLTS(0.2, n_starts=60, n_jobs=n_jobs).fit(X, y) for n_jobs in (1, 2))
+    assert np.array_equal(one.coef_, two.coef_)

@@ -49,11 +49,12 @@ class _TrimmedModel(Regressor):
             1 if in_fold else self.n_jobs,
             data.seed,
         )
-        return TrimmedTask(data.source, data.y, rows, self._penalty(), self._settings(), options)
+        penalty = self._penalty()._scaled_to(data.y, rows)
+        return TrimmedTask(data.source, data.y, rows, penalty, self._settings(), options)
 
     def _store_errors(self, fit: Fit, data: Data) -> None:
         self.raw_coef_, self.raw_intercept_ = fit.state.raw.coef, fit.state.raw.intercept
-        self.inlier_mask_, self.scale_ = fit.state.inliers, fit.state.scale
+        self.inlier_mask_, self.scale_ = fit.state.kept, fit.state.scale
         self._mark_outliers(fit, data, fit.state.cutoff)
 
 

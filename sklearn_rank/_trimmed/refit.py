@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import orth
 
 from .._convex.concave import second_stage
 from .._convex.families.squares import Squares
@@ -35,13 +34,11 @@ class Refitter:
         design = Design.build(self.source, rows, family.centred, self.scale)
         return ConvexProblem(design, family, self.penalty, self.settings)
 
-    def fit(
-        self, mask: Array, alpha: float, start: Array, *, concave: bool = True, relax: bool = False
-    ) -> Fit:
-        """A concave penalty descends from the start, or with `concave=False` acts as L1."""
+    def fit(self, mask: Array, alpha: float, start: Array, *, relax: bool = False) -> Fit:
+        """A concave penalty descends from the start."""
         problem = self.problem(mask)
         solution = problem.state_from(start)
-        if concave and alpha and isinstance(self.penalty, _Concave):
+        if alpha and isinstance(self.penalty, _Concave):
             # A tolerance of 1 is met at once: this only finds the start's residual.
             solution = problem.solve_convex(0.0, solution, tol=1.0)
             solution = second_stage(problem, self.penalty, alpha, solution, False)[1]
@@ -49,8 +46,10 @@ class Refitter:
             solution = problem.solve_convex(alpha, solution)
         fit = problem.report(problem.relaxed(solution) if relax and alpha else solution, alpha)
         self.effort.add(fit.stats)
-        errors = self.y - fit.intercept - self.source.predict(fit.coef)
-        return fit._replace(errors=errors[self.rows.index])
+        return fit._replace(errors=self.errors(fit.coef, fit.intercept))
+
+    def errors(self, coef: Array, intercept: float) -> Array:
+        return (self.y - intercept - self.source.predict(coef))[self.rows.index]
 
     def concentrate(self, kept: Array, alpha: float, start: Array) -> tuple[Fit, Array]:
         """Alternate exact fits and trimming until the rows no longer change."""
@@ -68,15 +67,3 @@ class Refitter:
         """Return a bound on the errors that an exact fit of these rows is left with."""
         y = self.y[self.rows.index[mask]]
         return float(1e-7 * y.std() + 1e-13 * np.abs(y).max())
-
-    def held_out_errors(self, fit: Fit, mask: Array) -> Array:
-        """Return the errors with each fitted row left out, were the signs to stay the same."""
-        errors, support = fit.errors.copy(), np.flatnonzero(fit.coef)
-        leverage = np.full(mask.sum(), self.fit_intercept / mask.sum())
-        if len(support):
-            values, position = self.source.fetch(support)
-            X = values[np.ix_(self.rows.index[mask], position)].astype(float)
-            X -= self.fit_intercept * X.mean(axis=0)
-            leverage += np.sum(orth(X / np.abs(X).max(axis=0)) ** 2, axis=1)
-        errors[mask] /= np.maximum(1 - leverage, 1e-3)
-        return errors

@@ -1,28 +1,66 @@
-"""The multi-start search for the rows that least trimmed squares keeps."""
+"""The multi-start search for the rows that least trimmed squares keeps.
+
+The first starts are a few random rows each, which are likely to be clean. The others come in waves,
+from random parts of the best subsets so far. Every start takes a few concentration steps, and
+the best of each wave run to a local optimum.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 
-from .._core.trimmed.linear import TrimmedSieve
+from .._core.penalties.penalty import Penalty
+from .._core.trimmed.linear import Concentration
+from .._core.trimmed.subset import SubsetFit
 from .._data.design import Design
 from .._task import Effort
-from .._utils.threads import single_threaded_blas
+from .._utils.progress import with_bar
+from .._utils.threads import Jobs, stop_if_cancelled
 from .._utils.typing import Array, Index
 from ..penalties import _Penalty
 
-_STARTS_PER_JOB = 20
-_N_FINALISTS = 8
+
+class Depth(NamedTuple):
+    """How far a start runs."""
+
+    tol: float
+    max_steps: int
+    max_swaps: int
+
+
+# These trade time against the chance of missing the best optimum.
+SETTLED = Depth(1e-4, 30, 0)
+THOROUGH = Depth(1e-7, 200, 200)
+# The first steps of a start, and how many starts of a wave are finalists. A design of few entries
+# affords more of both. On a large and wide one, a single step already sets the good starts apart.
+_SMALL_SIZE, LARGE_SIZE = 20_000, 60_000
+_SMALL, _USUAL, _WIDE = (Depth(1e-3, 3, 0), 12), (Depth(1e-3, 2, 0), 7), (Depth(1e-3, 1, 0), 7)
+# The most results that a search holds on to.
+_N_BEST = 8
+# This share of the starts are bred from the best subsets, in waves. Each takes a random share,
+# within these limits, of its parent's rows.
+_BRED_SHARE = 0.7
+_PARENT_SHARES = 0.3, 0.7
+_STARTS_PER_WAVE = 30
+_MOST_WAVES = 4
 # With more rows than this, one swap changes too little to be worth finding.
 _MOST_ROWS_TO_SWAP = 2000
-_STARTS_PER_WAVE = 30
-_MOST_WAVES = 3
-# The tolerance, the most steps in a sieving round, and the most rounds.
-_BRIEF = 1e-4, 20, 3
-_THOROUGH = 1e-6, 200, 30
+# A random start has this many rows. Every other one has enough rows to determine all
+# coefficients, if there are so few of them that this many rows can be hoped to be clean.
+_START_ROWS = 3
+_MOST_START_ROWS = 20
+
+# These change only the speed.
+# A batch shares its setup and its known subsets, so starts are split only where threads pay.
+_STARTS_PER_BATCH = 64
+_N_BATCHES_IF_LARGE = 2
+# A design of up to this many entries is copied, so that a batch never calls back into Python.
+# A sparse one is copied only while it is small, since it is quicker to scan as it is.
+_TABLE_SIZE = 2**21
+_SPARSE_TABLE_SIZE = 2**17
 
 
 class Candidate(NamedTuple):
@@ -37,7 +75,7 @@ class Candidate(NamedTuple):
 
     @classmethod
     def of(cls, value: float, coef: Array, intercept: float, kept: Array) -> "Candidate":
-        support = np.flatnonzero(coef)
+        (support,) = coef.nonzero()
         return cls(value, len(coef), support, coef[support], intercept, kept)
 
     @property
@@ -47,13 +85,17 @@ class Candidate(NamedTuple):
         return coef
 
 
-# A set of rows to fit first, or a fit to carry on from.
-Start = Index | Candidate
+class Starts(NamedTuple):
+    """Fits to carry on from, and masks of rows to fit first."""
+
+    fits: Sequence[Candidate] = ()
+    masks: Sequence[Array] | Array = ()
 
 
 class Runner(NamedTuple):
-    parallel: Parallel
+    jobs: Jobs
     effort: Effort
+    rng: np.random.Generator
 
 
 @dataclass
@@ -66,8 +108,42 @@ class Search:
     penalty: _Penalty
     n_kept: int
     sieve: bool
-    # Subsets that are likely to be clean.
-    central_rows: list[Index]
+    # Masks of subsets that are likely to be clean. The first is that of the rows central in X.
+    central_rows: list[Array]
+    _table: Array | None = field(init=False, default=None)
+
+    def __post_init__(self) -> None:
+        p = len(self.design.usable)
+        limit = min(_TABLE_SIZE, _SPARSE_TABLE_SIZE + self.design.scan_work)
+        if 0 < p * len(self.response) <= limit:
+            self._table = self.design.columns(np.arange(p))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a batch lasts long enough to be worth a thread."""
+        return len(self.response) * len(self.design.usable) >= LARGE_SIZE
+
+    @property
+    def has_few_features(self) -> bool:
+        """Whether the kept rows determine all coefficients well, even without a penalty."""
+        return 2 * len(self.design.usable) <= self.n_kept
+
+    def kernel(self, alpha: float) -> Penalty:
+        kernel = self.penalty._kernel_at(alpha, self.design.source.n_columns)
+        return kernel.restrict(self.design.usable)
+
+    def subset_fit(self, alpha: float) -> SubsetFit:
+        return SubsetFit(
+            self.design,
+            self._table,
+            self.response,
+            self.fit_intercept,
+            self.kernel(alpha),
+            alpha,
+            # Without a penalty every feature is needed, unless they outnumber the rows.
+            self.sieve and (alpha > 0 or len(self.design.usable) > self.n_kept),
+            stop_if_cancelled,
+        )
 
     def without_features(self) -> Candidate:
         """The best fit without features: its rows are consecutive in the sorted responses."""
@@ -87,89 +163,91 @@ class Search:
             first = int(np.argmin(window_sums(shifted**2) - window_sums(shifted) ** 2 / h))
         kept = np.zeros(len(response), dtype=bool)
         kept[order[first : first + h]] = True
-        level = float(response[kept].mean()) * self.fit_intercept
-        value = float(np.mean((response[kept] - level) ** 2) / 2)
-        return Candidate.of(value, np.zeros(len(self.design.usable)), level, kept)
+        intercept = float(response[kept].mean()) * self.fit_intercept
+        value = float(np.mean((response[kept] - intercept) ** 2) / 2)
+        return Candidate.of(value, np.zeros(len(self.design.usable)), intercept, kept)
 
     def _run(
-        self, alpha: float, starts: Sequence[Start], thorough: bool
+        self, alpha: float, starts: Starts, depth: Depth, n_best: int
     ) -> tuple[list[Candidate], dict[str, int]]:
-        design = self.design
-        kernel = self.penalty._kernel_at(alpha, design.source.n_columns).restrict(design.usable)
-        sieve = TrimmedSieve(
-            design, self.response, self.fit_intercept, kernel, alpha or 1, self.n_kept, self.sieve
-        )
-        swap = thorough and len(self.response) <= _MOST_ROWS_TO_SWAP
-        limits = _THOROUGH if thorough else _BRIEF
-        found = []
-        with single_threaded_blas(), np.errstate(all="ignore"):
-            for start in starts:
-                if isinstance(start, Candidate):
-                    coef, intercept = start.coef, start.intercept
-                else:
-                    coef, intercept = sieve.fit_rows(start)
-                found.append(Candidate.of(*sieve.descend(coef, intercept, *limits, swap)))
-        return best_distinct(found), {
-            "n_iter": sieve.n_iter,
-            "sieve_rounds": sieve.n_rounds,
-            "max_working_set": sieve.largest,
-        }
+        fit = self.subset_fit(alpha)
+        max_swaps = depth.max_swaps if len(self.response) <= _MOST_ROWS_TO_SWAP else 0
+        batch = Concentration(fit, self.n_kept, depth.tol, depth.max_steps, max_swaps, n_best)
+        if starts.fits:
+            coefs = np.array([start.coef for start in starts.fits])
+            batch.run_points(coefs, np.array([start.intercept for start in starts.fits]))
+        if len(starts.masks):
+            batch.run_subsets(np.ascontiguousarray(starts.masks).view(np.uint8))
+        found = [
+            Candidate.of(*row) for row in zip(*batch.results(), strict=True) if row[0] < np.inf
+        ]
+        return found, spent_by(fit)
 
     def improve(
-        self,
-        alpha: float,
-        starts: Sequence[Start],
-        thorough: bool,
-        runner: Runner,
+        self, alpha: float, starts: Starts, depth: Depth, runner: Runner, n_best: int = _N_BEST
     ) -> list[Candidate]:
-        """Run each start, in batches that do not depend on the number of jobs."""
-        size = _STARTS_PER_JOB // 5 if thorough else _STARTS_PER_JOB
-        batches = (starts[k : k + size] for k in range(0, len(starts), size))
+        """Return the best results, best first. The batches do not depend on the number of jobs."""
+        count = max(len(starts.fits), len(starts.masks))
+        least = _N_BATCHES_IF_LARGE if self.is_large else 1
+        step = min(max(least, -(-count // _STARTS_PER_BATCH)), count)
+        batches = [Starts(starts.fits[k::step], starts.masks[k::step]) for k in range(step)]
         found = []
-        for candidates, spent in runner.parallel(
-            delayed(self._run)(alpha, b, thorough) for b in batches
+        for candidates, spent in runner.jobs(
+            delayed(self._run)(alpha, batch, depth, n_best) for batch in batches
         ):
             found += candidates
             runner.effort.add(spent)
-        return best_distinct(found)
+        return best_distinct(found)[:n_best]
 
     def explore(
         self,
         alpha: float,
         n_starts: int,
         inherited: list[Candidate],
-        rng: np.random.Generator,
         runner: Runner,
+        depth: Depth = THOROUGH,
+        verbose: int = 0,
     ) -> list[Candidate]:
-        """Return the best local optima found, best first.
-
-        Half of the starts are a few random rows, which are likely to be clean. The others come in
-        waves, each from random parts of the best subsets so far.
-        """
-        n, p = len(self.response), len(self.design.usable)
-        # Enough rows to determine all coefficients, if so many can be hoped to be clean.
-        sizes = [min(3, n), p + 1 if p < min(self.n_kept, 20) else min(3, n)]
+        """Return the best local optima found, best first."""
+        n, p, rng = len(self.response), len(self.design.usable), runner.rng
         n_waves = min(n_starts // _STARTS_PER_WAVE, _MOST_WAVES)
-        per_wave = n_starts // (2 * max(n_waves, 1))
-        starts: list[Start] = [*self.central_rows, *inherited]
-        starts += [
-            rng.choice(n, sizes[k % 2], replace=False) for k in range(n_starts - n_waves * per_wave)
-        ]
+        per_wave = int(_BRED_SHARE * n_starts) // max(n_waves, 1)
+        sizes = np.full(n_starts - n_waves * per_wave, min(_START_ROWS, n))
+        if p < min(self.n_kept, _MOST_START_ROWS):
+            sizes[1::2] = p + 1
+        masks = [*self.central_rows, *random_parts(np.ones((len(sizes), n), bool), sizes, rng)]
+        brief, n_finalists = _SMALL if n * p <= _SMALL_SIZE else _USUAL
+        if self.is_large and p > n:
+            brief, n_finalists = _WIDE
         best: list[Candidate] = []
-        for _ in range(1 + n_waves):
-            promising = self.improve(alpha, starts, False, runner)
-            promising = promising[: max(2, len(starts) // 5)]
-            best = best_distinct(best + self.improve(alpha, promising, True, runner))
-            parents = [np.flatnonzero(best[k % len(best)].kept) for k in range(per_wave)]
-            starts = [
-                rng.choice(rows, 1 + len(rows) // rng.integers(2, 4), replace=False)
-                for rows in parents
-            ]
+
+        def run_wave(number: int) -> list[Candidate]:
+            starts = Starts(inherited, masks)
+            if number:
+                parents = np.array([best[k % len(best)].kept for k in range(per_wave)])
+                sizes = np.ceil(self.n_kept * rng.uniform(*_PARENT_SHARES, per_wave)).astype(int)
+                starts = Starts((), random_parts(parents, sizes, rng))
+            count = min(max(len(starts.masks) // 2, 2), n_finalists, n_starts // 8 + 2)
+            promising = self.improve(alpha, starts, brief, runner, count)
+            return self.improve(alpha, Starts(promising), depth, runner)
+
+        for found in with_bar(map(run_wave, range(1 + n_waves)), 1 + n_waves, "starts", verbose):
+            best = best_distinct(best + found)[:_N_BEST]
         return best
+
+
+def spent_by(fit: SubsetFit) -> dict[str, int]:
+    return {"n_iter": fit.n_iter, "sieve_rounds": fit.n_scans, "max_working_set": fit.largest}
+
+
+def random_parts(masks: Array, sizes: Array, rng: np.random.Generator) -> Array:
+    """Return masks that have `sizes` random rows of the given ones."""
+    keys = rng.random(masks.shape) + ~masks
+    return keys <= np.sort(keys, axis=1)[np.arange(len(sizes)), sizes - 1, None]
 
 
 def best_distinct(candidates: list[Candidate]) -> list[Candidate]:
     by_subset: dict[bytes, Candidate] = {}
-    for candidate in sorted(candidates, key=lambda c: c.value if c.value < np.inf else np.inf):
+    for candidate in sorted(candidates, key=lambda candidate: candidate.value):
         by_subset.setdefault(candidate.kept.tobytes(), candidate)
-    return list(by_subset.values())[:_N_FINALISTS]
+    return list(by_subset.values())

@@ -1,4 +1,4 @@
-"""Least trimmed squares at a given or automatic level: search, exact finish and reweighting."""
+"""Least trimmed squares at a given level or on a path: search, exact finish and reweighting."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -9,15 +9,45 @@ from .._convex.grid import zero_level
 from .._data.design import Design
 from .._data.sources import Source
 from .._task import Effort, Fit, Settings, Task
-from .._utils.statistics import OUTLIER_CUTOFF, Rows, n_kept, normal_scale, trimmed_scale
-from .._utils.threads import jobs, map_parts, split_range
+from .._utils.statistics import OUTLIER_CUTOFF, Rows, n_kept
+from .._utils.threads import jobs
 from .._utils.typing import Array, Index
-from ..penalties import _Concave, _Penalty
+from ..penalties import L1, _Concave, _Penalty
+from . import scale
+from .columns import describe_columns
+from .factors import Categories
 from .refit import Refitter
-from .search import Candidate, Runner, Search
+from .search import (
+    LARGE_SIZE,
+    SETTLED,
+    THOROUGH,
+    Candidate,
+    Depth,
+    Runner,
+    Search,
+    Starts,
+    best_distinct,
+)
 
-# Tall data are searched on a sample of at least this many rows.
+# These trade time against the chance of missing the best optimum.
+# Data with three times as many rows are searched on a sample of this many, or 4 a column.
 _SAMPLE_ROWS = 1000
+# The best fits of the sample that go on to all rows.
+_N_PROMOTED = 3
+# The search knows only the first stage of a concave penalty, which may rank its fits wrongly, so
+# this many take the second stage.
+_N_CONCAVE_FINALISTS = 4
+# A path takes this share of `n_starts` anew whenever its level has fallen by this factor. In
+# between, it carries on this many fits of the level before.
+_PATH_SHARE = 1 / 8
+_PATH_STRIDE = 2.0
+_N_CARRIED = 2
+# The top of a path is found by searches of this many starts, at levels this factor apart.
+_TOP_STARTS, _TOP_STEP = 10, 1.2
+
+# These change the answer. A default path ends at this share of its top, or earlier if the features
+# are so many that the fit soon interpolates.
+_PATH_END, _WIDE_PATH_END = 1e-3, 0.02
 
 
 class Options(NamedTuple):
@@ -31,39 +61,23 @@ class Options(NamedTuple):
 
 
 class Trimming(NamedTuple):
-    """The state of a fit. Masks cover the task's rows."""
+    """The state of a fit. `kept` is a mask of the task's rows."""
 
     raw: Fit
-    inliers: Array
+    kept: Array
     scale: float
     cutoff: float
+    finalists: list[Candidate]
 
 
 def worth_threads(source: Source, n_rows: int) -> bool:
     """Whether the starts spend long enough outside the GIL."""
-    return min(n_rows, 3 * _SAMPLE_ROWS) * source.n_columns >= 1_000_000
-
-
-def robust_columns(source: Source, rows: Rows) -> tuple[Array, Array, Array]:
-    """Return each column's median and robust scale, and each row's squared distance in those."""
-    source.check_finite()
-    ones = np.ones(source.n_columns)
-    plain = Design(source, rows, 0 * ones, ones, ones)
-
-    def summarise(part: slice) -> tuple[Array, Array, Array]:
-        columns = plain.columns(np.arange(part.start, part.stop))
-        median = np.median(columns, axis=1)
-        columns = np.abs(columns - median[:, None], out=columns)
-        scale = normal_scale(np.median(columns, axis=1), columns.mean(axis=1))
-        columns /= np.where(scale > 0, scale, 1)[:, None]
-        return median, scale, np.einsum("ji,ji->i", columns, columns)
-
-    parts = split_range(source.n_columns, 1 + rows.count * source.n_columns // 2**19)
-    medians, scales, distances = zip(*map_parts(summarise, parts), strict=True)
-    return np.concatenate(medians), np.concatenate(scales), np.sum(distances, axis=0)
+    return min(n_rows, _SAMPLE_ROWS) * source.n_columns >= LARGE_SIZE
 
 
 class TrimmedTask(Task):
+    """`search` covers all rows. `pilot` is the same object, or the search of a sample."""
+
     def __init__(
         self,
         source: Source,
@@ -76,124 +90,196 @@ class TrimmedTask(Task):
         self.source, self.rows, self.penalty = source, rows, penalty
         self.settings, self.options = settings, options
         self.n_kept = max(n_kept(rows.count, options.support_fraction), min(rows.count, 2))
-        median, spread, self._distance = robust_columns(source, rows)
-        self._column_spread = spread
-        self._centre = median * options.fit_intercept
-        self._deviation = np.hypot(spread, median - self._centre)
-        self._scale = spread if options.standardize else np.ones_like(spread)
+        excluded = penalty._excluded(source.n_columns)
+        self.columns = describe_columns(source, rows, excluded)
+        self.categories = Categories(self.columns.indicators, rows.count)
+        # A scale of 0 leaves a column out.
+        self._scale = np.where(excluded, 0.0, self.columns.spread if options.standardize else 1.0)
         self._offset = rows.median(y[rows.index]) * options.fit_intercept
-        self.rng = np.random.default_rng(options.seed)
-        self._runner = Runner(jobs(options.n_jobs, worth_threads(source, rows.count)), Effort())
-
-        self.search, self.refitter = self._tools_for(source, y, rows, np.arange(rows.count))
-        self.pilot, self.pilot_refitter = self.search, self.refitter
+        self.runner = Runner(
+            jobs(options.n_jobs, worth_threads(source, rows.count)),
+            Effort(),
+            np.random.default_rng(options.seed),
+        )
+        self.refitter = Refitter(
+            source,
+            y,
+            rows,
+            self._scale,
+            options.fit_intercept,
+            penalty,
+            settings,
+            self.runner.effort,
+        )
+        self.search = self.pilot = self._search_of(source, y, rows, np.arange(rows.count))
         size = max(_SAMPLE_ROWS, 4 * source.n_columns)
         if rows.count >= 3 * size:
-            sample = np.sort(self.rng.choice(rows.count, size, replace=False))
+            sample = np.sort(self.runner.rng.choice(rows.count, size, replace=False))
             index = rows.index[sample]
-            self.pilot, self.pilot_refitter = self._tools_for(
+            self.pilot = self._search_of(
                 type(source)(source.X[index]), y[index], Rows(size), sample
             )
-        self._null = self.search.without_features()
+        self.null = self.search.without_features()
         # The root mean square of the kept responses when no feature is used.
-        self.spread = float(np.sqrt(2 * self._null.value))
+        self.spread = float(np.sqrt(2 * self.null.value))
+        self.has_features = len(self.search.design.usable) > 0
 
-    def _tools_for(
-        self, source: Source, y: Array, rows: Rows, sample: Index
-    ) -> tuple[Search, Refitter]:
+    def _search_of(self, source: Source, y: Array, rows: Rows, sample: Index) -> Search:
         """`sample` gives the positions of these rows among all the task's."""
-        response = y[rows.index] - self._offset
-        share = -(-len(sample) * self.n_kept // self.rows.count)
-        in_x, in_y = (np.argsort(np.argsort(d)) for d in (self._distance[sample], np.abs(response)))
-        central = [np.argsort(rank)[:share] for rank in (in_x, in_y, np.maximum(in_x, in_y))]
-        central.append(central[-1][: -(-len(sample) // 2)])
-        design = Design(source, rows, self._centre, self._deviation, self._scale)
-        fit_intercept, sieve = self.options.fit_intercept, bool(self.settings.sieve)
-        search = Search(design, response, fit_intercept, self.penalty, share, sieve, central)
-        effort = self._runner.effort
-        return search, Refitter(
-            source, y, rows, self._scale, fit_intercept, self.penalty, self.settings, effort
-        )
+        response, fit_intercept = y[rows.index] - self._offset, self.options.fit_intercept
+        h = -(-len(sample) * self.n_kept // self.rows.count)
+        in_x, in_y = _ranks(self.columns.distance[sample]), _ranks(np.abs(response))
+        in_both = _ranks(np.maximum(in_x, in_y))
+        central = [in_x < h, in_y < h, in_both < h, in_both < len(sample) / 2]
+        centre = self.columns.median * fit_intercept
+        deviation = np.hypot(self.columns.spread, self.columns.median - centre)
+        design = Design(source, rows, centre, deviation, self._scale)
+        sieve = bool(self.settings.sieve)
+        return Search(design, response, fit_intercept, self.penalty, h, sieve, central)
 
-    def _explore(self, alpha: float, n_starts: int, inherited: list[Candidate]) -> list[Candidate]:
-        """Search the pilot rows."""
-        if not len(self.search.design.usable):
-            return [self._null]
-        inherited = [*inherited, self._null]
-        return self.pilot.explore(alpha, n_starts, inherited, self.rng, self._runner)
+    def explore(
+        self,
+        alpha: float,
+        n_starts: int,
+        inherited: list[Candidate],
+        depth: Depth = THOROUGH,
+        verbose: int = 0,
+    ) -> list[Candidate]:
+        """Search the pilot's rows."""
+        if not self.has_features:
+            return [self.null]
+        if self.pilot is not self.search:
+            depth = SETTLED
+        inherited = [*inherited, self.null]
+        return self.pilot.explore(alpha, n_starts, inherited, self.runner, depth, verbose)
+
+    def _finalists(self, alpha: float, candidates: list[Candidate]) -> list[Candidate]:
+        """Take the pilot's best fits to all rows, and try the categories that they have lost."""
+        if not self.has_features:
+            return candidates
+        if self.pilot is not self.search:
+            starts = Starts(candidates[:_N_PROMOTED])
+            candidates = self.search.improve(alpha, starts, THOROUGH, self.runner)
+        if self.categories:
+            best = candidates[0]
+            edge = OUTLIER_CUTOFF * np.sqrt(2 * best.value)
+            mended = self.categories.restore(best.kept, self._as_fit(alpha, best).errors, edge)
+            if (mended != best.kept).any():
+                others = self.search.improve(alpha, Starts((), [mended]), THOROUGH, self.runner)
+                candidates = best_distinct(candidates + others)
+        return candidates
+
+    def original_intercept(self, coef: Array, centred: float) -> float:
+        """Return the intercept that goes with `coef` in the user's units, given the search's."""
+        return float(centred + self._offset - coef @ self.search.design.centre)
+
+    def _as_fit(self, alpha: float, candidate: Candidate) -> Fit:
+        """Return a candidate in the user's units, without a certificate."""
+        coef = self.search.design.to_original(candidate.coef)
+        intercept = self.original_intercept(coef, candidate.intercept)
+        errors = self.refitter.errors(coef, intercept)
+        return Fit(coef, intercept, alpha, candidate.value, 0.0, {}, errors, None)
+
+    def _raw_fit(self, alpha: float, finalists: list[Candidate]) -> tuple[Fit, Array]:
+        """Return the best finalist, solved to `tol`, and its kept rows."""
+        finalists = finalists[: _N_CONCAVE_FINALISTS if isinstance(self.penalty, _Concave) else 1]
+        original = self.search.design.to_original
+        runs = [self.refitter.concentrate(c.kept, alpha, original(c.coef)) for c in finalists]
+        return min(runs, key=lambda run: run[0].objective)
 
     def _finish(
-        self, alpha: float, candidates: list[Candidate], trusted: tuple[Array, Array] | None = None
+        self,
+        alpha: float,
+        candidates: list[Candidate],
+        trusted: tuple[Array, Array] | None = None,
+        shows_raw: bool = True,
     ) -> Fit:
-        """Solve the best candidate exactly, and reweight."""
-        finalists, refitter = candidates, self.refitter
-        if self.pilot is not self.search and len(self.search.design.usable):
-            finalists = self.search.improve(alpha, candidates[:3], True, self._runner)
-        # The search knows only the first stage of a concave penalty, which may rank them wrongly.
-        finalists = finalists[: 4 if isinstance(self.penalty, _Concave) else 1]
-        original = self.search.design.to_original
-        runs = [refitter.concentrate(each.kept, alpha, original(each.coef)) for each in finalists]
-        raw, inliers = min(runs, key=lambda run: run[0].objective)
-
-        def cutoff(scale: float) -> float:
-            return max(OUTLIER_CUTOFF * scale, refitter.rounding(inliers))
-
-        fit, scale, relax = raw, trimmed_scale(raw.errors, inliers), self.settings.relax
-        if self.options.reweight:
-            used, start = trusted or (np.abs(raw.errors) <= cutoff(scale), raw.coef)
-            fit = refitter.fit(used, alpha, start, relax=relax)
-            scale = trimmed_scale(fit.errors, used)
-        elif relax:
-            fit = refitter.fit(inliers, alpha, raw.coef, relax=True)
+        """Solve the best candidate exactly, unless nobody will see it, and reweight."""
+        finalists, refitter = self._finalists(alpha, candidates), self.refitter
+        if shows_raw or not self.options.reweight or isinstance(self.penalty, _Concave):
+            raw, kept = self._raw_fit(alpha, finalists)
+        else:
+            raw, kept = self._as_fit(alpha, finalists[0]), finalists[0].kept
+        rounding, relax = refitter.rounding(kept), self.settings.relax
+        if not self.options.reweight:
+            fit = refitter.fit(kept, alpha, raw.coef, relax=True) if relax else raw
+            noise = scale.raw_scale(raw.errors, kept, self._n_fitted(raw, kept))
+        elif trusted:
+            fit = refitter.fit(trusted[0], alpha, trusted[1], relax=relax)
+            noise = scale.refitted_scale(fit.errors, trusted[0], self._n_fitted(fit, trusted[0]))
+        else:
+            cutoff = scale.reweighting_cutoff(raw.errors, kept, self._n_fitted(raw, kept))
+            cutoff = max(cutoff, rounding)
+            used = self.categories.restore(np.abs(raw.errors) <= cutoff, raw.errors, cutoff)
+            fit = refitter.fit(used, alpha, raw.coef, relax=relax)
+            noise = scale.reweighted_scale(fit.errors, used, self._n_fitted(fit, used), self.n_kept)
         return fit._replace(
             objective=raw.objective,
             gap=max(raw.gap, fit.gap),
-            stats=self._runner.effort.take(),
-            state=Trimming(raw, inliers, scale, cutoff(scale)),
+            stats=self.runner.effort.take(),
+            state=Trimming(raw, kept, noise, max(OUTLIER_CUTOFF * noise, rounding), finalists),
         )
+
+    def _n_fitted(self, fit: Fit, rows: Array) -> float:
+        """Return the degrees of freedom of a fit of these rows."""
+        count = float(np.count_nonzero(fit.coef))
+        if count and fit.alpha and not isinstance(self.penalty, L1 | _Concave):
+            design = self.search.design
+            dual = np.where(rows, fit.errors, 0) / np.count_nonzero(rows)
+            coef, kernel = design.on_usable(fit.coef) / design.gain, self.search.kernel(fit.alpha)
+            step = self.rows.count / np.mean(design.norms**2)
+            point = coef + step * design.correlate(dual)
+            count = min(count, scale.prox_freedom(kernel, point, step * fit.alpha))
+        return count + self.options.fit_intercept
 
     def state_from(self, coef: Array, intercept: float) -> list[Candidate]:
         design = self.search.design
-        level = intercept + coef @ design.centre - self._offset
-        return [Candidate.of(np.inf, design.on_usable(coef) / design.gain, level, self._null.kept)]
+        centred = intercept + coef @ design.centre - self._offset
+        return [Candidate.of(np.inf, design.on_usable(coef) / design.gain, centred, self.null.kept)]
 
     def fit(
         self,
         alpha: float,
-        state: list[Candidate] | None = None,
+        state: Trimming | list[Candidate] | None = None,
         trusted: tuple[Array, Array] | None = None,
     ) -> Fit:
         """`trusted` gives the rows to reweight on, with a start, in place of the raw fit's."""
-        return self._finish(
-            alpha, self._explore(alpha, self.options.n_starts, state or []), trusted
-        )
+        n_starts, verbose = self.options.n_starts, self.settings.verbose
+        found = self.explore(alpha, n_starts, _starts_in(state), THOROUGH, verbose)
+        return self._finish(alpha, found, trusted)
 
-    def descend_path(self, alphas: Iterable[float]) -> Iterator[tuple[float, list[Candidate]]]:
-        """Each level inherits the best subsets of the one before, so it needs fewer starts."""
-        candidates: list[Candidate] = []
-        for alpha in alphas:
-            candidates = self._explore(alpha, -(-self.options.n_starts // 8), candidates)
-            yield alpha, candidates
+    def path(self, alphas: Iterable[float], state: Trimming | None = None) -> Iterator[Fit]:
+        """Sweep down the levels, and up again to hand what denser fits found to sparser ones."""
+        levels, found = list(map(float, alphas)), []
+        n_starts = int(np.ceil(_PATH_SHARE * self.options.n_starts))
+        candidates, explored = _starts_in(state), np.inf
 
-    def path(self, alphas: Iterable[float]) -> Iterator[Fit]:
-        """A second sweep, upwards, hands what the denser fits found to the sparser ones."""
-        levels = list(self.descend_path(map(float, alphas)))
+        def carry_on(alpha: float, fits: list[Candidate]) -> list[Candidate]:
+            if not self.has_features:
+                return fits
+            return self.pilot.improve(alpha, Starts(fits), THOROUGH, self.runner)
+
+        for alpha in levels:
+            if _PATH_STRIDE * alpha <= explored:
+                candidates, explored = self.explore(alpha, n_starts, candidates), alpha
+            else:
+                candidates = carry_on(alpha, candidates[:_N_CARRIED])
+            found.append(candidates)
         for k in range(len(levels) - 2, -1, -1):
-            alpha, own = levels[k]
-            if len(self.search.design.usable):
-                starts = [*own[:4], *levels[k + 1][1][:4]]
-                levels[k] = alpha, self.pilot.improve(alpha, starts, True, self._runner)
-        return (self._finish(alpha, candidates) for alpha, candidates in levels)
+            if not any((own.kept == found[k + 1][0].kept).all() for own in found[k]):
+                found[k] = best_distinct(found[k] + carry_on(levels[k], found[k + 1][:1]))
+        for alpha, candidates in zip(levels, found, strict=True):
+            yield self._finish(alpha, candidates, shows_raw=False)
 
     def column_scales(self) -> Array:
-        return self._column_spread
+        return self.columns.spread
 
     def largest_alpha(self) -> float:
         """A leverage point can enter at any level, so stop where no ordinary feature would."""
         design = self.search.design
-        if not (self.spread and len(design.usable)):
+        if not (self.spread and self.has_features):
             return 1.0
-        alpha = zero_level(self.refitter.problem(self._null.kept))
+        alpha = zero_level(self.refitter.problem(self.null.kept))
         norm_part = self.penalty._norm_part(self.source.n_columns)
         if norm_part is None:
             return alpha
@@ -201,9 +287,17 @@ class TrimmedTask(Task):
         penalised = norm_part.correlation_limits() > 0
         typical = penalised * design.norms * self.spread / np.sqrt(self.rows.count)
         ceiling = 2 * norm_part.dual_norm_at(typical)
-        while alpha < ceiling and self._explore(alpha, 10, [])[0].coef[penalised].any():
-            alpha *= 1.2
+        while alpha < ceiling and self.explore(alpha, _TOP_STARTS, [])[0].coef[penalised].any():
+            alpha *= _TOP_STEP
         return min(alpha, ceiling) or 1.0
 
     def smallest_alpha(self, largest: float) -> float:
-        return largest * (0.02 if 2 * len(self.search.design.usable) > self.n_kept else 1e-3)
+        return largest * (_PATH_END if self.search.has_few_features else _WIDE_PATH_END)
+
+
+def _ranks(values: Array) -> Index:
+    return np.argsort(np.argsort(values))
+
+
+def _starts_in(state: Trimming | list[Candidate] | None) -> list[Candidate]:
+    return state.finalists if isinstance(state, Trimming) else state or []

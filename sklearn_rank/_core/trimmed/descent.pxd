@@ -38,3 +38,13 @@ cdef class TrimmedDescent:
     cdef int restart(self) except -1 nogil
     # One proximal gradient step. Returns 0 if no step lowers the objective.
     cdef int step(self) except -1 nogil
+
+
+cdef class LinearDescent(TrimmedDescent):
+    # r = response - columns' x - intercept. The intercept, if fitted, is the last variable.
+    cdef const double[:, ::1] columns
+    cdef const double[::1] response
+    cdef bint has_intercept
+
+    # Step from `trial` until the objective falls by less than the share `tol`.
+    cdef int settle(self, double tol, Py_ssize_t max_steps) except -1 nogil

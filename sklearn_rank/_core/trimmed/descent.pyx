@@ -1,18 +1,43 @@
-"""The trimmed proximal gradient method.
+"""The trimmed proximal gradient method, for any penalty with a prox.
 
-Yagishita's reformulation adds one shift per row, penalised by the trimmed sum of squares. Here
-the shifts are minimised out exactly, which is a selection. Trimmed rows then add no curvature,
-so leverage points do not shorten the steps.
+Problem: minimise F(x) = (sum of the h smallest r_i(x)^2) / (2 h) + alpha * P(x).
+
+Update: with K the h rows of smallest residual at x, and g the gradient of their squares over 2 h,
+
+    x+ = prox(x - t g, alpha * t),    t_j = 1 / (eta * scale_j^2).
+
+Each block of x has its own eta, from the Barzilai-Borwein rule. All are raised until F falls by a
+share of sum((x+ - x)^2 / t), so F never rises.
+
+Stop: when no step lowers F. Callers add their own limits on the decrease and the steps.
+
+Yagishita, "Fast algorithm for sparse least trimmed squares via trimmed-regularized reformulation",
+adds one shift a row, penalised by the trimmed sum of squares. Here the shifts are minimised out
+exactly, which is a selection. Trimmed rows then add no curvature, so leverage points do not
+shorten the steps.
+
+Names: `n_kept` is h, `kept` is K, `value` is F, `inverse_step` is eta and `penalty` is P.
 """
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, fabs, sqrt
 
-from ..blas cimport copy
+from ..blas cimport combine, copy, project
 from ..ordering cimport select
 
 import numpy as np
 
+# These change the speed of a descent, but not the kind of point at which it ends.
+# A step must achieve this share of the decrease that its length promises.
+cdef double SUFFICIENT_DECREASE = 1e-4
+# A promised decrease below this share of the objective is lost in rounding.
+cdef double ROUNDING = 1e-17
+# Each failed step is shortened by more than the one before, since the first guess can be far off.
+cdef double FIRST_BACKTRACK = 2, BACKTRACK_GROWTH = 1.5
 cdef int MAX_BACKTRACKS = 60
+# Keeps a step finite along a direction without curvature.
+cdef double LEAST_INVERSE_STEP = 1e-8
+# Barzilai-Borwein steps gain unevenly, so it takes this many idle ones to end a descent.
+cdef int IDLE_STEPS = 3
 
 
 cdef class TrimmedDescent:
@@ -27,13 +52,13 @@ cdef class TrimmedDescent:
         self.jacobian = Jacobian(penalty.size)
 
     cdef int find_residual(self) except -1 nogil:
-        return 0
+        raise NotImplementedError
 
     cdef int find_gradient(self) except -1 nogil:
-        return 0
+        raise NotImplementedError
 
     cdef int find_scale(self) except -1 nogil:
-        return 0
+        raise NotImplementedError
 
     cdef double evaluate(self) except? -1 nogil:
         cdef Py_ssize_t i
@@ -91,7 +116,7 @@ cdef class TrimmedDescent:
 
     cdef int step(self) except -1 nogil:
         cdef Py_ssize_t j, block, split = self.penalty.size, size = self.x.shape[0]
-        cdef double step, change, value, factor = 2
+        cdef double step, change, value, factor = FIRST_BACKTRACK
         cdef double[2] moved, curved
         cdef int _
         self.n_iter += 1
@@ -109,14 +134,14 @@ cdef class TrimmedDescent:
                 change = (self.trial[j] - self.x[j]) * self.scale[j]
                 moved[j >= split] += change * change
             change = self.inverse_step[0] * moved[0] + self.inverse_step[1] * moved[1]
-            if not change > 1e-17 * self.value:
+            if not change > ROUNDING * self.value:
                 return 0
             value = self.evaluate()
-            if value <= self.value - 1e-4 * change:
+            if value <= self.value - SUFFICIENT_DECREASE * change:
                 break
             self.inverse_step[0] *= factor
             self.inverse_step[1] *= factor
-            factor *= 1.5
+            factor *= BACKTRACK_GROWTH
         else:
             return 0
         copy(self.x, self.previous)
@@ -129,8 +154,8 @@ cdef class TrimmedDescent:
             )
         for block in range(2):
             if curved[block] > 0:
-                self.inverse_step[block] = max(curved[block] / moved[block], 1e-8)
-        # The free block is an intercept, whose own curvature is known.
+                self.inverse_step[block] = max(curved[block] / moved[block], LEAST_INVERSE_STEP)
+        # The free block is an intercept, whose own curvature is 1, so its step stays near that.
         self.inverse_step[1] = min(max(self.inverse_step[1], 0.5), 2 * self.inverse_step[0] + 1)
         return 1
 
@@ -138,3 +163,56 @@ cdef class TrimmedDescent:
     def point_and_rows(self):
         """The current point, and the mask of the rows kept there."""
         return np.array(self.x), np.array(self.kept, dtype=bool)
+
+
+cdef class LinearDescent(TrimmedDescent):
+    def __init__(self, columns, response, bint has_intercept, penalty, alpha):
+        n = len(response)
+        super().__init__(penalty, alpha, len(columns) + has_intercept, n, n)
+        self.columns, self.response, self.has_intercept = columns, response, has_intercept
+
+    cdef int find_residual(self) except -1 nogil:
+        cdef Py_ssize_t i
+        cdef double intercept = self.trial[self.penalty.size] if self.has_intercept else 0.0
+        for i in range(self.n_samples):
+            self.trial_residual[i] = self.response[i] - intercept
+        combine(self.columns, self.trial, -1, self.trial_residual)
+        return 0
+
+    cdef int find_gradient(self) except -1 nogil:
+        cdef Py_ssize_t i, j
+        cdef double total = 0
+        project(self.columns, self.weighted, self.gradient)
+        for j in range(self.penalty.size):
+            self.gradient[j] = -self.gradient[j]
+        if self.has_intercept:
+            for i in range(self.n_samples):
+                total -= self.weighted[i]
+            self.gradient[self.penalty.size] = total
+        return 0
+
+    cdef int find_scale(self) except -1 nogil:
+        cdef Py_ssize_t i, j
+        cdef double total, entry
+        for j in range(self.penalty.size):
+            total = 0
+            for i in range(self.n_samples):
+                entry = self.kept[i] * self.columns[j, i]
+                total += entry * entry
+            self.scale[j] = sqrt(total / self.n_kept)
+        if self.has_intercept:
+            self.scale[self.penalty.size] = 1
+        return 0
+
+    cdef int settle(self, double tol, Py_ssize_t max_steps) except -1 nogil:
+        cdef Py_ssize_t _, idle = 0
+        cdef double before
+        self.restart()
+        for _ in range(max_steps):
+            before = self.value
+            if not self.step():
+                break
+            idle = idle + 1 if before - self.value <= tol * self.value else 0
+            if idle == IDLE_STEPS:
+                break
+        return 0

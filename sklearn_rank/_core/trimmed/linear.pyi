@@ -2,29 +2,12 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from ..penalties.penalty import Penalty
+from .subset import SubsetFit
 
-class TrimmedSieve:
-    n_iter: int
-    n_rounds: int
-    largest: int
+class Concentration:
     def __init__(
-        self,
-        design: Any,
-        response: NDArray[Any],
-        has_intercept: bool,
-        penalty: Penalty,
-        alpha: float,
-        n_kept: int,
-        sieve: bool,
+        self, fit: SubsetFit, n_kept: int, tol: float, max_steps: int, max_swaps: int, n_best: int
     ) -> None: ...
-    def fit_rows(self, rows: NDArray[Any]) -> tuple[NDArray[Any], float]: ...
-    def descend(
-        self,
-        coef: NDArray[Any],
-        intercept: float,
-        tol: float,
-        max_steps: int,
-        max_rounds: int,
-        swap: bool,
-    ) -> tuple[float, NDArray[Any], float, NDArray[Any]]: ...
+    def run_points(self, coefs: NDArray[Any], intercepts: NDArray[Any]) -> None: ...
+    def run_subsets(self, masks: NDArray[Any]) -> None: ...
+    def results(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any], NDArray[Any]]: ...

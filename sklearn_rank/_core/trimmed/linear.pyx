@@ -1,321 +1,233 @@
-"""Trimmed descent for linear models: sieved over columns, with exact solves and row swaps."""
+"""The descent of many starts to local optima of the trimmed objective of a linear model.
+
+Problem: minimise (sum of the h smallest r_i^2) / (2 h) + alpha * P(b), for r = y - b0 - A b.
+
+Update: a concentration step fits the kept rows, and then keeps the h rows of smallest residual.
+Neither half can raise the objective. A kept row pulls the fit towards itself, so these steps
+rarely let it go. Once they rest, a swap exchanges a kept row i for a trimmed row j. With
+H = A inv(G) A' over the columns in use, and while no sign changes, the swap lowers the sum of
+squares and its penalty by
+
+    ((1 + H_jj) r_i^2 - (1 - H_ii) r_j^2 - 2 H_ij r_i r_j) / ((1 - H_ii) (1 + H_jj) + H_ij^2).
+
+Stop: when no step or swap lowers the objective, after a given number of steps, or when a start
+meets a subset that an earlier one has passed through, since it would only repeat that one's work.
+
+The steps are those of Rousseeuw and Van Driessen, "Computing LTS regression for large data sets"
+(2006), and the swaps those of Hawkins, "The feasible solution algorithm for least trimmed squares
+regression" (1994).
+
+Names: `n_kept` is h, `fit.rows` marks the kept rows, and `fit.leverage` is the diagonal of H.
+"""
 
 cimport cython
-from libc.math cimport INFINITY, copysign, sqrt
+from libc.math cimport INFINITY, fabs
+from libc.stdint cimport uint64_t
 
-from ..blas cimport (
-    add_gram, check_signals, cholesky, cholesky_solve, combine, copy, fill, inner, project,
-    triangular_solve,
-)
-from ..losses.loss cimport Coordinate
-from ..penalties.penalty cimport Penalty
-from .descent cimport TrimmedDescent
-from ..sieve.working_set cimport WorkingSet
+from ..blas cimport combine, copy, fill
+from ..ordering cimport select
+from .subset cimport SubsetFit
 
 import numpy as np
 
+# These change the speed, and through it which local optimum a start ends at.
 # Trimmed rows that are tried for a swap.
-cdef Py_ssize_t N_CHALLENGERS = 12
-cdef Py_ssize_t LEAST_ROOM = 20
+cdef Py_ssize_t N_CHALLENGERS = 8
+# The rounds that fit a start's own rows. It only has to point the first step the right way.
+cdef Py_ssize_t START_ROUNDS = 1
+cdef double START_TOL = 1e-3
+# A swap must gain this share of the objective, so that rounding cannot make swaps cycle.
+cdef double LEAST_GAIN = 1e-9
+# Subsets are remembered in a table of 2 ** this many places. A newer one may displace an older.
+cdef int MEMORY_BITS = 11
+
+
+cdef inline uint64_t scramble(uint64_t number) noexcept nogil:
+    """Spread the bits of a row's number, so that sums over different subsets differ."""
+    number = (number + 1) * 0x9E3779B97F4A7C15ULL
+    number = (number ^ (number >> 30)) * 0xBF58476D1CE4E5B9ULL
+    return number ^ (number >> 27)
 
 
 @cython.final
-cdef class LinearDescent(TrimmedDescent):
-    """r = response - columns' coef - intercept. The intercept, if fitted, is the last variable."""
+cdef class Concentration:
+    """Runs a batch of starts without the GIL, and holds the best `n_best` distinct results."""
 
-    cdef const double[:, ::1] columns
-    cdef const double[::1] response
-    cdef Py_ssize_t n_features, n_active
-    cdef bint has_intercept
-    # The variables in use, their columns on the kept rows, and the factor of their Gram matrix.
-    cdef Py_ssize_t[::1] active
-    cdef double[:, ::1] masked
-    cdef double[::1] gram, direction, saved, leverage, cross
+    cdef SubsetFit fit
+    cdef Py_ssize_t n_kept, max_steps, max_swaps, n_started
+    cdef double tol, value
+    # `key` stands for the kept rows: it is the sum of their `row_keys`.
+    cdef uint64_t key
+    cdef uint64_t[::1] row_keys, seen
+    cdef Py_ssize_t[::1] seen_by
+    cdef double[::1] sizes, cross, weights, saved
+    cdef double[::1] values, intercepts
+    cdef double[:, ::1] coefs
+    cdef unsigned char[:, ::1] subsets
 
-    def __init__(self, columns, response, bint has_intercept, penalty, alpha, n_kept):
-        cdef Py_ssize_t n = len(response), size = len(columns) + has_intercept
-        super().__init__(penalty, alpha, size, n, n_kept)
-        self.columns, self.response, self.has_intercept = columns, response, has_intercept
-        self.n_features = len(columns)
-        self.active = np.empty(size, dtype=np.intp)
-        self.masked = np.empty((min(size, n), n))
-        self.gram = np.empty(min(size, n) ** 2)
-        self.direction, self.saved = np.empty((2, size))
-        self.leverage, self.cross = np.empty((2, n))
+    def __init__(self, SubsetFit fit, n_kept, tol, max_steps, max_swaps, n_best):
+        cdef Py_ssize_t i, n = fit.n_samples, p = fit.n_features
+        self.fit, self.n_kept = fit, n_kept
+        self.tol, self.max_steps, self.max_swaps = tol, max_steps, max_swaps
+        self.row_keys = np.empty(n, dtype=np.uint64)
+        for i in range(n):
+            self.row_keys[i] = scramble(i)
+        self.seen = np.zeros(1 << MEMORY_BITS, dtype=np.uint64)
+        self.seen_by = np.empty(1 << MEMORY_BITS, dtype=np.intp)
+        self.sizes, self.cross = np.empty(n), np.empty(n)
+        self.weights, self.saved = np.empty(p + 1), np.empty(p)
+        self.values, self.intercepts = np.full(n_best, np.inf), np.empty(n_best)
+        self.coefs, self.subsets = np.empty((n_best, p)), np.empty((n_best, n), dtype=np.uint8)
 
-    cdef int find_residual(self) except -1 nogil:
-        cdef Py_ssize_t i
-        cdef double intercept = self.trial[self.n_features] if self.has_intercept else 0.0
-        for i in range(self.n_samples):
-            self.trial_residual[i] = self.response[i] - intercept
-        combine(self.columns, self.trial, -1, self.trial_residual)
-        return 0
-
-    cdef int find_gradient(self) except -1 nogil:
-        cdef Py_ssize_t i, j
-        cdef double total = 0
-        project(self.columns, self.weighted, self.gradient)
-        for j in range(self.n_features):
-            self.gradient[j] = -self.gradient[j]
-        if self.has_intercept:
-            for i in range(self.n_samples):
-                total -= self.weighted[i]
-            self.gradient[self.n_features] = total
-        return 0
-
-    cdef inline void mask(self, Py_ssize_t j, double[::1] out) noexcept nogil:
-        cdef Py_ssize_t i
-        if j == self.n_features:
-            for i in range(self.n_samples):
-                out[i] = self.kept[i]
-        else:
-            for i in range(self.n_samples):
-                out[i] = self.kept[i] * self.columns[j, i]
-
-    cdef int find_scale(self) except -1 nogil:
-        cdef Py_ssize_t j
-        for j in range(self.x.shape[0]):
-            self.mask(j, self.cross)
-            self.scale[j] = sqrt(inner(self.cross, self.cross) / self.n_kept)
-        return 0
-
-    cdef inline Coordinate coordinate(self, Py_ssize_t j) noexcept nogil:
-        if j < self.n_features and self.penalty.separable:
-            return self.penalty.coordinate(j)
-        return Coordinate(0, 0, False)
-
-    cdef int factor(self) except -1 nogil:
-        """Factor the Gram matrix of the variables in use; 0 if the kept rows are too few."""
-        cdef Py_ssize_t j, k, count = 0
-        for j in range(self.x.shape[0]):
-            if self.x[j] != 0 or j == self.n_features:
-                self.active[count] = j
+    cdef void trim(self) noexcept nogil:
+        """Keep the rows of smallest residual, and find their `key` and the objective."""
+        cdef Py_ssize_t i, n = self.fit.n_samples, count = 0
+        cdef const double* residual = &self.fit.residual[0]
+        cdef const uint64_t* row_keys = &self.row_keys[0]
+        cdef unsigned char* kept = &self.fit.rows[0]
+        cdef double* sizes = &self.sizes[0]
+        cdef double cutoff
+        cdef uint64_t key = 0
+        for i in range(n):
+            sizes[i] = fabs(residual[i]) if fabs(residual[i]) < INFINITY else INFINITY
+        cutoff = select(self.sizes, self.n_kept - 1)
+        for i in range(n):
+            kept[i] = fabs(residual[i]) < cutoff
+            count += kept[i]
+        for i in range(n):
+            if count == self.n_kept:
+                break
+            if (fabs(residual[i]) == cutoff or cutoff == INFINITY) and not kept[i]:
+                kept[i] = True
                 count += 1
-        if not 0 < count <= self.n_kept:
-            return 0
-        self.n_active = count
-        fill(self.gram[:count * count], 0)
-        for k in range(count):
-            self.mask(self.active[k], self.masked[k])
-            self.gram[k * (count + 1)] = (
-                self.n_kept * self.alpha * self.coordinate(self.active[k]).ridge
-            )
-        add_gram(self.masked[:count], True, self.gram)
-        return cholesky(self.gram, count, 1e-12)
+        for i in range(n):
+            key += kept[i] * row_keys[i]
+        self.key, self.value = key, self.fit.objective()
 
-    cdef int solve_on_support(self) except -1 nogil:
-        """Jump to the optimum for the present rows and signs, or as far as the signs hold."""
-        cdef Py_ssize_t j, k
-        cdef double length = 1, first_crossing = 1, value
-        cdef Coordinate penalty
-        if not self.penalty.separable or not self.factor():
-            return 0
-        for k in range(self.n_active):
-            j = self.active[k]
-            penalty = self.coordinate(j)
-            self.direction[k] = -self.n_kept * (self.gradient[j] + self.alpha * (
-                copysign(penalty.threshold, self.x[j]) + penalty.ridge * self.x[j]
-            ))
-        cholesky_solve(self.gram, self.n_active, self.direction)
-        while True:
-            copy(self.x, self.trial)
-            for k in range(self.n_active):
-                j = self.active[k]
-                penalty = self.coordinate(j)
-                self.trial[j] += length * self.direction[k]
-                if (penalty.threshold or penalty.positive) and self.trial[j] / self.x[j] < 1e-12:
-                    self.trial[j] = 0
-                    first_crossing = min(first_crossing, -self.x[j] / self.direction[k])
-            value = self.evaluate()
-            if value < self.value:
-                return self.accept(value)
-            if length < 1 or first_crossing == 1:
-                return 0
-            length = first_crossing
+    cdef bint is_known(self) noexcept nogil:
+        """Whether an earlier start had these rows. If not, they are noted as this start's."""
+        cdef Py_ssize_t place = self.key >> (64 - MEMORY_BITS)
+        if self.seen[place] == self.key:
+            return self.seen_by[place] != self.n_started
+        self.seen[place], self.seen_by[place] = self.key, self.n_started
+        return False
 
-    cdef int settle(self, double tol, Py_ssize_t max_steps) except -1 nogil:
-        """Step until the objective stops falling, solving exactly whenever the pattern rests."""
-        cdef Py_ssize_t k, since_solve = 0, idle = 0
+    cdef int concentrate(self) except -1 nogil:
+        """Take steps until they rest, and return 1; or return 0 at a known subset."""
+        cdef Py_ssize_t _
         cdef double before
-        for k in range(max_steps):
-            before = self.value
-            if not self.step():
+        cdef uint64_t fitted = 0
+        for _ in range(self.max_steps):
+            if self.is_known():
+                return 0
+            if not self.fit.admit() and self.key == fitted and self.fit.is_exact():
                 break
-            since_solve += 1
-            if since_solve > (8 if self.changed else 1) + self.n_active // 16:
-                self.solve_on_support()
-                since_solve = 0
-            idle = idle + 1 if before - self.value <= tol * self.value else 0
-            if idle > 2:
+            before, fitted = self.value, self.key
+            self.fit.improve(self.tol, True)
+            self.trim()
+            if not self.value < (1 - self.tol) * before:
                 break
-            if self.columns.shape[0] * self.columns.shape[1] > 100000 and k % 4 == 0:
-                check_signals()
-        return 0
-
-    cdef int pinned_descent(self, double tol, Py_ssize_t max_steps) except -1 nogil:
-        """Fit the rows now marked as kept, whatever their number; leave the result in `trial`."""
-        cdef Py_ssize_t i, n_kept = self.n_kept
-        self.n_kept = 0
-        for i in range(self.n_samples):
-            self.n_kept += self.kept[i]
-        self.pinned = True
-        self.restart()
-        self.solve_on_support()
-        self.settle(tol, max_steps)
-        self.pinned, self.n_kept = False, n_kept
-        copy(self.x, self.trial)
-        return 0
+        return not self.is_known()
 
     cdef int mark_best_swap(self) except -1 nogil:
-        """Exchange the pair of rows that promises most, allowing for their leverage; 0 if none.
-
-        A kept row pulls the fit towards itself, so plain trimming rarely lets it go.
-        """
-        cdef Py_ssize_t _, i, j, k, entering = -1, leaving = -1, n = self.n_samples
-        cdef double cost, least, gain, best = 1e-9 * self.value * self.n_kept, inside, outside
-        cdef double[:, ::1] whitened
-        if self.n_kept == n or not self.factor():
-            return 0
-        whitened = self.masked[:self.n_active]
+        """Exchange the pair of rows that promises most; return 0 if none promises anything."""
+        cdef Py_ssize_t _, i, j, k, entering = -1, leaving = -1, n = self.fit.n_samples
+        cdef Py_ssize_t size = self.fit.whiten()
+        cdef double best = LEAST_GAIN * self.value * self.n_kept, least, gain, divisor, outside
+        cdef const double* leverage = &self.fit.leverage[0]
+        cdef const double* residual = &self.fit.residual[0]
+        cdef unsigned char* kept = &self.fit.rows[0]
+        cdef double* cross = &self.cross[0]
         for i in range(n):
-            for k in range(self.n_active):
-                j = self.active[k]
-                self.direction[k] = self.columns[j, i] if j < self.n_features else 1.0
-            triangular_solve(&self.gram[0], self.n_active, self.n_active, True, &self.direction[0])
-            self.leverage[i] = inner(self.direction[:self.n_active], self.direction)
-            self.sizes[i] = self.residual[i] * self.residual[i] / (1 + self.leverage[i])
-            for k in range(self.n_active):
-                whitened[k, i] = self.direction[k]
-        for _ in range(N_CHALLENGERS):
+            # What the row would add to the sum of squares.
+            self.sizes[i] = INFINITY if kept[i] else residual[i] * residual[i] / (1 + leverage[i])
+        for _ in range(N_CHALLENGERS if size else 0):
             j, least = -1, INFINITY
             for i in range(n):
-                if not self.kept[i] and self.sizes[i] < least:
+                if self.sizes[i] < least:
                     j, least = i, self.sizes[i]
             if j < 0:
                 break
-            self.sizes[j] = INFINITY
-            for k in range(self.n_active):
-                self.direction[k] = whitened[k, j]
+            self.sizes[j], outside = INFINITY, residual[j]
+            for k in range(size):
+                self.weights[k] = self.fit.whitened[k, j]
             fill(self.cross, 0)
-            combine(whitened, self.direction, 1, self.cross)
-            outside = self.residual[j]
+            combine(self.fit.whitened[:size], self.weights, 1, self.cross)
             for i in range(n):
-                if self.kept[i]:
-                    inside = self.residual[i]
-                    cost = (1 - self.leverage[i]) * outside + 2 * inside * self.cross[i]
-                    gain = ((1 + self.leverage[j]) * inside * inside - cost * outside) / max(
-                        (1 - self.leverage[i]) * (1 + self.leverage[j])
-                        + self.cross[i] * self.cross[i], 1e-9,
-                    )
-                    if gain > best:
-                        best, entering, leaving = gain, j, i
+                gain = (1 + leverage[j]) * residual[i] * residual[i] - outside * (
+                    (1 - leverage[i]) * outside + 2 * cross[i] * residual[i]
+                )
+                divisor = max(
+                    (1 - leverage[i]) * (1 + leverage[j]) + cross[i] * cross[i], LEAST_GAIN
+                )
+                if kept[i] & (gain > best * divisor):
+                    best, entering, leaving = gain / divisor, j, i
         if entering < 0:
             return 0
-        self.kept[entering], self.kept[leaving] = True, False
+        kept[entering], kept[leaving] = True, False
         return 1
 
-    cdef int swap_rows(self, double tol, Py_ssize_t max_steps) except -1 nogil:
-        """Keep swapping while that lowers the objective."""
-        cdef double before
-        while self.mark_best_swap():
-            before = self.value
-            copy(self.x, self.saved)
-            copy(self.x, self.trial)
-            self.pinned_descent(tol, max_steps)
-            self.restart()
-            self.settle(tol, max_steps)
-            if not self.value < before * (1 - 1e-9):
-                copy(self.saved, self.trial)
-                return self.restart()
-            check_signals()
+    cdef int swap_rows(self) except -1 nogil:
+        """Swap while that lowers the objective, and return 1; or return 0 at a known subset."""
+        cdef Py_ssize_t _
+        cdef double before, intercept
+        for _ in range(self.max_swaps):
+            if not self.mark_best_swap():
+                break
+            before, intercept = self.value, self.fit.intercept
+            copy(self.fit.coef, self.saved)
+            self.fit.improve(self.tol, False)
+            self.trim()
+            if not self.value < (1 - LEAST_GAIN) * before:
+                self.fit.move_to(&self.saved[0], intercept)
+                self.trim()
+                break
+            if not self.concentrate():
+                return 0
+        return 1
+
+    cdef int descend(self) except -1 nogil:
+        """Run from the fit's present point, and hold the result if it is among the best."""
+        cdef Py_ssize_t k, worst = 0
+        self.n_started += 1
+        self.trim()
+        if not (self.concentrate() and self.swap_rows()):
+            return 0
+        for k in range(self.values.shape[0]):
+            if self.values[k] > self.values[worst]:
+                worst = k
+        if self.value < self.values[worst]:
+            self.values[worst], self.intercepts[worst] = self.value, self.fit.intercept
+            copy(self.fit.coef, self.coefs[worst])
+            self.subsets[worst, :] = self.fit.rows
         return 0
 
+    def run_points(self, const double[:, ::1] coefs, const double[::1] intercepts):
+        """Descend from each of these coefficient vectors."""
+        cdef Py_ssize_t k
+        with nogil:
+            for k in range(coefs.shape[0]):
+                self.fit.move_to(&coefs[k, 0], intercepts[k])
+                self.descend()
 
-@cython.final
-cdef class TrimmedSieve:
-    """Runs starts to local optima, each on a few columns of the design at a time."""
+    def run_subsets(self, const unsigned char[:, ::1] masks):
+        """Descend from a rough fit to each of these sets of rows, which may be of any size."""
+        cdef Py_ssize_t i, k, count
+        cdef double total
+        with nogil:
+            for k in range(masks.shape[0]):
+                total = count = 0
+                for i in range(masks.shape[1]):
+                    self.fit.rows[i] = masks[k, i]
+                    total += masks[k, i] * self.fit.response[i]
+                    count += masks[k, i]
+                self.fit.move_to(NULL, total / count if self.fit.has_intercept else 0.0)
+                self.fit.fit_rows(START_TOL, START_ROUNDS)
+                self.descend()
 
-    cdef WorkingSet working_set
-    cdef Penalty penalty
-    cdef object design, response
-    cdef double alpha
-    cdef Py_ssize_t n_kept
-    cdef bint has_intercept, sieve
-    cdef readonly Py_ssize_t n_iter, n_rounds, largest
-
-    def __init__(self, design, response, has_intercept, penalty, alpha, n_kept, sieve):
-        self.design, self.response, self.has_intercept = design, response, has_intercept
-        self.penalty, self.alpha, self.n_kept, self.sieve = penalty, alpha, n_kept, sieve
-        self.working_set = WorkingSet(design)
-
-    cdef LinearDescent descent_on(self, index, coef, double intercept):
-        self.working_set.assign(index)
-        cdef LinearDescent descent = LinearDescent(
-            self.working_set.columns, self.response, self.has_intercept,
-            self.penalty.restrict(index), self.alpha, self.n_kept,
+    def results(self):
+        """Return the objectives, coefficients, intercepts and kept rows. Unused places have inf."""
+        return (
+            np.asarray(self.values), np.asarray(self.coefs), np.asarray(self.intercepts),
+            np.asarray(self.subsets).view(bool),
         )
-        copy(coef[index], descent.trial[:len(index)])
-        if self.has_intercept:
-            descent.trial[len(index)] = intercept
-        self.n_rounds += 1
-        self.largest = max(self.largest, len(index))
-        return descent
-
-    cdef propose(self, coef, correlation, Py_ssize_t room):
-        if not self.sieve or self.penalty.size <= room:
-            return np.arange(self.penalty.size)
-        return self.working_set.choose(
-            self.penalty, self.alpha, coef, correlation, room, self.working_set.index, True
-        )
-
-    cdef double harvest(self, LinearDescent descent, coef) except? -1:
-        """Write the coefficients back, and return the intercept."""
-        coef[self.working_set.index] = descent.x[:descent.n_features]
-        self.n_iter += descent.n_iter
-        return descent.x[descent.n_features] if self.has_intercept else 0.0
-
-    def fit_rows(self, const Py_ssize_t[::1] rows):
-        """Return the coefficients and intercept of a rough fit to some rows."""
-        cdef LinearDescent descent
-        cdef Py_ssize_t _, i
-        cdef double intercept = np.mean(self.response[rows]) if self.has_intercept else 0.0
-        coef, weighted = np.zeros(self.penalty.size), np.zeros(len(self.response))
-        weighted[rows] = (self.response[rows] - intercept) / rows.shape[0]
-        self.working_set.assign(np.arange(0))
-        # Three rows need only two features, which one round finds.
-        for _ in range(1 + (rows.shape[0] > 3)):
-            room = max(LEAST_ROOM, rows.shape[0] - 1)
-            index = self.propose(coef, self.design.correlate(weighted), room)
-            descent = self.descent_on(index, coef, intercept)
-            with nogil:
-                for i in range(rows.shape[0]):
-                    descent.kept[rows[i]] = True
-                descent.pinned_descent(1e-3, 15)
-            intercept, weighted = self.harvest(descent, coef), np.asarray(descent.weighted)
-        return coef, intercept
-
-    def descend(
-        self, coef, double intercept, double tol, Py_ssize_t max_steps, max_rounds, bint swap
-    ):
-        """Return the objective, coefficients, intercept and kept rows reached from a start."""
-        coef = coef.copy()
-        support = np.flatnonzero(coef)
-        cdef LinearDescent descent = self.descent_on(
-            support if len(support) else np.arange(1), coef, intercept
-        )
-        cdef double before
-        descent.restart()
-        for _ in range(max_rounds):
-            before = descent.value
-            correlation = self.design.correlate(np.asarray(descent.weighted))
-            index = self.propose(coef, correlation, max(LEAST_ROOM, np.count_nonzero(coef)))
-            descent = self.descent_on(index, coef, intercept)
-            with nogil:
-                descent.restart()
-                descent.settle(tol, max_steps)
-                if swap and before - descent.value <= 0.03 * before:
-                    descent.swap_rows(tol, max_steps)
-            intercept = self.harvest(descent, coef)
-            if not before - descent.value > 10 * tol * before:
-                break
-        return descent.value, coef, intercept, descent.point_and_rows[1]

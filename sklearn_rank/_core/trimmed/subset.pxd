@@ -1,0 +1,75 @@
+cimport cython
+
+from ..penalties.penalty cimport Penalty
+from ..solvers.quadratic cimport Quadratic
+from .descent cimport LinearDescent
+
+
+@cython.final
+cdef class SubsetFit:
+    # Penalised least squares on the rows marked in `rows`, which the caller may change at any
+    # time. One object serves one thread.
+    cdef object design, poll
+    cdef Penalty penalty
+    cdef double alpha
+    cdef Py_ssize_t n_samples, n_features
+    cdef bint has_intercept, has_table
+    # `table` holds all columns of the design, if it is small enough to be copied.
+    cdef const double[:, ::1] table
+    cdef const double[::1] response, norms
+    cdef unsigned char[::1] rows
+    # The present point. `residual` covers all rows, and `masked` is 0 outside `rows`.
+    cdef double[::1] coef, residual, masked
+    cdef double intercept
+    cdef double[::1] correlation, pressure, scores, scratch
+
+    # The working set. Slot 0 is the intercept, and an empty slot has the feature -1.
+    cdef Py_ssize_t n_slots, next_slot
+    cdef double[:, ::1] held
+    cdef Py_ssize_t[::1] feature, slot_of, entering
+    cdef double[::1] slot_coef, slot_correlation
+    # `quadratic.gram` is that of the rows `gram_rows`, except in the slots marked `stale`.
+    cdef bint has_gram
+    cdef Quadratic quadratic
+    cdef unsigned char[::1] gram_rows, stale
+    # The largest that each diagonal entry has been since it was computed afresh.
+    cdef double[::1] peak
+    cdef Py_ssize_t[::1] listed
+    cdef double[::1] block, products
+    # For gradient steps: their solver, if up to date, and each variable's slot.
+    cdef bint has_descent
+    cdef LinearDescent descent
+    cdef Py_ssize_t[::1] descent_slots
+    # After `whiten`: inv(R') times the columns in use, and the squared norm of each row of that.
+    cdef double[:, ::1] whitened
+    cdef double[::1] leverage
+    cdef double work
+    cdef readonly Py_ssize_t n_iter, n_scans, largest
+
+    # Move to a point, or to 0 if `coef` is NULL.
+    cdef int move_to(self, const double* coef, double intercept) except -1 nogil
+    # Scan all features, bring the strongest violators into the working set, and count them.
+    cdef Py_ssize_t admit(self) except -1 nogil
+    # Lower the objective on `rows` over the working set: to its minimum if `is_exact`, and else by
+    # gradient steps, until it falls by less than the share `tol`. With `trim` those steps may also
+    # exchange rows, which leaves `rows` out of date.
+    cdef bint is_exact(self) noexcept nogil
+    cdef int improve(self, double tol, bint trim) except -1 nogil
+    # Alternate `admit` and `improve`.
+    cdef int fit_rows(self, double tol, Py_ssize_t max_rounds) except -1 nogil
+    # The objective on `rows`.
+    cdef double objective(self) noexcept nogil
+    # Fill `whitened` and `leverage`, and return the number of independent columns in use.
+    cdef Py_ssize_t whiten(self) except -1 nogil
+
+    cdef Py_ssize_t mask_residual(self) noexcept nogil
+    cdef void find_residual(self) noexcept nogil
+    cdef int resize(self, Py_ssize_t n_slots) except -1
+    cdef int hold(self, Py_ssize_t count) except -1 nogil
+    cdef Py_ssize_t list_entering(self, Py_ssize_t n_rows) noexcept nogil
+    cdef int update_gram(self) except -1 nogil
+    cdef void add_rows(self, Py_ssize_t count, double sign) noexcept nogil
+    cdef void refresh_slots(self) noexcept nogil
+    cdef void set_thresholds(self, double factor) noexcept nogil
+    cdef int build_descent(self) except -1
+    cdef int spend(self, double work) except -1 nogil

@@ -1,0 +1,33 @@
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ..penalties.penalty import Penalty
+
+class SubsetFit:
+    n_iter: int
+    n_scans: int
+    largest: int
+    def __init__(
+        self,
+        design: Any,
+        table: NDArray[Any] | None,
+        response: NDArray[Any],
+        has_intercept: bool,
+        penalty: Penalty,
+        alpha: float,
+        sieve: bool,
+        poll: Callable[[], None],
+    ) -> None: ...
+    def solve(
+        self,
+        rows: NDArray[Any],
+        penalty: Penalty,
+        alpha: float,
+        coef: NDArray[Any],
+        intercept: float,
+        tol: float,
+        max_rounds: int,
+    ) -> tuple[NDArray[Any], float, NDArray[Any]]: ...
+    def leverages(self) -> NDArray[Any]: ...

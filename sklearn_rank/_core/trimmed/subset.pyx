@@ -1,0 +1,442 @@
+"""Penalised least squares on a subset of the rows that keeps changing.
+
+Problem: for a set K of m rows, minimise sum over K of (y - b0 - A b)^2 / (2 m) + alpha * P(b).
+
+Update: a round computes the correlations A'r over K, adds the strongest violators to a working set
+of columns, and minimises over that set. For a separable penalty this is the active-set method on
+the working set's Gram matrix G. When K changes, G gains a a' for each row a that enters, and loses
+it for each that leaves. Other penalties, and very wide working sets, take proximal
+gradient steps.
+
+Stop: when no feature is left to add, or a round lowers the objective by less than the share `tol`.
+Nothing here is certified: the fits that a user sees are checked by their duality gap afterwards.
+
+Names: `rows` is K, `design` is A, `response` is y, `coef` is b and `quadratic.gram` is G.
+"""
+
+cimport cython
+from libc.math cimport INFINITY
+
+from ..blas cimport (
+    add_tile_gram, axpy, check_signals, combine, copy, cross_products, fill, inner, mirror,
+    project, solve_lines,
+)
+from ..losses.loss cimport Coordinate
+from ..ordering cimport admission_score
+
+import numpy as np
+
+from ..._utils.memory import allocate
+
+# These change only the speed of a fit.
+# The working set starts with this many slots, and has this share of spare ones after it grows.
+cdef Py_ssize_t FIRST_SLOTS = 48
+cdef double SPARE_SHARE = 0.25
+# With more slots a row than this, as under a ridge, G costs more than gradient steps do.
+cdef Py_ssize_t MOST_SLOTS_A_ROW = 2
+# A round admits this many features, and this share of the number in use.
+cdef Py_ssize_t LEAST_ROOM = 16
+cdef double ROOM_SHARE = 0.3
+# A feature within this share of entering the model is worth holding.
+cdef double NEARLY = 0.95
+# Up to this many changed rows update the Cholesky factor. For more, a new one costs less.
+cdef Py_ssize_t FEW_ROWS = 2
+# Rows and columns are gathered in blocks of these sizes, to bound the memory.
+cdef Py_ssize_t BLOCK_ROWS = 256, BLOCK_COLUMNS = 16
+# A diagonal entry of G that falls to this share of its peak has lost too many digits, as happens
+# when a leverage point leaves.
+cdef double CANCELLED = 1e-4
+# Proximal gradient steps in one round.
+cdef Py_ssize_t MAX_STEPS = 100
+# Multiplications between two looks at Ctrl-C.
+cdef double UNINTERRUPTED_WORK = 1e8
+
+
+@cython.final
+cdef class SubsetFit:
+    def __init__(self, design, table, response, has_intercept, penalty, alpha, sieve, poll):
+        """`table` is None or all columns. `poll` is called now and then, and may raise."""
+        cdef Py_ssize_t n = len(response), p = len(design.norms)
+        cdef double[:, ::1] by_row = np.zeros((3, n)), by_feature = np.zeros((5, p))
+        self.design, self.table, self.has_table = design, table, table is not None
+        self.response, self.norms, self.has_intercept = response, design.norms, has_intercept
+        self.penalty, self.alpha, self.poll = penalty, alpha, poll
+        self.n_samples, self.n_features = n, p
+        self.residual, self.masked, self.leverage = by_row[0], by_row[1], by_row[2]
+        self.coef, self.correlation, self.pressure = by_feature[0], by_feature[1], by_feature[2]
+        self.scores, self.scratch = by_feature[3], by_feature[4]
+        self.rows, self.gram_rows = np.zeros(n, dtype=np.uint8), np.zeros(n, dtype=np.uint8)
+        self.slot_of, self.entering = np.zeros(p, dtype=np.intp), np.empty(p, dtype=np.intp)
+        self.listed = np.empty(max(n, p + 1), dtype=np.intp)
+        self.whitened = np.empty((0, n))
+        self.resize(min(FIRST_SLOTS, p + 1) if sieve else p + 1)
+        fill(self.held[0], has_intercept)
+        # A penalty cannot be restricted to no features at all.
+        self.entering[0] = 0
+        self.hold(not self.slot_of[0])
+
+    cdef int resize(self, Py_ssize_t n_slots) except -1:
+        """Make more slots. Once every feature has one, all are held for good."""
+        cdef Py_ssize_t j, count = 0, old = self.n_slots, n = self.n_samples
+        cdef double[:, ::1] by_slot = np.zeros((3, n_slots))
+        held, feature = allocate(n_slots, n), np.full(n_slots, -1, dtype=np.intp)
+        held[old:] = 0
+        if old:
+            held[:old], feature[:old] = self.held, self.feature
+        self.held, self.feature, self.n_slots = held, feature, n_slots
+        self.slot_coef, self.slot_correlation, self.peak = by_slot[0], by_slot[1], by_slot[2]
+        self.has_gram = n_slots <= MOST_SLOTS_A_ROW * n + 2 * FIRST_SLOTS
+        self.quadratic = Quadratic(n_slots, n_slots) if self.has_gram else None
+        self.stale = np.zeros(n_slots, dtype=np.uint8)
+        self.gram_rows[:] = False
+        self.block = np.empty(max(n_slots * min(n, BLOCK_ROWS), n * min(n_slots, BLOCK_COLUMNS)))
+        self.products = np.empty(n_slots * BLOCK_COLUMNS)
+        self.next_slot, self.largest = max(old, 1), n_slots - 1
+        if n_slots > self.n_features:
+            for j in range(self.n_features):
+                self.entering[count] = j
+                count += not self.slot_of[j]
+            self.hold(count)
+        return 0
+
+    cdef int hold(self, Py_ssize_t count) except -1 nogil:
+        """Give slots to the first features of `entering`, in place of ones that are not wanted."""
+        cdef Py_ssize_t j, k, slot, n_free = 0, n_slots = self.n_slots
+        cdef bint for_good = n_slots > self.n_features
+        cdef const double[:, ::1] columns = self.table
+        # The search goes round the slots, so a feature that has just come stays for a while.
+        for k in range(n_slots - 1):
+            slot = 1 + (self.next_slot - 1 + k) % (n_slots - 1)
+            j = self.feature[slot]
+            if n_free < count and (j < 0 or not (for_good or self.coef[j] or self.pressure[j] > 0)):
+                self.listed[n_free] = slot
+                n_free += 1
+        if n_free < count:
+            n_slots = <Py_ssize_t> ((1 + SPARE_SHARE) * (n_slots + count - n_free))
+            with gil:
+                self.resize(min(n_slots, self.n_features + 1))
+            return 0 if n_slots > self.n_features else self.hold(count)
+        if not count:
+            return 0
+        if not self.has_table:
+            with gil:
+                columns = self.design.columns(np.asarray(self.entering[:count]))
+        self.has_descent = False
+        for k in range(count):
+            slot, j = self.listed[k], self.entering[k]
+            if self.feature[slot] >= 0:
+                self.slot_of[self.feature[slot]] = 0
+            if self.has_gram and self.quadratic.sign[slot]:
+                self.quadratic.forget()
+            self.feature[slot], self.slot_of[j], self.stale[slot] = j, slot, True
+            copy(columns[j if self.has_table else k], self.held[slot])
+        self.next_slot = self.listed[count - 1] + 1
+        return 0
+
+    cdef int move_to(self, const double* coef, double intercept) except -1 nogil:
+        cdef Py_ssize_t j, count = 0
+        for j in range(self.n_features):
+            self.coef[j] = coef[j] if coef != NULL else 0.0
+            self.pressure[j] = 0
+            if self.coef[j] != 0 and not self.slot_of[j]:
+                self.entering[count] = j
+                count += 1
+        self.intercept = intercept
+        self.hold(count)
+        self.find_residual()
+        return 0
+
+    cdef void find_residual(self) noexcept nogil:
+        """Also brings `slot_coef` in line with the point."""
+        cdef Py_ssize_t slot
+        self.slot_coef[0] = self.intercept
+        for slot in range(1, self.n_slots):
+            self.slot_coef[slot] = self.coef[self.feature[slot]] if self.feature[slot] >= 0 else 0.0
+        copy(self.response, self.residual)
+        combine(self.held, self.slot_coef, -1, self.residual)
+
+    cdef Py_ssize_t mask_residual(self) noexcept nogil:
+        """Fill `masked`, and return the number of rows."""
+        cdef Py_ssize_t i, count = 0
+        cdef const unsigned char* rows = &self.rows[0]
+        cdef const double* residual = &self.residual[0]
+        cdef double* masked = &self.masked[0]
+        cdef double value
+        for i in range(self.n_samples):
+            value = residual[i]
+            masked[i] = value if rows[i] else 0.0
+            count += rows[i]
+        return count
+
+    cdef double objective(self) noexcept nogil:
+        cdef Py_ssize_t count = self.mask_residual()
+        cdef double value = inner(self.masked, self.masked) / (2 * count)
+        value += self.alpha * self.penalty.value(self.coef)
+        return value if value < INFINITY else INFINITY
+
+    cdef Py_ssize_t admit(self) except -1 nogil:
+        cdef Py_ssize_t n_rows, count
+        cdef const double[::1] found
+        if self.n_slots > self.n_features:
+            return 0
+        n_rows = self.mask_residual()
+        if self.has_table:
+            project(self.table, self.masked, self.correlation)
+        else:
+            with gil:
+                found = self.design.correlate(np.asarray(self.masked))
+            copy(found, self.correlation)
+        self.n_scans += 1
+        self.spend(<double> self.n_samples * self.n_features)
+        self.penalty.pressure(
+            self.coef, self.correlation, NEARLY * self.alpha * n_rows, self.pressure
+        )
+        if not self.penalty.separable:
+            # Coupled features can enter at alpha although they stay out just below it.
+            self.penalty.pressure(self.coef, self.correlation, self.alpha * n_rows, self.scores)
+            axpy(self.n_features, 1, &self.scores[0], &self.pressure[0])
+        count = self.list_entering(n_rows)
+        if count:
+            self.hold(count)
+            self.find_residual()
+        return count
+
+    cdef Py_ssize_t list_entering(self, Py_ssize_t n_rows) noexcept nogil:
+        """Leave `pressure` to the strongest features at 0, and list those that lack a slot."""
+        cdef Py_ssize_t j, k, room, n_used = 0, n_pressed = 0, count = 0
+        cdef bint separable = self.penalty.separable
+        cdef double cutoff
+        for j in range(self.n_features):
+            self.entering[n_pressed] = j
+            n_pressed += (self.pressure[j] > 0) & (self.coef[j] == 0)
+        if not n_pressed:
+            return 0
+        for k in range(n_pressed):
+            j = self.entering[k]
+            self.scores[k] = self.pressure[j] / (self.norms[j] if separable else 1)
+        for k in range(1, self.n_slots):
+            n_used += self.slot_coef[k] != 0
+        room = min(LEAST_ROOM + <Py_ssize_t> (ROOM_SHARE * n_used), 2 * n_rows)
+        cutoff = admission_score(self.scores[:n_pressed], room, self.scratch[:n_pressed])
+        for k in range(n_pressed):
+            j = self.entering[k]
+            # Coupled features with one score enter together. Duplicates need not.
+            if self.scores[k] < cutoff or (separable and count == 2 * room):
+                self.pressure[j] = 0
+            elif not self.slot_of[j]:
+                self.entering[count] = j
+                count += 1
+        return count
+
+    cdef int update_gram(self) except -1 nogil:
+        cdef Py_ssize_t i, slot, side, count, n_rows = 0, n_changed = 0, n_stale = 0
+        cdef Py_ssize_t n = self.n_samples, m = self.n_slots
+        cdef double[:, ::1] gram = self.quadratic.gram
+        cdef const unsigned char* rows = &self.rows[0]
+        cdef unsigned char* before = &self.gram_rows[0]
+        cdef Py_ssize_t* listed = &self.listed[0]
+        for i in range(n):
+            n_rows += rows[i]
+            n_changed += rows[i] ^ before[i]
+        for slot in range(m):
+            n_stale += self.stale[slot]
+        if n_changed * m + n_stale * n >= n_rows * m:
+            gram[:, :], self.peak[:], self.gram_rows[:], self.stale[:] = 0, 0, False, False
+            n_changed, n_stale = n_rows, 0
+            self.quadratic.forget()
+        if n_changed > FEW_ROWS:
+            self.quadratic.forget()
+        # Rows enter before others leave, so that the matrix never loses more rank than it must.
+        for side in range(1, -1 if n_changed else 1, -1):
+            count = 0
+            for i in range(n):
+                listed[count] = i
+                count += (rows[i] == side) & (before[i] != side)
+            if n_changed > FEW_ROWS:
+                self.add_rows(count, 2 * side - 1)
+            else:
+                for i in range(count):
+                    for slot in range(m):
+                        self.block[slot] = self.held[slot, listed[i]]
+                    self.quadratic.add_outer_product(2 * side - 1, self.block[:m])
+            for slot in range(m):
+                self.peak[slot] = max(self.peak[slot], gram[slot, slot])
+        if n_changed > FEW_ROWS:
+            mirror(&gram[0, 0], m)
+        self.gram_rows[:] = self.rows
+        for slot in range(m):
+            if not gram[slot, slot] >= CANCELLED * self.peak[slot] and not self.stale[slot]:
+                self.stale[slot] = True
+                self.quadratic.forget()
+        self.refresh_slots()
+        return self.spend(<double> m * (m * n_changed + n * n_stale))
+
+    cdef void add_rows(self, Py_ssize_t count, double sign) noexcept nogil:
+        """Add `sign` times the products of the first `listed` rows to G's upper triangle."""
+        cdef Py_ssize_t k, slot, size, done = 0, m = self.n_slots
+        cdef double* block = &self.block[0]
+        cdef const double* column
+        cdef const Py_ssize_t* listed
+        while done < count:
+            size, listed = min(count - done, BLOCK_ROWS), &self.listed[done]
+            for slot in range(m):
+                column = &self.held[slot, 0]
+                for k in range(size):
+                    block[slot * size + k] = column[listed[k]]
+            add_tile_gram(block, m, size, size, True, sign, &self.quadratic.gram[0, 0], m)
+            done += size
+
+    cdef void refresh_slots(self) noexcept nogil:
+        """Compute the lines of G that belong to stale slots."""
+        cdef Py_ssize_t i, k, other, count, slot = 0, n = self.n_samples, m = self.n_slots
+        cdef double[:, ::1] gram = self.quadratic.gram
+        cdef const unsigned char* rows = &self.rows[0]
+        cdef const double* column
+        cdef double* block = &self.block[0]
+        while slot < m:
+            count = 0
+            while slot < m and count < BLOCK_COLUMNS:
+                if self.stale[slot]:
+                    self.stale[slot], self.listed[count], column = False, slot, &self.held[slot, 0]
+                    for i in range(n):
+                        block[count * n + i] = rows[i] * column[i]
+                    count += 1
+                slot += 1
+            if count:
+                cross_products(block, count, &self.held[0, 0], m, n, &self.products[0], m)
+            for k in range(count):
+                i = self.listed[k]
+                for other in range(m):
+                    gram[i, other] = gram[other, i] = self.products[k * m + other]
+                self.peak[i] = gram[i, i]
+
+    cdef void set_thresholds(self, double factor) noexcept nogil:
+        """Hand the quadratic `factor` times the penalty of each slot."""
+        cdef Py_ssize_t slot
+        cdef Coordinate own
+        for slot in range(1, self.n_slots):
+            own = Coordinate(0, 0, False)
+            if self.feature[slot] >= 0 and self.penalty.separable:
+                own = self.penalty.coordinate(self.feature[slot])
+            if self.quadratic.sign[slot] and self.quadratic.ridge[slot] != factor * own.ridge:
+                self.quadratic.forget()
+            self.quadratic.threshold[slot] = factor * own.threshold
+            self.quadratic.ridge[slot] = factor * own.ridge
+            self.quadratic.positive[slot] = own.positive
+
+    cdef int build_descent(self) except -1:
+        """A penalty can only be restricted to features in ascending order."""
+        index = np.flatnonzero(self.slot_of)
+        slots = np.asarray(self.slot_of)[index]
+        self.descent_slots = np.append(slots, np.zeros(<int> self.has_intercept, dtype=np.intp))
+        self.descent = LinearDescent(
+            np.asarray(self.held)[slots], self.response, self.has_intercept,
+            self.penalty.restrict(index), self.alpha,
+        )
+        self.has_descent = True
+        return 0
+
+    cdef bint is_exact(self) noexcept nogil:
+        return self.has_gram and self.penalty.separable
+
+    cdef int improve(self, double tol, bint trim) except -1 nogil:
+        cdef Py_ssize_t k, slot, n_rows = self.mask_residual()
+        cdef double size = <double> self.n_slots * (self.n_samples + self.n_slots)
+        self.n_iter += 1
+        if self.is_exact():
+            self.update_gram()
+            self.set_thresholds(self.alpha * n_rows)
+            project(self.held, self.masked, self.slot_correlation)
+            self.quadratic.work = 0
+            self.quadratic.minimise(self.slot_coef, self.slot_correlation)
+            copy(self.quadratic.coef, self.slot_coef)
+            self.spend(2 * size + self.quadratic.work)
+        else:
+            if not self.has_descent:
+                with gil:
+                    self.build_descent()
+            for k in range(self.descent_slots.shape[0]):
+                self.descent.trial[k] = self.slot_coef[self.descent_slots[k]]
+            self.descent.kept[:] = self.rows
+            self.descent.n_kept, self.descent.pinned, self.descent.n_iter = n_rows, not trim, 0
+            self.descent.settle(tol, MAX_STEPS)
+            for k in range(self.descent_slots.shape[0]):
+                self.slot_coef[self.descent_slots[k]] = self.descent.x[k]
+            self.spend(4 * size * (1 + self.descent.n_iter))
+        self.intercept = self.slot_coef[0]
+        for slot in range(1, self.n_slots):
+            if self.feature[slot] >= 0:
+                self.coef[self.feature[slot]] = self.slot_coef[slot]
+        self.find_residual()
+        return 0
+
+    cdef int fit_rows(self, double tol, Py_ssize_t max_rounds) except -1 nogil:
+        cdef Py_ssize_t number
+        cdef double before, value = INFINITY
+        for number in range(max_rounds):
+            if not self.admit() and number and self.is_exact():
+                break
+            self.improve(tol, False)
+            before, value = value, self.objective()
+            if not value < (1 - tol) * before:
+                break
+        return 0
+
+    cdef Py_ssize_t whiten(self) except -1 nogil:
+        cdef Py_ssize_t i, k, size
+        cdef const double* line
+        cdef double* leverage = &self.leverage[0]
+        if not self.has_gram:
+            fill(self.leverage, 1)
+            return 0
+        self.update_gram()
+        self.set_thresholds(self.alpha * self.mask_residual())
+        copy(self.slot_coef, self.quadratic.coef)
+        # The intercept is in use even where it happens to be 0.
+        self.quadratic.coef[0] = self.intercept or self.has_intercept
+        fill(self.quadratic.descent, 0)
+        self.quadratic.take_stock()
+        size = self.quadratic.size
+        fill(self.leverage, 0)
+        if not size:
+            return 0
+        if size > self.whitened.shape[0]:
+            with gil:
+                self.whitened = allocate(min(2 * size, self.n_slots), self.n_samples)
+        for k in range(size):
+            copy(self.held[self.quadratic.support[k]], self.whitened[k])
+        solve_lines(&self.quadratic.factor[0, 0], self.n_slots, self.whitened[:size])
+        for k in range(size):
+            line = &self.whitened[k, 0]
+            for i in range(self.n_samples):
+                leverage[i] += line[i] * line[i]
+        self.spend(<double> size * size * self.n_samples)
+        return size
+
+    cdef int spend(self, double work) except -1 nogil:
+        self.work += work
+        if self.work > UNINTERRUPTED_WORK:
+            self.work = 0
+            check_signals()
+            with gil:
+                self.poll()
+        return 0
+
+    def solve(
+        self, const unsigned char[::1] rows, Penalty penalty, double alpha,
+        const double[::1] coef, double intercept, double tol, Py_ssize_t max_rounds,
+    ):
+        """Fit some rows from a start. Return the coefficients, the intercept and all residuals."""
+        if penalty is not self.penalty or alpha != self.alpha:
+            self.penalty, self.alpha, self.has_descent = penalty, alpha, False
+        with nogil:
+            self.rows[:] = rows
+            self.move_to(&coef[0], intercept)
+            self.fit_rows(tol, max_rounds)
+        return np.array(self.coef), self.intercept, np.array(self.residual)
+
+    def leverages(self):
+        """Return a' inv(G) a for each row a, over the columns that the last fit uses."""
+        with nogil:
+            self.whiten()
+        return np.array(self.leverage)
