@@ -1,5 +1,6 @@
 """Build the Cython core. SKLEARN_RANK_BOUNDSCHECK=1 turns the run-time checks on."""
 
+import gc
 import multiprocessing
 import os
 from pathlib import Path
@@ -7,22 +8,42 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
+CORE = "sklearn_rank._core"
 # Cython's support code for memory views is compiled once, here, and not into every module.
-SHARED_MODULE = "sklearn_rank._core._cython_support"
+SHARED_MODULE = f"{CORE}._cython_support"
+# These modules only direct others, and compile in half the time with less optimisation.
+WITHOUT_HOT_LOOPS = {
+    "_cython_support",
+    "losses.loss",
+    "sieve.enhanced",
+    "sieve.sieve",
+    "solvers.active_set",
+    "solvers.proximal_newton",
+    "solvers.solver",
+    "trimmed.nonlinear",
+}
 
 checked = os.environ.get("SKLEARN_RANK_BOUNDSCHECK") == "1"
 # Separate folders keep one kind of build from reusing the other's files.
 build_dir = "build/checked" if checked else "build/release"
-flags = [] if os.name == "nt" else ["-O1" if checked else "-O3", "-g0", "-fno-math-errno"]
 # A worker that is spawned, not forked, would run this file again.
 can_fork = multiprocessing.get_start_method() == "fork"
 
-sources = sorted(Path("sklearn_rank/_core").rglob("*.pyx"))
-extensions = [
-    Extension(".".join(source.with_suffix("").parts), [source.as_posix()], extra_compile_args=flags)
-    for source in sources
+
+def extension(name, sources):
+    effort = "-O1" if checked or name.removeprefix(f"{CORE}.") in WITHOUT_HOT_LOOPS else "-O3"
+    flags = [] if os.name == "nt" else [effort, "-g0", "-fno-math-errno"]
+    return Extension(name, sources, extra_compile_args=flags)
+
+
+# The longest come first, so that no core is left waiting for one at the end.
+sources = sorted(Path("sklearn_rank/_core").rglob("*.pyx"), key=lambda path: -path.stat().st_size)
+extensions = [extension(SHARED_MODULE, [])]
+extensions += [
+    extension(".".join(path.with_suffix("").parts), [path.as_posix()]) for path in sources
 ]
-extensions.append(Extension(SHARED_MODULE, [], extra_compile_args=flags))
+# Collecting garbage takes a quarter of Cython's time, and frees little.
+gc.disable()
 
 setup(
     ext_modules=cythonize(
@@ -38,6 +59,8 @@ setup(
             "cdivision": True,
             "auto_pickle": False,
             "binding": False,
+            "emit_code_comments": False,
+            "show_performance_hints": False,
         },
     ),
     options={"build": {"build_base": build_dir}, "build_ext": {"parallel": os.cpu_count()}},
