@@ -166,6 +166,16 @@ def test_a_lost_derivative_is_no_success(fun, x0, options):
     assert (result.success, result.status) == (False, -3)
 
 
+def test_scale_of_small_clean_samples_is_unbiased():
+    """Without the small-sample correction, the mean is about three quarters of the truth."""
+    t, noise = T[::5], 0.02 * np.random.default_rng(2).standard_normal((25, 20))
+    scales = [
+        fit(decay, TRUTH, derivatives, args=(t, decay(TRUTH, t, 0) + each), n_starts=1).scale
+        for each in noise
+    ]
+    assert np.mean(scales) == pytest.approx(0.02, rel=0.12)
+
+
 def test_an_unused_parameter_stays_where_it_is():
     result = fit(decay, [1, 1, 1, 7])
     assert result.success

@@ -11,12 +11,13 @@ from scipy.optimize import Bounds, OptimizeResult, least_squares
 from sklearn.exceptions import ConvergenceWarning
 
 from .._utils import rules
-from .._utils.statistics import OUTLIER_CUTOFF, n_kept, trimmed_scale
+from .._utils.statistics import OUTLIER_CUTOFF, n_kept
 from .._utils.typing import Array, Seed
 from ..penalties import _Penalty, _resolve
 from .nonlinear_model import Call, Model, OutOfCallsError
 from .nonlinear_search import LocalSolver, Point, Search
 from .nonlinear_verdict import Status, judge
+from .scale import raw_scale
 
 _FUNCTION = rules.Rule(callable, "a function")
 _TOLERANCE = rules.number(0) | rules.NONE
@@ -153,7 +154,8 @@ def trimmed_least_squares(
         - ``inlier_mask``, which marks the ``h`` kept rows;
         - ``cost``, half the sum of their squares, and its gradient ``grad``;
         - ``objective``, the value above;
-        - ``scale``, of the residuals, and the mask of ``outliers`` beyond 2.2414 scales;
+        - ``scale``, the noise level, corrected for trimming and for small samples;
+        - ``outliers``, which marks the residuals beyond 2.2414 scales;
         - ``active_mask``: -1 for a parameter on its lower bound, 1 on its upper, else 0;
         - ``optimality``, the relative residual of stationarity, less what rounding explains;
         - ``status``: 1 if stationary, 2 if so apart from rounding, 0 at ``max_iter`` or
@@ -320,7 +322,10 @@ def _result(search: Search, best: Point, interruption: Status | None) -> Optimiz
     model, rows = search.model, np.flatnonzero(best.kept)
     verdict = judge(search, best, interruption)
     residuals = model.residuals(best.x)
-    scale = trimmed_scale(residuals, best.kept)
+    active = np.select([best.x == model.lower, best.x == model.upper], [-1, 1])
+    # A parameter that a bound or the penalty holds in place takes no freedom from the residuals.
+    fitted = (active == 0) & ((best.x != 0) | (search.alpha == 0))
+    scale = raw_scale(residuals, best.kept, int(fitted.sum()))
     return OptimizeResult(
         message=verdict.message,
         success=verdict.status > 0,
@@ -330,7 +335,7 @@ def _result(search: Search, best: Point, interruption: Status | None) -> Optimiz
         jac=verdict.jacobian,
         grad=verdict.jacobian[rows].T @ residuals[rows],
         optimality=verdict.optimality,
-        active_mask=np.select([best.x == model.lower, best.x == model.upper], [-1, 1]),
+        active_mask=active,
         scale=scale,
         outliers=~(np.abs(residuals) <= np.fmax(OUTLIER_CUTOFF * scale, verdict.rounding)),
     )
