@@ -72,9 +72,9 @@ class SparseLTS(_TrimmedModel):
     Parameters
     ----------
     alpha : float or "auto", default="auto"
-        The penalty level; 0 is plain least trimmed squares. ``"auto"`` sets it from the noise
-        level, which is estimated along a path by leave-one-out errors. Those errors, rather
-        than the trimmed fit's, then also choose the rows for reweighting.
+        The penalty level; 0 is plain least trimmed squares. ``"auto"`` chooses it along a path
+        by leave-one-out errors, and selects no feature unless the data are unlike pure noise.
+        Those errors, rather than the trimmed fit's, then also choose the rows for reweighting.
     {trimming}
     n_jobs : int, default=None
         The number of joblib jobs. It does not affect the result.
@@ -92,10 +92,10 @@ class SparseLTS(_TrimmedModel):
 
     References
     ----------
-    Alfons, Croux and Gelper, "Sparse least trimmed squares regression for analyzing
+    Alfons, Croux and Gelper (2013), "Sparse least trimmed squares regression for analyzing
     high-dimensional large data sets".
 
-    Yagishita, "Fast algorithm for sparse least trimmed squares via trimmed-regularized
+    Yagishita (2024), "Fast algorithm for sparse least trimmed squares via trimmed-regularized
     reformulation".
 
     Examples

@@ -11,10 +11,10 @@ share of sum((x+ - x)^2 / t), so F never rises.
 
 Stop: when no step lowers F. Callers add their own limits on the decrease and the steps.
 
-Yagishita, "Fast algorithm for sparse least trimmed squares via trimmed-regularized reformulation",
-adds one shift a row, penalised by the trimmed sum of squares. Here the shifts are minimised out
-exactly, which is a selection. Trimmed rows then add no curvature, so leverage points do not
-shorten the steps.
+Yagishita (2024), "Fast algorithm for sparse least trimmed squares via trimmed-regularized
+reformulation", adds one shift a row, penalised by the trimmed sum of squares. Here the shifts are
+minimised out exactly, which is a selection. Trimmed rows then add no curvature, so leverage points
+do not shorten the steps.
 
 Names: `n_kept` is h, `kept` is K, `value` is F, `inverse_step` is eta and `penalty` is P.
 """
