@@ -2,6 +2,7 @@
 
 import _thread
 import multiprocessing
+import re
 import signal
 import subprocess
 import sys
@@ -109,7 +110,8 @@ def test_jobs_in_processes_equal_serial_ones(backend, types, capsys):
         with parallel_config(backend):
             fit = fitted(quick(estimator_type, n_jobs=2, verbose=1), *data)
         assert_array_equal(fit.coef_, expected.coef_)
-    assert capsys.readouterr().out.count("] 3/3\n") == len(set(types) & set(SEARCHES))
+    finished = re.findall(r"folds \[#+\] 3/3\n", capsys.readouterr().out)
+    assert len(finished) == len(set(types) & set(SEARCHES))
 
 
 @threaded_blas
@@ -189,7 +191,7 @@ def test_threads_work_beside_a_serial_blas_and_after_the_main_thread():
         thread.start()
         thread.join(1)
     """
-    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    result = subprocess.run([sys.executable, "-I", "-c", program], capture_output=True, text=True)
     assert result.stdout.split("\n")[:2] == ["[0, 1]", "[1, 2]"], result.stderr
 
 

@@ -25,11 +25,6 @@ cdef class WorkingSet:
         self.index = self.fetched = np.empty(0, dtype=np.intp)
         self.score, self.scratch = np.empty(self.norms.shape[0]), np.empty(self.norms.shape[0])
 
-    @property
-    def columns(self):
-        """The held columns, as the lines of an array."""
-        return self.held.toarray()
-
     cdef bint covers(self, const Py_ssize_t[::1] index) except -1:
         cdef const Py_ssize_t[::1] own = self.index
         cdef Py_ssize_t k, found = 0
