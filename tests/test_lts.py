@@ -14,7 +14,7 @@ from sklearn.linear_model import Lasso, LinearRegression
 
 from sklearn_rank import SparseLTS, SparseLTSCV, sparse_lts_path
 from sklearn_rank.datasets import make_contaminated
-from sklearn_rank.penalties import ElasticNet
+from sklearn_rank.penalties import L1, ElasticNet
 
 
 @pytest.mark.parametrize(
@@ -182,6 +182,21 @@ def test_path_and_search():
     model = SparseLTSCV(alphas=8, n_starts=40).fit(X, y)
     assert model.outliers_[:8].all()
     assert np.linalg.norm(model.coef_ - coef) < 0.6
+
+
+@pytest.mark.parametrize(
+    "penalty", [L1(), L1(positive=True), L1([0] + [1] * 59)], ids=["plain", "positive", "free"]
+)
+def test_reweighted_path_agrees_with_the_general_solver(penalty):
+    X, y, _ = make_contaminated(80, 60, random_state=0)
+    quick, general = (
+        sparse_lts_path(
+            X, y, alphas=[0.5, 0.2, 0.1, 0.05], penalty=penalty, solver=solver, tol=1e-10
+        )
+        for solver in ("auto", "cd")
+    )
+    assert_allclose(quick.coefs, general.coefs, atol=1e-4)
+    assert_allclose(quick.intercepts, general.intercepts, atol=1e-4)
 
 
 @pytest.mark.parametrize(

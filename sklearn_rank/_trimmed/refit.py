@@ -12,7 +12,14 @@ from .._data.sources import Source
 from .._task import Effort, Fit, Settings
 from .._utils.statistics import Rows, smallest
 from .._utils.typing import Array
-from ..penalties import _Concave, _Penalty
+from ..penalties import L1, _Concave, _Penalty
+from .search import Candidate, Search
+
+# These change the answer, by rounding errors at most.
+# An exchange of rows that saves less than this share of the objective is not made.
+_LEAST_SAVING = 1e-12
+# The errors of an exact fit are below these shares of the deviation and the size of y.
+_SOLVER_ERROR, _STORAGE_ERROR = 1e-7, 1e-13
 
 
 @dataclass
@@ -58,7 +65,7 @@ class Refitter:
             fit = self.fit(kept, alpha, start)
             closest = smallest(fit.errors, n_kept)
             saving = (np.sum(fit.errors[kept] ** 2) - np.sum(fit.errors[closest] ** 2)) / 2 / n_kept
-            if saving <= 1e-12 * fit.objective + (1e-2 * self.rounding(kept)) ** 2:
+            if saving <= _LEAST_SAVING * fit.objective + (self.rounding(kept) / 100) ** 2:
                 return fit, kept
             fitted, kept, start = kept, closest, fit.coef
         return fit._replace(gap=max(fit.gap, saving / max(fit.objective, saving))), fitted
@@ -66,4 +73,42 @@ class Refitter:
     def rounding(self, mask: Array) -> float:
         """Return a bound on the errors that an exact fit of these rows is left with."""
         y = self.y[self.rows.index[mask]]
-        return float(1e-7 * y.std() + 1e-13 * np.abs(y).max())
+        return float(_SOLVER_ERROR * y.std() + _STORAGE_ERROR * np.abs(y).max())
+
+
+class PathRefitter:
+    """Refits a lasso at level after level, on rows that change little from one to the next.
+
+    On a small design, setting up a convex problem costs more than solving it. This keeps the
+    search's solver and its Gram matrix instead.
+    """
+
+    def __init__(self, search: Search, settings: Settings) -> None:
+        self._search, self._settings = search, settings
+        self._kernel, self._fit = search.kernel(1.0), search.subset_fit(1.0)
+        self._last: Candidate | None = None
+
+    @staticmethod
+    def suits(search: Search, settings: Settings) -> bool:
+        plain = settings.solver == "auto" and not settings.relax
+        return plain and search.is_copied and isinstance(search.penalty, L1)
+
+    def fit(self, mask: Array, alpha: float, first: Candidate) -> tuple[Candidate, float] | None:
+        """Return the fit and its relative duality gap, or None if that is above `tol`.
+
+        `first` is the start if there is no earlier fit.
+        """
+        start, (tol, max_iter, *_) = self._last or first, self._settings
+        coef, intercept, errors = self._fit.solve(
+            mask.view(np.uint8), self._kernel, alpha, start.coef, start.intercept, 0, max_iter
+        )
+        errors, count = np.where(mask, errors, 0), np.count_nonzero(mask)
+        value = errors @ errors / (2 * count) + alpha * self._kernel.value_at(coef)
+        self._last = Candidate.of(value, coef, intercept, mask)
+        # The errors give a dual point once they are centred, and shrunk to meet the penalty.
+        dual = (errors - mask * (self._search.fit_intercept * errors.sum() / count)) / count
+        size = self._kernel.dual_norm_at(self._search.design.correlate(dual))
+        dual *= alpha / size if size > alpha else 1
+        bound = dual @ self._search.response - count * (dual @ dual) / 2
+        gap = abs(value - bound) / value if value else 1.0
+        return (self._last, gap) if gap <= tol else None

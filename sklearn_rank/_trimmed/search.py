@@ -46,6 +46,8 @@ _BRED_SHARE = 0.7
 _PARENT_SHARES = 0.3, 0.7
 _STARTS_PER_WAVE = 30
 _MOST_WAVES = 4
+# With so few features, random starts are good already, and further waves would only add overhead.
+_FEW_FEATURES = 4
 # With more rows than this, one swap changes too little to be worth finding.
 _MOST_ROWS_TO_SWAP = 2000
 # A random start has this many rows. Every other one has enough rows to determine all
@@ -117,6 +119,10 @@ class Search:
         limit = min(_TABLE_SIZE, _SPARSE_TABLE_SIZE + self.design.scan_work)
         if 0 < p * len(self.response) <= limit:
             self._table = self.design.columns(np.arange(p))
+
+    @property
+    def is_copied(self) -> bool:
+        return self._table is not None
 
     @property
     def is_large(self) -> bool:
@@ -210,7 +216,7 @@ class Search:
     ) -> list[Candidate]:
         """Return the best local optima found, best first."""
         n, p, rng = len(self.response), len(self.design.usable), runner.rng
-        n_waves = min(n_starts // _STARTS_PER_WAVE, _MOST_WAVES)
+        n_waves = min(n_starts // _STARTS_PER_WAVE, _MOST_WAVES if p > _FEW_FEATURES else 1)
         per_wave = int(_BRED_SHARE * n_starts) // max(n_waves, 1)
         sizes = np.full(n_starts - n_waves * per_wave, min(_START_ROWS, n))
         if p < min(self.n_kept, _MOST_START_ROWS):

@@ -16,7 +16,7 @@ from ..penalties import L1, _Concave, _Penalty
 from . import scale
 from .columns import describe_columns
 from .factors import Categories
-from .refit import Refitter
+from .refit import PathRefitter, Refitter
 from .search import (
     LARGE_SIZE,
     SETTLED,
@@ -192,14 +192,17 @@ class TrimmedTask(Task):
         alpha: float,
         candidates: list[Candidate],
         trusted: tuple[Array, Array] | None = None,
-        shows_raw: bool = True,
+        quick: PathRefitter | None = None,
     ) -> Fit:
-        """Solve the best candidate exactly, unless nobody will see it, and reweight."""
+        """Solve the best candidate exactly, and reweight.
+
+        A path that reweights shows no raw fits, so with `quick` they stay as the search left them.
+        """
         finalists, refitter = self._finalists(alpha, candidates), self.refitter
-        if shows_raw or not self.options.reweight or isinstance(self.penalty, _Concave):
-            raw, kept = self._raw_fit(alpha, finalists)
-        else:
+        if quick:
             raw, kept = self._as_fit(alpha, finalists[0]), finalists[0].kept
+        else:
+            raw, kept = self._raw_fit(alpha, finalists)
         rounding, relax = refitter.rounding(kept), self.settings.relax
         if not self.options.reweight:
             fit = refitter.fit(kept, alpha, raw.coef, relax=True) if relax else raw
@@ -211,7 +214,10 @@ class TrimmedTask(Task):
             cutoff = scale.reweighting_cutoff(raw.errors, kept, self._n_fitted(raw, kept))
             cutoff = max(cutoff, rounding)
             used = self.categories.restore(np.abs(raw.errors) <= cutoff, raw.errors, cutoff)
-            fit = refitter.fit(used, alpha, raw.coef, relax=relax)
+            if quick and (found := quick.fit(used, alpha, finalists[0])):
+                fit = self._as_fit(alpha, found[0])._replace(gap=found[1])
+            else:
+                fit = refitter.fit(used, alpha, raw.coef, relax=relax)
             noise = scale.reweighted_scale(fit.errors, used, self._n_fitted(fit, used), self.n_kept)
         return fit._replace(
             objective=raw.objective,
@@ -268,8 +274,11 @@ class TrimmedTask(Task):
         for k in range(len(levels) - 2, -1, -1):
             if not any((own.kept == found[k + 1][0].kept).all() for own in found[k]):
                 found[k] = best_distinct(found[k] + carry_on(levels[k], found[k + 1][:1]))
+        quick = None
+        if self.options.reweight and PathRefitter.suits(self.search, self.settings):
+            quick = PathRefitter(self.search, self.settings)
         for alpha, candidates in zip(levels, found, strict=True):
-            yield self._finish(alpha, candidates, shows_raw=False)
+            yield self._finish(alpha, candidates, quick=quick)
 
     def column_scales(self) -> Array:
         return self.columns.spread
