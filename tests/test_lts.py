@@ -164,6 +164,14 @@ def test_exact_fits_and_singular_starts(alpha):
     assert np.flatnonzero(model.outliers_).tolist() == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.parametrize("p", [5, 300])
+def test_noiseless_data_have_no_outliers(p):
+    X = np.random.default_rng(0).standard_normal((80, p))
+    model = SparseLTS(n_starts=30).fit(X, X[:, :3].sum(axis=1))
+    assert_allclose(model.coef_, np.arange(p) < 3, atol=1e-6)
+    assert not model.outliers_.any()
+
+
 def test_tall_data_are_searched_on_a_sample():
     X, y, coef = make_contaminated(6000, 15, leverage=True, random_state=0)
     model = SparseLTS(n_starts=30).fit(X, y)

@@ -24,7 +24,7 @@ from .._utils.progress import with_bar
 from .._utils.typing import Array
 from .search import SETTLED, Candidate, spent_by
 from .task import TrimmedTask
-from .trials import EXACT, Trial, Trials, gain
+from .trials import LOWEST_LEVEL, Trial, Trials, gain
 
 # These change the answer.
 # Step 1 uses this share of the level that keeps all noise features out, which shrinks too hard.
@@ -105,8 +105,8 @@ def _walk(trials: Trials, start: Trial) -> Trial:
         while n_idle < _PATIENCE:
             if step > 1 and not trial.coef[penalised].any():
                 break
-            exact = min(trial.noise, trial.alpha) <= EXACT * trials.spread
-            if step < 1 and (exact or _is_saturated(trial) or not penalised.any()):
+            lowest = trial.alpha <= LOWEST_LEVEL * trials.spread
+            if step < 1 and (lowest or _is_saturated(trial) or not penalised.any()):
                 break
             trial = trials.at(
                 trials.trusted(trial.errors, trial.noise), stride * trial.alpha, trial
@@ -178,7 +178,7 @@ def _empty_if_noise(task: TrimmedTask, trials: Trials, best: Trial) -> Trial:
     if not penalised.any():
         return best
     start = best._replace(coef=np.where(penalised, 0, best.coef))
-    prohibitive = task.spread * trials.search.design.norms.max() / EXACT
+    prohibitive = task.spread * trials.search.design.norms.max() / LOWEST_LEVEL
     # The test needs the best trial's rows, since leverage points can hide a correlation.
     on_same_rows = trials.at(best.rows, prohibitive, start)
     empty = trials.settle(on_same_rows)

@@ -15,8 +15,9 @@ from .search import Candidate, Search
 _TRUSTED = 3.0
 # Errors count up to this many noise levels when two trials are compared.
 _CAP = 4.0
-# Errors below this share of the response's spread are those of an exact fit.
-EXACT = 1e-7
+# Errors below this share of the response's spread are those of an exact fit. The lowest level, as
+# such a share, shrinks too little to push an exact fit's errors beyond it.
+_EXACT, LOWEST_LEVEL = 1e-7, 2.0**-27
 
 # These change only the speed.
 _TOL, _MAX_ROUNDS = 1e-7, 50
@@ -75,7 +76,7 @@ class Trials:
 
     def trusted(self, errors: Array, noise: float) -> Array:
         """Return the mask of the rows to fit next."""
-        cutoff = max(_TRUSTED * noise, EXACT * self.spread)
+        cutoff = max(_TRUSTED * noise, _EXACT * self.spread)
         rows = np.abs(errors) <= cutoff
         if np.count_nonzero(rows) < self.search.n_kept:
             rows = smallest(errors, self.search.n_kept)
@@ -94,4 +95,5 @@ class Trials:
 
     def on_ladder(self, alpha: float) -> float:
         """Round to a fixed set of levels, so that different starts can end at the very same fit."""
-        return self.spread * 2 ** (round(2 * np.log2(max(alpha / self.spread, EXACT))) / 2)
+        rung = round(2 * np.log2(max(alpha / self.spread, LOWEST_LEVEL)))
+        return self.spread * 2 ** (rung / 2)
