@@ -25,7 +25,7 @@ from sklearn.linear_model import Lasso
 from sklearn_rank import SparseLTS, SparseLTSCV
 from sklearn_rank.datasets import make_contaminated
 
-# The number that Alfons, Croux and Gelper recommend.
+# The number that Alfons, Croux and Gelper (2013) recommend.
 FAST_SLTS_STARTS = 500
 
 
@@ -34,7 +34,7 @@ def starts(model, peer, count):
 
 
 def fast_slts(X, y, alpha, n_starts):
-    """Return the objective reached by the algorithm of Alfons, Croux and Gelper, on `Lasso`."""
+    """Return the objective of the algorithm of Alfons, Croux and Gelper (2013), on `Lasso`."""
     X = X / (1.4826 * np.median(np.abs(X - np.median(X, axis=0)), axis=0))
     h, rng = -(-3 * len(y) // 4), np.random.default_rng(0)
 

@@ -1,4 +1,4 @@
-"""The noise level of a trimmed fit, corrected for small samples.
+"""The noise scale of a trimmed fit, corrected for small samples.
 
 A fit of k parameters leaves its m rows too close by the factor sqrt(1 - k / m). A trimmed fit also
 chooses its rows, and leaves them far closer still. As in Pison, Van Aelst and Willems, "Small

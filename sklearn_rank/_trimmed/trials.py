@@ -10,10 +10,10 @@ from .factors import Categories
 from .search import Candidate, Search
 
 # These change the answer.
-# A trial trusts the rows within this many noise levels. The limit is wider than that for flagging,
-# since a clean row that is left out of the fit costs more than a mild outlier that is left in.
+# A trial trusts the rows within this many times the noise. That is wider than the limit for
+# flagging, since a clean row that is left out costs more than a mild outlier that is left in.
 _TRUSTED = 3.0
-# Errors count up to this many noise levels when two trials are compared.
+# Errors count up to this many times the noise when two trials are compared.
 _CAP = 4.0
 # Errors below this share of the response's spread are those of an exact fit. The lowest level, as
 # such a share, shrinks too little to push an exact fit's errors beyond it.
