@@ -144,7 +144,8 @@ def _second_chance(trials: Trials, best: Trial, distance: Array) -> Trial:
     near = distance <= _FAR**2 * np.median(distance)
     if not ((near & ~best.rows).any() and best.noise):
         return best
-    trial = trials.settle(trials.at(best.rows | near, best.alpha, best))
+    # True outliers come back too, and raise the noise. The level follows it until they are gone.
+    trial = trials.settle(trials.at(best.rows | near, best.alpha, best), best.alpha / best.noise)
 
     def deviance(trial: Trial) -> float:
         """Unlike a capped error, this goes on growing, so explaining a gross error counts."""
