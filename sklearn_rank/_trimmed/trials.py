@@ -13,8 +13,9 @@ from .search import Candidate, Search
 # A trial trusts the rows within this many times the noise. That is wider than the limit for
 # flagging, since a clean row that is left out costs more than a mild outlier that is left in.
 _TRUSTED = 3.0
-# Errors count up to this many times the noise when two trials are compared.
-_CAP = 8.0
+# Errors count up to this many times the noise when two trials are compared. Much more would reward
+# a fit for bending towards a cluster of outliers.
+_CAP = 4.0
 # Errors below this share of the response's spread are those of an exact fit. The lowest level, as
 # such a share, shrinks too little to push an exact fit's errors beyond it.
 _EXACT, LOWEST_LEVEL = 1e-7, 2.0**-27
