@@ -19,8 +19,8 @@ from .sparse_columns import MOST_DENSITY, can_be_sparse, common_values, differen
 # These change only the speed.
 # A dense X is copied whole into sparse columns if they take at most this share of its bytes.
 _MOST_RESIDENT_SHARE = 0.4
-# So is a sparse X of up to this many entries, once this many passes show that a path is under way.
-_MOST_RESIDENT_ENTRIES = 1e7
+# So is any small X, once this many passes show that a path is under way.
+_MOST_RESIDENT_NONZEROS, _MOST_RESIDENT_ENTRIES = 1e7, 2e5
 _PASSES_TO_REPAY_COPY = 12
 # Beyond this many deviations from a column's centre, centring afterwards would lose digits.
 _FAR_FROM_CENTRE = 1e3
@@ -128,14 +128,18 @@ class Design:
         if self._resident is not None:
             return self._resident.products(dual)
         self._n_passes += 1
-        X = self.source.X
-        on_path = self._n_passes == _PASSES_TO_REPAY_COPY and sparse.issparse(X)
-        if on_path and X.nnz <= _MOST_RESIDENT_ENTRIES and len(self.usable):
+        if self._n_passes == _PASSES_TO_REPAY_COPY and self._is_small():
             self._resident = self.held_columns(np.arange(len(self.usable), dtype=np.intp))
         vector = self.rows.on_all_rows(dual if self.rows.uniform else dual * self.rows.root)
         product = self.on_usable(self.source.correlate(vector, self.centre, self._cancels))
         product *= self.gain
         return product
+
+    def _is_small(self) -> bool:
+        X = self.source.X
+        if sparse.issparse(X):
+            return 0 < X.nnz <= _MOST_RESIDENT_NONZEROS and len(self.usable) > 0
+        return isinstance(X, np.ndarray) and 0 < len(self.usable) * len(X) <= _MOST_RESIDENT_ENTRIES
 
     @cached_property
     def _resident(self) -> Columns | None:

@@ -16,6 +16,7 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY
 
+from ..blas cimport axpy
 from ..losses.loss cimport Loss
 from ..penalties.penalty cimport Penalty
 from ..problem cimport Objective, Problem
@@ -39,12 +40,16 @@ cdef double ROOM_SHARE = 0.6
 cdef double PRODUCTS_PER_CHECK = 300
 # Dropping features stops at this gap, which guarantees termination.
 cdef double DROP_ABOVE = 1e-3
+# The last round aims for this share of the tolerance.
+cdef double TOL_SHARE = 0.8
 # A round that may still lack features aims for this share of the whole problem's gap.
 cdef double ROUGH_SHARE = 0.35
 # Along a path, a new working set also takes features that would enter at this share of alpha, up
 # to this share of its size. It then lasts for several levels, and so do the solver's factors.
 cdef double LOOK_AHEAD = 0.6
 cdef double LOOK_AHEAD_ROOM = 0.4
+# No solver keeps a factor of more features than this.
+cdef Py_ssize_t MOST_TO_KEEP = 4000
 # A design is held whole, which spares every check, if it has this many rows a column and a check
 # costs no more than this for each row, nor this in all.
 cdef Py_ssize_t TALL = 8
@@ -142,7 +147,7 @@ cdef class Sieve:
         self.certificate = None
         self.coef, self.residual = np.zeros(penalty.size), self.response
         self.whole.value = self.null_value
-        if start is not None and len(support := start.coef.nonzero()[0]):
+        if start is not None and len(support := support_of(start.coef)):
             if self.holds_all:
                 self.hold(np.arange(penalty.size, dtype=np.intp))
             elif not self.working_set.covers(support):
@@ -199,7 +204,7 @@ cdef class Sieve:
     cdef propose(self, bint drop):
         if self.holds_all:
             return np.arange(self.whole.penalty.size, dtype=np.intp)
-        cdef Py_ssize_t nonzero = np.count_nonzero(self.coef)
+        cdef Py_ssize_t nonzero = len(support_of(self.coef))
         # The further a warm start is from the solution, the more features will enter on the way.
         cdef double distance = 0
         if not self.started and self.whole.penalty.separable and nonzero:
@@ -221,7 +226,7 @@ cdef class Sieve:
         cdef bint changed = False
         wanted = self.propose(drop)
         cdef Py_ssize_t size = len(wanted)
-        if not self.on_path or self.holds_all:
+        if not self.on_path or self.holds_all or size > MOST_TO_KEEP:
             changed = self.hold(wanted)
         elif len(self.working_set.index) > 2 * size + LEAST_ROOM:
             changed = self.hold(wanted)
@@ -238,7 +243,7 @@ cdef class Sieve:
 
     cdef solve_reduced(self, double gap, double tol, bint grew, Py_ssize_t last_iter):
         # Even under a tiny tol, check for missing features before chasing the last digits.
-        cdef double final = max(tol / 2, 1e-7 * gap, DBL_EPSILON)
+        cdef double final = max(TOL_SHARE * tol, 1e-7 * gap, DBL_EPSILON)
         cdef bint whole = self.reduced.n_features == self.whole.penalty.size
         cdef bint rough = grew and self.mode is True and not whole and not self.on_path
         with nogil:
@@ -317,16 +322,22 @@ def extrapolate(older, newer, double share):
     cdef const double[::1] before, after
     cdef double[::1] out
     cdef Py_ssize_t j, field
-    cdef double value
     # The coefficients, the dual point and its correlation, which is linear in it.
-    fields = [np.empty_like(values) for values in newer[:3]]
-    for field in range(3):
+    fields = [values * (1 + share) for values in newer[:3]]
+    for field in range(2, -1, -1):
         before, after, out = older[field], newer[field], fields[field]
-        for j in range(out.shape[0]):
-            value = after[j] + share * (after[j] - before[j])
-            # A coefficient stops at 0.
-            out[j] = value if field or value * after[j] > 0 else 0.0
+        if out.shape[0]:
+            axpy(out.shape[0], -share, &before[0], &out[0])
+    # A coefficient stops at 0.
+    for j in range(out.shape[0]):
+        if not out[j] * after[j] > 0:
+            out[j] = 0
     return Solution(*fields)
+
+
+cdef support_of(coef):
+    """NumPy finds the nonzero entries of a mask several times faster than those of numbers."""
+    return (coef != 0).nonzero()[0]
 
 
 cdef as_array(const double[::1] values):

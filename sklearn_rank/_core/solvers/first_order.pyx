@@ -19,7 +19,7 @@ a successor's whole solve.
 cimport cython
 from libc.math cimport copysign, fabs, log, sqrt
 
-from ..blas cimport add_gram, cholesky, cholesky_solve, combine, copy, fill, inner
+from ..blas cimport add_gram, cholesky, cholesky_solve, combine, copy, fill, inner, max_abs
 from ..columns cimport Cursor, add_column, overlap as overlap_with
 from ..jacobian cimport Jacobian
 from ..losses.loss cimport Coordinate
@@ -32,6 +32,8 @@ import numpy as np
 # Sweeps between two extrapolations, and the ridge that keeps an extrapolation finite.
 cdef Py_ssize_t DEPTH = 6
 cdef double MIXTURE_RIDGE = 1e-12
+# The sweeps end early if the gap is expected to be within this factor of the target.
+cdef double EARLY_FACTOR = 2
 # Gradient steps between two looks at the gap.
 cdef int GRADIENT_STEPS = 15
 # Each gradient step first tries this much more length, and then halves it this often at most.
@@ -153,18 +155,24 @@ cdef class CoordinateDescent(FirstOrder):
 
     cdef int step(self) except -1 nogil:
         cdef Py_ssize_t j, k, nonzero = 0
-        cdef double work = self.work, before = self.problem.gap()
+        cdef double work = self.work, before = self.problem.gap(), first_move = 0, move
         for k in range(DEPTH):
             copy(self.coef, self.moves[k])
             nonzero = self.sweep(k > 0)
             for j in range(self.problem.n_features):
                 self.iterates[k, j] = self.coef[j]
                 self.moves[k, j] = (self.coef[j] - self.moves[k, j]) * self.problem.norms[j]
-        self.offer_iterate()
-        self.extrapolate()
-        copy(self.problem.coef, self.coef)
-        copy(self.problem.residual, self.residual)
-        self.sweep(True)
+            # The gap falls about as the moves do, so this may be far enough.
+            move = max_abs(self.moves[k])
+            first_move = first_move or move
+            if k and move * before < EARLY_FACTOR * self.target * first_move:
+                break
+        else:
+            self.offer_iterate()
+            self.extrapolate()
+            copy(self.problem.coef, self.coef)
+            copy(self.problem.residual, self.residual)
+            self.sweep(True)
         self.offer_iterate()
         self.problem.loss.gradient(self.residual, self.problem.trial_dual)
         self.problem.offer_dual(self.problem.trial_dual)
