@@ -32,7 +32,9 @@ import numpy as np
 # Sweeps between two extrapolations, and the ridge that keeps an extrapolation finite.
 cdef Py_ssize_t DEPTH = 6
 cdef double MIXTURE_RIDGE = 1e-12
-# The sweeps end early if the gap is expected to be within this factor of the target.
+# Where a product costs this much, the sweeps end early if the gap is expected to be within this
+# factor of the target. Elsewhere the further digits are cheap.
+cdef double DEAR_PRODUCT = 1e6
 cdef double EARLY_FACTOR = 2
 # Gradient steps between two looks at the gap.
 cdef int GRADIENT_STEPS = 15
@@ -156,6 +158,7 @@ cdef class CoordinateDescent(FirstOrder):
     cdef int step(self) except -1 nogil:
         cdef Py_ssize_t j, k, nonzero = 0
         cdef double work = self.work, before = self.problem.gap(), first_move = 0, move
+        cdef bint dear = self.problem.product_work > DEAR_PRODUCT
         for k in range(DEPTH):
             copy(self.coef, self.moves[k])
             nonzero = self.sweep(k > 0)
@@ -165,7 +168,7 @@ cdef class CoordinateDescent(FirstOrder):
             # The gap falls about as the moves do, so this may be far enough.
             move = max_abs(self.moves[k])
             first_move = first_move or move
-            if k and move * before < EARLY_FACTOR * self.target * first_move:
+            if k and dear and move * before < EARLY_FACTOR * self.target * first_move:
                 break
         else:
             self.offer_iterate()
