@@ -37,10 +37,10 @@ _N_PROMOTED = 3
 # The search knows only the first stage of a concave penalty, which may rank its fits wrongly, so
 # this many take the second stage.
 _N_CONCAVE_FINALISTS = 4
-# A path takes this share of `n_starts` anew whenever its level has fallen by this factor. In
-# between, it carries on this many fits of the level before.
+# A path takes this share of `n_starts` anew whenever its level has fallen by the first factor or,
+# on a large design, the second. In between, it carries on this many fits of the level before.
 _PATH_SHARE = 1 / 8
-_PATH_STRIDE = 2.0
+_PATH_STRIDE, _LARGE_PATH_STRIDE = 1.5, 2.6
 _N_CARRIED = 2
 # The top of a path is found by searches of this many starts, at levels this factor apart.
 _TOP_STARTS, _TOP_STEP = 10, 1.2
@@ -259,6 +259,7 @@ class TrimmedTask(Task):
         levels, found = list(map(float, alphas)), []
         n_starts = int(np.ceil(_PATH_SHARE * self.options.n_starts))
         candidates, explored = _starts_in(state), np.inf
+        stride = _LARGE_PATH_STRIDE if self.pilot.is_large else _PATH_STRIDE
 
         def carry_on(alpha: float, fits: list[Candidate]) -> list[Candidate]:
             if not self.has_features:
@@ -266,7 +267,7 @@ class TrimmedTask(Task):
             return self.pilot.improve(alpha, Starts(fits), THOROUGH, self.runner)
 
         for alpha in levels:
-            if _PATH_STRIDE * alpha <= explored:
+            if stride * alpha <= explored:
                 candidates, explored = self.explore(alpha, n_starts, candidates), alpha
             else:
                 candidates = carry_on(alpha, candidates[:_N_CARRIED])
