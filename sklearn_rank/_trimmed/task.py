@@ -37,10 +37,10 @@ _N_PROMOTED = 3
 # The search knows only the first stage of a concave penalty, which may rank its fits wrongly, so
 # this many take the second stage.
 _N_CONCAVE_FINALISTS = 4
-# A path takes this share of `n_starts` anew whenever its level has fallen by the first factor or,
-# on a large design, the second. In between, it carries on this many fits of the level before.
+# Each level of a path takes this share of `n_starts` anew. A large design does so only when its
+# level has fallen by this factor, and in between carries on this many fits of the level before.
 _PATH_SHARE = 1 / 8
-_PATH_STRIDE, _LARGE_PATH_STRIDE = 1.5, 2.6
+_LARGE_PATH_STRIDE = 2.6
 _N_CARRIED = 2
 # The top of a path is found by searches of this many starts, at levels this factor apart.
 _TOP_STARTS, _TOP_STEP = 10, 1.2
@@ -259,7 +259,7 @@ class TrimmedTask(Task):
         levels, found = list(map(float, alphas)), []
         n_starts = int(np.ceil(_PATH_SHARE * self.options.n_starts))
         candidates, explored = _starts_in(state), np.inf
-        stride = _LARGE_PATH_STRIDE if self.pilot.is_large else _PATH_STRIDE
+        stride, n_handed = (_LARGE_PATH_STRIDE, 1) if self.pilot.is_large else (1, 2 * _N_CARRIED)
 
         def carry_on(alpha: float, fits: list[Candidate]) -> list[Candidate]:
             if not self.has_features:
@@ -273,8 +273,9 @@ class TrimmedTask(Task):
                 candidates = carry_on(alpha, candidates[:_N_CARRIED])
             found.append(candidates)
         for k in range(len(levels) - 2, -1, -1):
-            if not any((own.kept == found[k + 1][0].kept).all() for own in found[k]):
-                found[k] = best_distinct(found[k] + carry_on(levels[k], found[k + 1][:1]))
+            own = {each.kept.tobytes() for each in found[k]}
+            if new := [each for each in found[k + 1][:n_handed] if each.kept.tobytes() not in own]:
+                found[k] = best_distinct(found[k] + carry_on(levels[k], new))
         quick = None
         if self.options.reweight and PathRefitter.suits(self.search, self.settings):
             quick = PathRefitter(self.search, self.settings)
