@@ -211,3 +211,16 @@ def test_relaxing_refits_the_selected_features(model_type):
     relaxed = model_type(0.4, relax=True).fit(X, y)
     assert not relaxed.coef_[~support].any()
     assert_allclose(relaxed.coef_[support], model_type(0).fit(X[:, support], y).coef_, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("loss", ["logistic", "multinomial"])
+def test_a_ridge_lets_the_support_outnumber_the_rows(loss):
+    X, y = regression(6, N_FEATURES)
+    y = np.argsort(np.argsort(y)) * (2 + (loss != "logistic")) // 6
+    model = SievedLogisticRegression(0.01, penalty=ElasticNet(0.1)).fit(X, y)
+    best, value = conic_problem(
+        loss, lambda b: 0.1 * cp.norm1(b) + 0.45 * cp.sum_squares(b), X, y, np.ones(6), model
+    )
+    assert np.count_nonzero(model.coef_) > 6 * len(model.coef_)
+    assert value(model) == pytest.approx(best, rel=1e-6)

@@ -91,11 +91,32 @@ def test_rounded_solver_takes_every_penalty(name):
     assert objective(sr.RankLasso(**params)) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("n", [1000, 2500])
+def test_the_route_to_a_fit_does_not_show_in_it(n):
+    X, y = table(n, 20)
+    weights = np.resize([1, 2, 0], n)
+    model = sr.RankLasso(0.01)
+    expected = model.fit(X.repeat(weights, axis=0), y.repeat(weights)).coef_
+    assert_allclose(model.fit(sparse.csr_array(X), y, weights).coef_, expected, atol=1e-5)
+    model.set_params(warm_start=True).fit(X, -y)
+    assert_allclose(model.fit(X, y, weights).coef_, expected, atol=1e-5)
+
+
 def test_path_takes_few_steps_a_level():
     X, y = table(3000)
     model = sr.RankLasso(warm_start=True)
     steps = [model.set_params(alpha=a).fit(X, y).n_iter_ for a in np.geomspace(0.3, 1e-3, 10)]
     assert max(steps) <= 20
+
+
+def test_a_crawling_rounded_solver_hands_over():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((40, 120))[rng.integers(40, size=400)]
+    y = np.maximum(X @ rng.standard_normal(120) + rng.standard_t(3, 400), 0).round()
+    params = {"alpha": 0.003, "penalty": sr.penalties.ElasticNet()}
+    expected = sr.RankLasso(solver="alm", **params).fit(X, y).objective_
+    model = sr.RankLasso(max_iter=400, **params).fit(X, y)
+    assert model.objective_ == pytest.approx(expected, rel=2e-6)
 
 
 @pytest.mark.parametrize("tol", [1e-6, 1e-11])

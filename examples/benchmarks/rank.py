@@ -10,8 +10,8 @@ from scipy.optimize import linprog
 from sklearn_rank import RankLasso
 from sklearn_rank.datasets import make_equicorrelated
 
-# Mean objectives in Table 8 of Bai and Li, "A Highly Efficient Adaptive-Sieving-Based Algorithm
-# for the High-Dimensional Rank Lasso Problem".
+# Mean objectives in Table 8 of Bai and Li, 2022, "A Highly Efficient Adaptive-Sieving-Based
+# Algorithm for the High-Dimensional Rank Lasso Problem".
 TABLE_8 = {
     ("normal", 0.25): (2.1744, 9.5967),
     ("normal", 1): (2.6893, 9.9378),

@@ -88,7 +88,7 @@ def distributed(quick):
     X = da.random.default_rng(0).standard_normal((1000, 10 * width), chunks=(1000, width))
     local, y = with_response(X.compute())
     cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     )
     with cluster, WatchedClient(cluster) as client:
         model = RankLasso().fit(X.persist(), y)

@@ -146,7 +146,7 @@ def simulated_level(problem: ConvexProblem, confidence: float, n_draws: int, see
 
 
 def asymptotic_level(problem: ConvexProblem, confidence: float) -> float:
-    """The Gaussian union bound of Belloni, Chernozhukov and Wang, for standardised columns."""
+    """The Gaussian union bound of Belloni, Chernozhukov and Wang (2011), on standardised X."""
     require_norm(problem.penalty, "asymptotic")
     if not problem.kernel.separable:
         raise ValueError("alpha='asymptotic' is a bound for the L1 norm; use alpha='auto'.")

@@ -18,11 +18,11 @@ def _physical_memory() -> float:
 
 
 def allocate(n_columns: int, n_rows: int) -> Array:
-    """Return room for dense columns, one a line."""
+    """Return room for dense columns, or for a Gram matrix, with one column a line."""
     needed = 8.0 * _WORKING_COPIES * n_columns * n_rows
     if needed > 1e8 and needed > _physical_memory():
         raise MemoryError(
-            f"Solving on {n_columns} features of {n_rows} rows needs about {needed / 1e9:.0f} GB, "
-            "more than this machine has. Use a larger alpha, and keep sieve=True and solver='auto'."
+            f"Solving on {n_columns} features needs about {needed / 1e9:.0f} GB, more than this "
+            "machine has. Use a larger alpha, and keep sieve=True and solver='auto'."
         )
     return np.empty((n_columns, n_rows))

@@ -29,7 +29,7 @@ _COLD_TABLEAU, _WARM_TABLEAU, _LARGEST_TABLEAU = 1.5e5, 1e6, 2e7
 
 
 class QuantileSigns(NullLaw):
-    """Each row lies below its true quantile with a known probability (Belloni and Chernozhukov)."""
+    """A row lies below its true quantile with a known chance (Belloni and Chernozhukov, 2011)."""
 
     def __init__(self, rows: Rows, quantile: float) -> None:
         super().__init__(rows)

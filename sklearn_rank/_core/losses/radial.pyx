@@ -94,15 +94,15 @@ cdef class SqrtLoss(Loss):
     ) noexcept nogil:
         cdef double length = norm(point), reach = step / self.root_n
         cdef double moved = min(max(length - self.radius, 0.0), reach)
-        cdef double kept = max(length - reach, self.radius) / length if moved else 1.0
+        cdef double share = max(length - reach, self.radius) / length if moved else 1.0
         cdef Py_ssize_t i
-        rescale(point, kept, out)
+        rescale(point, share, out)
         rescale(point, moved / (length * step) if moved else 0.0, dual)
-        jacobian.clear(kept if length or self.radius else 0.0)
-        if moved and kept:
+        jacobian.clear(share if length or self.radius else 0.0)
+        if moved and share:
             for i in range(self.size):
                 jacobian.add(i, point[i])
-            jacobian.close(moved == reach, kept)
+            jacobian.close(moved == reach, share)
 
     cdef double natural_step(self, const double[::1] residual) noexcept nogil:
         return norm(residual) * self.root_n

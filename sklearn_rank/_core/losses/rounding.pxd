@@ -46,3 +46,4 @@ cdef class Rounding:
 
     cdef void find_windows(self, double width) noexcept nogil
     cdef void add_tiles(self, Py_ssize_t count) noexcept nogil
+    cdef double quantile(self, double share) noexcept nogil

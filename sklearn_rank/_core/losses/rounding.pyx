@@ -96,9 +96,15 @@ cdef class Rounding:
             linear += score * self.root[k] * self.key[k]
         return self.value - linear
 
+    cdef double quantile(self, double share) noexcept nogil:
+        cdef Py_ssize_t k = 0
+        while k + 1 < self.size and self.mass_below[k + 1] < share * self.size * (1 + 1e-12):
+            k += 1
+        return self.key[k]
+
     cdef double densities(self, double[::1] out) noexcept nogil:
         cdef Py_ssize_t k, n = self.size
-        cdef double total = 0, spread = self.key[3 * n // 4] - self.key[n // 4]
+        cdef double total = 0, spread = self.quantile(0.75) - self.quantile(0.25)
         # With mostly tied residuals the quartiles say nothing.
         self.find_windows(WIDE * max(spread, 0.1 * self.value))
         for k in range(n):

@@ -312,6 +312,8 @@ cdef class Sieve:
         with nogil:
             self.solver.run(max(target, FINEST_GAP), last_iter, self.solver.work + budget)
             bound, self.reduced.bound = self.reduced.bound, self.whole.bound
+            if not self.on_path:
+                self.solver.settle(tol)
             self.reduced.prune(tol)
             self.reduced.bound = bound
         self.take_coef()

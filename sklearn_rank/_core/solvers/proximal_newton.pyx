@@ -60,7 +60,8 @@ cdef class ProximalNewton(QuasiNewton):
             m > problem.loss.size or (single and m * m > GRAM_PER_ENTRY * problem.product_work)
         ):
             return 0
-        self.quadratic = Quadratic(m, min(m, problem.loss.size))
+        # With a ridge, the support can outnumber the rows.
+        self.quadratic = Quadratic(m, m)
         self.everything = np.arange(m, dtype=np.intp)
         self.hessian_work = n * (m / 12.0 + 6) * m
         if single:

@@ -25,6 +25,8 @@ from ..ordering cimport admission_score
 
 import numpy as np
 
+from ..._utils.memory import allocate
+
 # These change only the speed, since every caller checks the result against its own problem.
 # A column with less than this share of its squares outside the support's span lies in it.
 cdef double DEPENDENT = 1e-12
@@ -46,9 +48,9 @@ cdef Py_ssize_t INTERRUPTIBLE_SIZE = 1000
 @cython.final
 cdef class Quadratic:
     def __init__(self, Py_ssize_t n_features, Py_ssize_t rank, Loss loss=None):
-        """`rank` bounds that of the matrix."""
+        """`rank` bounds that of the matrix with the ridge added."""
         cdef double[:, ::1] vectors = np.zeros((10, n_features))
-        self.gram, self.factor = np.zeros((n_features, n_features)), np.empty((rank, rank))
+        self.factor, self.gram = allocate(rank, rank), np.zeros((n_features, n_features))
         self.coef, self.descent, self.sign = vectors[0], vectors[1], vectors[2]
         self.threshold, self.ridge, self.violation = vectors[3], vectors[4], vectors[5]
         self.scratch, self.overlap, self.pull = vectors[6], vectors[7], vectors[8]

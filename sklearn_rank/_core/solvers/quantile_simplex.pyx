@@ -8,7 +8,7 @@ of change in each of the others. Those others rest on their kinks or, after a wa
 start left them. Move the one along whose edge the objective falls most steeply. Pass kinks for as
 long as it still falls, and exchange the mover with the variable whose kink ends the fall.
 
-Stop: when no edge descends. The basic variables' slopes then give the dual point, which the problem
+Stop: when no edge descends. The basic variables' costs then give the dual point, which the problem
 certifies. If rounding spoils that, the tableau is built afresh once before the solver gives up.
 
 Names: variables are numbered residuals first, then coefficients, then the intercept. Coefficients
@@ -63,8 +63,8 @@ cdef class QuantileSimplex(Solver):
     cdef Py_ssize_t[::1] basic, resting
     # By variable.
     cdef double[::1] up, down
-    # By place: the variable's value, and the slope on its present side.
-    cdef double[::1] value, slope
+    # By place: the variable's value, and the cost of a unit on its present side.
+    cdef double[::1] value, unit_cost
     # By line: the variable's value, and the basic variables' part of the objective's slope in it.
     cdef double[::1] rest, cost
     # The kinks ahead on an edge, as a heap by distance.
@@ -97,7 +97,7 @@ cdef class QuantileSimplex(Solver):
         self.root = root = np.asarray(loss.root)
         np.asarray(self.up)[:n] = root * loss.quantile / n
         np.asarray(self.down)[:n] = root * (loss.quantile - 1) / n
-        self.slope, self.dual, self.distance = np.empty((3, n))
+        self.unit_cost, self.dual, self.distance = np.empty((3, n))
         self.coef, self.correlation = np.array(problem.coef), np.empty(m)
         self.cost, self.kink = np.empty(self.n_lines), np.empty(n, dtype=np.intp)
 
@@ -180,7 +180,7 @@ cdef class QuantileSimplex(Solver):
         self.build(lines, values[n:], support, new_vertex(lines[support], resting[resting < n]))
         self.rebuilt = True
 
-    cdef inline double slope_at(self, Py_ssize_t variable, bint positive) noexcept nogil:
+    cdef inline double unit_cost_at(self, Py_ssize_t variable, bint positive) noexcept nogil:
         """A variable that may not be negative is so only by rounding."""
         if positive or self.down[variable] == -INFINITY:
             return self.up[variable]
@@ -190,7 +190,7 @@ cdef class QuantileSimplex(Solver):
         """Set the line's cost, and make it the mover if it beats the steepest edge so far."""
         cdef const double* rates = &self.tableau[line, 0]
         cdef Py_ssize_t variable = self.resting[line]
-        cdef double cost = dot(self.n_rows, rates, &self.slope[0]), rest = self.rest[line]
+        cdef double cost = dot(self.n_rows, rates, &self.unit_cost[0]), rest = self.rest[line]
         cdef double rise = cost + (self.up[variable] if rest >= 0 else self.down[variable])
         cdef double fall = -cost - (self.up[variable] if rest > 0 else self.down[variable])
         cdef double descent = min(rise, fall), steepness
@@ -225,7 +225,7 @@ cdef class QuantileSimplex(Solver):
         cdef bint positive
         for i in range(self.n_rows):
             variable, rate = self.basic[i], self.sign * rates[i]
-            positive = self.slope[i] == self.up[variable]
+            positive = self.unit_cost[i] == self.up[variable]
             if (-rate if positive else rate) > least and self.down[variable] < self.up[variable]:
                 self.distance[i], self.kink[count] = max(-self.value[i] / rate, 0.0), i
                 count += 1
@@ -243,7 +243,7 @@ cdef class QuantileSimplex(Solver):
             if descent >= 0 or count == 1:
                 length[0] = self.distance[i]
                 return i
-            self.slope[i] = self.slope_at(variable, self.slope[i] != self.up[variable])
+            self.unit_cost[i] = self.unit_cost_at(variable, self.unit_cost[i] != self.up[variable])
             count -= 1
             self.kink[0] = self.kink[count]
             self.sift(0, count)
@@ -258,7 +258,7 @@ cdef class QuantileSimplex(Solver):
         axpy(self.n_rows, self.sign * length, rates, &self.value[0])
         if place >= 0:
             self.value[place] = self.rest[mover] + self.sign * length
-            self.slope[place] = self.slope_at(
+            self.unit_cost[place] = self.unit_cost_at(
                 self.resting[mover], (self.rest[mover] or self.sign) > 0
             )
             self.basic[place], self.resting[mover] = self.resting[mover], self.basic[place]
@@ -291,7 +291,7 @@ cdef class QuantileSimplex(Solver):
         return 0
 
     cdef int offer_dual(self) except -1 nogil:
-        """Each basic coefficient's correlation must equal its slope.
+        """Each basic coefficient's correlation must equal its unit cost.
 
         The tableau's errors spoil that, so the rows on their kinks are then corrected for what is
         missing, which takes the place of `distance`.
@@ -299,7 +299,7 @@ cdef class QuantileSimplex(Solver):
         cdef Py_ssize_t _, i, j, n = self.n_rows, m = self.problem.n_features
         for i in range(n):
             if self.basic[i] < n:
-                self.dual[self.basic[i]] = self.slope[i]
+                self.dual[self.basic[i]] = self.unit_cost[i]
         for i in range(self.n_lines):
             if self.resting[i] < n:
                 self.dual[self.resting[i]] = -self.cost[i]
@@ -308,7 +308,7 @@ cdef class QuantileSimplex(Solver):
             for i in range(n):
                 j, self.distance[i] = self.basic[i] - n, 0
                 if 0 <= j < m:
-                    self.distance[i] = self.slope[i] - self.correlation[j] / self.scale[j]
+                    self.distance[i] = self.unit_cost[i] - self.correlation[j] / self.scale[j]
                 elif j == m:
                     self.distance[i] = -inner(self.dual, self.root) / sqrt(n)
             for i in range(self.n_lines):
@@ -321,7 +321,7 @@ cdef class QuantileSimplex(Solver):
         cdef double steepest = FLAT / sqrt(self.n_rows)
         cdef double work = 3.0 * self.n_rows * (self.n_lines + 5)
         for i in range(self.n_rows):
-            self.slope[i] = self.slope_at(self.basic[i], self.value[i] >= 0)
+            self.unit_cost[i] = self.unit_cost_at(self.basic[i], self.value[i] >= 0)
         self.mover = -1
         for i in range(self.n_lines):
             self.price(i, &steepest)

@@ -38,6 +38,15 @@ from .quasi_newton cimport QuasiNewton
 
 import numpy as np
 
+from ..._utils.memory import allocate
+
+# These change the answer, within its tolerance.
+# A single fit goes on until its promise is this share of the objective, unless that takes more
+# steps than this or a step costs more than this.
+cdef double SETTLED = 1e-13
+cdef int MAX_SETTLING_STEPS = 15
+cdef double DEAREST_SETTLING_STEP = 1e7
+
 # These change only the speed.
 # With fewer rows, too few pairs are within the width for the rounded loss to be smooth.
 LEAST_ROWS = 250
@@ -75,6 +84,8 @@ cdef int MAX_LINE_STEPS = 30
 # solver is about to stall, and leaves its successor a dual point.
 cdef double PROGRESS = 0.7
 cdef int NEARLY_STALLED = 15
+# It also hands over after this many steps, however they go, and sooner if it has had to before.
+cdef int MOST_STEPS = 80
 # The most entries of a copy of the dense columns by rows, which the Gram matrix of L needs.
 cdef double MOST_ENTRIES = 3e7
 # The work of sorting and rounding, for each row.
@@ -98,7 +109,8 @@ cdef class RoundedRank(QuasiNewton):
     # A factor on the width, lowered where ties make the roughness larger than predicted.
     cdef double caution
     cdef double roughness, least_error, last_length
-    cdef int n_steps
+    # The steps in this solve, and the solves in a row that have run out of them.
+    cdef int n_steps, n_failures
 
     cdef bint accepts(self, Problem problem):
         cdef Py_ssize_t n = problem.loss.size
@@ -110,16 +122,23 @@ cdef class RoundedRank(QuasiNewton):
         if self.rounding is None or self.rounding.loss is not loss:
             self.rounding = Rounding(loss)
         self.density, self.rows = np.zeros(loss.size), None
-        self.by_rows, self.mean_gram = RowGram(problem.columns, loss.root), np.empty((m, m))
+        self.mean_gram = allocate(m, m)
+        self.by_rows = RowGram(problem.columns, loss.root)
         QuasiNewton.attach(self, problem)
-        self.quadratic = Quadratic(m, min(m, loss.size))
+        # With a ridge, the support can outnumber the rows.
+        self.quadratic = Quadratic(m, m)
         return 0
 
     cdef int resume(self) except -1:
         QuasiNewton.resume(self)
+        if self.n_steps:
+            self.n_failures = self.n_failures + 1 if self.is_out_of_steps() else 0
         self.n_steps, self.least_error = 0, INFINITY
         self.caution = 1
         return 0
+
+    cdef bint is_out_of_steps(self) noexcept nogil:
+        return self.n_steps >= MOST_STEPS >> min(self.n_failures, 3)
 
     cdef int update_density(self) except -1 nogil:
         """Bring the diagonal base up to date with the sorted residual, and start again from it."""
@@ -207,6 +226,9 @@ cdef class RoundedRank(QuasiNewton):
         self.stalled = not self.rounding.value > 1e-12 * self.problem.null_value or (
             reach > self.target and (self.problem.gap() <= reach or reach > LEAST_USEFUL_GAP)
         )
+        if self.is_out_of_steps():
+            self.problem.offer_dual(self.dual)
+            self.stalled = True
         if self.stalled:
             return 0
         if not self.n_steps or self.rounding.value < STALE_LOSS * self.density_loss:
@@ -243,6 +265,31 @@ cdef class RoundedRank(QuasiNewton):
         else:
             self.caution *= narrowing
             self.close_ties(min(10 * self.roughness / wanted, MOST_STIFFNESS), narrowing)
+        return 0
+
+    cdef int settle(self, double tol) except -1 nogil:
+        """Points within `tol` differ by its root, so go on to the rounded problem's minimiser."""
+        cdef double best = self.problem.value, wanted = self.target * best
+        cdef int _
+        if self.stalled or not self.n_steps or self.caution < 1 or self.roughness > wanted:
+            return 0
+        if self.step_work > DEAREST_SETTLING_STEP or self.reachable_gap() > self.target:
+            return 0
+        # The width must come from the final residual, and not from one on the way.
+        self.total_density, self.same_loss = self.rounding.densities(self.by_row), False
+        for _ in range(MAX_SETTLING_STEPS):
+            self.update_model(wanted)
+            self.find_direction()
+            self.n_steps += 1
+            self.last_length = self.search_line()
+            if self.stalled or self.promise < SETTLED * best:
+                break
+        best, self.problem.value = self.problem.value, self.objective_at(self.coef)
+        if self.last_length == 1 and self.problem.gap() <= tol:
+            copy(self.coef, self.problem.coef)
+            copy(self.residual, self.problem.residual)
+        else:
+            self.problem.value = best
         return 0
 
     cdef int close_ties(self, double stiffness, double narrowing) except -1 nogil:

@@ -36,5 +36,8 @@ cdef class Solver:
     # Iterate until the gap is at most `target`, `n_iter` reaches its limit, another step like the
     # last would take `work` past its limit, or the solver has stalled. A later run carries on.
     cdef int run(self, double target, Py_ssize_t max_iter, double max_work) except -1 nogil
+    # After a run has met its target, move to a point within `tol` that does not depend on the
+    # route taken. Most methods are at such a point already.
+    cdef int settle(self, double tol) except -1 nogil
     # Count work, and look for Ctrl-C now and then.
     cdef int spend(self, double work) except -1 nogil

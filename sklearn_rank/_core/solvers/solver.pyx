@@ -76,6 +76,9 @@ cdef class Solver:
             self.stalled |= self.idle_steps >= PATIENCE
         return 0
 
+    cdef int settle(self, double tol) except -1 nogil:
+        return 0
+
     cdef int spend(self, double work) except -1 nogil:
         self.work += work
         self.unchecked_work += work
@@ -114,6 +117,9 @@ cdef class Relay(Solver):
                 if solver.is_primed(problem):
                     primed = solver
         return self.hand_over(first if primed is None else primed)
+
+    cdef int settle(self, double tol) except -1 nogil:
+        return 0 if self.stalled else self.current.settle(tol)
 
     cdef int hand_over(self, Solver solver) except -1:
         cdef double work
