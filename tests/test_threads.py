@@ -2,6 +2,7 @@
 
 import _thread
 import multiprocessing
+import os
 import re
 import signal
 import subprocess
@@ -191,7 +192,10 @@ def test_threads_work_beside_a_serial_blas_and_after_the_main_thread():
         thread.start()
         thread.join(1)
     """
-    result = subprocess.run([sys.executable, "-I", "-c", program], capture_output=True, text=True)
+    # A Dask cluster of an earlier test leaves its limits in the environment.
+    env = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    command = [sys.executable, "-I", "-c", program]
+    result = subprocess.run(command, capture_output=True, text=True, env=env)
     assert result.stdout.split("\n")[:2] == ["[0, 1]", "[1, 2]"], result.stderr
 
 

@@ -1,5 +1,6 @@
 """RankLasso: published results, and speed."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -116,6 +117,7 @@ def rank_speed(quick):
 def enhanced_sieve(quick):
     """Time of sieve="enhanced" over that of sieve=True, summed over 5 data sets."""
     n, p = (30, 60) if quick else (300, 5000)
+    warnings.filterwarnings("ignore", "Ties in y")
     for name, n_levels, binary in [("continuous", 0, 0), ("3-level y", 3, 0), ("and 0/1 X", 3, 1)]:
         totals = np.zeros((2, 2))
         for seed in range(5):
