@@ -91,7 +91,7 @@ def test_rounded_solver_takes_every_penalty(name):
     assert objective(sr.RankLasso(**params)) == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("n", [1000, 2500])
+@pytest.mark.parametrize("n", [600, 1000, 2500])
 def test_the_route_to_a_fit_does_not_show_in_it(n):
     X, y = table(n, 20)
     weights = np.resize([1, 2, 0], n)

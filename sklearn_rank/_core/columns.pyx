@@ -210,6 +210,20 @@ cdef class Columns:
         return Columns(lines, line, start, row, value, shift, root)
 
 
+cdef list even_parts(Columns columns):
+    """Split the columns into parts of about equal work."""
+    cdef Py_ssize_t j, first = 0
+    cdef double work = 0
+    parts = []
+    for j in range(columns.n_columns):
+        work += SPARSE_WORK * (columns.start[j + 1] - columns.start[j] + 2)
+        work += columns.n_rows * (columns.line[j] >= 0)
+        if work * N_PARTS > columns.work or j + 1 == columns.n_columns:
+            parts.append(slice(first, j + 1))
+            first, work = j + 1, 0
+    return parts
+
+
 cdef project_in_threads(Columns columns, const double[::1] x, double[::1] out):
     cdef const double* vector = &x[0]
     cdef double* result = &out[0]
@@ -219,7 +233,7 @@ cdef project_in_threads(Columns columns, const double[::1] x, double[::1] out):
         with nogil:
             columns.project_part(vector, result, first, stop)
 
-    map_parts(project, split_range(columns.n_columns, N_PARTS))
+    map_parts(project, even_parts(columns))
 
 
 cdef combine_in_threads(Columns columns, const double[::1] coef, double factor, double[::1] out):

@@ -75,6 +75,7 @@ cdef class Problem(Objective):
     # Offers the coefficients, and the loss's gradient there as the dual point.
     cdef int offer_with_gradient(self, const double[::1] coef) except -1 nogil
     # Set the coefficients that are too small to matter to 0, if the gap stays within `tol`.
+    # Returns whether there were any.
     cdef int prune(self, double tol) except -1 nogil
 
     cdef bint needs_repair(self) noexcept nogil

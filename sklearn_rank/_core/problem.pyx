@@ -199,7 +199,7 @@ cdef class Problem(Objective):
             if self.value <= before or (share < NEGLIGIBLE_TERM / 2 and self.gap() <= allowed):
                 copy(self.trial_coef, self.coef)
                 copy(self.trial_residual, self.residual)
-                break
+                return 1
             self.value = before
         return 0
 

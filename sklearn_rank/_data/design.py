@@ -14,14 +14,20 @@ from .._utils.statistics import Rows
 from .._utils.threads import map_parts, split_range
 from .._utils.typing import Array, Index
 from .sources import Source
-from .sparse_columns import MOST_DENSITY, can_be_sparse, common_values, differences
+from .sparse_columns import (
+    MOST_DENSITY,
+    MOST_STORED_DENSITY,
+    can_be_sparse,
+    common_values,
+    differences,
+)
 
 # These change only the speed.
 # A dense X is copied whole into sparse columns if they take at most this share of its bytes.
 _MOST_RESIDENT_SHARE = 0.4
 # So is any small X, once this many passes show that a path is under way.
 _MOST_RESIDENT_NONZEROS, _MOST_RESIDENT_ENTRIES = 1e7, 2e5
-_PASSES_TO_REPAY_COPY = 12
+_PASSES_TO_REPAY_COPY = 8
 # Beyond this many deviations from a column's centre, centring afterwards would lose digits.
 _FAR_FROM_CENTRE = 1e3
 
@@ -168,7 +174,8 @@ class Design:
         if not can_be_sparse(self.source.X, self.rows):
             return Columns(self.columns(index))
         common, density = self._densities(index)
-        return self._fetch(index, common, density <= MOST_DENSITY)
+        most = MOST_STORED_DENSITY if sparse.issparse(self.source.X) else MOST_DENSITY
+        return self._fetch(index, common, density <= most)
 
     def _fetch(self, index: Index, common: Array, thin: Array) -> Columns:
         """`thin` marks the columns to hold sparsely."""
@@ -213,8 +220,18 @@ class StackedDesign:
         own = np.append(design.norms, np.full(int(intercept), np.sqrt(design.rows.count)))
         self.norms, self._ones = np.tile(own, n_outputs), design.rows.root[None]
         self.scan_work, self.column_work = n_outputs * design.scan_work, design.column_work
+        self._whole: Columns | None = None
+
+    def _is_one_small_matrix(self) -> bool:
+        """Then putting the parts together would take as long as the product."""
+        held = self._design._resident
+        return self._n_outputs == 1 and held is not None and held.work <= _MOST_RESIDENT_ENTRIES
 
     def correlate(self, dual: Array) -> Array:
+        if self._whole is not None:
+            return self._whole.products(dual)
+        if self._is_one_small_matrix():
+            self._whole = self.held_columns(np.arange(len(self.norms), dtype=np.intp))
         parts = []
         for output in dual.reshape(self._n_outputs, -1):
             parts.append(self._design.correlate(output))
@@ -223,6 +240,8 @@ class StackedDesign:
         return np.concatenate(parts)
 
     def held_columns(self, index: Index) -> Columns:
+        if self._whole is not None:
+            return self._whole.take(index)
         if index[-1] < len(self._design.usable):
             return self._design.held_columns(index)
         ones = Columns(self._ones)

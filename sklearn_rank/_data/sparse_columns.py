@@ -15,6 +15,8 @@ from .._utils.typing import Array, Index, Matrix
 # These change only the speed.
 # A column is held sparsely if at most this share of its rows differ from its common value.
 MOST_DENSITY = 0.16
+# The same for a sparse X, whose many columns would push each other out of the cache if dense.
+MOST_STORED_DENSITY = 0.3
 # With fewer rows, a dense column is as quick.
 _LEAST_ROWS = 400
 # The rows of a dense X that are looked at to find the common values.

@@ -2,9 +2,9 @@
 
 cimport cython
 from libc.math cimport fabs
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
-from ..blas cimport add_outer_sum, axpy, fill
+from ..blas cimport add_outer_sum
 
 import numpy as np
 
@@ -13,6 +13,15 @@ import numpy as np
 cdef double WIDE = 0.07
 # Rows that are gathered at a time for the Gram matrix of L.
 cdef Py_ssize_t TILE_ROWS = 128
+
+
+cdef struct Rows:
+    # A matrix by rows: the dense columns, and the entries start[i]:start[i + 1] of the others.
+    Py_ssize_t n_dense
+    const double* dense
+    const Py_ssize_t* start
+    const int* position
+    const double* value
 
 
 cdef inline Py_ssize_t window_end(const double* key, Py_ssize_t end, double limit) noexcept nogil:
@@ -161,26 +170,33 @@ cdef class Rounding:
         cdef double* window = &self.right[TILE_ROWS, 0]
         cdef double* right
         cdef double weight
+        cdef const Py_ssize_t* order = &self.sorter.order[0]
+        cdef const double* root = &self.root[0]
+        cdef Rows rows = Rows(n_dense, NULL, &by_rows.row_start[0], NULL, NULL)
+        if n_dense:
+            rows.dense = &dense_rows[0, 0]
+        if by_rows.entry_value.shape[0]:
+            rows.position, rows.value = &by_rows.entry_position[0], &by_rows.entry_value[0]
         self.sums[:, :] = 0
         for k in range(self.size):
             if self.high[k] - self.low[k] == 1:
                 continue
             if self.low[k] == k:
-                fill(self.right[TILE_ROWS], 0)
+                memset(window, 0, size * sizeof(double))
                 first = last = k
             for last in range(last, self.high[k]):
-                add_row(by_rows, dense_rows, self.sorter.order[last], self.root[last], window)
+                add_row(rows, order[last], root[last], window)
             for first in range(first, self.low[k]):
-                add_row(by_rows, dense_rows, self.sorter.order[first], -self.root[first], window)
-            first, last, i = self.low[k], self.high[k], self.sorter.order[k]
-            right, weight = &self.right[count, 0], -self.root[k]
+                add_row(rows, order[first], -root[first], window)
+            first, last, i = self.low[k], self.high[k], order[k]
+            right, weight = &self.right[count, 0], -root[k]
             for j in range(size):
                 right[j] = weight * window[j]
-            add_row(by_rows, dense_rows, i, self.mass_below[last] - self.mass_below[first], right)
-            for j in range(by_rows.row_start[i], by_rows.row_start[i + 1]):
-                axpy(size, by_rows.entry_value[j], right, &self.sums[by_rows.entry_position[j], 0])
-            for j in range(n_dense):
-                self.left[count, j] = dense_rows[i, j]
+            add_row(rows, i, self.mass_below[last] - self.mass_below[first], right)
+            for j in range(rows.start[i], rows.start[i + 1]):
+                add_multiple(size, rows.value[j], right, &self.sums[rows.position[j], 0])
+            if n_dense:
+                memcpy(&self.left[count, 0], rows.dense + i * n_dense, n_dense * sizeof(double))
             count += 1
             if count == TILE_ROWS:
                 self.add_tiles(count)
@@ -200,11 +216,17 @@ cdef class Rounding:
             )
 
 
-cdef inline void add_row(
-    RowGram by_rows, const double[:, ::1] dense_rows, Py_ssize_t i, double factor, double* out
+cdef inline void add_multiple(
+    Py_ssize_t size, double factor, const double* x, double* out
 ) noexcept nogil:
+    """A call to BLAS would cost more than these short rows do."""
     cdef Py_ssize_t j
-    for j in range(dense_rows.shape[1]):
-        out[j] += factor * dense_rows[i, j]
-    for j in range(by_rows.row_start[i], by_rows.row_start[i + 1]):
-        out[by_rows.entry_position[j]] += factor * by_rows.entry_value[j]
+    for j in range(size):
+        out[j] += factor * x[j]
+
+
+cdef inline void add_row(Rows rows, Py_ssize_t i, double factor, double* out) noexcept nogil:
+    cdef Py_ssize_t j
+    add_multiple(rows.n_dense, factor, rows.dense + i * rows.n_dense, out)
+    for j in range(rows.start[i], rows.start[i + 1]):
+        out[rows.position[j]] += factor * rows.value[j]

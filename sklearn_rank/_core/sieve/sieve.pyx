@@ -16,7 +16,7 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY
 
-from ..blas cimport axpy
+from ..blas cimport axpy, copy
 from ..losses.loss cimport Loss
 from ..penalties.penalty cimport Penalty
 from ..problem cimport Objective, Problem
@@ -56,9 +56,10 @@ cdef Py_ssize_t TALL = 8
 cdef double FEW_PER_ROW = 200
 cdef double FEW_IN_ALL = 2e7
 # On a working set this small, further digits cost next to nothing. Along a path they add up, so
-# there the rows must be few as well.
+# there the whole problem must be small as well.
 cdef Py_ssize_t POLISH_ENTRIES = 5000
 cdef Py_ssize_t PATH_POLISH_ROWS = 250
+cdef Py_ssize_t PATH_POLISH_COLUMNS = 1000
 cdef double POLISH_WORK = 2e6
 # Newton's method doubles a smooth loss's digits in a step, so a single fit of any size may spend
 # this share of its work on them.
@@ -83,6 +84,7 @@ cdef class Sieve:
     cdef object design, response, mode, report
     cdef double null_value, check_work
     cdef bint holds_all
+    cdef Py_ssize_t n_nonzero
     cdef Solver solver
     cdef Objective whole
     cdef Problem reduced
@@ -146,8 +148,8 @@ cdef class Sieve:
         self.started, self.on_path = False, start is not None and self.reduced is not None
         self.certificate = None
         self.coef, self.residual = np.zeros(penalty.size), self.response
-        self.whole.value = self.null_value
-        if start is not None and len(support := support_of(start.coef)):
+        self.whole.value, self.n_nonzero = self.null_value, 0
+        if start is not None and len(support := (start.coef != 0).nonzero()[0]):
             if self.holds_all:
                 self.hold(np.arange(penalty.size, dtype=np.intp))
             elif not self.working_set.covers(support):
@@ -197,6 +199,14 @@ cdef class Sieve:
         cdef const double[::1] coef = self.coef[index], residual = self.residual
         cdef const double[::1] dual = self.dual, correlation = self.correlation[index]
         cdef double value = self.whole.value
+        # With all features the bound is known already, unless the dual point needs repair.
+        cdef bint known = problem.n_features == self.whole.penalty.size and self.whole.bound > 0
+        if known and self.dual is self.certificate[0]:
+            problem.offer_evaluated(coef, residual, value)
+            problem.bound = self.whole.bound
+            copy(dual, problem.dual)
+            copy(correlation, problem.correlation)
+            return
         with nogil:
             problem.offer_evaluated(coef, residual, value)
             problem.offer_correlated(dual, correlation)
@@ -204,7 +214,7 @@ cdef class Sieve:
     cdef propose(self, bint drop):
         if self.holds_all:
             return np.arange(self.whole.penalty.size, dtype=np.intp)
-        cdef Py_ssize_t nonzero = len(support_of(self.coef))
+        cdef Py_ssize_t nonzero = self.n_nonzero
         # The further a warm start is from the solution, the more features will enter on the way.
         cdef double distance = 0
         if not self.started and self.whole.penalty.separable and nonzero:
@@ -224,6 +234,7 @@ cdef class Sieve:
         if this is the first round.
         """
         cdef bint changed = False
+        cdef double room
         wanted = self.propose(drop)
         cdef Py_ssize_t size = len(wanted)
         if not self.on_path or self.holds_all or size > MOST_TO_KEEP:
@@ -231,9 +242,10 @@ cdef class Sieve:
         elif len(self.working_set.index) > 2 * size + LEAST_ROOM:
             changed = self.hold(wanted)
         elif not self.working_set.covers(wanted):
+            room = min(LEAST_ROOM / 3, self.loss.size / 8) + LOOK_AHEAD_ROOM * size
             changed = self.hold(self.working_set.choose(
                 self.whole.penalty, LOOK_AHEAD * self.whole.alpha, self.coef, self.correlation,
-                <Py_ssize_t> (LEAST_ROOM / 3 + LOOK_AHEAD_ROOM * size), wanted, False,
+                <Py_ssize_t> room, wanted, False,
             ))
         if changed or not self.started:
             self.hand_points_to(self.reduced, self.working_set.index)
@@ -252,7 +264,13 @@ cdef class Sieve:
             self.solver.run(final, last_iter, self.solver.work + self.check_work)
 
     cdef take_coef(self):
-        self.coef[self.working_set.index] = as_array(self.reduced.coef)
+        cdef const Py_ssize_t[::1] index = self.working_set.index
+        cdef double[::1] coef = self.coef
+        cdef Py_ssize_t k
+        self.n_nonzero = 0
+        for k in range(index.shape[0]):
+            coef[index[k]] = self.reduced.coef[k]
+            self.n_nonzero += coef[index[k]] != 0
         self.residual = as_array(self.reduced.residual)
         self.whole.value = self.reduced.value
 
@@ -261,10 +279,13 @@ cdef class Sieve:
         dual, own = as_array(problem.dual), as_array(problem.correlation)
         if problem.n_features == self.whole.penalty.size:
             return self.offer(dual, own, problem.bound)
-        known = dual[0] == self.dual[0] and (dual == self.dual).all()
-        correlation = self.correlation.copy() if known else self.design.correlate(dual)
+        index = self.working_set.index if index is None else index
+        if dual[0] == self.dual[0] and (dual == self.dual).all():
+            correlation = self.correlation.copy()
+        else:
+            correlation = self.design.correlate(dual)
         # These were centred before the product, so they are the more accurate.
-        correlation[self.working_set.index if index is None else index] = own
+        correlation[index] = own
         self.offer(dual, correlation)
 
     cdef offer(self, dual, correlation, double bound=INFINITY):
@@ -306,17 +327,22 @@ cdef class Sieve:
         # A curved loss's gap is the square of the coefficients' error, so it needs every digit.
         cdef double target = 0.0 if self.loss.curved and not self.on_path else POLISH_GAIN * tol
         if self.reduced.n_features * self.loss.size <= POLISH_ENTRIES:
-            budget = POLISH_WORK * (not self.on_path or self.loss.n_samples < PATH_POLISH_ROWS)
+            budget = POLISH_WORK * (not self.on_path or (
+                self.loss.n_samples < PATH_POLISH_ROWS
+                and self.whole.penalty.size < PATH_POLISH_COLUMNS
+            ))
         elif self.loss.curved and not self.on_path:
             budget = POLISH_WORK + POLISH_SHARE * work_spent
+        cdef bint pruned
         with nogil:
             self.solver.run(max(target, FINEST_GAP), last_iter, self.solver.work + budget)
             bound, self.reduced.bound = self.reduced.bound, self.whole.bound
             if not self.on_path:
                 self.solver.settle(tol)
-            self.reduced.prune(tol)
+            pruned = self.reduced.prune(tol)
             self.reduced.bound = bound
-        self.take_coef()
+        if budget or pruned or not self.on_path:
+            self.take_coef()
 
 
 def extrapolate(older, newer, double share):
@@ -335,11 +361,6 @@ def extrapolate(older, newer, double share):
         if not out[j] * after[j] > 0:
             out[j] = 0
     return Solution(*fields)
-
-
-cdef support_of(coef):
-    """NumPy finds the nonzero entries of a mask several times faster than those of numbers."""
-    return (coef != 0).nonzero()[0]
 
 
 cdef as_array(const double[::1] values):

@@ -26,7 +26,7 @@ Names: `width` is h, `roughness` is loss(r) - u'r, and `density` is the diagonal
 """
 
 cimport cython
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 from ..blas cimport copy, inner
 from ..gram cimport RowGram
@@ -46,6 +46,10 @@ from ..._utils.memory import allocate
 cdef double SETTLED = 1e-13
 cdef int MAX_SETTLING_STEPS = 15
 cdef double DEAREST_SETTLING_STEP = 1e7
+# It does so at this share of the usual width, so that the point is safely within the tolerance.
+cdef double SETTLING_WIDTH = 0.6
+# On a working set of fewer entries than this, those steps use L.
+cdef double CHEAP_TO_SETTLE = 1e5
 
 # These change only the speed.
 # With fewer rows, too few pairs are within the width for the rounded loss to be smooth.
@@ -62,14 +66,16 @@ cdef double FASTEST_NARROWING = 0.2
 cdef double STALE_SHARE = 0.02
 cdef double STALE_FACTOR = 2
 cdef double UPDATE_FACTOR = 1.3
-# Within one solve, it is looked at again when the loss has fallen to this share.
-cdef double STALE_LOSS = 0.8
+# It is looked at when the loss has changed by this share, or by this as a solve starts.
+cdef double STALE_CHANGE = 0.2
+cdef double STALE_CHANGE_AT_START = 0.005
 # L is used once it costs less than this many steps, plus this many times the steps so far squared.
 cdef double EXACT_AT_ONCE = 0.35
 cdef double EXACT_GROWTH = 0.05
-# A roughness or a density of this many times what is expected shows exact ties. L may then cost
-# this many steps.
+# A roughness, or a density at the start, of this many times what is expected shows exact ties.
+# L may then cost this many steps.
 cdef double TIED = 5
+cdef double CROWDED = 50
 cdef double EXACT_IF_TIED = 30
 # The most by which one step can narrow the differences within ties.
 cdef double MOST_STIFFNESS = 1e5
@@ -121,7 +127,7 @@ cdef class RoundedRank(QuasiNewton):
         cdef Py_ssize_t m = problem.n_features
         if self.rounding is None or self.rounding.loss is not loss:
             self.rounding = Rounding(loss)
-        self.density, self.rows = np.zeros(loss.size), None
+        self.density, self.rows, self.density_loss = np.zeros(loss.size), None, 0
         self.mean_gram = allocate(m, m)
         self.by_rows = RowGram(problem.columns, loss.root)
         QuasiNewton.attach(self, problem)
@@ -186,7 +192,8 @@ cdef class RoundedRank(QuasiNewton):
         cdef double n_sparse = self.by_rows.entry_value.shape[0] / n
         if n * n_dense > MOST_ENTRIES:
             return INFINITY
-        cdef double row_work = m * (n_dense / 6 + n_sparse + 1) + 5 * n_dense + 40 * (1 + n_sparse)
+        cdef double row_work = m * (n_dense / 6 + 2 * n_sparse + 2) + 10 * n_dense
+        row_work += 80 * (2 + n_sparse)
         return self.rounding.count_crowded() * row_work + 6 * m * m + k * k * (2 + k / 25)
 
     cdef void base_times(self, double[::1] x) noexcept nogil:
@@ -218,7 +225,7 @@ cdef class RoundedRank(QuasiNewton):
         return (nonzero / pairs) * (nonzero / pairs)
 
     cdef int step(self) except -1 nogil:
-        cdef double reach = self.reachable_gap(), error, narrowing
+        cdef double reach = self.reachable_gap(), error, narrowing, change
         cdef double wanted = max(self.target, reach, 1e-13) * self.problem.value
         if not self.n_steps:
             self.rounding.sort(self.residual)
@@ -231,8 +238,13 @@ cdef class RoundedRank(QuasiNewton):
             self.stalled = True
         if self.stalled:
             return 0
-        if not self.n_steps or self.rounding.value < STALE_LOSS * self.density_loss:
+        change = fabs(self.rounding.value / self.density_loss - 1)
+        if not change < (STALE_CHANGE if self.n_steps else STALE_CHANGE_AT_START):
             self.update_density()
+        elif not self.n_steps:
+            self.same_loss = False
+            if self.n_terms or self.exact:
+                self.use_mean_hessian()
         self.update_model(wanted)
         self.find_direction()
         self.n_steps += 1
@@ -271,12 +283,16 @@ cdef class RoundedRank(QuasiNewton):
         """Points within `tol` differ by its root, so go on to the rounded problem's minimiser."""
         cdef double best = self.problem.value, wanted = self.target * best
         cdef int _
-        if self.stalled or not self.n_steps or self.caution < 1 or self.roughness > wanted:
+        # With many ties, the best point is a vertex already.
+        if self.stalled or not self.n_steps or self.roughness > 2 * wanted * self.caution:
             return 0
         if self.step_work > DEAREST_SETTLING_STEP or self.reachable_gap() > self.target:
             return 0
         # The width must come from the final residual, and not from one on the way.
         self.total_density, self.same_loss = self.rounding.densities(self.by_row), False
+        self.caution = SETTLING_WIDTH
+        # With L as its base, the method ends in a few steps.
+        self.exact |= self.rounding.size * self.problem.n_features < CHEAP_TO_SETTLE
         for _ in range(MAX_SETTLING_STEPS):
             self.update_model(wanted)
             self.find_direction()
@@ -331,7 +347,7 @@ cdef class RoundedRank(QuasiNewton):
         self.problem.correlate(self.dual, self.correlation)
         if not self.exact and (
             self.roughness > TIED * wanted
-            or not self.n_steps and self.rounding.total_density() > TIED * self.total_density
+            or not self.n_steps and self.rounding.total_density() > CROWDED * self.total_density
         ):
             # The mean Hessian is far from that of large clusters of ties.
             self.exact = self.exact_work() < step_work * (EXACT_IF_TIED + allowed)
