@@ -21,7 +21,7 @@ def subset_fit(X, y, penalty, with_table=True):
     n, p = X.shape
     design = Design(DenseSource(X), Rows(n), np.zeros(p), np.ones(p), np.ones(p))
     table, kernel = X.T.copy() if with_table else None, penalty._kernel(p)
-    return SubsetFit(design, table, y, True, kernel, ALPHA, True, lambda: None), kernel
+    return SubsetFit(design, table, y, True, kernel, ALPHA, True), kernel
 
 
 def descend(X, y, penalty, max_steps, max_swaps):

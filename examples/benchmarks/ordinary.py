@@ -53,6 +53,19 @@ def table(name, quick):
     return X[:150, 18:24], y[:150] % 3
 
 
+def panel_times(estimator, quick, most, most_on_average):
+    """Yield the time of a default fit over LassoCV's on each table, and then their mean."""
+    figures = []
+    for name in tables.PANEL[: 1 if quick else None]:
+        X, y = table(name, quick)
+        seconds = timed(partial(estimator().fit, X, y), 0.3)[0]
+        figures.append(time_ratio(f"{name} {X.shape}", seconds, lasso_cv_time(X, y), most=most))
+        yield figures[-1]
+    yield geometric_mean(
+        f"geometric mean over {len(figures)} tables", figures, most=most_on_average
+    )
+
+
 def rank_ames(quick):
     """The rank lasso on ames (2930 x 272), over LassoCV(alphas=30)."""
     X, y = table("ames", quick)
@@ -64,13 +77,7 @@ def rank_ames(quick):
 
 def rank_panel(quick):
     """RankLassoCV() on the panel of real tables, over LassoCV(alphas=30)."""
-    figures = []
-    for name in tables.PANEL[: 1 if quick else None]:
-        X, y = table(name, quick)
-        seconds = timed(partial(RankLassoCV().fit, X, y), 0.3)[0]
-        figures.append(time_ratio(f"{name} {X.shape}", seconds, lasso_cv_time(X, y), most=6))
-        yield figures[-1]
-    yield geometric_mean(f"geometric mean over {len(figures)} tables", figures, most=2)
+    yield from panel_times(RankLassoCV, quick, most=6, most_on_average=2)
 
 
 def rank_flights(quick):

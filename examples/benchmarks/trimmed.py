@@ -11,7 +11,6 @@ import numpy as np
 import tables
 from harness import (
     Figure,
-    geometric_mean,
     in_processes,
     main,
     speed_up,
@@ -19,7 +18,7 @@ from harness import (
     time_ratio,
     timed,
 )
-from ordinary import lasso_cv_time, table
+from ordinary import panel_times
 from sklearn.linear_model import Lasso
 
 from sklearn_rank import SparseLTS, SparseLTSCV
@@ -113,13 +112,7 @@ def trimmed_unpenalised(quick):
 
 def trimmed_panel(quick):
     """SparseLTS() on the panel of real tables, over LassoCV(alphas=30)."""
-    figures = []
-    for name in tables.PANEL[: 1 if quick else None]:
-        X, y = table(name, quick)
-        seconds = timed(partial(SparseLTS().fit, X, y), 0.3)[0]
-        figures.append(time_ratio(f"{name} {X.shape}", seconds, lasso_cv_time(X, y), most=15))
-        yield figures[-1]
-    yield geometric_mean(f"geometric mean over {len(figures)} tables", figures, most=3)
+    yield from panel_times(SparseLTS, quick, most=15, most_on_average=3)
 
 
 def scale_and_flags(model, n, p, n_runs):

@@ -78,5 +78,14 @@ cdef void add_single_product(
     Py_ssize_t depth, float[:, ::1] out,
 ) noexcept nogil
 
-# Raises KeyboardInterrupt if one is pending. Takes the GIL, so call it seldom.
+# Raises after Ctrl-C, or an error in another thread's part. Takes the GIL, so call it seldom.
 cdef int check_signals() except -1 nogil
+
+
+cdef inline void add_multiple(
+    Py_ssize_t size, double factor, const double* x, double* out
+) noexcept nogil:
+    """out += factor * x. On lines this short, a call of BLAS would cost more than the sum."""
+    cdef Py_ssize_t i
+    for i in range(size):
+        out[i] += factor * x[i]

@@ -43,7 +43,7 @@ def common_values(X: Matrix, rows: Rows, columns: Index) -> tuple[Array, Array]:
 def differences(X: Matrix, rows: Rows, columns: Index, common: Array) -> tuple[Array, ...]:
     """Return X[rows, columns] - common, as the values, rows and starts of a CSC matrix."""
     if sparse.issparse(X):
-        return _stored_entries(X, rows, columns)
+        return _entries_on_rows(X, rows, columns)
     n_parts = 1 + rows.count * len(columns) // _BLOCK_SIZE
     if X.flags.f_contiguous:
         blocks = map_parts(
@@ -68,13 +68,20 @@ def _uncommon_block(X: Array, rows: Index, columns: Index, common: Array, by_row
     return sparse.csr_matrix(entries, (len(rows), len(columns)))
 
 
-def _stored_entries(X: Matrix, rows: Rows, columns: Index) -> tuple[Array, ...]:
-    """SciPy's indexing costs more than a small sieving round."""
+def stored_entries(X: Matrix, columns: Index) -> tuple[Array, Index, Index]:
+    """Return the values, rows and starts of some columns of a CSC matrix.
+
+    SciPy's indexing costs more than a small sieving round.
+    """
     first = X.indptr[columns]
     counts = X.indptr[columns + 1] - first
     start = np.append(0, np.cumsum(counts))
     entries = np.arange(start[-1]) + np.repeat(first - start[:-1], counts)
-    values, row = X.data[entries], X.indices[entries]
+    return X.data[entries], X.indices[entries], start
+
+
+def _entries_on_rows(X: Matrix, rows: Rows, columns: Index) -> tuple[Array, ...]:
+    values, row, start = stored_entries(X, columns)
     if rows.count == rows.n_all:
         return values, row, start
     row = rows.on_all_rows(np.arange(1, rows.count + 1))[row] - 1

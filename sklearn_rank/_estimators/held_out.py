@@ -38,20 +38,10 @@ class HeldOutError(ABC):
         return means
 
 
-class RowMean(HeldOutError):
-    """The mean of a loss that each row has on its own."""
-
-    @abstractmethod
-    def losses(self, y: Array, predictions: Array) -> Array: ...
-
-    def in_fold(self, y: Array, predictions: Array) -> Array:
-        return self.losses(y, predictions)
-
-
-class MeanSquaredError(RowMean):
+class MeanSquaredError(HeldOutError):
     name = "mean squared error"
 
-    def losses(self, y: Array, predictions: Array) -> Array:
+    def in_fold(self, y: Array, predictions: Array) -> Array:
         return (y - predictions) ** 2
 
 
@@ -62,10 +52,10 @@ class RootMeanSquaredError(MeanSquaredError):
         return np.sqrt(means)
 
 
-class LogLoss(RowMean):
+class LogLoss(HeldOutError):
     name = "log loss"
 
-    def losses(self, y: Array, predictions: Array) -> Array:
+    def in_fold(self, y: Array, predictions: Array) -> Array:
         own = [log_probabilities(scores)[np.arange(len(y)), y] for scores in predictions]
         # A class that the training fold lacks would otherwise cost infinitely much.
         return -np.maximum(own, np.log(1e-16))

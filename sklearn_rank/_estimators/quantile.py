@@ -22,13 +22,13 @@ from .search import CrossValidated
 from .single_level import SingleLevel
 
 
-class _PinballLoss(held_out.RowMean):
+class _PinballLoss(held_out.HeldOutError):
     name = "pinball loss"
 
     def __init__(self, quantile: float) -> None:
         self.quantile = quantile
 
-    def losses(self, y: Array, predictions: Array) -> Array:
+    def in_fold(self, y: Array, predictions: Array) -> Array:
         errors = y - predictions
         return np.maximum(self.quantile * errors, (self.quantile - 1) * errors)
 

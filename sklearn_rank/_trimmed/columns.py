@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data.design import Design
 from .._data.sources import Source
-from .._utils.statistics import Rows, normal_scale
+from .._utils.statistics import Rows, normal_scale, sorted_median
 from .._utils.threads import map_parts, split_range
 from .._utils.typing import Array, Index
 
@@ -24,11 +24,6 @@ class Columns(NamedTuple):
     indicators: dict[int, Index]
 
 
-def _sorted_medians(ordered: Array) -> Array:
-    n = ordered.shape[1]
-    return (ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2
-
-
 def describe_columns(source: Source, rows: Rows, excluded: Array) -> Columns:
     """The columns marked `excluded` add nothing to the distances and the indicators."""
     source.check_finite()
@@ -38,7 +33,7 @@ def describe_columns(source: Source, rows: Rows, excluded: Array) -> Columns:
     def describe(part: slice) -> Columns:
         columns, wanted = plain.columns(np.arange(part.start, part.stop)), ~excluded[part]
         ordered = np.sort(columns, axis=1)
-        median = _sorted_medians(ordered)
+        median = sorted_median(ordered)
         two_valued = np.count_nonzero(ordered[:, 1:] != ordered[:, :-1], axis=1) == 1
         indicators = {
             part.start + int(j): np.flatnonzero(columns[j] == ordered[j, -1])
@@ -46,7 +41,7 @@ def describe_columns(source: Source, rows: Rows, excluded: Array) -> Columns:
         }
         columns -= median[:, None]
         np.abs(columns, out=ordered).sort(axis=1)
-        spread = normal_scale(_sorted_medians(ordered), ordered.mean(axis=1))
+        spread = normal_scale(sorted_median(ordered), ordered.mean(axis=1))
         columns /= np.where(wanted & (spread > 0), spread, np.inf)[:, None]
         return Columns(median, spread, np.einsum("ji,ji->i", columns, columns), indicators)
 

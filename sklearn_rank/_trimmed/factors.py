@@ -8,6 +8,7 @@ by the same amount.
 import numpy as np
 from scipy.special import bdtrc
 
+from .._utils.statistics import sorted_median
 from .._utils.typing import Array, Index
 
 # Outliers can also fall into one category and agree by chance. This many such categories may be
@@ -51,8 +52,7 @@ class Categories:
         used = used.copy()
         for k in np.flatnonzero(2 * counts <= self._sizes):
             rows = self._members[k]
-            ordered = np.sort(errors[rows])
-            shift = (ordered[(len(rows) - 1) // 2] + ordered[len(rows) // 2]) / 2
+            shift = sorted_median(np.sort(errors[rows]))
             agree = np.abs(errors[rows] - shift) <= cutoff
             n_agreeing = np.count_nonzero(agree)
             if 2 * n_agreeing <= len(rows) or 2 * np.count_nonzero(used[rows]) > len(rows):

@@ -1,7 +1,6 @@
 """Least trimmed squares for nonlinear models, with the interface of SciPy's `least_squares`."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from scipy.optimize import Bounds, OptimizeResult, least_squares
 from sklearn.exceptions import ConvergenceWarning
 
 from .._utils import rules
+from .._utils.progress import warn
 from .._utils.statistics import OUTLIER_CUTOFF, n_kept
 from .._utils.typing import Array, Seed
 from ..penalties import _Penalty, _resolve
@@ -222,12 +222,11 @@ def trimmed_least_squares(
             f"{result.optimality:.1e}, {result.outliers.sum()} outliers, {result.nfev} calls."
         )
     if not result.success and result.status != Status.STOPPED:
-        warnings.warn(
+        warn(
             f"trimmed_least_squares did not converge: it reached an optimality of "
             f"{result.optimality:.2e}, above tol={tol:g}, and returns its best iterate. "
             f"{result.message}",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return result
 

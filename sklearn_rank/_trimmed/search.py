@@ -18,7 +18,7 @@ from .._core.trimmed.subset import SubsetFit
 from .._data.design import Design
 from .._task import Effort
 from .._utils.progress import with_bar
-from .._utils.threads import Jobs, stop_if_cancelled
+from .._utils.threads import Jobs
 from .._utils.typing import Array, Index
 from ..penalties import _Penalty
 
@@ -148,7 +148,6 @@ class Search:
             alpha,
             # Without a penalty every feature is needed, unless they outnumber the rows.
             self.sieve and (alpha > 0 or len(self.design.usable) > self.n_kept),
-            stop_if_cancelled,
         )
 
     def without_features(self) -> Candidate:

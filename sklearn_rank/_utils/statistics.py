@@ -45,16 +45,32 @@ class Rows:
     def median(self, values: Array) -> float:
         """Integer weights give the median of the repeated values."""
         if self.uniform:
-            ordered = np.sort(values)
-            return float(ordered[(self.count - 1) // 2] + ordered[self.count // 2]) / 2
+            return float(sorted_median(np.sort(values)))
+        return self.quantile(values, 0.5)
+
+    def quantile(self, values: Array, share: float) -> float:
+        """Return the weighted quantile, or the middle of the range if it is not unique."""
         order = np.argsort(values)
-        half = self.count / 2 * np.array([1 - 1e-12, 1 + 1e-12])
-        return float(values[order[np.searchsorted(np.cumsum(self.weights[order]), half)]].mean())
+        wanted = self.count * share * np.array([1 - 1e-12, 1 + 1e-12])
+        ends = np.searchsorted(np.cumsum(self.weights[order])[:-1], wanted)
+        return float(values[order[ends]].mean())
 
     def robust_scale(self, values: Array) -> float:
         deviation = np.abs(values - self.median(values))
         typical = self.median(deviation)
         return float(normal_scale(typical, 0.0 if typical else self.mean(deviation)))
+
+
+def sorted_median(ordered: Array) -> Array:
+    """Return the median along the last axis, which is in ascending order."""
+    n = ordered.shape[-1]
+    return (ordered[..., (n - 1) // 2] + ordered[..., n // 2]) / 2
+
+
+def typical_distance(values: Array, centre: float) -> float:
+    """Return the lower median of the nonzero distances from the centre, or 0 if there are none."""
+    distances = np.sort(np.abs(values[values != centre] - centre))
+    return float(distances[(len(distances) - 1) // 2]) if len(distances) else 0.0
 
 
 def root_mean_square(values: Array) -> float:

@@ -9,7 +9,7 @@ from ..._core.losses.quantile import QuantileLoss
 from ..._core.solvers.augmented_lagrangian import AugmentedLagrangian
 from ..._core.solvers.dual_newton import DualNewton
 from ..._core.solvers.quantile_simplex import QuantileSimplex
-from ..._utils.statistics import Rows
+from ..._utils.statistics import Rows, typical_distance
 from ..._utils.typing import Array
 from .family import Family
 from .null_laws import NullLaw
@@ -75,20 +75,12 @@ class Quantile(Family):
         # The normal density at this quantile, from which the loss's curvature is judged.
         self._density = np.exp(-(ndtri(quantile) ** 2) / 2) / np.sqrt(2 * np.pi)
         self.offset = self._intercept(self.y)
-        distance = np.abs(self.y - self.offset)
-        self.tied = bool(np.count_nonzero(distance == 0) > fit_intercept)
-        distance = np.sort(distance[distance > 0])
-        self._limit = _FARTHEST * distance[(len(distance) - 1) // 2] if len(distance) else np.inf
+        self.tied = bool(np.count_nonzero(self.y == self.offset) > fit_intercept)
+        self._limit = _FARTHEST * typical_distance(self.y, self.offset) or np.inf
         self._set_response()
 
     def _intercept(self, values: Array) -> float:
-        """Return the weighted quantile, or the middle of the range if it is not unique."""
-        if not self.centred:
-            return 0.0
-        order = np.argsort(values)
-        wanted = self.rows.count * self.quantile * np.array([1 - 1e-12, 1 + 1e-12])
-        ends = np.searchsorted(np.cumsum(self.rows.weights[order])[:-1], wanted)
-        return float(values[order[ends]].mean())
+        return self.rows.quantile(values, self.quantile) if self.centred else 0.0
 
     def _set_response(self) -> None:
         self._values = np.clip(self.y - self.offset, -self._limit, self._limit)

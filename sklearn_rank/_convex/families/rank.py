@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._core.losses.rank import RankLoss
-from ..._utils.statistics import Rows
+from ..._utils.statistics import Rows, typical_distance
 from ..._utils.typing import Array
 from . import solver_plans
 from .family import Family
@@ -34,9 +34,7 @@ class Rank(Family):
         self.offset = float(ordered[rows.count // 2])
         self._gaps = np.diff(ordered)
         self.tied = not self._gaps.all()
-        distance = np.abs(ordered[ordered != self.offset] - self.offset)
-        typical = np.sort(distance)[(len(distance) - 1) // 2] if len(distance) else 0.0
-        self._limit = self._WIDEST_GAP * typical
+        self._limit = self._WIDEST_GAP * typical_distance(ordered, self.offset)
         self._narrowed = self._gaps > self._limit
         self._set_response()
 

@@ -4,7 +4,7 @@ cimport cython
 from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 
-from ..blas cimport add_outer_sum
+from ..blas cimport add_multiple, add_outer_sum
 
 import numpy as np
 
@@ -214,15 +214,6 @@ cdef class Rounding:
                 &self.left[0, 0], self.left.shape[1], &self.right[0, 0], self.right.shape[1], count,
                 &self.sums[0, 0],
             )
-
-
-cdef inline void add_multiple(
-    Py_ssize_t size, double factor, const double* x, double* out
-) noexcept nogil:
-    """A call to BLAS would cost more than these short rows do."""
-    cdef Py_ssize_t j
-    for j in range(size):
-        out[j] += factor * x[j]
 
 
 cdef inline void add_row(Rows rows, Py_ssize_t i, double factor, double* out) noexcept nogil:

@@ -44,12 +44,12 @@ cimport cython
 from libc.math cimport copysign, fabs, sqrt
 from libc.string cimport memcmp
 
-from ..blas cimport copy
+from ..blas cimport add_multiple, copy
 from ..losses.loss cimport Coordinate
 from ..losses.rank cimport RankLoss
 from ..problem cimport Problem
 from .simplex_pivots cimport LOST, UNFINISHED, Feature, Outcome, Pivoting
-from .simplex_state cimport Basis, Ranking, add_multiple
+from .simplex_state cimport Basis, Ranking
 from .solver cimport Solver
 
 import numpy as np

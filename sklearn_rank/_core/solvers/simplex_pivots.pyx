@@ -5,9 +5,9 @@ The constants below change only the speed: the duality gap decides when a proble
 
 from libc.math cimport INFINITY, copysign, fabs, hypot, sqrt
 
-from ..blas cimport copy, dot, norm
+from ..blas cimport add_multiple, copy, dot, norm
 from ..penalties.penalty cimport shrink
-from .simplex_state cimport Cut, add_multiple
+from .simplex_state cimport Cut
 from .solver cimport Solver
 
 # A rate below this share of the dual point's norm is rounding.

@@ -106,12 +106,3 @@ cdef class Basis:
     ) noexcept nogil
 
     cdef void eliminate(self, const double* direction, double pivot) noexcept nogil
-
-
-cdef inline void add_multiple(
-    Py_ssize_t size, double factor, const double* x, double* out
-) noexcept nogil:
-    """out += factor * x. On lines this short, a call of BLAS would cost more than the sum."""
-    cdef Py_ssize_t i
-    for i in range(size):
-        out[i] += factor * x[i]

@@ -9,7 +9,7 @@ from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memmove, memset
 
-from ..blas cimport add_outer, strided_product
+from ..blas cimport add_multiple, add_outer, strided_product
 
 import numpy as np
 

@@ -9,7 +9,7 @@ from .descent cimport LinearDescent
 cdef class SubsetFit:
     # Penalised least squares on the rows marked in `rows`, which the caller may change at any
     # time. One object serves one thread.
-    cdef object design, poll
+    cdef object design
     cdef Penalty penalty
     cdef double alpha
     cdef Py_ssize_t n_samples, n_features

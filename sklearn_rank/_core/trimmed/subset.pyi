@@ -1,4 +1,3 @@
-from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import NDArray
@@ -18,7 +17,6 @@ class SubsetFit:
         penalty: Penalty,
         alpha: float,
         sieve: bool,
-        poll: Callable[[], None],
     ) -> None: ...
     def solve(
         self,

@@ -54,13 +54,13 @@ cdef double UNINTERRUPTED_WORK = 1e8
 
 @cython.final
 cdef class SubsetFit:
-    def __init__(self, design, table, response, has_intercept, penalty, alpha, sieve, poll):
-        """`table` is None or all columns. `poll` is called now and then, and may raise."""
+    def __init__(self, design, table, response, has_intercept, penalty, alpha, sieve):
+        """`table` is None or all columns."""
         cdef Py_ssize_t n = len(response), p = len(design.norms)
         cdef double[:, ::1] by_row = np.zeros((3, n)), by_feature = np.zeros((5, p))
         self.design, self.table, self.has_table = design, table, table is not None
         self.response, self.norms, self.has_intercept = response, design.norms, has_intercept
-        self.penalty, self.alpha, self.poll = penalty, alpha, poll
+        self.penalty, self.alpha = penalty, alpha
         self.n_samples, self.n_features = n, p
         self.residual, self.masked, self.leverage = by_row[0], by_row[1], by_row[2]
         self.coef, self.correlation, self.pressure = by_feature[0], by_feature[1], by_feature[2]
@@ -418,8 +418,6 @@ cdef class SubsetFit:
         if self.work > UNINTERRUPTED_WORK:
             self.work = 0
             check_signals()
-            with gil:
-                self.poll()
         return 0
 
     def solve(

@@ -9,6 +9,7 @@ from scipy import sparse
 from ..._core import scan
 from ..._utils.threads import map_parts, split_range
 from ..._utils.typing import Array, Index, Matrix
+from ..sparse_columns import stored_entries
 from .source import LocalSource, recentred, wrapped_positions
 
 # These change only speed. A pass is split into two parts for each so many entries, up to a limit.
@@ -64,12 +65,10 @@ class SparseSource(LocalSource):
         return self._sums(vector, None)[0] - vector.sum() * centre
 
     def fetch(self, columns: Index) -> tuple[Array, Index]:
-        # SciPy's indexing costs more than a small sieving round.
-        first, position = self.X.indptr[columns], np.arange(len(columns))
-        counts = self.X.indptr[columns + 1] - first
-        entries = np.arange(counts.sum()) + np.repeat(first + counts - np.cumsum(counts), counts)
+        entries, rows, starts = stored_entries(self.X, columns)
+        position = np.arange(len(columns))
         values = np.zeros((self.n_rows, len(columns)), order="F")
-        values[self.X.indices[entries], np.repeat(position, counts)] = self.X.data[entries]
+        values[rows, np.repeat(position, np.diff(starts))] = entries
         return values, position
 
     def row(self, index: int) -> Array:
