@@ -12,10 +12,10 @@ from ._estimators.lts import SparseLTS, SparseLTSCV, sparse_lts_path
 from ._estimators.quantile import QuantileLasso, QuantileLassoCV, quantile_lasso_path
 from ._estimators.rank import RankLasso, RankLassoCV, rank_lasso_path
 from ._estimators.sqrt import SqrtLasso, SqrtLassoCV, sqrt_lasso_path
-from ._estimators.summary import summary
-from ._trimmed.nonlinear import trimmed_least_squares
+from ._nonlinear.least_squares import trimmed_least_squares
+from ._reports.summary import summary
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConstrainedLasso",
@@ -45,8 +45,3 @@ __all__ = [
     "summary",
     "trimmed_least_squares",
 ]
-
-# Pickles then name the public path, which outlives any move of a private module.
-for _name in __all__:
-    if callable(globals()[_name]):
-        globals()[_name].__module__ = __name__

@@ -54,6 +54,14 @@ def test_released_arguments_keep_their_order_and_defaults(file):
         assert current[name][: len(positional)] == positional, name
 
 
+@pytest.mark.parametrize("model_type", ESTIMATOR_TYPES)
+def test_source_can_be_read_and_pickles_do_not_name_its_module(model_type):
+    assert inspect.getsource(model_type).count(f"class {model_type.__name__}(") == 1
+    stored = pickle.dumps(model_type())
+    assert model_type.__module__.encode() not in stored
+    assert type(pickle.loads(stored)) is model_type
+
+
 def signatures():
     """Describe each parameter of every public callable; a star marks those that need a keyword."""
     names = ["datasets", "inference", "metrics", "penalties", "plotting"]

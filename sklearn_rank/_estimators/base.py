@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._data import checks
 from .._data.checks import Data
 from .._data.constant import absorb, constant_combination
+from .._reports.summary import facts_of, summarise
 from .._task import Fit, Settings, Task
 from .._utils import rules
 from .._utils.pickling import Upgradable
@@ -22,7 +23,6 @@ from .._utils.typing import Array, Matrix
 from ..penalties import _Penalty, _resolve
 from . import cautions
 from .docstrings import documented
-from .summary import facts_of, summarise
 
 Model = TypeVar("Model", bound="LinearModel")
 

@@ -250,6 +250,10 @@ class CrossValidated(LinearModel):
                 f"improving at the last level, {table.alphas[-1]:.3g}. {remedy}"
             )
 
+    def _chosen_score(self) -> float:
+        chosen = np.argmin(np.abs(self.alphas_ - self.alpha_))
+        return float(choice.mean_scores(self.cv_scores_)[chosen])
+
     def _tried(self, fit: Fit) -> Tried:
         return Tried(np.inf if self.coef_path_.any() else self.alphas_[-1], by_user=False)
 

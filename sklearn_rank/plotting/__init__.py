@@ -19,7 +19,3 @@ __all__ = [
     "QQDisplay",
     "ResidualDisplay",
 ]
-
-# Pickles then name the public path, which outlives any move of a private module.
-for _name in __all__:
-    globals()[_name].__module__ = __name__

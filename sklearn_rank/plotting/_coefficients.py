@@ -6,10 +6,10 @@ import numpy as np
 from sklearn.base import is_regressor
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.pipelines import names_of_features
-from .._estimators.summary import stored_fact, strongest_features
+from .._data.features import Features
+from .._reports.pipelines import names_of_features
+from .._reports.summary import stored_fact, strongest_features
 from .._utils import rules
-from .._utils.features import Features
 from .._utils.typing import Array, Matrix
 from ..inference import confidence_intervals
 from ._display import GUIDE, Display, model_of, printable

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._estimators.base import LinearModel
-from .._estimators.pipelines import final_model
+from .._reports.pipelines import final_model
 
 GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 # A longer name would take the room that the plot needs.

@@ -6,9 +6,9 @@ import numpy as np
 from sklearn.base import clone
 
 from .._estimators.path import path_of
-from .._estimators.pipelines import names_of_features, transformed, with_fitted_transformers
 from .._estimators.single_level import SingleLevel
-from .._estimators.summary import stored_fact
+from .._reports.pipelines import names_of_features, transformed, with_fitted_transformers
+from .._reports.summary import stored_fact
 from .._utils import rules
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Matrix

@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data import checks
 from .._data.leverage import robust_distances
-from .._estimators.pipelines import transformed
-from .._estimators.summary import strongest_features
+from .._reports.pipelines import transformed
+from .._reports.summary import strongest_features
 from .._utils import rules
 from .._utils.statistics import OUTLIER_CUTOFF
 from .._utils.typing import Array, Matrix

@@ -7,7 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.choice import choose, mean_scores, paired_errors
 from .._estimators.search import CrossValidated
-from .._estimators.summary import score_name
+from .._reports.summary import score_name
 from .._utils.typing import Array
 from ._display import model_of
 from ._levels import LevelDisplay, count_features, draw_marks

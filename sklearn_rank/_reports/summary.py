@@ -16,7 +16,6 @@ from .._task import Fit, Task
 from .._utils import rules
 from .._utils.statistics import Rows, log_probabilities
 from .._utils.typing import Array, Index
-from .choice import mean_scores
 from .pipelines import final_model, names_of_features
 
 # The width at which the list of groups wraps.
@@ -151,7 +150,7 @@ def _fit_facts(model: Any) -> dict[str, str]:
     if quality is not None:
         facts[name] = f"{round(quality, 3) + 0.0:.3f}"
     if hasattr(model, "cv_scores_"):
-        score = mean_scores(model.cv_scores_)[np.argmin(np.abs(model.alphas_ - model.alpha_))]
+        score = model._chosen_score()
         name = score_name(model)
         if name.startswith("minus "):
             name, score = name.removeprefix("minus "), -score

@@ -11,8 +11,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from .statistics import Rows
-from .typing import Array
+from .._utils.statistics import Rows
+from .._utils.typing import Array
 
 # These constants change the answer.
 # A column is a combination of others if they leave less than this share of its sum of squares,

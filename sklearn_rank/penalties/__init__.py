@@ -16,16 +16,16 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.special import ndtri
 
-from ._core.penalties import fused, ordered
-from ._core.penalties import groups as grouped
-from ._core.penalties.penalty import Penalty as _Kernel
-from ._core.penalties.penalty import Separable
-from ._utils import rules
-from ._utils.encoders import groups_from
-from ._utils.features import Features
-from ._utils.pickling import Upgradable
-from ._utils.statistics import Rows
-from ._utils.typing import Array, Index
+from .._core.penalties import fused, ordered
+from .._core.penalties import groups as grouped
+from .._core.penalties.penalty import Penalty as _Kernel
+from .._core.penalties.penalty import Separable
+from .._data.features import Features
+from .._utils import rules
+from .._utils.pickling import Upgradable
+from .._utils.statistics import Rows
+from .._utils.typing import Array, Index
+from ._encoders import groups_from
 
 __all__ = [
     "L1",
@@ -469,6 +469,3 @@ def _resolve(penalty: Any, feature_names: Array | None = None) -> _Penalty:
     if isinstance(penalty, str):
         return _BY_NAME[penalty]()
     return penalty if feature_names is None else penalty._replace(_names=feature_names)
-
-
-groups_from.__module__ = __name__

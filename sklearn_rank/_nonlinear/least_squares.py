@@ -9,15 +9,15 @@ from scipy import sparse
 from scipy.optimize import Bounds, OptimizeResult, least_squares
 from sklearn.exceptions import ConvergenceWarning
 
+from .._trimmed.scale import raw_scale
 from .._utils import rules
 from .._utils.progress import warn
 from .._utils.statistics import OUTLIER_CUTOFF, n_kept
 from .._utils.typing import Array, Seed
 from ..penalties import _Penalty, _resolve
-from .nonlinear_model import Call, Model, OutOfCallsError
-from .nonlinear_search import LocalSolver, Point, Search
-from .nonlinear_verdict import Status, judge
-from .scale import raw_scale
+from .model import Call, Model, OutOfCallsError
+from .search import LocalSolver, Point, Search
+from .verdict import Status, judge
 
 _FUNCTION = rules.Rule(callable, "a function")
 _TOLERANCE = rules.number(0) | rules.NONE

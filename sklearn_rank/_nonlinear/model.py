@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._utils.typing import Array, Matrix
-from .nonlinear_differences import Differences
+from .differences import Differences
 
 # A complex step suffers no cancellation, so it can be far shorter than any real one.
 _COMPLEX_STEP = 1e-10

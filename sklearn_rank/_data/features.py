@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .typing import Array, Index
+from .._utils.typing import Array, Index
 
 
 class Groups(NamedTuple):

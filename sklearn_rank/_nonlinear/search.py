@@ -10,11 +10,11 @@ Update
 
     Both find only a local minimum. So each of several starts runs briefly, the best few run for
     longer, and the winner runs to the end. An unpenalised winner also tries the rows that suit its
-    linear approximation best (nonlinear_tangent.py).
+    linear approximation best (tangent.py).
 
 Stopping rule
     Concentration ends when a step gains nothing, and the gradient method when its residual of
-    stationarity is within `tol`. nonlinear_verdict.py then judges the result.
+    stationarity is within `tol`. verdict.py then judges the result.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,8 +30,8 @@ from .._core.trimmed.nonlinear import NonlinearDescent
 from .._utils.statistics import smallest
 from .._utils.typing import Array, Index, Matrix
 from ..penalties import _Concave, _Penalty
-from .nonlinear_model import BadOutputError, Model, column_norms
-from .nonlinear_tangent import best_tangent_rows
+from .model import BadOutputError, Model, column_norms
+from .tangent import best_tangent_rows
 
 # These can change which local minimum is found.
 # The iterations that a start gets: for its first fit, and then for its brief descent.

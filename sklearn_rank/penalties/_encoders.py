@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .typing import Array
+from .._utils.typing import Array
 
 
 def groups_from(encoder: Any) -> Array:

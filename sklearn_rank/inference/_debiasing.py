@@ -19,13 +19,13 @@ from scipy.linalg import solve
 
 from .._data.design import Design
 from .._data.sources import Source
-from .._utils.sandwich import RankSandwich, Sandwich, Span, SquaresSandwich
+from .._estimators.rank import RankLasso
+from .._estimators.sqrt import SqrtLasso
 from .._utils.statistics import Rows
 from .._utils.threads import split_range
 from .._utils.typing import Array, Index
 from ..penalties import L1, SCAD
-from .rank import RankLasso
-from .sqrt import SqrtLasso
+from ._sandwich import RankSandwich, Sandwich, Span, SquaresSandwich
 
 # These change the answer.
 # With this many rows a feature, little is gained by selecting, and the unpenalised fit keeps its

@@ -15,9 +15,9 @@ import numpy as np
 
 from .._utils.statistics import root_mean_square
 from .._utils.typing import Array, Matrix
-from .nonlinear_differences import USABLE_ERROR
-from .nonlinear_model import column_norms
-from .nonlinear_search import Point, Search
+from .differences import USABLE_ERROR
+from .model import column_norms
+from .search import Point, Search
 
 _EPSILON = np.finfo(float).eps
 

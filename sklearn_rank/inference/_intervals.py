@@ -8,19 +8,17 @@ from joblib import delayed
 from scipy.special import stdtr, stdtrit
 from sklearn.utils.validation import check_is_fitted
 
-from ._data import checks
-from ._estimators.debiasing import Debiaser, RankDebiaser, SquaresDebiaser
-from ._estimators.lasso import SievedLasso, SievedLassoCV
-from ._estimators.pipelines import final_model, names_of_features, transformed
-from ._estimators.rank import RankLasso, RankLassoCV
-from ._estimators.sqrt import SqrtLasso, SqrtLassoCV
-from ._utils import rules
-from ._utils.features import Features
-from ._utils.progress import warn
-from ._utils.threads import jobs, single_threaded_blas, split_range
-from ._utils.typing import Array, Index, Matrix
-
-__all__ = ["Intervals", "confidence_intervals"]
+from .._data import checks
+from .._data.features import Features
+from .._estimators.lasso import SievedLasso, SievedLassoCV
+from .._estimators.rank import RankLasso, RankLassoCV
+from .._estimators.sqrt import SqrtLasso, SqrtLassoCV
+from .._reports.pipelines import final_model, names_of_features, transformed
+from .._utils import rules
+from .._utils.progress import warn
+from .._utils.threads import jobs, single_threaded_blas, split_range
+from .._utils.typing import Array, Index, Matrix
+from ._debiasing import Debiaser, RankDebiaser, SquaresDebiaser
 
 _RANK = (RankLasso, RankLassoCV)
 _SQUARES = (SqrtLasso, SqrtLassoCV, SievedLasso, SievedLassoCV)

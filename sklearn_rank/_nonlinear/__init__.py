@@ -1,0 +1,1 @@
+"""Least trimmed squares for nonlinear models."""

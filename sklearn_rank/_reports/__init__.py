@@ -1,0 +1,1 @@
+"""Opening pipelines and wrappers, and the summary of a fit."""
