@@ -86,10 +86,10 @@ def test_gram_matrix_and_wrapped_rows_of_each_source(container):
     gram = source.gram(weights, centre, X.std(axis=0))
     assert_allclose(gram, Z.T * weights @ Z, rtol=1e-11, atol=1e-8)
 
-    wrapped = np.zeros((11, 60))
+    sketch = np.zeros((11, 60))
     positions = (3 + np.arange(np.count_nonzero(weights))) % 11
-    np.add.at(wrapped, positions, (weights[:, None] * (X - centre))[weights > 0])
-    assert_allclose(source.wrap(weights, centre, 11, 3), wrapped, atol=1e-8)
+    np.add.at(sketch, positions, (weights[:, None] * (X - centre))[weights > 0])
+    assert_allclose(source.count_sketch(weights, centre, 11, 3), sketch, atol=1e-8)
 
     coefs, rows = np.eye(60)[[2, 7]] + np.eye(60)[4], np.array([5, 3, 3, 17999])
     assert_allclose(source.predict(coefs, rows), X[rows] @ coefs.T)

@@ -38,7 +38,7 @@ def _correlate(cancels: bool, chunk: Matrix, vector: Array, centre: Array) -> Ar
 
 
 def _wrap(height: int, chunk: Matrix, factors: Array, centre: Array, first: Index) -> Array:
-    return _local(chunk).wrap(factors, centre, height, first[0])[None]
+    return _local(chunk).count_sketch(factors, centre, height, first[0])[None]
 
 
 def _sketch(chunk: Matrix, draws: Array, centre: Array, gain: Array) -> Array:
@@ -114,7 +114,7 @@ class DaskSource(Source):
         operands = self.X, "ij", *self._along(0, weights)
         return _sum_over_rows(function, *operands, k=order, l=order).compute()
 
-    def wrap(self, factors: Array, centre: Array, height: int, first: int = 0) -> Array:
+    def count_sketch(self, factors: Array, centre: Array, height: int, first: int = 0) -> Array:
         before = np.append(0, np.cumsum(factors != 0))[self._starts[0]]
         operands = *self._operands(factors, centre), da.from_array(first + before, chunks=1), "i"
         return _sum_over_rows(partial(_wrap, height), *operands, k=height).compute()

@@ -109,3 +109,17 @@ class ShuffledLabels(NullLaw):
         for gradient, own in zip(gradients, labels, strict=True):
             gradient[:, light_to_heavy[np.argsort(own, kind="stable")]] = values
         return gradients.reshape(-1, n)
+
+
+class QuantileSigns(NullLaw):
+    """A row lies below its true quantile with a known chance (Belloni and Chernozhukov, 2011)."""
+
+    def __init__(self, rows: Rows, quantile: float) -> None:
+        super().__init__(rows)
+        self._quantile = quantile
+
+    def draws(self, rng: np.random.Generator, count: int) -> Array:
+        below = rng.random((count, self.rows.count), dtype=np.float32) < self._quantile
+        scores = np.subtract(self._quantile, below, dtype=np.float32)
+        scores *= (self.rows.weights / self.rows.count).astype(np.float32)
+        return scores

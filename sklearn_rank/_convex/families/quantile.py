@@ -12,7 +12,7 @@ from ..._core.solvers.quantile_simplex import QuantileSimplex
 from ..._utils.statistics import Rows, typical_distance
 from ..._utils.typing import Array
 from .family import Family
-from .null_laws import NullLaw
+from .null_laws import QuantileSigns
 from .solver_plans import SolverPlan
 
 # These change the answer only within its tolerance.
@@ -26,20 +26,6 @@ _RELEASE = 100
 # so many entries, which is more from a warm start, since that needs few pivots. It also finishes
 # what the augmented Lagrangian method cannot, such as fits on nearly collinear columns.
 _COLD_TABLEAU, _WARM_TABLEAU, _LARGEST_TABLEAU = 1.5e5, 1e6, 2e7
-
-
-class QuantileSigns(NullLaw):
-    """A row lies below its true quantile with a known chance (Belloni and Chernozhukov, 2011)."""
-
-    def __init__(self, rows: Rows, quantile: float) -> None:
-        super().__init__(rows)
-        self._quantile = quantile
-
-    def draws(self, rng: np.random.Generator, count: int) -> Array:
-        below = rng.random((count, self.rows.count), dtype=np.float32) < self._quantile
-        scores = np.subtract(self._quantile, below, dtype=np.float32)
-        scores *= (self.rows.weights / self.rows.count).astype(np.float32)
-        return scores
 
 
 class Quantile(Family):

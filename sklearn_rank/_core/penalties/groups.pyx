@@ -135,7 +135,7 @@ cdef class SparseGroup(Grouped):
     cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil:
         return self.weights[j]
 
-    cdef void pressure(
+    cdef void violation(
         self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out
     ) noexcept nogil:
         """One value per group, so that the sieve takes its members together."""

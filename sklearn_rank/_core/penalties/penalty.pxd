@@ -34,7 +34,7 @@ cdef class Penalty:
     cdef void share_scale(self, double[::1] scale) noexcept nogil
     # How hard `correlation` pushes each zero coefficient away from 0 against alpha * P; 0 if it
     # stays.
-    cdef void pressure(
+    cdef void violation(
         self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out
     ) noexcept nogil
     # `prox` with one step for all coordinates, into scratch_out.

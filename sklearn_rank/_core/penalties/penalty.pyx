@@ -16,7 +16,7 @@ cdef extern from "Python.h":
 cdef int MAX_DINKELBACH_STEPS = 100
 # The prox is tried this far above the ratio so far, so that rounding cannot keep it from 0.
 cdef double ROUNDING = 1e-13
-# The step that measures pressure moves the coefficients by this share of the largest, which is
+# The step that measures a violation moves the coefficients by this share of the largest, which is
 # too little to change their order. It affects only which features the sieve tries first.
 cdef double SHORT_STEP = 1e-3
 
@@ -101,7 +101,7 @@ cdef class Penalty:
     cdef void share_scale(self, double[::1] scale) noexcept nogil:
         fill(scale, norm(scale) / sqrt(self.size))
 
-    cdef void pressure(
+    cdef void violation(
         self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out
     ) noexcept nogil:
         """Take a short proximal gradient step, and see how fast each coefficient leaves 0."""
@@ -266,7 +266,7 @@ cdef class Separable(Penalty):
     cdef void share_scale(self, double[::1] scale) noexcept nogil:
         """Each coordinate has a prox of its own, so the scales may stay unequal."""
 
-    cdef void pressure(
+    cdef void violation(
         self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out
     ) noexcept nogil:
         cdef Py_ssize_t j
@@ -378,13 +378,13 @@ cdef class Sum(Penalty):
         for k in range(self.n_parts):
             (<Penalty> self.part(k)).share_scale(scale[self.start[k]:self.start[k + 1]])
 
-    cdef void pressure(
+    cdef void violation(
         self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out
     ) noexcept nogil:
         cdef Py_ssize_t k, first, stop
         for k in range(self.n_parts):
             first, stop = self.start[k], self.start[k + 1]
-            (<Penalty> self.part(k)).pressure(
+            (<Penalty> self.part(k)).violation(
                 coef[first:stop], correlation[first:stop], alpha, out[first:stop]
             )
 

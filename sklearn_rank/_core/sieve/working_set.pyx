@@ -71,7 +71,7 @@ cdef class WorkingSet:
     ) noexcept nogil:
         """Leave a positive score on the outsiders that would enter, and count them."""
         cdef Py_ssize_t j, count = 0
-        penalty.pressure(coef, correlation, alpha, self.score)
+        penalty.violation(coef, correlation, alpha, self.score)
         for j in range(penalty.size):
             if inside[j] or coef[j] != 0:
                 inside[j] = LEAVING if drop and coef[j] == 0 and not self.score[j] > 0 else INSIDE

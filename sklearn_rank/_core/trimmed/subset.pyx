@@ -188,12 +188,12 @@ cdef class SubsetFit:
             copy(found, self.correlation)
         self.n_scans += 1
         self.spend(<double> self.n_samples * self.n_features)
-        self.penalty.pressure(
+        self.penalty.violation(
             self.coef, self.correlation, NEARLY * self.alpha * n_rows, self.pressure
         )
         if not self.penalty.separable:
             # Coupled features can enter at alpha although they stay out just below it.
-            self.penalty.pressure(self.coef, self.correlation, self.alpha * n_rows, self.scores)
+            self.penalty.violation(self.coef, self.correlation, self.alpha * n_rows, self.scores)
             axpy(self.n_features, 1, &self.scores[0], &self.pressure[0])
         count = self.list_entering(n_rows)
         if count:

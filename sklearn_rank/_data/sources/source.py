@@ -69,7 +69,7 @@ class Source(ABC):
         """
 
     @abstractmethod
-    def wrap(self, factors: Array, centre: Array, height: int, first: int = 0) -> Array:
+    def count_sketch(self, factors: Array, centre: Array, height: int, first: int = 0) -> Array:
         """Return the rows of X - centre, each times its factor, added up into `height` rows.
 
         The rows of nonzero factor go to the result's rows in turn, beginning at `first`.
@@ -164,6 +164,6 @@ def recentred(gram: Array, shift: Array) -> Array:
     return gram - change - change.T
 
 
-def wrapped_positions(factors: Array, height: int, first: int) -> Index:
-    """Return the row to which `wrap` adds each row of X."""
+def count_sketch_rows(factors: Array, height: int, first: int) -> Index:
+    """Return the row to which `count_sketch` adds each row of X."""
     return (np.cumsum(factors != 0, dtype=np.intp) + (first - 1)) % height
