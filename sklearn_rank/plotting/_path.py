@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from .._estimators.path import path_of
 from .._estimators.single_level import SingleLevel
-from .._reports.pipelines import names_of_features, transformed, with_fitted_transformers
+from .._reports.pipelines import names_of_features, training_inputs
 from .._reports.summary import stored_fact
 from .._utils import rules
 from .._utils.threads import single_threaded_blas
@@ -118,8 +118,7 @@ class PathDisplay(LevelDisplay):
         usual_grid = eps is None and np.ndim(alphas) == 0 and alphas == _DEFAULT_N_LEVELS
         has_path = usual_grid and hasattr(model, "coef_path_")
         if X is not None:
-            estimator = with_fitted_transformers(estimator, X, y)
-            X = transformed(estimator, X)
+            estimator, X, y = training_inputs(estimator, X, y)
         elif not has_path:
             raise ValueError(
                 "X and y are needed to compute the path. Only a fitted cross-validated "

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data import checks
 from .._data.leverage import robust_distances
-from .._reports.pipelines import transformed
+from .._reports.pipelines import model_inputs
 from .._reports.summary import strongest_features
 from .._utils import rules
 from .._utils.statistics import OUTLIER_CUTOFF
@@ -36,7 +36,7 @@ class _Diagnosis(NamedTuple):
 def _diagnose(estimator: Any, X: Matrix, y: Any) -> _Diagnosis:
     model = model_of(estimator, "a regressor", is_regressor)
     check_is_fitted(model)
-    features = transformed(estimator, X)
+    features, y = model_inputs(estimator, X, y)
     predictions = model.predict(features)
     errors = checks.check_y(model, y, predictions) - predictions
     # The cutoff, unlike `scale_`, stays above rounding in an exact fit.

@@ -12,7 +12,7 @@ from ..._utils.threads import map_parts, split_range
 from ..._utils.typing import Array, Index
 from ..sparse_columns import MOST_DENSITY, common_values
 from .memory_maps import portable
-from .source import GRAM_COLUMNS_PER_PASS, LocalSource, recentred, count_sketch_rows
+from .source import GRAM_COLUMNS_PER_PASS, LocalSource, count_sketch_rows, recentred
 
 # These change only speed and memory. A part of a threaded pass has at least this many entries.
 _PART_SIZE = 2**19
