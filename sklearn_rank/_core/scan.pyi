@@ -32,7 +32,7 @@ def add_sparse_products(
     lines: NDArray[Any],
     out: NDArray[Any],
 ) -> None: ...
-def add_wrapped(
+def add_to_sketch(
     X: NDArray[Any],
     factors: NDArray[Any],
     positions: NDArray[Any],

@@ -225,7 +225,7 @@ def add_sparse_products(
                     target[found[b, i]] += value * values[b, i]
 
 
-def add_wrapped(
+def add_to_sketch(
     const double[:, :] X, const double[::1] factors, const Py_ssize_t[::1] positions,
     const double[::1] centre, double[:, :] out,
 ):

@@ -37,7 +37,7 @@ def _correlate(cancels: bool, chunk: Matrix, vector: Array, centre: Array) -> Ar
     return _local(chunk).correlate(vector, centre, cancels)[None, None]
 
 
-def _wrap(height: int, chunk: Matrix, factors: Array, centre: Array, first: Index) -> Array:
+def _count_sketch(height: int, chunk: Matrix, factors: Array, centre: Array, first: Index) -> Array:
     return _local(chunk).count_sketch(factors, centre, height, first[0])[None]
 
 
@@ -117,7 +117,7 @@ class DaskSource(Source):
     def count_sketch(self, factors: Array, centre: Array, height: int, first: int = 0) -> Array:
         before = np.append(0, np.cumsum(factors != 0))[self._starts[0]]
         operands = *self._operands(factors, centre), da.from_array(first + before, chunks=1), "i"
-        return _sum_over_rows(partial(_wrap, height), *operands, k=height).compute()
+        return _sum_over_rows(partial(_count_sketch, height), *operands, k=height).compute()
 
     def _lazy_columns(self, columns: Index) -> tuple[da.Array, Index]:
         """Return these columns, dense and in ascending order, and the position of each."""

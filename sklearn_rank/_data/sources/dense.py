@@ -122,7 +122,7 @@ class DenseSource(LocalSource):
             X, own_factors, own_positions = self.X[part], factors[part], positions[part]
             for at in split_range(len(X), 1 + X.size // _BLOCK_SIZE):
                 block = X[at].astype(float, copy=False)
-                scan.add_wrapped(block, own_factors[at], own_positions[at], centre, total)
+                scan.add_to_sketch(block, own_factors[at], own_positions[at], centre, total)
             return total
 
         total, *others = map_parts(add_up, self._row_parts(self.n_rows, height))

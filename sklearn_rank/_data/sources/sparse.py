@@ -10,7 +10,7 @@ from ..._core import scan
 from ..._utils.threads import map_parts, split_range
 from ..._utils.typing import Array, Index, Matrix
 from ..sparse_columns import stored_entries
-from .source import LocalSource, recentred, count_sketch_rows
+from .source import LocalSource, count_sketch_rows, recentred
 
 # These change only speed. A pass is split into two parts for each so many entries, up to a limit.
 _PART_ENTRIES, _MOST_PARTS = 2**19, 16
