@@ -87,9 +87,9 @@ def test_gram_matrix_and_wrapped_rows_of_each_source(container):
     assert_allclose(gram, Z.T * weights @ Z, rtol=1e-11, atol=1e-8)
 
     sketch = np.zeros((11, 60))
-    positions = (3 + np.arange(np.count_nonzero(weights))) % 11
-    np.add.at(sketch, positions, (weights[:, None] * (X - centre))[weights > 0])
-    assert_allclose(source.count_sketch(weights, centre, 11, 3), sketch, atol=1e-8)
+    positions = np.arange(len(X), dtype=np.intp) % 11
+    np.add.at(sketch, positions, weights[:, None] * (X - centre))
+    assert_allclose(source.count_sketch(weights, positions, centre, 11), sketch, atol=1e-8)
 
     coefs, rows = np.eye(60)[[2, 7]] + np.eye(60)[4], np.array([5, 3, 3, 17999])
     assert_allclose(source.predict(coefs, rows), X[rows] @ coefs.T)

@@ -106,7 +106,8 @@ def _wrapped(design: Design, law: NullLaw, rng: np.random.Generator) -> _Experim
     exact = design.on_usable(design.deviation)
     if not rows.uniform:
         exact = np.sqrt(design.on_usable(source.moments(factors**2, design.centre)[1]))
-    short = source.count_sketch(factors, design.centre, _WRAPPED_ROWS)
+    positions = rows.on_all_rows(np.arange(rows.count, dtype=np.intp) % _WRAPPED_ROWS)
+    short = source.count_sketch(factors, positions, design.centre, _WRAPPED_ROWS)
     short -= short.mean(axis=0)
     found = np.sqrt(design.on_usable(np.einsum("ij,ij->j", short, short)))
     # The only two rows of a column can cancel.

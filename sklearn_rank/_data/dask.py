@@ -37,8 +37,8 @@ def _correlate(cancels: bool, chunk: Matrix, vector: Array, centre: Array) -> Ar
     return _local(chunk).correlate(vector, centre, cancels)[None, None]
 
 
-def _count_sketch(height: int, chunk: Matrix, factors: Array, centre: Array, first: Index) -> Array:
-    return _local(chunk).count_sketch(factors, centre, height, first[0])[None]
+def _count_sketch(height: int, chunk: Matrix, factors: Array, centre: Array, at: Index) -> Array:
+    return _local(chunk).count_sketch(factors, at, centre, height)[None]
 
 
 def _sketch(chunk: Matrix, draws: Array, centre: Array, gain: Array) -> Array:
@@ -114,9 +114,8 @@ class DaskSource(Source):
         operands = self.X, "ij", *self._along(0, weights)
         return _sum_over_rows(function, *operands, k=order, l=order).compute()
 
-    def count_sketch(self, factors: Array, centre: Array, height: int, first: int = 0) -> Array:
-        before = np.append(0, np.cumsum(factors != 0))[self._starts[0]]
-        operands = *self._operands(factors, centre), da.from_array(first + before, chunks=1), "i"
+    def count_sketch(self, factors: Array, positions: Index, centre: Array, height: int) -> Array:
+        operands = *self._operands(factors, centre), *self._along(0, positions)
         return _sum_over_rows(partial(_count_sketch, height), *operands, k=height).compute()
 
     def _lazy_columns(self, columns: Index) -> tuple[da.Array, Index]:

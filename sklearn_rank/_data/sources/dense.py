@@ -12,7 +12,7 @@ from ..._utils.threads import map_parts, split_range
 from ..._utils.typing import Array, Index
 from ..sparse_columns import MOST_DENSITY, common_values
 from .memory_maps import portable
-from .source import GRAM_COLUMNS_PER_PASS, LocalSource, count_sketch_rows, recentred
+from .source import GRAM_COLUMNS_PER_PASS, LocalSource, recentred
 
 # These change only speed and memory. A part of a threaded pass has at least this many entries.
 _PART_SIZE = 2**19
@@ -114,9 +114,7 @@ class DenseSource(LocalSource):
         order = np.argsort(np.concatenate([sparse, dense, [self.n_columns]]))
         return recentred((np.triu(gram) + np.triu(gram, 1).T)[order][:, order], centre - origin)
 
-    def count_sketch(self, factors: Array, centre: Array, height: int, first: int = 0) -> Array:
-        positions = count_sketch_rows(factors, height, first)
-
+    def count_sketch(self, factors: Array, positions: Index, centre: Array, height: int) -> Array:
         def add_up(part: slice) -> Array:
             total = np.zeros_like(self.X, dtype=float, shape=(height, self.n_columns))
             X, own_factors, own_positions = self.X[part], factors[part], positions[part]

@@ -69,10 +69,10 @@ class Source(ABC):
         """
 
     @abstractmethod
-    def count_sketch(self, factors: Array, centre: Array, height: int, first: int = 0) -> Array:
+    def count_sketch(self, factors: Array, positions: Index, centre: Array, height: int) -> Array:
         """Return the rows of X - centre, each times its factor, added up into `height` rows.
 
-        The rows of nonzero factor go to the result's rows in turn, beginning at `first`.
+        Row i is added to the result's row positions[i].
         """
 
     @abstractmethod
@@ -162,8 +162,3 @@ def recentred(gram: Array, shift: Array) -> Array:
     shift = np.append(shift, 0.0)
     change = np.outer(shift, gram[-1] - gram[-1, -1] / 2 * shift)
     return gram - change - change.T
-
-
-def count_sketch_rows(factors: Array, height: int, first: int) -> Index:
-    """Return the row to which `count_sketch` adds each row of X."""
-    return (np.cumsum(factors != 0, dtype=np.intp) + (first - 1)) % height

@@ -10,7 +10,7 @@ from ..._core import scan
 from ..._utils.threads import map_parts, split_range
 from ..._utils.typing import Array, Index, Matrix
 from ..sparse_columns import stored_entries
-from .source import LocalSource, count_sketch_rows, recentred
+from .source import LocalSource, recentred
 
 # These change only speed. A pass is split into two parts for each so many entries, up to a limit.
 _PART_ENTRIES, _MOST_PARTS = 2**19, 16
@@ -88,8 +88,7 @@ class SparseSource(LocalSource):
             total += (block.T @ block).toarray()
         return recentred(total, centre - origin)
 
-    def count_sketch(self, factors: Array, centre: Array, height: int, first: int = 0) -> Array:
-        positions = count_sketch_rows(factors, height, first)
+    def count_sketch(self, factors: Array, positions: Index, centre: Array, height: int) -> Array:
         entries = factors, positions, np.arange(self.n_rows + 1)
         total = (sparse.csc_array(entries, shape=(height, self.n_rows)) @ self.X).toarray()
         total -= np.outer(np.bincount(positions, factors, height), centre)
