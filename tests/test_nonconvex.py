@@ -3,12 +3,19 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from cases import name_of, regression
+from cases import fitted, name_of, regression
 from numpy.testing import assert_allclose
 from oracles import CONCAVE_PENALTIES, conic_loss, minimum
 from scipy.integrate import quad
 
-from sklearn_rank import RankLasso, SievedLasso, SievedLogisticRegression, SparseLTS, SqrtLasso
+from sklearn_rank import (
+    QuantileLasso,
+    RankLasso,
+    SievedLasso,
+    SievedLogisticRegression,
+    SparseLTS,
+    SqrtLasso,
+)
 from sklearn_rank.datasets import make_equicorrelated
 from sklearn_rank.penalties import MCP, SCAD, TrimmedL1
 
@@ -100,3 +107,24 @@ class TestTuningFree:
         X, y = regression()
         flat = model_type(0.2, penalty=MCP(scale=1e9)).fit(X, y)
         assert_allclose(flat.coef_, model_type(0.2).fit(X, y).coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("penalty", ["scad", "mcp"])
+@pytest.mark.parametrize(
+    "model_type",
+    [RankLasso, SqrtLasso, QuantileLasso, SievedLasso, SievedLogisticRegression],
+    ids=name_of,
+)
+def test_automatic_second_stage_selects_signals_and_little_noise(model_type, penalty):
+    counts = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X, noise = rng.standard_normal((200, 200)), rng.standard_t(5, 200)
+        model = model_type("auto", penalty=penalty)
+        selected = fitted(model, X, X[:, :4].sum(axis=1) + noise).coef_.ravel() != 0
+        counts.append([selected[:4].sum(), selected[4:].sum()])
+        from_noise = fitted(model, X, noise).coef_.any()
+        assert from_noise == fitted(model_type("auto"), X, noise).coef_.any()
+    signals, noise = np.mean(counts, axis=0)
+    assert signals >= 0.9 * 4
+    assert noise <= 0.15 * (signals + noise)

@@ -115,3 +115,25 @@ def test_memory_of_the_draws_does_not_grow_with_the_threads():
             peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]
+
+
+@pytest.mark.parametrize("alpha", ["auto", "bootstrap"])
+@pytest.mark.parametrize("quantile", [1e-6, 0.995, 0.999])
+def test_quantile_beyond_the_rows_warns_and_keeps_noise_out(quantile, alpha):
+    n_selecting = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X, y = rng.standard_normal((80, 20)), rng.standard_normal(80)
+        with pytest.warns(UserWarning, match="beyond the reach of 80 rows"):
+            n_selecting += sr.QuantileLasso(alpha, quantile=quantile).fit(X, y).coef_.any()
+    assert n_selecting <= 3
+
+
+def test_paths_and_searches_warn_of_such_a_quantile_too():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((20, 2)), rng.standard_normal(20)
+    sr.QuantileLasso(quantile=0.95).fit(X, y)
+    with pytest.warns(UserWarning, match="it takes 100"):
+        sr.quantile_lasso_path(X, y, quantile=0.99)
+    with pytest.warns(UserWarning, match="it takes 100"):
+        sr.QuantileLassoCV(quantile=0.01, alphas=4).fit(X, y)

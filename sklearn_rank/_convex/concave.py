@@ -13,20 +13,18 @@ from .majorisation import Step, majorise
 from .problem import ConvexProblem
 
 # These change the answer.
-# The second-stage levels that are tried, as multiples of the tuning-free one.
-_LEVELS = (1, 0.7, 0.55, 0.45, 0.4)
-# The price of a model in log-likelihood: for each feature, and for the logarithm of the number of
-# models of its size. Both are below the usual criteria's, which drop weak true features.
-_PRICE_OF_FEATURE, _PRICE_OF_CHOICE = 0.5, 0.35
-# Those prices let noise in, which matters most where there is nothing else. So if the tuning-free
-# level selects nothing, any other model pays this plus the logarithm of the number of features.
+# The second-stage levels that are compared, as multiples of the tuning-free one.
+_LEVELS = (1, 0.8, 0.65, 0.5, 0.4)
+# If the tuning-free level selects nothing, any model that does pays this much log-likelihood more,
+# plus the logarithm of the number of features. Pure noise then still gives the empty model.
 _PRICE_OF_ENTRY = 2.0
-# Each step of the search for more features lowers alpha by this factor.
-_WIDENING, _MOST_WIDENINGS = 0.7, 40
-
-# With more rows than this, the levels are compared on rough fits, and only the winner is finished.
-# A rough fit's gap is this over the number of rows: a fraction of the price of one feature.
-_MOST_ROWS_FOR_EXACT_TRIALS, _ROUGH_GAP = 500, 0.3
+# To give TrimmedL1 enough features to choose from, alpha is lowered by this factor at a time.
+_WIDENING = 0.7
+# The most steps of that descent, which lower alpha a millionfold.
+_MOST_WIDENINGS = 40
+# Levels are compared at a relative gap of this over the number of rows, which is a fraction of
+# the price of one feature. Only the winner is solved to `tol`.
+_COMPARISON_GAP = 0.03
 
 
 class _Run(NamedTuple):
@@ -56,28 +54,33 @@ def second_stage(
 def _best_run(
     problem: ConvexProblem, penalty: _Concave, alpha: float, scale: float, first: Solution
 ) -> _Run:
-    n, p = problem.design.rows.count, problem.features(first.coef).size
-    penalised = problem.kernel.correlation_limits() > 0
-    entry = 0.0 if first.coef[penalised].any() else _PRICE_OF_ENTRY + np.log(max(p, 1))
+    """Return the run whose features have the least extended information criterion.
 
-    def criterion(run: _Run) -> float:
-        """A price for the size and for the number of such supports, corrected for small samples."""
-        size = np.count_nonzero(problem.features(run.solution.coef))
+    The features are judged by their unpenalised fit. The penalised one would credit a lower level
+    with shrinking the true features less, and so pay for the noise that it lets in.
+    """
+    n, tol = problem.design.rows.count, problem.settings.tol
+    rough = max(tol, _COMPARISON_GAP / n)
+    penalised = problem.features(problem.kernel.correlation_limits()) > 0
+    p, runs, criteria = int(penalised.sum()), {}, {}
+    is_empty = not problem.features(first.coef)[penalised].any()
+    entry = is_empty * (_PRICE_OF_ENTRY + np.log(max(p, 1)))
+    for share in _LEVELS:
+        run = _descend(problem, penalty, alpha * share, scale, first, rough)
+        support = problem.features(run.solution.coef) != 0
+        size, k = int(support.sum()), int(support[penalised].sum())
+        # Of levels with the same features the lowest is kept, since it shrinks them least.
+        if (key := support.tobytes()) not in runs or k:
+            runs[key] = run
         # A model near saturation has a small loss whatever the truth is.
         if 2 * size > n:
-            return np.inf
-        log_choices = -np.log(p + 1) - betaln(size + 1, p - size + 1)
-        price = _PRICE_OF_FEATURE * size + _PRICE_OF_CHOICE * log_choices
-        price += entry * run.solution.coef[penalised].any()
-        return problem.family.deviance(run.solution.residual, scale) + price / (n - size)
-
-    tol = rough = problem.settings.tol
-    if n > _MOST_ROWS_FOR_EXACT_TRIALS:
-        rough = max(tol, _ROUGH_GAP / n)
-    trials = (_descend(problem, penalty, alpha * share, scale, first, rough) for share in _LEVELS)
-    best = min(trials, key=criterion)
-    if rough == tol:
-        return best
+            criteria[key] = np.inf
+        elif key not in criteria:
+            refit = problem.solve_unpenalised(support, run.solution, rough)
+            log_choices = -np.log(p + 1) - betaln(k + 1, p - k + 1)
+            price = (k + log_choices + entry * (k > 0)) / (n - size)
+            criteria[key] = problem.family.deviance(refit.residual, scale) + price
+    best = runs[min(criteria, key=criteria.__getitem__)]
     rest = _descend(problem, penalty, best.alpha, scale, best.solution, tol)
     return rest._replace(history=best.history[:-1] + rest.history)
 

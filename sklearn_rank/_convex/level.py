@@ -3,14 +3,17 @@
 At the true coefficients the loss's gradient is -X'u, and the law of u is known. The level is a
 high quantile of the penalty's dual norm of X'u, which is what keeps noise features out.
 
-With many rows, the law of X'u depends on little but the Gram matrix X'X. So a tall X is first
-wrapped: its rows get random signs and are added up into a few hundred. That gives a root of the
-Gram matrix, exact on the diagonal and within about 0.04 in each correlation, in one pass. A normal
-law with the exact Gram matrix would serve worse in two ways. It would overrate a column that few
-rows carry, whose sum is far from normal; wrapping keeps those rows apart. And its draws would
-depend on the order of the columns.
+Where that law is not known, as in clusters, the bootstrap flips the signs of an observed u.
+
+With many rows, the law of X'u depends on little but the Gram matrix X'X. So a tall X is replaced
+by its count sketch: its rows get random signs and are added up into a few hundred. That gives a
+root of the Gram matrix, within about 0.04 in each correlation, in one pass. A normal law with the
+exact Gram matrix would serve worse in two ways. It would overrate a column that few rows carry,
+whose sum is far from normal; the sketch keeps those rows apart. And its draws would depend on the
+order of the columns.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -19,20 +22,30 @@ from scipy.special import ndtri
 
 from .._data.design import Design
 from .._data.sources import DenseSource, Source
-from .._utils.statistics import Rows
+from .._utils.statistics import Rows, typical_distance
 from .._utils.threads import split_range
 from .._utils.typing import Array, Index
 from ..penalties import _Penalty
-from .families.null_laws import NullLaw, SymmetricLaw
+from .families.null_laws import NullLaw, SignFlips, SymmetricLaw
 from .problem import ConvexProblem
 
+# These change the bootstrap's level.
+# The most times that it is simulated, each from the residuals that the last level leaves.
+_BOOTSTRAP_ROUNDS = 3
+# Errors closer than this share of the spread of y differ only by rounding, and are tied.
+_TIED_ERRORS = 1e-9
+
 # These change the level, by less than its simulation error.
-# The rows of a wrapped matrix: a prime, so that periodic columns spread over all of them.
-_WRAPPED_ROWS = 509
-# Wrapping must shorten X by this factor to pay, and its result must stay small.
-_LEAST_SHORTENING, _WIDEST_WRAPPED = 4, 4096
-# Entries of a batch of draws, and the fewest draws that are worth a pass over X.
-_BATCH_ENTRIES, _LEAST_BATCH = 2**23, 25
+# The rows of a count sketch: a prime, so that periodic columns spread over all of them.
+_SKETCH_ROWS = 509
+# X is sketched if that divides its number of rows by at least this factor.
+_LEAST_SHORTENING = 4
+# The most columns of a sketch, which is dense even if X is sparse.
+_MOST_SKETCH_COLUMNS = 4096
+# Draws are made in batches of about this number of entries, which bounds their memory.
+_BATCH_ENTRIES = 2**23
+# The fewest draws in a batch, since each batch costs a pass over X.
+_LEAST_BATCH = 25
 
 
 class _SeededDraws:
@@ -53,7 +66,7 @@ class _SeededDraws:
 class _Experiment(NamedTuple):
     """X'u has the law of u @ ((source - centre) * gain), on the usable columns, times `units`.
 
-    The gain gives each column the size 1, since the product is taken in single precision.
+    The gain brings each column near the size 1, since the product is taken in single precision.
     """
 
     source: Source
@@ -89,61 +102,140 @@ def _on_rows(design: Design, law: NullLaw) -> _Experiment:
     return _Experiment(design.source, law, design.centre, design.to_original(1 / units), units)
 
 
-def _wrapped(design: Design, law: NullLaw, rng: np.random.Generator) -> _Experiment | None:
-    """Return the experiment on a wrapped X, or None if it would be inexact or no quicker."""
-    source, rows = design.source, design.rows
+def _sketch_pays(design: Design, height: int) -> bool:
+    narrow = design.source.n_columns <= _MOST_SKETCH_COLUMNS
+    return narrow and design.rows.count >= _LEAST_SHORTENING * height
+
+
+def _sketch(design: Design, factors: Array, clusters: Index, rng: np.random.Generator) -> Array:
+    """Return a count sketch of the rows times `factors`, in which each cluster stays whole."""
+    rows, count = design.rows, int(clusters.max()) + 1
+    signs = 2.0 * rng.integers(2, size=count, dtype=np.int8) - 1
+    factors, positions = map(rows.on_all_rows, (signs[clusters] * factors, clusters % _SKETCH_ROWS))
+    return design.source.count_sketch(factors, positions, design.centre, min(count, _SKETCH_ROWS))
+
+
+def _on_sketch(design: Design, sketch: Array, law: NullLaw, units: Array) -> _Experiment:
+    """Return the experiment on a sketch whose usable columns are scaled to the norms `units`."""
+    norms = design.on_usable(np.linalg.norm(sketch, axis=0))
+    gain = np.zeros(design.source.n_columns)
+    gain[design.usable] = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    return _Experiment(DenseSource(sketch), law, np.zeros_like(gain), gain, units * design.gain)
+
+
+def _independent_rows(design: Design, law: NullLaw, rng: np.random.Generator) -> _Experiment:
+    """Return the experiment under a known law: on a sketch, if that is quicker and as exact."""
+    rows = design.rows
     if (
         not isinstance(law, SymmetricLaw)
-        or source.n_columns > _WIDEST_WRAPPED
-        or rows.count < _LEAST_SHORTENING * _WRAPPED_ROWS
+        or not _sketch_pays(design, _SKETCH_ROWS)
         # Where a few rows hold most of the weight, their gradients are not independent.
-        or rows.count < _WRAPPED_ROWS * np.mean(rows.weights**2)
+        or rows.count < _SKETCH_ROWS * np.mean(rows.weights**2)
     ):
-        return None
-    signs = 2.0 * rng.integers(2, size=rows.count, dtype=np.int8) - 1
-    factors = rows.on_all_rows(signs * rows.weights / np.sqrt(rows.count))
-    # The norm that each wrapped column should have. By chance it has a slightly different one.
+        return _on_rows(design, law)
+    factors = rows.weights / np.sqrt(rows.count)
+    # The norms that the sketch's columns should have. By chance theirs are slightly different.
     exact = design.on_usable(design.deviation)
     if not rows.uniform:
-        exact = np.sqrt(design.on_usable(source.moments(factors**2, design.centre)[1]))
-    positions = rows.on_all_rows(np.arange(rows.count, dtype=np.intp) % _WRAPPED_ROWS)
-    short = source.count_sketch(factors, positions, design.centre, _WRAPPED_ROWS)
-    short -= short.mean(axis=0)
-    found = np.sqrt(design.on_usable(np.einsum("ij,ij->j", short, short)))
+        squares = design.source.moments(rows.on_all_rows(factors**2), design.centre)[1]
+        exact = np.sqrt(design.on_usable(squares))
+    sketch = _sketch(design, factors, np.arange(rows.count, dtype=np.intp), rng)
+    sketch -= sketch.mean(axis=0)
     # The only two rows of a column can cancel.
-    if (found < 1e-6 * exact).any():
-        return None
-    gain = np.zeros(source.n_columns)
-    gain[design.usable] = np.sqrt(_WRAPPED_ROWS) / found
-    short_law = type(law)(Rows(_WRAPPED_ROWS))
-    units = exact * design.gain * (law.deviation() / short_law.deviation())
-    return _Experiment(DenseSource(short), short_law, np.zeros_like(gain), gain, units)
+    if (design.on_usable(np.linalg.norm(sketch, axis=0)) < 1e-6 * exact).any():
+        return _on_rows(design, law)
+    short = type(law)(Rows(_SKETCH_ROWS))
+    ratio = np.sqrt(_SKETCH_ROWS) * law.deviation() / short.deviation()
+    return _on_sketch(design, sketch, short, ratio * exact)
 
 
-def _simulate(problem: ConvexProblem, experiment: _Experiment, n_draws: int, seed: int) -> Array:
-    """Return the dual norm of X'u, for each draw and output."""
-    source, law, centre, gain, units = experiment
+def _sign_flips(
+    design: Design, gradient: Array, clusters: Index, rng: np.random.Generator
+) -> _Experiment:
+    """Return the bootstrap's experiment. Its sketch is exact if each cluster gets its own row."""
+    rows, totals = design.rows, np.bincount(clusters, design.rows.weights)
+    # The intercept absorbs a cluster's common error in proportion to the cluster's weight. As in
+    # the jackknife that is undone, here as far as the cluster is heavier than the average one.
+    others = np.maximum(rows.count - totals, 1e-9)
+    absorbed = np.bincount(clusters, gradient) / totals * (others.mean() / others - 1)
+    gradient = gradient + rows.weights * absorbed[clusters]
+    height = min(len(totals), _SKETCH_ROWS)
+    if not _sketch_pays(design, height):
+        return _on_rows(design, SignFlips(rows, gradient, clusters))
+    sketch = _sketch(design, gradient, clusters, rng)
+    law = SignFlips(Rows(height), np.ones(height), np.arange(height, dtype=np.intp))
+    return _on_sketch(design, sketch, law, design.on_usable(np.linalg.norm(sketch, axis=0)))
+
+
+def _simulate(
+    problem: ConvexProblem,
+    set_up: Callable[[np.random.Generator], _Experiment],
+    confidence: float,
+    n_draws: int,
+    seed: int,
+) -> float:
+    """Return the `confidence` quantile of the dual norm of X'u."""
+    # No batch of draws starts at n_draws, so a sketch's signs are independent of them all.
+    source, law, centre, gain, units = set_up(np.random.default_rng([seed, n_draws]))
     draws, usable = _SeededDraws(law, problem.n_outputs, n_draws, seed), problem.design.usable
     limits = _plain_limits(problem)
     if limits is None:
         reduce = partial(_dual_norms, problem.penalty, usable, units)
-        return source.reduce_products(draws, centre, gain, reduce)
-    ratios = np.divide(units, limits, out=np.zeros_like(units), where=limits > 0)
-    largest = ratios.max() or 1.0
-    final = np.zeros(source.n_columns, dtype=np.float32)
-    final[usable] = ratios / largest
-    return largest * source.largest_products(draws, centre, gain, final).astype(float)
+        norms = source.reduce_products(draws, centre, gain, reduce)
+    else:
+        ratios = np.divide(units, limits, out=np.zeros_like(units), where=limits > 0)
+        largest = ratios.max() or 1.0
+        final = np.zeros(source.n_columns, dtype=np.float32)
+        final[usable] = ratios / largest
+        norms = largest * source.largest_products(draws, centre, gain, final).astype(float)
+    return float(np.quantile(norms.reshape(n_draws, -1).max(axis=1), confidence))
 
 
 def simulated_level(problem: ConvexProblem, confidence: float, n_draws: int, seed: int) -> float:
     require_norm(problem.penalty, "auto")
-    design, law = problem.design, problem.family.null_law
+    if not len(problem.design.usable):
+        return 0.0
+    set_up = partial(_independent_rows, problem.design, problem.family.null_law)
+    return _simulate(problem, set_up, confidence, n_draws, seed)
+
+
+def bootstrap_level(
+    problem: ConvexProblem,
+    clusters: Index | None,
+    margin: float,
+    confidence: float,
+    n_draws: int,
+    seed: int,
+) -> float:
+    """Return the level from sign flips of the gradient at the residuals, margin included.
+
+    `clusters` numbers the rows of positive weight; by default each row is a cluster. The first
+    residuals are those without penalised features, and later ones those of the relaxed fit at the
+    last level, since a signal left in the residuals raises the level.
+    """
+    design, family, rows = problem.design, problem.family, problem.design.rows
     if not len(design.usable):
         return 0.0
-    # No batch of draws starts at n_draws, so the signs are independent of them all.
-    wrapped = _wrapped(design, law, np.random.default_rng([seed, n_draws]))
-    norms = _simulate(problem, wrapped or _on_rows(design, law), n_draws, seed)
-    return float(np.quantile(norms.reshape(n_draws, -1).max(axis=1), confidence))
+    clusters = np.arange(rows.count, dtype=np.intp) if clusters is None else clusters
+    free = problem.features(problem.kernel.correlation_limits()) == 0
+    resolution = _TIED_ERRORS * typical_distance(family.y, rows.median(family.y)) or 1.0
+    level, support, solution = 0.0, free, None
+    for remaining in reversed(range(_BOOTSTRAP_ROUNDS)):
+        errors = problem.report(problem.solve_unpenalised(support, solution), 0.0).errors
+        gradient = family.null_law.observed(np.round(errors / resolution))
+        # An exact fit says nothing about the noise.
+        if not gradient.any():
+            break
+        set_up = partial(_sign_flips, design, gradient, clusters)
+        level = margin * _simulate(problem, set_up, confidence, n_draws, seed)
+        if not remaining:
+            break
+        solution = problem.solve_convex(level, solution)
+        last, support = support, free | (problem.features(solution.coef) != 0)
+        # A refit near saturation leaves residuals that are no longer like the noise.
+        if np.array_equal(support, last) or 2 * support.sum() > rows.count:
+            break
+    return level
 
 
 def asymptotic_level(problem: ConvexProblem, confidence: float) -> float:

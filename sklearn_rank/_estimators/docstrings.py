@@ -7,6 +7,12 @@ from typing import TypeVar
 Documented = TypeVar("Documented")
 
 _PARAGRAPHS = {
+    "alpha": """
+alpha : float, "auto" or "bootstrap", default="auto"
+    The penalty level. ``"auto"`` simulates one that keeps noise features out, whatever the
+    law of the errors. With SCAD or MCP it also chooses the second stage's level.
+    ``"bootstrap"`` simulates it from the residuals, which allows for unequal variances and for
+    the ``groups`` given to ``fit``.""",
     "penalty": """
 penalty : {"l1", "scad", "mcp", "slope"} or penalty object, default="l1"
     See :mod:`sklearn_rank.penalties`.

@@ -10,7 +10,9 @@ from .._convex.task import ConvexTask
 from .._data.checks import Data
 from .._path import Path
 from .._task import Fit, Task
+from .._utils.progress import warn
 from .._utils.rules import Rule, number, one_of
+from .._utils.statistics import Rows
 from .._utils.typing import Array, Matrix, Seed
 from . import held_out
 from .base import Regressor
@@ -19,7 +21,7 @@ from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
 from .search import CrossValidated
-from .single_level import SingleLevel
+from .single_level import BOOTSTRAPPED_ALPHA, Bootstrapped
 
 
 class _PinballLoss(held_out.HeldOutError):
@@ -39,6 +41,7 @@ class QuantileModel(Regressor):
     quantile: float
     _rules: ClassVar[dict[str, Rule]] = {
         "quantile": number(0, 1, above=True, below=True),
+        "alpha": BOOTSTRAPPED_ALPHA,
         "solver": one_of(*Quantile.solvers.relays),
     }
 
@@ -46,13 +49,22 @@ class QuantileModel(Regressor):
         return convex_task(self, partial(Quantile, quantile=self.quantile), data)
 
     def _warn_of_traps(self, task: Task, fit: Fit, data: Data, tried: Tried) -> None:
-        """At a level of the user's own, a quantile that falls on a tie is an ordinary answer."""
-        if not tried.by_user:
-            super()._warn_of_traps(task, fit, data, tried)
+        """At a level of the user's own, a quantile on a tie or an extreme is an ordinary answer."""
+        if tried.by_user:
+            return
+        n_rows = Rows(len(data.y), data.sample_weight).count
+        needed = int(np.ceil((1 - 1e-9) / min(self.quantile, 1 - self.quantile)))
+        if n_rows < needed:
+            warn(
+                f"quantile={self.quantile:g} is beyond the reach of {n_rows} rows: it takes "
+                f"{needed} to expect one beyond it. The fit only encloses the training rows, and "
+                "more new rows than that will fall outside. Use a less extreme quantile."
+            )
+        super()._warn_of_traps(task, fit, data, tried)
 
 
 @documented
-class QuantileLasso(QuantileModel, SingleLevel):
+class QuantileLasso(QuantileModel, Bootstrapped):
     """Sparse regression for a quantile of the response, with a level that needs no tuning.
 
     With ``r = y - intercept - X @ coef`` and ``q = quantile``, it minimises::
@@ -64,9 +76,7 @@ class QuantileLasso(QuantileModel, SingleLevel):
 
     Parameters
     ----------
-    alpha : float or "auto", default="auto"
-        The penalty level. ``"auto"`` simulates one that keeps noise features out, whatever the
-        law of the errors. With SCAD or MCP it also chooses the second stage's level.
+    {alpha}
     quantile : float, default=0.5
         The quantile to predict, strictly between 0 and 1.
     {penalty}

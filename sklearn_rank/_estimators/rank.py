@@ -20,7 +20,7 @@ from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
 from .search import CrossValidated
-from .single_level import SingleLevel
+from .single_level import BOOTSTRAPPED_ALPHA, Bootstrapped
 
 
 class RankRegressor(Regressor):
@@ -29,6 +29,7 @@ class RankRegressor(Regressor):
     resist_leverage: bool
     _rules: ClassVar[dict[str, Rule]] = {
         "resist_leverage": FLAG,
+        "alpha": BOOTSTRAPPED_ALPHA,
         "solver": one_of(*Rank.solvers.relays),
     }
 
@@ -62,21 +63,20 @@ class RankRegressor(Regressor):
 
 
 @documented
-class RankLasso(RankRegressor, SingleLevel):
+class RankLasso(RankRegressor, Bootstrapped):
     """Sparse regression that resists heavy tails and needs no tuning.
 
     With ``r = y - X @ coef``, it minimises the Wilcoxon rank loss plus a penalty::
 
         sum(abs(r[i] - r[j]) for i != j) / (n * (n - 1)) + alpha * penalty(coef)
 
-    The intercept is the median of ``r``, so the model predicts a median and not a mean. The loss
-    resists outliers in ``y`` and, with ``resist_leverage=True``, outliers in ``X``.
+    The intercept is the median of ``r``. So the model does not predict a mean, and it predicts each
+    row's median if the errors have one law in all rows. The loss resists outliers in ``y`` and,
+    with ``resist_leverage=True``, outliers in ``X``.
 
     Parameters
     ----------
-    alpha : float or "auto", default="auto"
-        The penalty level. ``"auto"`` simulates one that keeps noise features out, whatever the
-        law of the errors. With SCAD or MCP it also chooses the second stage's level.
+    {alpha}
     {penalty}
     {standardize}
     {relax}

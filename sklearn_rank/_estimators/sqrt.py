@@ -6,7 +6,7 @@ from .._convex.families.squares import SquareRoot
 from .._convex.task import ConvexTask
 from .._data.checks import Data
 from .._path import Path
-from .._utils.rules import RULES, Rule, one_of
+from .._utils.rules import Rule, one_of
 from .._utils.typing import Matrix, Seed
 from . import held_out
 from .base import Regressor
@@ -14,11 +14,11 @@ from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
 from .search import SMOOTH_ENTRIES_FOR_THREADS, CrossValidated
-from .single_level import SingleLevel
+from .single_level import BOOTSTRAPPED_ALPHA, Bootstrapped
 
 
 @documented
-class SqrtLasso(Regressor, SingleLevel):
+class SqrtLasso(Regressor, Bootstrapped):
     """The square-root lasso, whose penalty level does not depend on the noise level.
 
     It minimises::
@@ -30,8 +30,10 @@ class SqrtLasso(Regressor, SingleLevel):
 
     Parameters
     ----------
-    alpha : float, "auto" or "asymptotic", default="auto"
+    alpha : float, "auto", "bootstrap" or "asymptotic", default="auto"
         The penalty level. ``"auto"`` simulates one that keeps noise features out.
+        ``"bootstrap"`` simulates it from the residuals, which allows for unequal variances and for
+        the ``groups`` given to ``fit``.
         ``"asymptotic"`` is ``margin * norm.ppf(1 - (1 - confidence) / (2 * p)) / sqrt(n)``, an
         upper bound on it for the L1 norm and standardised columns.
     {penalty}
@@ -63,7 +65,7 @@ class SqrtLasso(Regressor, SingleLevel):
     [0, 1, 2]
     """
 
-    _rules: ClassVar[dict[str, Rule]] = {"alpha": RULES["alpha"] | one_of("asymptotic")}
+    _rules: ClassVar[dict[str, Rule]] = {"alpha": BOOTSTRAPPED_ALPHA | one_of("asymptotic")}
 
     def __init__(
         self,

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core import scan
 from ..._utils.statistics import Rows
-from ..._utils.typing import Array
+from ..._utils.typing import Array, Index
 
 
 def _permutations(rng: np.random.Generator, count: int, items: Array) -> Array:
@@ -27,6 +27,10 @@ class NullLaw(ABC):
     @abstractmethod
     def draws(self, rng: np.random.Generator, count: int) -> Array:
         """Simulate gradients, for the rows of X itself, in float32."""
+
+    def observed(self, errors: Array) -> Array:
+        """Return the gradient at these errors, on the scale of the draws. Ties share alike."""
+        raise NotImplementedError
 
 
 class SymmetricLaw(NullLaw):
@@ -51,6 +55,10 @@ class NormalNoise(SymmetricLaw):
         weighted /= np.sqrt(self.rows.count * np.einsum("ij,ij->i", weighted, noise))[:, None]
         return weighted
 
+    def observed(self, errors: Array) -> Array:
+        weighted = self.rows.weights * errors
+        return weighted / (np.sqrt(self.rows.count * (weighted @ errors)) or 1.0)
+
 
 class RankScores(SymmetricLaw):
     def deviation(self) -> float:
@@ -71,6 +79,12 @@ class RankScores(SymmetricLaw):
         result = np.empty((count, n), dtype=np.float32)
         np.put_along_axis(result, orders, scores, axis=1)
         return result
+
+    def observed(self, errors: Array) -> Array:
+        n, weights = self.rows.count, self.rows.weights
+        position = np.unique(errors, return_inverse=True)[1]
+        tied = np.bincount(position, weights)
+        return self._score_range() / n * weights * (2 * np.cumsum(tied) - tied - n)[position]
 
 
 class ShuffledLabels(NullLaw):
@@ -119,7 +133,29 @@ class QuantileSigns(NullLaw):
         self._quantile = quantile
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
-        below = rng.random((count, self.rows.count), dtype=np.float32) < self._quantile
-        scores = np.subtract(self._quantile, below, dtype=np.float32)
+        # A fit always rests on some row. Draws with none beyond the quantile would give X'u = 0.
+        reached = float(np.clip(self._quantile, 1 / self.rows.count, 1 - 1 / self.rows.count))
+        below = rng.random((count, self.rows.count), dtype=np.float32) < reached
+        scores = np.subtract(reached, below, dtype=np.float32)
         scores *= (self.rows.weights / self.rows.count).astype(np.float32)
         return scores
+
+    def observed(self, errors: Array) -> Array:
+        q, weights, on_fit = self._quantile, self.rows.weights, errors == 0
+        scores = np.where(on_fit, 0.0, q - (errors < 0))
+        if on_fit.any():
+            # The rows on the fit balance the others, as the intercept's optimality requires.
+            scores[on_fit] = np.clip(-(weights @ scores) / weights[on_fit].sum(), q - 1, q)
+        return weights * scores / self.rows.count
+
+
+class SignFlips(NullLaw):
+    """An observed gradient, with one random sign for each cluster of rows: the wild bootstrap."""
+
+    def __init__(self, rows: Rows, gradient: Array, clusters: Index) -> None:
+        super().__init__(rows)
+        self._gradient, self._clusters = gradient.astype(np.float32), clusters
+
+    def draws(self, rng: np.random.Generator, count: int) -> Array:
+        signs = 2 * rng.integers(2, size=(count, self._clusters.max() + 1), dtype=np.int8) - 1
+        return signs.take(self._clusters, axis=1) * self._gradient
