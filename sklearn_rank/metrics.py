@@ -12,6 +12,7 @@ from sklearn.metrics import make_scorer
 from sklearn.utils import check_array, check_consistent_length, column_or_1d
 
 from ._core.losses.rank import RankLoss
+from ._data.checks import refuse_masked, refuse_missing_times
 from ._utils import rules
 from ._utils.statistics import Rows, n_kept
 from ._utils.typing import Array
@@ -19,11 +20,16 @@ from ._utils.typing import Array
 __all__ = ["rank_dispersion", "rank_dispersion_scorer", "trimmed_rmse", "trimmed_rmse_scorer"]
 
 
+def _vector(name: str, values: Any) -> Array:
+    refuse_masked(name, values)
+    vector = column_or_1d(check_array(values, ensure_2d=False, dtype=np.float64, input_name=name))
+    refuse_missing_times(name, vector)
+    return vector
+
+
 def _errors(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Array, Rows]:
-    y_true, y_pred = (
-        column_or_1d(check_array(values, ensure_2d=False, dtype=np.float64, input_name=name))
-        for name, values in [("y_true", y_true), ("y_pred", y_pred)]
-    )
+    y_true, y_pred = _vector("y_true", y_true), _vector("y_pred", y_pred)
+    refuse_masked("sample_weight", sample_weight)
     check_consistent_length(y_true, y_pred)
     rows = Rows(len(y_true), rules.check_sample_weight(sample_weight, len(y_true)))
     return (y_true - y_pred)[rows.index], rows

@@ -12,6 +12,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from cases import ESTIMATOR_TYPES, fitted, name_of, outputs, quick, regression, target
 from numpy.testing import assert_allclose, assert_array_equal
@@ -24,6 +25,7 @@ from threadpoolctl import threadpool_limits
 
 import sklearn_rank as sr
 from sklearn_rank._data.sources import SparseSource
+from sklearn_rank._utils import memory
 from sklearn_rank.penalties import L1, MCP, SCAD, ElasticNet, Fused, Slope, SparseGroup, TrimmedL1
 
 ALL = [quick(each, standardize=True) for each in ESTIMATOR_TYPES]
@@ -294,13 +296,42 @@ def test_boolean_features_and_small_integer_responses(model):
 
 
 @each(ALL)
-@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
 def test_text_and_missing_values_are_named(model, frame):
     X, y = regression(p=3)
     with pytest.raises(ValueError, match=r"town.*text"):
         fitted(model, frame(named(X) | {"town": ["Oslo"] * 60}), y)
     with pytest.raises(ValueError, match="missing"):
         fitted(model, frame(named(X) | {"age": [None, *range(59)]}), y)
+
+
+@pytest.mark.parametrize("dtype", ["m8[ms]", "M8[ms]"])
+def test_missing_dates_and_durations_are_refused(dtype):
+    X, y = regression()
+    times = (1000 * y).astype(np.int64).astype(dtype)
+    assert_same_fit(sr.SqrtLasso().fit(X, times), sr.SqrtLasso().fit(X, times.astype(float)))
+    times[3] = "NaT"
+    for column in (times, list(times), pd.Series(times), pl.Series(times), pa.array(times)):
+        for model in (sr.SqrtLasso(), sr.SievedLogisticRegression()):
+            with pytest.raises(ValueError, match="y contains NaT"):
+                model.fit(X, column)
+        with pytest.raises(ValueError, match="y_true contains NaT"):
+            sr.metrics.trimmed_rmse(column, y)
+    tables = [frame({"wait": times}) for frame in (pd.DataFrame, pl.DataFrame, pa.table)]
+    for table in [times[:, None], *tables, pa.table({"wait": times, "size": y})]:
+        with pytest.raises(ValueError, match="missing"):
+            sr.SqrtLasso().fit(table, y)
+
+
+@pytest.mark.parametrize("name", ["X", "y", "sample_weight"])
+def test_masked_values_are_refused(name):
+    data = dict(zip(["X", "y", "sample_weight"], [*regression(), np.ones(60)], strict=True))
+    expected = sr.SqrtLasso().fit(**data)
+    data[name] = np.ma.array(data[name], mask=False)
+    assert_same_fit(sr.SqrtLasso().fit(**data), expected)
+    data[name][3] = np.ma.masked
+    with pytest.raises(ValueError, match=f"{name} contains masked"):
+        sr.SqrtLasso().fit(**data)
 
 
 def peak_memory(function):
@@ -509,6 +540,32 @@ def test_problem_too_large_for_memory_gets_a_message():
     X = sparse.eye_array(10**6, format="csc")
     with pytest.raises(MemoryError, match="sieve=True"):
         sr.SqrtLasso(1e-9, solver="ppdna", sieve=False).fit(X, np.arange(10.0**6))
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "limit"),
+    [
+        ("0::/", {"memory.max": "500"}, 500),
+        ("0::/", {"memory.max": "max"}, np.inf),
+        ("0::/job/step", {"job/memory.max": "300", "job/step/memory.max": "max"}, 300),
+        ("0::/job", {"job/memory.max": "200", "other/memory.max": "100"}, 200),
+        ("5:cpu:/\n4:memory:/docker/1f\n0::/", {"memory/memory.limit_in_bytes": "700"}, 700),
+        ("4:cpu,memory:/job", {"memory/job/memory.limit_in_bytes": "600"}, 600),
+        (None, {}, np.inf),
+    ],
+)
+def test_memory_limit_of_a_container_is_found(tmp_path, membership, files, limit):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": membership} if membership else {}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert memory._container_limit(tmp_path) == limit
+
+
+def test_problem_too_large_for_its_container_gets_a_message(monkeypatch):
+    monkeypatch.setattr(memory, "_container_limit", lambda: 2e8)
+    with pytest.raises(MemoryError, match=r"0\.8 GB, more than the 0\.2 GB"):
+        memory.allocate(5000, 5000)
 
 
 def test_huge_newton_system_uses_conjugate_gradients():

@@ -20,6 +20,7 @@ from sklearn_rank.penalties import (
     SCAD,
     ElasticNet,
     Exclusive,
+    Slope,
     SparseGroup,
     TrimmedL1,
     groups_from,
@@ -156,6 +157,7 @@ def test_names_reach_the_folds_and_the_path(scoring):
         ([["a", "d"], ("b", "e", "f")], {"a": 2, "f": 0}),
         ({"u": ["a", "d"], "t": ["b", 4, "f"]}, [2, 0]),
         ({"f": "t", "a": "u", "b": "t", "d": "u", "e": "t"}, {"u": 2, "t": 0}),
+        (lambda names: [names[[0, 3]], ["b", "e", "f"]], [2, 0]),
         (pd.Series(list("ttuvtu"), list("fedcba")), pd.Series({"u": 2, "t": 0})),
     ],
 )
@@ -170,6 +172,12 @@ def test_ways_to_give_groups(groups, weights):
     [
         (L1({"bb": 0}), FRAME, r"'bb', which is not a feature.*\['b'\]"),
         (L1({"a": 0}), X, "no feature names"),
+        (L1(pd.Series(1.0, NAMES)), X, "no feature names"),
+        (L1(pd.Series(1.0, range(1, 7))), X, "position below 6"),
+        (SparseGroup(pd.Series(list("uuuvvv"), NAMES)), X, "no feature names"),
+        (Slope(pd.Series(1.0, NAMES)), FRAME, "belong to ranks"),
+        (SparseGroup(np.copy), X, "set_output"),
+        (SparseGroup(lambda names: names[1:]), FRAME, r"one label per feature \(6\)"),
         (L1({6: 0}), X, "position below 6"),
         (L1({"a": 0, 0: 1}), FRAME, "'a' more than once"),
         (SCAD(weights={"a": np.nan}), FRAME, "nonnegative"),

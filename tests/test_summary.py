@@ -138,7 +138,7 @@ def test_names_pass_through_nested_pipelines_and_searches():
     nested = with_encoder(make_pipeline(StandardScaler(), "passthrough", sr.RankLasso()))
     search = GridSearchCV(nested, {"pipeline__ranklasso__relax": [True]}, cv=2).fit(X, y)
     assert listed(summary(search))[:2] == ["area", "district_west"]
-    nameless = with_encoder(make_pipeline(FunctionTransformer(np.negative), sr.RankLasso()))
+    nameless = with_encoder(make_pipeline(FunctionTransformer(np.fliplr), sr.RankLasso()))
     assert all(re.fullmatch(r"x\d", name) for name in listed(summary(nameless.fit(X, y))))
 
 
@@ -154,6 +154,16 @@ def test_exact_fit_has_only_its_true_outliers():
     X, y = regression(noise_scale=0)
     y[:2] += 5
     assert cells(sr.RankLasso(0).fit(X, y).summary())["outliers"] == ["2"]
+
+
+@pytest.mark.parametrize("model", [sr.RankLasso(0.01), sr.SqrtLassoCV(cv=10)], ids=name_of)
+def test_rows_without_weight_are_not_counted_as_outliers(model):
+    X, y = regression(200, 3)
+    y[60:] += 50
+    y[:4] -= 50
+    fit = fitted(model, X, y, sample_weight=np.arange(200) < 60)
+    assert fit.outliers_[60:].all()
+    assert 4 <= int(cells(fit.summary())["outliers"][0]) == fit.outliers_[:60].sum()
 
 
 def test_readme_shows_real_output():

@@ -15,8 +15,10 @@ from .._utils.rules import check_sample_weight, draw_seed
 from .._utils.typing import Array, Matrix
 from .sources import DenseSource, Source, SparseSource
 
-# Anything else is converted to the first.
+# The types of X that are read in place. Any other is converted to float64.
 _READABLE_DTYPES = [np.dtype(np.float64), np.dtype(bool), *scan.DTYPES]
+# What NumPy makes of a missing date or duration (NaT) when it converts it to a number.
+_NOT_A_TIME = -(2.0**63)
 
 
 class Given(NamedTuple):
@@ -63,7 +65,28 @@ def _unreadable_columns(X: Matrix) -> list[str]:
         except (TypeError, ValueError):
             return False
 
-    return [name for name in getattr(X, "columns", []) if not readable(name)]
+    # The `columns` of an Arrow table are its data.
+    names = X.column_names if hasattr(X, "schema") and hasattr(X, "column_names") else None
+    return [name for name in names or getattr(X, "columns", []) if not readable(name)]
+
+
+def refuse_masked(name: str, values: Any) -> None:
+    """Converting a masked array drops its mask, and exposes whatever lies under it."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"{name} contains masked (missing) values; impute or drop them first.")
+
+
+def refuse_missing_times(name: str, values: Array) -> None:
+    """Take dates or durations, or the numbers that they were converted to."""
+    if np.isnat(values).any() if values.dtype.kind in "mM" else values.min() == _NOT_A_TIME:
+        raise ValueError(
+            f"{name} contains NaT (a missing date or duration); impute or drop it first."
+        )
+
+
+def _is_numeric(X: Matrix) -> bool:
+    dtypes = [X.dtype] if hasattr(X, "dtype") else set(getattr(X, "dtypes", [None]))
+    return all(getattr(dtype, "kind", "O") in "biuf" for dtype in dtypes)
 
 
 def check_X(estimator: BaseEstimator, X: Matrix, reset: bool) -> Source:
@@ -74,6 +97,8 @@ def check_X(estimator: BaseEstimator, X: Matrix, reset: bool) -> Source:
         return source
     # scikit-learn's conversion is a sizeable part of a small fit, so skip it when it has no job.
     ready = type(X) is np.ndarray and X.ndim == 2 and X.size > 0 and X.dtype in scan.DTYPES
+    refuse_masked("X", X)
+    given = X
     try:
         X = validate_data(
             estimator,
@@ -93,6 +118,8 @@ def check_X(estimator: BaseEstimator, X: Matrix, reset: bool) -> Source:
         raise
     if sparse.issparse(X):
         return SparseSource(X)
+    if not (ready or _is_numeric(given)):
+        refuse_missing_times("X", X)
     return DenseSource(X if X.flags.aligned else X.copy())
 
 
@@ -101,7 +128,9 @@ def check_y(estimator: BaseEstimator, y: Any, X: Matrix) -> Array:
         name = type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
     if not (type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype == float):
-        y = column_or_1d(y.compute() if is_dask(y) else y, warn=True)
+        y = y.compute() if is_dask(y) else y
+        refuse_masked("y", y)
+        y = column_or_1d(y, warn=True)
         check_consistent_length(X, y)
     if not isinstance(estimator, ClassifierMixin):
         try:
@@ -111,7 +140,11 @@ def check_y(estimator: BaseEstimator, y: Any, X: Matrix) -> Array:
         if np.isfinite(largest := np.abs(y).max()):
             if largest > 1e150 or 0 < largest < 1e-140:
                 raise ValueError("y is too large or too small to square; rescale it.")
+            if largest >= -_NOT_A_TIME:
+                refuse_missing_times("y", y)
             return y
+    elif y.dtype.kind in "mM":
+        refuse_missing_times("y", y)
     assert_all_finite(y, input_name="y")
     return y
 
@@ -126,5 +159,6 @@ def check_data(estimator: BaseEstimator, X: Matrix, y: Any, sample_weight: Any) 
     if is_dask(source.X) and not estimator.sieve:
         raise ValueError("sieve=False would collect the whole Dask array; use sieve=True.")
     seed = draw_seed(getattr(estimator, "random_state", 0))
+    refuse_masked("sample_weight", sample_weight)
     weights = check_sample_weight(sample_weight, len(y))
     return Data(source, y, weights, seed, Given(X, given_y, weights, {}))

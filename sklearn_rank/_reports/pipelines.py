@@ -1,5 +1,6 @@
 """The final model of a pipeline or wrapper, and the data and names that reach it."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -7,52 +8,28 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import TargetEncoder
 
+from .._data.transformers import is_sampler as is_sampler
+from .._data.transformers import output_names, steps_of, transforms_target, unfrozen
 from .._utils.typing import Matrix
-
-
-def _transforms_target(step: Any) -> bool:
-    # The module is slow to import, so this waits until a report is asked for.
-    from sklearn.compose import TransformedTargetRegressor
-
-    return isinstance(step, TransformedTargetRegressor)
-
-
-def _steps(estimator: Any) -> list[Any]:
-    """Return the steps in order, with nested pipelines, wrappers and fitted searches opened.
-
-    A TransformedTargetRegressor stands before its regressor, as the step that transforms y.
-    """
-    if isinstance(estimator, FrozenEstimator):
-        # Each step stays frozen, so that fitting a clone of it changes nothing.
-        return [FrozenEstimator(_thawed(step)) for step in _steps(estimator.estimator)]
-    if isinstance(estimator, Pipeline):
-        return [inner for _, step in estimator.steps for inner in _steps(step)]
-    if hasattr(estimator, "best_estimator_"):
-        return _steps(estimator.best_estimator_)
-    if _transforms_target(estimator):
-        regressor = getattr(estimator, "regressor_", estimator.regressor)
-        return [estimator, *_steps(regressor)]
-    return [] if estimator is None or isinstance(estimator, str) else [estimator]
-
-
-def _thawed(step: Any) -> Any:
-    return step.estimator if isinstance(step, FrozenEstimator) else step
 
 
 def final_model(estimator: Any) -> Any:
     """Return the model inside any pipelines, wrappers and fitted searches."""
-    return _thawed((_steps(estimator) or [estimator])[-1])
+    return unfrozen((steps_of(estimator) or [estimator])[-1])
 
 
 def steps_before(estimator: Any) -> list[Any]:
     """Return the transformers of X and the samplers that come before the final model."""
-    return [step for step in _steps(estimator)[:-1] if not _transforms_target(_thawed(step))]
+    return [step for step in steps_of(estimator)[:-1] if not transforms_target(step)]
 
 
-def is_sampler(step: Any) -> bool:
-    """Return whether a step adds or drops rows in `fit`, and is skipped in `predict`."""
-    return hasattr(step, "fit_resample")
+def target_transforms(estimator: Any) -> list[str]:
+    """Name the functions and transformers that y passes through, in order."""
+    wrappers = filter(transforms_target, steps_of(estimator))
+    used = [each.func if each.transformer is None else each.transformer for each in wrappers]
+    return [getattr(each, "__name__", type(each).__name__) for each in used if each is not None]
 
 
 def _transformed_target(wrapper: Any, y: Any) -> Any:
@@ -71,8 +48,8 @@ def model_inputs(
 
     `transform(step, X, y)` applies one fitted transformer, given the X and y that reach it.
     """
-    for step in _steps(estimator)[:-1]:
-        if _transforms_target(_thawed(step)):
+    for step in steps_of(estimator)[:-1]:
+        if transforms_target(step):
             y = _transformed_target(step, y)
         elif not is_sampler(step):
             X = transform(step, X, y)
@@ -86,10 +63,12 @@ def transformed(estimator: Any, X: Matrix) -> Matrix:
 
 def _cross_fits(step: Any) -> bool:
     """Return whether `transform` would leak y into the training rows, unlike `fit_transform`."""
-    from sklearn.preprocessing import TargetEncoder
-
     parts = step.get_params().values() if hasattr(step, "get_params") else []
     return any(isinstance(part, TargetEncoder) for part in [step, *parts])
+
+
+def _chain(steps: list[Any]) -> Pipeline:
+    return Pipeline([(str(k), step) for k, step in enumerate(steps)])
 
 
 def training_inputs(estimator: Any, X: Matrix, y: Any) -> tuple[Any, Matrix, Any]:
@@ -99,40 +78,23 @@ def training_inputs(estimator: Any, X: Matrix, y: Any) -> tuple[Any, Matrix, Any
     """
     from sklearn.dummy import DummyRegressor
 
-    *steps, model = _steps(estimator)
+    *steps, model = steps_of(estimator)
     is_fitted, fitted = hasattr(model, "coef_"), []
     for step in steps:
-        is_frozen = isinstance(step, FrozenEstimator)
-        if _transforms_target(_thawed(step)):
+        if transforms_target(step):
             if not hasattr(step, "transformer_"):
                 step = clone(step).set_params(regressor=DummyRegressor()).fit(X, y)
             y = _transformed_target(step, y)
         elif is_sampler(step):
             X, y = clone(step).fit_resample(X, y)
-        elif is_frozen or (is_fitted and not _cross_fits(step)):
-            X = step.transform(X)
+        elif isinstance(step, FrozenEstimator) or (is_fitted and not _cross_fits(step)):
             fitted.append(step)
+            X = step.transform(X)
         else:
             # A pipeline of one step also serves a transformer that lacks `fit_transform`.
-            fitted.append(Pipeline([("step", clone(step))]))
+            fitted.append(_chain([clone(step)]))
             X = fitted[-1].fit_transform(X, y)
-    return Pipeline([(str(k), step) for k, step in enumerate([*fitted, model])]), X, y
-
-
-def _transformers_names(estimator: Any) -> Any:
-    """Return the names that leave the last transformer, or None if a step loses them."""
-    names = None
-    for step in steps_before(estimator):
-        if is_sampler(step):
-            continue
-        # A step that was fitted on a frame knows its input, and refuses any other names.
-        given = None if hasattr(step, "feature_names_in_") else names
-        try:
-            names = step.get_feature_names_out(given)
-        except (AttributeError, ValueError):
-            # The step, or one inside it, does not name its output, or repeats a name.
-            names = None
-    return names
+    return _chain([*fitted, model]), X, y
 
 
 def names_of_features(estimator: Any, given: Any = None, model: Any = None) -> list[str]:
@@ -149,7 +111,8 @@ def names_of_features(estimator: Any, given: Any = None, model: Any = None) -> l
         return [str(name) for name in given]
     names = getattr(model, "feature_names_in_", None)
     if names is None:
-        names = _transformers_names(estimator)
+        names = output_names(_chain(steps_before(estimator)))
     if names is None or len(names) != n_features:
         return [f"x{j}" for j in range(n_features)]
-    return [str(name) for name in names]
+    uses = Counter(names)
+    return [f"{name} (x{j})" if uses[name] > 1 else str(name) for j, name in enumerate(names)]

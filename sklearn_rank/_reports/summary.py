@@ -16,7 +16,7 @@ from .._task import Fit, Task
 from .._utils import rules
 from .._utils.statistics import Rows, log_probabilities
 from .._utils.typing import Array, Index
-from .pipelines import final_model, names_of_features
+from .pipelines import final_model, names_of_features, target_transforms
 
 # The width at which the list of groups wraps.
 _LINE_WIDTH = 79
@@ -62,13 +62,19 @@ def _measure_of_fit(model: Any, fit: Fit, data: Data, rows: Rows) -> tuple[str, 
 
 def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
     """Return what a report needs of the training data, which the model does not keep."""
-    rows = Rows(len(data.y), data.sample_weight)
+    weights = data.sample_weight
+    rows = Rows(len(data.y), weights)
     measure = _measure_of_fit(model, fit, data, rows)
-    return {"column_scales": task.column_scales(), "n_rows": rows.count, "measure_of_fit": measure}
+    return {
+        "column_scales": task.column_scales(),
+        "n_rows": rows.count,
+        "measure_of_fit": measure,
+        "has_weight": None if weights is None or weights.all() else weights > 0,
+    }
 
 
 def stored_fact(model: Any, name: str) -> Any:
-    """Return one of `facts_of`, or None for a model that was pickled by 0.1.0."""
+    """Return one of `facts_of`, or None if the model was pickled before it was kept."""
     return getattr(model, "_summary_facts", {}).get(name)
 
 
@@ -93,8 +99,8 @@ def score_name(model: Any) -> str:
         return scoring
     # A scorer object has no public name, but its text shows the function that it wraps.
     text = repr(scoring)
-    if wrapped := re.match(r"make_scorer\((\w+)", text):
-        return "minus " * ("greater_is_better=False" in text) + wrapped[1]
+    if match := re.match(r"make_scorer\((\w+)", text):
+        return "minus " * ("greater_is_better=False" in text) + match[1]
     return getattr(scoring, "__name__", "score")
 
 
@@ -118,7 +124,7 @@ def _kept_groups(model: Any, names: list[str]) -> tuple[list[str], int] | None:
     penalty = model._penalty()
     if not hasattr(penalty, "groups"):
         return None
-    groups = penalty._features(len(names)).groups(penalty.groups)
+    groups = penalty._groups(len(names))
     strength = np.bincount(groups.numbers, (_effects(model) ** 2).sum(axis=0))
     kept = np.unique(groups.numbers[strongest_features(model)])
     # A feature that is in no group stands alone, under its own name.
@@ -132,6 +138,17 @@ def _number(value: float) -> str:
     return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
 
 
+def _count_outliers(model: Any) -> int:
+    """Count among the rows that have weight, as the line of rows does."""
+    if not hasattr(model, "outliers_"):
+        # Most models of 0.1.0 kept only the count.
+        return int(model._n_outliers)
+    has_weight = stored_fact(model, "has_weight")
+    # The model that a scorer gets has flags for its fold's training rows only.
+    is_whole = has_weight is not None and len(has_weight) == len(model.outliers_)
+    return int(model.outliers_.sum(where=has_weight if is_whole else True))
+
+
 def _fit_facts(model: Any) -> dict[str, str]:
     facts = {}
     if n_rows := stored_fact(model, "n_rows"):
@@ -143,9 +160,7 @@ def _fit_facts(model: Any) -> dict[str, str]:
     facts["duality gap"] = f"{model.dual_gap_:.1e}"
     if not is_classifier(model):
         facts["residual scale"] = _number(model.scale_)
-        # Most models of 0.1.0 kept only the count.
-        count = model.outliers_.sum() if hasattr(model, "outliers_") else model._n_outliers
-        facts["outliers"] = str(count)
+        facts["outliers"] = str(_count_outliers(model))
     name, quality = stored_fact(model, "measure_of_fit") or ("", None)
     if quality is not None:
         facts[name] = f"{round(quality, 3) + 0.0:.3f}"
@@ -185,12 +200,12 @@ def _aligned(table: list[list[str]]) -> list[str]:
 def summary(estimator: Any, max_features: int | None = 20, *, feature_names: Any = None) -> str:
     """Describe a fitted estimator or pipeline, with its strongest features first.
 
-    This is the estimators' ``summary`` method, for a ``Pipeline`` or a ``GridSearchCV`` too.
-    :doc:`/reports` explains each line.
+    This is the estimators' ``summary`` method, for a ``Pipeline``, a ``GridSearchCV``, a
+    ``TransformedTargetRegressor`` or a ``FrozenEstimator`` too. :doc:`/reports` explains each line.
 
     Parameters
     ----------
-    estimator : estimator, Pipeline or GridSearchCV
+    estimator : estimator, pipeline or wrapper
         Fitted, and ending in an estimator of this package.
     max_features : int or None, default=20
         The most features, and the most groups, to list. None lists all that are selected.
@@ -226,6 +241,8 @@ def summary(estimator: Any, max_features: int | None = 20, *, feature_names: Any
     facts, groups = _fit_facts(model), _kept_groups(model, names)
 
     lines = [f"{type(model).__name__}: {len(selected)} of {len(names)} features selected"]
+    if transforms := target_transforms(estimator):
+        facts = {"y transformed by": ", then ".join(transforms)} | facts
     if groups:
         facts["groups kept"] = f"{len(groups[0])} of {groups[1]}"
     width = max(map(len, facts))

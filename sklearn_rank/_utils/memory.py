@@ -1,6 +1,8 @@
 """Refusing, with a remedy, what cannot fit in memory."""
 
 import os
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 
@@ -8,6 +10,8 @@ from .typing import Array
 
 # Arrays of the working set's size that a solver holds at once.
 _WORKING_COPIES = 4
+# Bytes that are granted unchecked, since reading the limits would slow small fits.
+_SMALL_REQUEST = 1e8
 
 
 def _physical_memory() -> float:
@@ -17,12 +21,38 @@ def _physical_memory() -> float:
         return np.inf
 
 
+def _container_limit(root: Path = Path("/")) -> float:
+    """Return the least memory limit of this process's control groups and of their ancestors."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return np.inf
+    limit = np.inf
+    for membership in memberships:
+        _, controllers, group = membership.split(":", 2)
+        # Version 2 of cgroups has one tree and names no controllers; version 1 has a tree for each.
+        if not controllers:
+            tree, file = root / "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):
+            tree, file = root / "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+        else:
+            continue
+        # A container may see its own group at the top of the tree, whatever its path on the host.
+        path = PurePosixPath(group.lstrip("/"))
+        for folder in [path, *path.parents]:
+            # A group without a limit has no such file, or says "max".
+            with suppress(OSError, ValueError):
+                limit = min(limit, int((tree / folder / file).read_text()))
+    return limit
+
+
 def allocate(n_columns: int, n_rows: int) -> Array:
     """Return room for dense columns, or for a Gram matrix, with one column a line."""
     needed = 8.0 * _WORKING_COPIES * n_columns * n_rows
-    if needed > 1e8 and needed > _physical_memory():
+    if needed > _SMALL_REQUEST and needed > (limit := min(_physical_memory(), _container_limit())):
         raise MemoryError(
-            f"Solving on {n_columns} features needs about {needed / 1e9:.0f} GB, more than this "
-            "machine has. Use a larger alpha, and keep sieve=True and solver='auto'."
+            f"Solving on {n_columns} features needs about {needed / 1e9:.1f} GB, more than the "
+            f"{limit / 1e9:.1f} GB that this machine or container has. Use a larger alpha, and "
+            "keep sieve=True and solver='auto'."
         )
     return np.empty((n_columns, n_rows))

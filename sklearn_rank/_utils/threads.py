@@ -9,6 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from numbers import Integral
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 from joblib import Parallel, cpu_count, delayed, parallel_config
 
 from .blas_limit import limit_blas, limit_in_this_thread, n_running_fits
+from .memory_maps import GuardedJob
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
@@ -243,8 +245,10 @@ class Jobs(NamedTuple):
     def _elsewhere(self, calls: list[Call], done: Callable[[], None], backend: Any) -> list[Any]:
         one_by_one = getattr(backend, "supports_return_generator", False)
         parallel = Parallel(self.n_jobs, return_as="generator" if one_by_one else "list")
+        replaced: dict[int, Any] = {}
+        guarded = (GuardedJob(partial(_call, call), replaced) for call in calls)
         results = []
-        for result in parallel(delayed(_call)(call) for call in calls):
+        for result in parallel(delayed(job)() for job in guarded):
             results.append(result)
             done()
         return results

@@ -7,7 +7,8 @@ A weight of 0 leaves a feature unpenalised, and an infinite one leaves it out of
 may be a dict or a Series, keyed by feature name or position; features that it omits get 1.
 
 Groups may be one label per feature, a dict or Series from features to labels, lists of features
-(names or positions), or a dict from labels to such lists. A feature in no group is its own group.
+(names or positions), a dict from labels to such lists, or a function that returns any of these from
+the feature names. A feature in no group is its own group.
 """
 
 import copy
@@ -25,6 +26,8 @@ from .._utils import rules
 from .._utils.pickling import Upgradable
 from .._utils.statistics import Rows
 from .._utils.typing import Array, Index
+from ._arguments import Groups, read_group_weights, read_groups, read_weights
+from ._by_column import GroupsByColumn
 from ._encoders import groups_from
 
 __all__ = [
@@ -35,6 +38,7 @@ __all__ = [
     "ElasticNet",
     "Exclusive",
     "Fused",
+    "GroupsByColumn",
     "Slope",
     "SparseGroup",
     "TrimmedL1",
@@ -96,7 +100,14 @@ class _Weighted(_Penalty):
     weights: Any
 
     def _weights(self, n_features: int) -> Array:
-        return self._features(n_features).weights(self.weights)
+        return read_weights(self._features(n_features), self.weights)
+
+
+class _Grouped(_Penalty):
+    groups: Any
+
+    def _groups(self, n_features: int) -> Groups:
+        return read_groups(self._features(n_features), self.groups)
 
 
 class _Quadratic(_Weighted):
@@ -181,7 +192,7 @@ class ElasticNet(_Quadratic):
         return self.l1_ratio == 1
 
 
-class SparseGroup(_Penalty):
+class SparseGroup(_Grouped):
     """The sparse group lasso, which selects whole groups and features within them.
 
     It is the sum over the groups ``g`` of::
@@ -190,8 +201,9 @@ class SparseGroup(_Penalty):
 
     Parameters
     ----------
-    groups : array-like of shape (n_features,), list of lists, dict or Series
-        The label of each feature's group, in any order, or the members of each group. See also
+    groups : array-like of shape (n_features,), list of lists, dict, Series or callable
+        The label of each feature's group, in any order, or the members of each group, or a
+        function that returns either from the feature names. See :class:`GroupsByColumn` and
         :func:`groups_from`.
     l1_ratio : float, default=0.5
         0 is the group lasso and 1 is the lasso.
@@ -207,9 +219,9 @@ class SparseGroup(_Penalty):
         self.weights = weights
 
     def _numbers_and_weights(self, n_features: int) -> tuple[Index, Array]:
-        features = self._features(n_features)
-        groups = features.groups(self.groups)
-        return groups.numbers, features.group_weights(self.weights, groups)[groups.numbers]
+        groups = self._groups(n_features)
+        weights = read_group_weights(self._features(n_features), self.weights, groups)
+        return groups.numbers, weights[groups.numbers]
 
     def _weights(self, n_features: int) -> Array:
         return self._numbers_and_weights(n_features)[1]
@@ -223,15 +235,16 @@ class SparseGroup(_Penalty):
         return grouped.SparseGroup(numbers, weights, l2, self.l1_ratio)
 
 
-class Exclusive(_Quadratic):
+class Exclusive(_Quadratic, _Grouped):
     """The exclusive lasso, which makes the features of a group compete and keeps every group.
 
     ``sum(sum(weights[g] * abs(b[g]))**2 for g in groups) / (2 * scale)``
 
     Parameters
     ----------
-    groups : array-like of shape (n_features,), list of lists, dict or Series
-        The label of each feature's group, in any order, or the members of each group. See also
+    groups : array-like of shape (n_features,), list of lists, dict, Series or callable
+        The label of each feature's group, in any order, or the members of each group, or a
+        function that returns either from the feature names. See :class:`GroupsByColumn` and
         :func:`groups_from`.
     weights : array-like of shape (n_features,), dict or Series, default=None
         A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
@@ -246,7 +259,7 @@ class Exclusive(_Quadratic):
 
     def _kernel(self, n_features: int) -> _Kernel:
         weights = self._weights(n_features) / np.sqrt(self._unit())
-        return grouped.Exclusive(self._features(n_features).groups(self.groups).numbers, weights)
+        return grouped.Exclusive(self._groups(n_features).numbers, weights)
 
     def _norm_part(self, n_features: int) -> None:
         return None
@@ -276,6 +289,8 @@ class Slope(_Penalty):
         position = np.arange(1.0, n_features + 1)
         weights = "bh" if self.weights is None else self.weights
         if not isinstance(weights, str):
+            if hasattr(weights, "items") and any(isinstance(k, str) for k, _ in weights.items()):
+                raise ValueError("The weights of Slope belong to ranks, not to named features.")
             weights = rules.check_vector("weights", weights, n_features, "feature")
             if (np.diff(weights) > 0).any():
                 raise ValueError("The weights of Slope must not increase.")

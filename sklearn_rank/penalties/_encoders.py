@@ -1,23 +1,43 @@
-"""Which columns of a transformer's output come from one column of its input."""
+"""Groups from a fitted transformer: which of its output columns come from one input column."""
 
+import warnings
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from sklearn.preprocessing import KBinsDiscretizer, OneHotEncoder, SplineTransformer
 from sklearn.utils.validation import check_is_fitted
 
-from .._utils.typing import Array
+from .._data import transformers
+from .._data.transformers import Names
+from .._utils.typing import Array, Matrix
+
+# Rows of random bits that are sent through a step to see where it puts each column. Two columns
+# get the same bits with a probability of 2 ** -63.
+_PROBE_ROWS = 64
+_REMEDY = (
+    "Let it name its output: give a FunctionTransformer feature_names_out ('one-to-one' if the "
+    "columns stay in place), and any other transformer a get_feature_names_out method."
+)
 
 
 def groups_from(encoder: Any) -> Array:
     """Return groups that keep the columns of each encoded feature together.
 
+    They describe this one fit of the encoder. In a pipeline that is refitted on other rows, use
+    :class:`GroupsByColumn`.
+
     Parameters
     ----------
     encoder : fitted transformer
         A ``OneHotEncoder``, ``SplineTransformer`` or ``KBinsDiscretizer``, or a
-        ``ColumnTransformer`` or ``Pipeline`` of transformers. Each column that comes from any
-        other transformer is a group of its own.
+        ``ColumnTransformer``, ``FeatureUnion``, ``Pipeline`` or ``FrozenEstimator`` that holds
+        some. A column stays in its group through steps that scale, select or move it. Each new
+        column from any other transformer is a group of its own. A step that does not name its
+        output is called on a small table of zeros and ones, to see where each column goes.
 
     Returns
     -------
@@ -33,88 +53,104 @@ def groups_from(encoder: Any) -> Array:
     >>> groups_from(encoder).tolist()
     ['x0', 'x0', 'x0', 'x1', 'x1']
     """
-    if not (hasattr(encoder, "fit") and hasattr(encoder, "transform")):
+    steps = transformers.transformers_of(encoder)
+    if not steps or not all(hasattr(step, "fit") and hasattr(step, "transform") for step in steps):
         raise ValueError(
             "encoder must be a fitted transformer, such as a OneHotEncoder or a "
             f"ColumnTransformer; got {encoder!r}. Of a whole pipeline, pass pipeline[:-1]."
         )
-    check_is_fitted(encoder)
-    return np.array(_output_labels(encoder, _input_names(encoder)), dtype=object)
+    labels = _output_labels(encoder, None)
+    if labels is None:
+        check_is_fitted(steps[-1])
+        raise ValueError(f"The columns that leave {steps[-1]!r} are unknown. {_REMEDY}")
+    return np.array(labels, dtype=object)
 
 
-def _input_names(transformer: Any) -> list[str]:
-    if hasattr(transformer, "feature_names_in_"):
-        return list(transformer.feature_names_in_)
-    return [f"x{j}" for j in range(transformer.n_features_in_)]
+def _output_labels(transformer: Any, labels: Names) -> Names:
+    """Return the group of each output column, given that of each input column."""
+    for step in transformers.transformers_of(transformer):
+        names = transformers.input_names(step)
+        if labels is None or (names is not None and len(names) != len(labels)):
+            labels = names
+        labels = _labels_after(step, names, labels)
+    return labels
 
 
-def _one_hot_widths(encoder: Any) -> Array:
-    widths = np.array([len(categories) for categories in encoder.categories_])
-    for j, infrequent in enumerate(getattr(encoder, "infrequent_categories_", [])):
+def _labels_after(step: Any, names: Names, labels: Names) -> Names:
+    if transformers.has_parts(step):
+        parts = transformers.parts_of(step, labels)
+        outputs = [(part, _output_labels(part.transformer, part.inputs)) for part in parts]
+        return transformers.join_parts(outputs)
+    if transformers.keeps_columns(step):
+        return labels
+    if labels is not None and (widths := _encoded_widths(step)) is not None:
+        return np.repeat(labels, widths).tolist()
+    if not hasattr(step, "get_feature_names_out"):
+        return None if labels is None else _traced_labels(step, labels)
+    # A column that keeps its name, as through a scaler or a selector, stays in its group.
+    names = names or (labels and [f"x{j}" for j in range(len(labels))])
+    label_of = dict(zip(names or [], labels or [], strict=True))
+    return [label_of.get(name, name) for name in step.get_feature_names_out(names)]
+
+
+def _encoded_widths(step: Any) -> Any:
+    """Return how many columns an encoder makes of each input, or None for any other step."""
+    if not hasattr(step, "n_features_in_"):
+        return None
+    if isinstance(step, SplineTransformer):
+        return step.n_features_out_ // step.n_features_in_
+    if isinstance(step, KBinsDiscretizer) and step.encode != "ordinal":
+        return step.n_bins_
+    if not isinstance(step, OneHotEncoder):
+        return None
+    widths = np.array([len(categories) for categories in step.categories_])
+    for j, infrequent in enumerate(getattr(step, "infrequent_categories_", [])):
         # The infrequent categories share one column.
         widths[j] -= 0 if infrequent is None else len(infrequent) - 1
-    if encoder.drop_idx_ is not None:
-        widths -= [dropped is not None for dropped in encoder.drop_idx_]
+    if step.drop_idx_ is not None:
+        widths -= [dropped is not None for dropped in step.drop_idx_]
     return widths
 
 
-def _output_labels(transformer: Any, labels: list[str]) -> list[str]:
-    """Return the label of each output column, given that of each input column."""
-    # These modules are slow to import, and a user who has an encoder has imported them already.
-    from sklearn.compose import ColumnTransformer
-    from sklearn.pipeline import Pipeline
-    from sklearn.preprocessing import KBinsDiscretizer, OneHotEncoder, SplineTransformer
+def _probes(step: Any, bits: Array) -> Iterator[Matrix]:
+    """Yield the table in each form that the step may have been written for."""
+    if hasattr(step, "feature_names_in_"):
+        with suppress(ImportError):
+            import pandas as pd
 
-    if isinstance(transformer, Pipeline):
-        for _, step in transformer.steps:
-            labels = _output_labels(step, labels)
-        return labels
-    if isinstance(transformer, ColumnTransformer):
-        return _side_by_side(transformer, labels)
-    if isinstance(transformer, OneHotEncoder):
-        return np.repeat(labels, _one_hot_widths(transformer)).tolist()
-    if isinstance(transformer, SplineTransformer):
-        return np.repeat(labels, transformer.n_features_out_ // len(labels)).tolist()
-    if isinstance(transformer, KBinsDiscretizer) and transformer.encode != "ordinal":
-        return np.repeat(labels, transformer.n_bins_).tolist()
-    if not hasattr(transformer, "get_feature_names_out"):
-        return labels
-    # A column that keeps its name, as through a scaler or a selector, stays in its group.
-    label_of = dict(zip(_input_names(transformer), labels, strict=True))
-    return [label_of.get(name, name) for name in transformer.get_feature_names_out()]
+            yield pd.DataFrame(bits.copy(), columns=step.feature_names_in_)
+    yield bits.copy()
+    yield sparse.csr_matrix(bits)
 
 
-def _side_by_side(whole: Any, labels: list[str]) -> list[str]:
-    """Labels that two of a ColumnTransformer's parts would share get the parts' names in front."""
-    label_of = dict(zip(_input_names(whole), labels, strict=True))
-    parts: dict[str, list[str]] = {}
-    for name, transformer, columns in whole.transformers_:
-        width = whole.output_indices_[name].stop - whole.output_indices_[name].start
-        if not width:
-            continue
-        if hasattr(whole, "feature_names_in_") and hasattr(transformer, "feature_names_in_"):
-            inputs = [label_of[column] for column in transformer.feature_names_in_]
-        else:
-            inputs = _select(label_of, columns)
-        parts[name] = _output_labels(transformer, inputs)
-        if len(parts[name]) != width:
-            # The transformer does not name its columns, so nothing is known about them.
-            parts[name] = [f"{name}__{k}" for k in range(width)]
-    uses = Counter(label for part in parts.values() for label in set(part))
-    return [
-        f"{name}__{label}" if uses[label] > 1 else label
-        for name, part in parts.items()
-        for label in part
-    ]
+def _patterns(table: Matrix) -> list[bytes]:
+    """Return where each column differs from its first row, which no one-to-one map changes."""
+    values = np.asarray(table.toarray() if sparse.issparse(table) else table, dtype=float)
+    values = np.nan_to_num(values.reshape(_PROBE_ROWS, -1))
+    return [column.tobytes() for column in (values != values[0]).T]
 
 
-def _select(label_of: dict[str, str], columns: Any) -> list[str]:
-    """Return the labels of columns that are given by names, positions, a mask or a slice."""
-    names, labels = list(label_of), np.array(list(label_of.values()), dtype=object)
-    if isinstance(columns, slice):
-        start, stop = columns.start, columns.stop
-        start = names.index(start) if isinstance(start, str) else start
-        stop = names.index(stop) + 1 if isinstance(stop, str) else stop
-        return labels[start : stop : columns.step].tolist()
-    keys = np.atleast_1d(columns)
-    return labels[keys].tolist() if keys.dtype.kind in "biu" else [label_of[key] for key in keys]
+def _traced_labels(step: Any, labels: list[str]) -> Names:
+    """Follow the columns through a step that does not name its output, by trying it."""
+    bits = np.random.default_rng(0).integers(2, size=(_PROBE_ROWS, len(labels))).astype(float)
+    by_pattern = dict(zip(_patterns(bits), labels, strict=True))
+    by_name = dict(zip(getattr(step, "feature_names_in_", []), labels, strict=False))
+    sizes = Counter(labels)
+    for probe in _probes(step, bits):
+        # The step is the user's code, and may refuse this form or these values in any way.
+        with suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            output = step.transform(probe)
+            traced = [by_pattern.get(pattern) for pattern in _patterns(output)]
+            names = list(getattr(output, "columns", [None]))
+            if all(isinstance(name, str) for name in names):
+                # A new column of a frame goes by its name, unless it is a renamed dummy.
+                return [
+                    by_name.get(name, label if label and sizes[label] > 1 else name)
+                    for name, label in zip(names, traced, strict=True)
+                ]
+            if None not in traced:
+                return [str(label) for label in traced]
+    if len(sizes) < len(labels):
+        raise ValueError(f"The groups cannot be followed through {step!r}. {_REMEDY}")
+    return None

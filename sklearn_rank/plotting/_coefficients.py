@@ -78,7 +78,7 @@ class CoefficientDisplay(Display):
             Fitted, and of a kind that has intervals.
         X, y : array-like
             The training data.
-        features : list of str or int, default=None
+        features : list of str or int, or boolean mask, default=None
             The names or positions to show, selected or not. By default the strongest selected.
         max_features : int or None, default=15
             How many to show if ``features`` is not given. None shows all that are selected.
@@ -96,10 +96,10 @@ class CoefficientDisplay(Display):
         if features is None:
             shown = strongest_features(model)[:max_features]
         else:
-            keys = [features] if isinstance(features, str) else features
-            shown = Features(len(names), np.array(names)).positions("features", keys)
+            shown = Features(len(names), np.array(names)).select("features", features)
         if not len(shown):
-            raise ValueError("The model selected no feature; name those to show in features.")
+            cause = "The model selected no feature" if features is None else "features is empty"
+            raise ValueError(f"{cause}; name those to show in features.")
         found = confidence_intervals(
             estimator,
             X,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from ..._utils.statistics import Rows
 from ..._utils.threads import map_parts, split_range
 from ..._utils.typing import Array, Index
 from ..sparse_columns import MOST_DENSITY, common_values
-from .memory_maps import portable
 from .source import GRAM_COLUMNS_PER_PASS, LocalSource, recentred
 
 # These change only speed and memory. A part of a threaded pass has at least this many entries.
@@ -32,9 +30,6 @@ class DenseSource(LocalSource):
     def __init__(self, X: Array) -> None:
         super().__init__(X.view(np.uint8) if X.dtype == bool else X)
         self._blas_ready = X.dtype == np.float64 and (X.flags.c_contiguous or X.flags.f_contiguous)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"X": portable(self.X)}
 
     def _scan(self, kernel: Callable[[slice, slice], Array]) -> Array:
         """Assemble column sums from parts of the longer axis."""
