@@ -303,3 +303,67 @@ def test_drawn_displays_can_be_pickled(ax):
     assert not any(dataclasses.is_dataclass(getattr(plotting, name)) for name in plotting.__all__)
     display = PathDisplay(np.array([2.0, 1]), np.array([[0, 3.0]]), ["a"], {}).plot(ax)
     assert legend_of(pickle.loads(pickle.dumps(display)).ax_) == ["a"]
+
+
+def test_names_may_be_removed_or_hidden(ax, costs):
+    ResidualDisplay.from_estimator(*costs, ax=ax)
+    texts = list(ax.texts)
+    texts[0].remove()
+    texts[1].set_visible(False)
+    ax.set_yscale("linear")
+    ax.figure.set_size_inches(9, 7)
+    assert_apart(ax.texts)
+    assert [text.get_visible() for text in texts[1:3]] == [False, True]
+    for text in texts[2:]:
+        text.remove()
+    ax.figure.draw_without_rendering()
+    assert not any(line.get_visible() for line in ax.patches)
+
+
+@pytest.mark.parametrize("last", [0.01, 0])
+@pytest.mark.parametrize(
+    "edit",
+    [{"xscale": "linear"}, {"xscale": "log"}, {"xlim": (0.1, 0.3)}, {"xlim": (1, 0.01)}],
+    ids=str,
+)
+def test_counts_follow_a_change_of_scale_or_zoom(ax, edit, last):
+    levels = np.append(np.geomspace(1, 0.02, 29), last)
+    PathDisplay(levels, np.triu(np.ones((30, 30))), ["a feature"] * 30, {}).plot(ax)
+    ax.figure.draw_without_rendering()
+    ax.set(**edit)
+    (top,) = ax.child_axes
+    ax.figure.draw_without_rendering()
+    counts = counts_along_the_top(ax)
+    assert len(counts) >= 5
+    assert all(count == np.sum(levels >= level) for level, count in counts.items())
+    assert_apart(top.get_xticklabels(which="both"))
+    points = np.column_stack([list(counts)] * 2)
+    assert_allclose(top.transData.transform(points)[:, 0], ax.transData.transform(points)[:, 0])
+
+
+def crowded_displays():
+    """Each has data in every corner of its axes."""
+    across, up = (each.ravel() for each in np.meshgrid(np.arange(20.0), np.linspace(-5, 5, 20)))
+    names, ones = [str(k) for k in range(400)], np.ones(15)
+    scores = np.random.default_rng(0).normal(size=(20, 5))
+    return [
+        ResidualDisplay(across, up**3, abs(up) > 2, names),
+        OutlierDisplay(across, up, abs(up) > 2, names, 3.0),
+        QQDisplay(np.append(np.full(99, 5.0), -5)),
+        CoefficientDisplay(names[:15], 0 * ones, -ones, ones, coef=ones),
+        CVCurveDisplay(np.geomspace(1, 0.01, 20), scores, 0.1),
+    ]
+
+
+@pytest.mark.parametrize("size", [(7.5, 4.8), (4, 3)], ids=str)
+@pytest.mark.parametrize("display", crowded_displays(), ids=lambda each: type(each).__name__)
+def test_legends_cover_no_data(ax, display, size):
+    ax.figure.set_size_inches(size)
+    display.plot(ax).figure_.draw_without_rendering()
+    points = [
+        np.vstack(each.get_segments()) if hasattr(each, "get_segments") else each.get_offsets()
+        for each in ax.collections
+    ]
+    box = ax.get_legend().get_window_extent()
+    assert ax.transData.transform(np.vstack(points))[:, 1].max() < box.y0
+    assert ax.bbox.x0 < box.x0 < box.x1 < ax.bbox.x1

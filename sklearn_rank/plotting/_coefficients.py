@@ -12,7 +12,7 @@ from .._reports.summary import stored_fact, strongest_features
 from .._utils import rules
 from .._utils.typing import Array, Matrix
 from ..inference import confidence_intervals
-from ._display import GUIDE, Display, model_of, printable
+from ._display import GUIDE, Display, add_legend, model_of, printable
 
 
 class CoefficientDisplay(Display):
@@ -136,7 +136,7 @@ class CoefficientDisplay(Display):
         rows = np.arange(len(self.feature_names))
         scales = self.scales if standardize else None
         label = "coefficient" if scales is None else "standardised coefficient"
-        ax = self._axes(ax, label, "", height=max(1.2 + 0.24 * len(rows), 2.5))
+        ax = self._axes(ax, label, "", height=max(1.6 + 0.24 * len(rows), 2.5))
         unit = np.ones(len(rows)) if scales is None else scales
         ax.axvline(0, **GUIDE)
         estimate, lower, upper = (unit * each for each in (self.estimate, self.lower, self.upper))
@@ -151,5 +151,5 @@ class CoefficientDisplay(Display):
         ax.set_yticks(rows, names)
         ax.set_ylim(len(rows) - 0.5, -0.5)
         ax.locator_params(axis="x", nbins=6)
-        ax.legend(fontsize=9)
+        add_legend(ax)
         return self

@@ -1,4 +1,4 @@
-"""What all displays share: their axes, and the check of the estimator."""
+"""What all displays share: their axes and legend, and the check of the estimator."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ from .._estimators.base import LinearModel
 from .._reports.pipelines import final_model
 
 GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
+_LEGEND = {"loc": "upper center", "fontsize": 9, "columnspacing": 1.2, "framealpha": 1}
 # A longer name would take the room that the plot needs.
 _LONGEST_NAME = 36
 
@@ -25,6 +26,28 @@ class Display:
         ax.set(xlabel=xlabel, ylabel=ylabel)
         self.ax_, self.figure_ = ax, ax.figure
         return ax
+
+
+def add_legend(ax: Any, handles: list[Any] | None = None) -> None:
+    """Put the legend along the top, and extend the y axis so that no data lie under it.
+
+    Outside the axes it would be cut off, or cover a title, in a figure that the user laid out.
+    """
+    handles = handles or ax.get_legend_handles_labels()[0]
+    for n_columns in range(len(handles), 0, -1):
+        legend = ax.legend(handles=handles, ncols=n_columns, **_LEGEND)
+        box = legend.get_window_extent()
+        if box.width < ax.bbox.width:
+            break
+    share = min((ax.bbox.y1 - box.y0) / ax.bbox.height, 0.5)
+    bottom, _ = ax.get_ylim()
+    top = (ax.transScale + ax.transLimits).inverted().transform([0, 1 / (1 - share)])[1]
+    if ax.get_autoscaley_on():
+        # Unlike a fixed limit, this lets the axis grow for whatever the user adds.
+        ax.update_datalim([(1, top)], updatex=False)
+        ax.autoscale_view()
+    else:
+        ax.set_ylim(bottom, top)
 
 
 def model_of(estimator: Any, description: str, suits: Callable[[Any], bool]) -> Any:

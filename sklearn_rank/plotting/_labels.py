@@ -1,4 +1,4 @@
-"""Names beside points, placed so that they do not overlap.
+"""Labels that follow the view and never overlap: names beside points, and counts of features.
 
 Boxes are rows of (left, bottom, right, top) in pixels. This module needs matplotlib, so it is
 imported only when a plot is drawn.
@@ -18,8 +18,10 @@ _DOT_RADIUS = 2.0
 _PADDING = 1.5
 _GAPS = np.array([2.0, 8, 15, 24, 35, 48, 64])
 _N_DIRECTIONS = 16
-# Hiding a dot or crossing a line is as bad as standing this many points farther away.
+# The cost of a name that hides a dot or crosses a line, in points of distance from its own dot.
 _COST_OF_HIDING = 20.0
+# The most counts of features that are written along the top.
+_N_COUNTS = 8
 
 _TEXT = {"textcoords": "offset points", "fontsize": "small", "ha": "center", "va": "center"}
 _LINE: dict[str, Any] = {"color": "0.6", "linewidth": 0.5}
@@ -81,43 +83,100 @@ class _Canvas:
         return offsets[best], ends[best] if gaps[best] > _GAPS[0] else None
 
 
-class PointNames(Artist):
-    """Names the chosen points in turn, and hides any name for which there is no room.
+class _Follower(Artist):
+    """Draws nothing itself, but places labels again whenever the view of the axes has changed.
 
-    The room is known only when the figure is drawn, and changes with its size and the zoom. So this
-    artist draws nothing itself: it moves the names just before they are drawn.
+    The room is known only when the figure is drawn, and changes with its size, zoom and scales.
     """
 
     zorder = 0
+    # Figures that 0.2.0 pickled have neither.
+    _ax: Any = None
+    _view: tuple[Any, ...] = ()
+
+    def __init__(self, ax: Any, owner: Any) -> None:
+        """`owner` is the axes that draws the labels, and so must draw this artist before them."""
+        super().__init__()
+        self._ax = ax
+        self.set_in_layout(False)
+        owner.add_artist(self)
+        self._follow()
+
+    def draw(self, renderer: Any) -> None:
+        self._follow()
+
+    def _follow(self) -> None:
+        ax: Any = self._ax or self.axes
+        view = *ax.bbox.extents, *ax.viewLim.extents, ax.get_xscale(), ax.get_yscale()
+        if view != self._view:
+            self._view = view
+            self._place(ax)
+
+    def _place(self, ax: Any) -> None:
+        raise NotImplementedError
+
+
+class PointNames(_Follower):
+    """Names the chosen points in turn, and hides any name for which there is no room."""
+
+    # The names that were hidden for want of room, and not by the user.
+    _crowded_out: tuple[Any, ...] = ()
 
     def __init__(self, ax: Any, points: Array, names: list[str], chosen: Index) -> None:
-        super().__init__()
         self._points, self._chosen = points, chosen
-        self._placed_for: tuple[float, ...] = ()
         self._texts = [ax.annotate(printable(names[j]), points[j], (0, 0), **_TEXT) for j in chosen]
         self._lines = [
             ax.add_artist(ConnectionPatch(points[j], points[j], "data", **_LINE)) for j in chosen
         ]
-        for artist in [self, *self._texts, *self._lines]:
+        for artist in [*self._texts, *self._lines]:
             artist.set_in_layout(False)
-        ax.add_artist(self)
-        ax.autoscale_view()
-        self._place(ax)
+        super().__init__(ax, ax)
+
+    def _is_wanted(self, text: Any) -> bool:
+        return text.axes is not None and (text.get_visible() or text in self._crowded_out)
 
     def draw(self, renderer: Any) -> None:
-        self._place(self.axes)
+        for text, line in zip(self._texts, self._lines, strict=True):
+            if not self._is_wanted(text):
+                line.set_visible(False)
+        super().draw(renderer)
 
     def _place(self, ax: Any) -> None:
-        if (view := (*ax.bbox.extents, *ax.viewLim.extents)) == self._placed_for:
-            return
-        self._placed_for, canvas = view, _Canvas(ax, self._points)
+        canvas, crowded_out = _Canvas(ax, self._points), []
         for row, text, line in zip(self._chosen, self._texts, self._lines, strict=True):
+            if not self._is_wanted(text):
+                continue
             # A hidden text has no size.
             text.set_visible(True)
             centre, end = canvas.reserve(row, text.get_window_extent().size / 2)
             text.set_visible(centre is not None)
             line.set_visible(end is not None)
-            if centre is not None:
+            if centre is None:
+                crowded_out.append(text)
+            else:
                 text.set_position(centre / canvas.pixels_per_point)
             if end is not None:
                 line.xy2 = ax.transData.inverted().transform(canvas.pixels[row] + end)
+        self._crowded_out = tuple(crowded_out)
+
+
+class FeatureCounts(_Follower):
+    """Labels the secondary axis `top` with the number of features at some of the levels."""
+
+    def __init__(self, ax: Any, top: Any, levels: Array, counts: Array) -> None:
+        self._levels, self._counts = np.asarray(levels, dtype=float), np.asarray(counts)
+        self._top = top
+        super().__init__(ax, top)
+
+    def _place(self, ax: Any) -> None:
+        places = ax.get_xaxis_transform().transform(np.c_[self._levels, self._levels])[:, 0]
+        shown = np.flatnonzero((places >= ax.bbox.x0) & (places <= ax.bbox.x1))
+        if len(shown):
+            # The levels may be uneven, so take those nearest to evenly spaced places.
+            wanted = np.linspace(places[shown].min(), places[shown].max(), _N_COUNTS)
+            shown = shown[np.unique(np.abs(places[shown] - wanted[:, None]).argmin(axis=1))]
+            gaps = np.abs(np.diff(places[shown], prepend=np.inf))
+            shown = shown[gaps > np.ptp(wanted) / (2 * _N_COUNTS)]
+        # A change of scale gives an axis its default ticks back.
+        self._top.set_xticks([], minor=True)
+        self._top.set_xticks(self._levels[shown], [str(count) for count in self._counts[shown]])

@@ -9,9 +9,6 @@ from .._utils.typing import Array
 from ._display import Display
 from ._scales import scale_levels
 
-# The most counts of features that are written along the top.
-_N_COUNTS = 8
-
 
 def count_features(coefs: Array) -> Array:
     """Return the number of features in use at each level, by any class."""
@@ -31,18 +28,15 @@ class LevelDisplay(Display):
 
     def _mark_levels(self, ax: Any, marks: dict[str, float]) -> list[Any]:
         """Scale the x axis, count the features along the top, and return the marks' lines."""
+        from ._labels import FeatureCounts
+
         lines = draw_marks(ax, marks)
         levels = np.append(self.alphas, list(marks.values()))
         scale_levels(ax, levels)
         if self.n_selected is not None:
-            # The levels may be uneven, so take those nearest to evenly spaced places.
-            places = ax.xaxis.get_transform().transform(np.asarray(self.alphas, dtype=float))
-            wanted = np.linspace(places.min(), places.max(), _N_COUNTS)
-            shown = np.unique(np.abs(places - wanted[:, None]).argmin(axis=1))
-            shown = shown[np.abs(np.diff(places[shown], prepend=np.inf)) > np.ptp(places) / 16]
             # The default identity is a lambda, with which the figure could not be pickled.
             top = ax.secondary_xaxis("top", functions=(np.positive, np.positive))
             scale_levels(top, levels)
-            top.set_xticks(self.alphas[shown], [str(count) for count in self.n_selected[shown]])
             top.set_xlabel("features selected")
+            FeatureCounts(ax, top, self.alphas, self.n_selected)
         return lines

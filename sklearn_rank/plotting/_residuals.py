@@ -14,14 +14,14 @@ from .._reports.summary import strongest_features
 from .._utils import rules
 from .._utils.statistics import OUTLIER_CUTOFF
 from .._utils.typing import Array, Matrix
-from ._display import GUIDE, Display, model_of
+from ._display import GUIDE, Display, add_legend, model_of
 from ._scales import compress_tails, scale_residuals
 
-# Up to this many features, the distances use all of them and not only the selected ones.
+# The widest X whose distances use all features, and not only the selected ones.
 _FEW_FEATURES = 20
-# The columns are copied densely, so only this many of the strongest count.
+# The most selected features that the distances use, since their columns are copied densely.
 _MOST_FEATURES = 300
-# The running median has at most this many points, each from at least this many rows.
+# The most points on the running median, and the fewest rows behind each point.
 _MOST_BINS, _LEAST_IN_BIN = 20, 25
 
 
@@ -74,7 +74,7 @@ class _RowDisplay(Display):
             ax.axhline(sign * OUTLIER_CUTOFF, **GUIDE)
         scale_residuals(ax, self.residuals)
         ax.margins(0.08)
-        ax.legend(fontsize=9)
+        add_legend(ax)
         outliers = np.flatnonzero(flagged)
         worst = outliers[np.argsort(-np.abs(points[outliers, 1]), kind="stable")]
         PointNames(ax, points, self.labels, worst[:max_labels])
@@ -219,5 +219,5 @@ class QQDisplay(Display):
         diagonal = np.linspace(quantiles[0], quantiles[-1], 100)
         ax.plot(diagonal, diagonal, label="normal errors", **GUIDE)
         scale_residuals(ax, ordered)
-        ax.legend(loc="upper left", fontsize=9)
+        add_legend(ax)
         return self

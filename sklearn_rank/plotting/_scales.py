@@ -6,9 +6,9 @@ import numpy as np
 
 from .._utils.typing import Array
 
-# Residuals are drawn on a linear axis unless one exceeds this many scales.
+# The largest standardised residual that is still drawn on a wholly linear axis.
 _LINEAR_RESIDUALS = 12.0
-# Beyond that, the axis is linear only up to here, which is about the band of regular rows.
+# Where a compressed axis of residuals turns logarithmic: about at the band of regular rows.
 _LINEAR_PART = 2.0
 
 

@@ -9,17 +9,17 @@ from .._estimators.choice import choose, mean_scores, paired_errors
 from .._estimators.search import CrossValidated
 from .._reports.summary import score_name
 from .._utils.typing import Array
-from ._display import model_of
+from ._display import add_legend, model_of
 from ._levels import LevelDisplay, count_features, draw_marks
 from ._scales import scale_levels
 
 _CURVE = {"marker": ".", "ecolor": "0.6"}
-# The inset shows the levels within this many standard errors of the best. It is drawn if that
-# magnifies their scores at least this many times.
+# The inset shows the levels whose score is within `_NEAR_ERRORS` standard errors of the best.
 _NEAR_ERRORS = 10
+# An inset that would magnify the scores by a smaller factor is not drawn.
 _LEAST_MAGNIFICATION = 8
-# Its places, as left, bottom, width and height in shares of the axes. The legend goes below.
-_INSETS = {"left": (0.15, 0.33, 0.42, 0.4), "right": (0.55, 0.33, 0.42, 0.4)}
+# The places for the inset, as left, bottom, width and height in shares of the axes.
+_INSETS = {"left": (0.15, 0.1, 0.42, 0.42), "right": (0.55, 0.1, 0.42, 0.42)}
 
 
 def _marks(best: float, cautious: float, chosen: float) -> dict[str, float]:
@@ -42,12 +42,11 @@ def _near_the_best(mean: Array, error: Array, best: int, cautious: int) -> slice
     return near if 0 < _LEAST_MAGNIFICATION * height < np.ptp(mean) else None
 
 
-def _free_side(ax: Any, alphas: Array, mean: Array) -> str | None:
-    """Return the side on which the curve passes above the inset, if there is one."""
-    ax.autoscale_view()
-    across, up = (ax.transScale + ax.transLimits).transform(np.c_[alphas, mean][::-1]).T
+def _free_side(ax: Any, alphas: Array, lower: Array) -> str | None:
+    """Return the side on which the bars end above the inset and its title, if there is one."""
+    across, up = (ax.transScale + ax.transLimits).transform(np.c_[alphas, lower][::-1]).T
     for side, (left, bottom, width, height) in _INSETS.items():
-        if np.interp(np.linspace(left, left + width), across, up).min() > bottom + height:
+        if np.interp(np.linspace(left, left + width), across, up).min() > bottom + 1.15 * height:
             return side
     return None
 
@@ -108,10 +107,10 @@ class CVCurveDisplay(LevelDisplay):
         curve = ax.errorbar(self.alphas, mean, error, label="mean, paired standard error", **_CURVE)
         best, cautious = (choose(self.scores, rule, self.n_selected) for rule in ("min", "1se"))
         marks = _marks(self.alphas[best], self.alphas[cautious], self.chosen)
-        lines = self._mark_levels(ax, marks)
+        add_legend(ax, [curve, *self._mark_levels(ax, marks)])
 
         near = _near_the_best(mean, error, best, cautious)
-        side = None if near is None else _free_side(ax, self.alphas, mean)
+        side = None if near is None else _free_side(ax, self.alphas, mean - error)
         if side:
             inset = ax.inset_axes(_INSETS[side])
             inset.errorbar(self.alphas[near], mean[near], error[near], **_CURVE)
@@ -121,5 +120,4 @@ class CVCurveDisplay(LevelDisplay):
             inset.ticklabel_format(axis="y", useOffset=False)
             inset.locator_params(axis="y", nbins=4)
             inset.tick_params(labelsize=8)
-        ax.legend(handles=[curve, *lines], loc=f"lower {side}" if side else "best", fontsize=9)
         return self
