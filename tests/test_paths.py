@@ -1,5 +1,7 @@
 """Paths, and the ends of their grids."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from cases import regression, target
@@ -97,3 +99,48 @@ def test_path_of_heavily_tied_responses_starts_empty_and_fills(n):
     path = sr.rank_lasso_path(X, np.maximum(y, 0).round(), alphas=6)
     assert not path.coefs[:, 0].any()
     assert path.coefs[:, 1].any()
+
+
+def with_adaptive_weights(largest, power):
+    rng = np.random.default_rng(0)
+    X, coef = rng.standard_normal((150, 6)), np.array([largest, 2, 1, 0, 0, 0])
+    y = X @ coef + rng.standard_normal(150)
+    return X, y, coef, np.abs(np.linalg.lstsq(X, y, rcond=None)[0]) ** -power
+
+
+@pytest.mark.parametrize(
+    "penalty_type",
+    [
+        sr.penalties.L1,
+        sr.penalties.MCP,
+        sr.penalties.ElasticNet,
+        partial(sr.penalties.ElasticNet, 0),
+        partial(sr.penalties.SparseGroup, np.arange(6)),
+        partial(sr.penalties.Exclusive, np.arange(6) % 3),
+    ],
+    ids=["l1", "mcp", "net", "ridge", "group", "exclusive"],
+)
+@pytest.mark.parametrize(
+    ("search_type", "path_function", "largest", "power"),
+    [
+        (sr.RankLassoCV, sr.rank_lasso_path, 2000, 1.0),
+        (sr.SqrtLassoCV, sr.sqrt_lasso_path, 2000, 2.0),
+        (sr.SievedLassoCV, sr.sieved_lasso_path, 1e6, 1.0),
+    ],
+)
+def test_default_grid_reaches_heavily_weighted_features(
+    search_type, path_function, largest, power, penalty_type
+):
+    X, y, coef, weights = with_adaptive_weights(largest, power)
+    penalty = penalty_type(weights=weights)
+    path = path_function(X, y, alphas=8, penalty=penalty)
+    assert np.abs(path.coefs[:, -1] - coef).max() < 0.4
+    search = search_type(alphas=8, cv=3, penalty=penalty).fit(X, y)
+    assert np.abs(search.coef_ - coef).max() < 0.4
+    assert len(search.alphas_) == 8
+
+
+def test_grid_is_not_stretched_for_noise_with_huge_weights():
+    X, y, _, _ = with_adaptive_weights(3, 1.0)
+    levels = sr.rank_lasso_path(X, y, penalty=sr.penalties.L1([1, 1, 1, 1e12, 1e12, 1e12])).alphas
+    assert levels[-1] == pytest.approx(1e-3 * levels[0])

@@ -161,7 +161,7 @@ def test_outliers_are_counted_about_the_centre_of_their_scale(model):
     assert_array_equal(fit.flag_outliers(X, y), fit.outliers_)
     if "LTS" not in name_of(model):
         deviations = np.abs((errors := y - fit.predict(X)) - np.median(errors))
-        assert_array_equal(fit.outliers_, deviations > 2.2414 * 1.4826 * np.median(deviations))
+        assert_array_equal(fit.outliers_, deviations > 2.2414 * fit.scale_)
 
 
 def test_rows_without_weight_are_flagged_too():

@@ -5,30 +5,60 @@ import numpy as np
 from .._core.penalties.penalty import Penalty
 from .._core.sieve.sieve import Solution
 from .._utils.typing import Array
+from ..penalties import Exclusive
 from .problem import ConvexProblem
 
 # These change the grid.
-# The last level over the first, unless the fit saturates before.
-_LEAST_RATIO = 1e-3
-# A fit that uses this many features per row is saturated, and one within the margin counts as such.
-_SATURATION, _SATURATION_MARGIN = 0.7, 0.05
+# The last level over the first, unless the fit saturates or the penalty weights differ widely.
+LEAST_RATIO = 1e-3
+# Features whose penalty weights are within this factor enter in the same stretch of the path.
+_LIKE_WEIGHTS = 10
+# The grid reaches down to more heavily weighted features only if one has a score statistic above
+# this, and so may be more than noise.
+_LEAST_SCORE = 2.0
+# A fit with this number of features for each row is saturated: it nearly interpolates.
+_SATURATION = 0.7
+# The search for the saturating level ends within this distance of `_SATURATION`.
+_SATURATION_MARGIN = 0.05
 # A fit whose loss is less than this share of its objective interpolates.
 _EXACT_SHARE = 1e-3
 # The shortest and longest steps towards saturation, in log(alpha).
 _SHORTEST_STEP, _LONGEST_STEP = 0.05, 0.3
-# With ties the gradient only bounds the first level. The bound serves if it is surely this close,
-# or if there are more rows than this: the exact level then costs a large part of the path.
-_CLOSE_ENOUGH, _MOST_ROWS_TO_REFINE = 0.997, 500
+# With ties in y the gradient only bounds the first level. On more rows than this the bound is
+# used, since the exact level would cost a large part of the path.
+_MOST_ROWS_TO_REFINE = 500
+# The bound is also used if the exact level is known to be at least this share of it.
+_CLOSE_ENOUGH = 0.997
 
 
-def _null_fit(problem: ConvexProblem) -> tuple[Solution, Array]:
-    """Return the fit without penalised features, and its correlations with them."""
-    limits = problem.kernel.correlation_limits()
+def _null_fit(problem: ConvexProblem, also_free: Array | bool = False) -> tuple[Solution, Array]:
+    """Return the fit without penalised features, and its correlations with them.
+
+    `also_free` marks further usable columns to treat as unpenalised.
+    """
+    limits = problem.kernel.correlation_limits().copy()
+    np.copyto(problem.features(limits), 0.0, where=also_free)
     null = problem.solve_unpenalised(problem.features(limits) == 0, tol=1e-10)
     # Features with no effect have correlations of rounding errors, which must not set the level.
     rounding = 1e-12 * problem.matrix.norms * np.linalg.norm(null.dual)
     matters = (limits > 0) & (np.abs(null.correlation) > rounding) & (null.objective != 0)
     return null, np.where(matters, null.correlation, 0.0)
+
+
+def _weights(problem: ConvexProblem) -> Array:
+    """Return the factor on alpha in each usable column's own term of the penalty."""
+    weights = problem.design.on_usable(problem.penalty._weights(problem.design.source.n_columns))
+    return weights**2 if isinstance(problem.penalty, Exclusive) else weights
+
+
+def _entry_level(problem: ConvexProblem, null: Solution, correlation: Array) -> float:
+    """Return the level at which features with these correlations begin to change the null fit."""
+    if (norm := _norm_part(problem)) is not None:
+        return norm.dual_norm_at(correlation)
+    # No level gives zeros. At this one a coefficient saves about 1% of the loss.
+    weights = _weights(problem)
+    squares = problem.features(correlation) ** 2 / np.where(weights > 0, weights, np.inf)
+    return float(100 * squares.max() / null.objective)
 
 
 def _norm_part(problem: ConvexProblem) -> Penalty | None:
@@ -49,10 +79,9 @@ def zero_level(problem: ConvexProblem) -> float:
     (null, correlation), norm = _null_fit(problem), _norm_part(problem)
     if not correlation.any():
         return 1.0
+    level = _entry_level(problem, null, correlation)
     if norm is None:
-        # No level gives zeros. At this one a coefficient saves about 1% of the loss.
-        return float(100 * np.abs(correlation).max() ** 2 / null.objective)
-    level = norm.dual_norm_at(correlation)
+        return level
     if level and problem.family.tied and problem.design.rows.count <= _MOST_ROWS_TO_REFINE:
         saving = _saving_of_one_feature(problem, norm, null, correlation)
         if saving < _CLOSE_ENOUGH * level:
@@ -95,13 +124,34 @@ def _best_saving(problem: ConvexProblem, norm: Penalty, null: Solution, upper: f
     return upper
 
 
+def weighted_floor(problem: ConvexProblem, floor: float) -> float:
+    """Return `floor`, or a level low enough for the heavily weighted features to enter.
+
+    They enter when the lightly weighted ones are next to unpenalised. So those are set free, one
+    band of weights after another, and the entry level of the rest is read from that fit.
+    """
+    weights, n = _weights(problem), problem.design.rows.count
+    free = weights == 0
+    while True:
+        free = weights <= _LIKE_WEIGHTS * weights[~free].min(initial=np.inf)
+        # With most rows spent on lighter features, the rest have nothing to explain.
+        if free.all() or free.sum() > _SATURATION * n:
+            return floor
+        null, correlation = _null_fit(problem, free)
+        noise = problem.matrix.norms * np.linalg.norm(null.dual) / np.sqrt(n)
+        correlation[np.abs(correlation) <= _LEAST_SCORE * noise] = 0
+        if not correlation.any():
+            return floor
+        floor = min(floor, LEAST_RATIO * _entry_level(problem, null, correlation) or floor)
+
+
 def last_level(problem: ConvexProblem, largest: float) -> float:
     """Return where a default path should end."""
-    floor, n_features = _LEAST_RATIO * largest, len(problem.design.usable)
+    floor, n_features = weighted_floor(problem, LEAST_RATIO * largest), len(problem.design.usable)
     # Repeated rows are not worth counting when the features are this few.
     if not problem.family.interpolates or 5 * n_features < problem.design.rows.count:
         return floor
-    n_rows = _distinct_rows(problem)
+    n_rows = distinct_rows(problem)
     if n_features < (_SATURATION - _SATURATION_MARGIN) * n_rows:
         return floor
     return _saturation_level(problem, largest, floor, n_rows)
@@ -135,7 +185,7 @@ def _saturation_level(problem: ConvexProblem, largest: float, floor: float, n_ro
     return floor
 
 
-def _distinct_rows(problem: ConvexProblem) -> int:
+def distinct_rows(problem: ConvexProblem) -> int:
     """Repeated rows must count once, as they do when given as a weight."""
     design, y = problem.design, problem.family.y
     if len(np.unique(y)) == len(y):

@@ -1,13 +1,14 @@
 """Fits and paths of a convex loss, with their second stage and relaxation."""
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 from .._core.sieve.sieve import Solution, extrapolate
 from .._task import Fit, Task
 from .._utils.typing import Array
 from ..penalties import _Concave
-from . import concave, grid
+from . import concave, grid, scale
 from .build import for_path
 from .problem import ConvexProblem
 
@@ -35,6 +36,14 @@ class ConvexTask(Task):
             solution = problem.relaxed(solution)
         fit = problem.report(solution, alpha, with_errors)
         return fit if solution is first else fit._replace(stats=fit.stats | extra, state=first)
+
+    def error_scale(self, fit: Fit) -> float:
+        """Return a robust standard deviation of a regression's errors on new rows."""
+        return scale.error_scale(self.problem, fit, lambda: self._scale_of_sparser_fit)
+
+    @cached_property
+    def _scale_of_sparser_fit(self) -> float:
+        return scale.scale_of_sparser_fit(self.problem)
 
     def column_scales(self) -> Array:
         return self.problem.design.spread

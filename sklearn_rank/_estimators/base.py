@@ -8,6 +8,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._convex.task import ConvexTask
 from .._data import checks
 from .._data.checks import Data
 from .._data.constant import absorb, constant_combination
@@ -154,6 +155,9 @@ class LinearModel(Upgradable):
     def _store_errors(self, fit: Fit, data: Data) -> None:
         raise NotImplementedError
 
+    def _error_scale(self, task: ConvexTask, fit: Fit) -> float:
+        return task.error_scale(fit)
+
     def _linear_predictions(self, X: Matrix) -> Array:
         check_is_fitted(self)
         source = checks.check_X(self, X, reset=False)
@@ -183,9 +187,14 @@ class Regressor(RegressorMixin, LinearModel):
     # Models that 0.1.0 pickled counted their outliers about 0.
     _error_centre = 0.0
 
+    def _record(self, task: Task, fit: Fit, data: Data) -> None:
+        # A trimmed fit brings its own scale.
+        if isinstance(task, ConvexTask):
+            self.scale_ = self._error_scale(task, fit)
+        super()._record(task, fit, data)
+
     def _store_errors(self, fit: Fit, data: Data) -> None:
         rows = Rows(len(data.y), data.sample_weight)
-        self.scale_ = rows.robust_scale(fit.errors)
         cutoff = OUTLIER_CUTOFF * self.scale_
         if cutoff < _EXACT_FIT * np.ptp(data.y):
             cutoff = max(cutoff, _EXACT_FIT * rows.robust_scale(data.y[rows.index]))
@@ -223,6 +232,7 @@ class Regressor(RegressorMixin, LinearModel):
         """Flag the rows whose error is more than 2.2414 times ``scale_`` from the usual one.
 
         The usual error is the median over the training rows, or 0 for a trimmed fit.
+        ``scale_`` is meant for new rows, so a fit with many features flags few training rows.
 
         Parameters
         ----------

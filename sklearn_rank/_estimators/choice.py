@@ -4,9 +4,9 @@ import numpy as np
 
 from .._utils.typing import Array, Index
 
-# The gain over the last factor of this much in alpha tells whether the scores have levelled off.
+# Whether the scores have levelled off is judged on the levels within this factor of the last.
 _STRETCH = 3.0
-# Mean scores that differ by less than this share of their range are tied.
+# Mean scores are tied if they differ by less than this share of `_unit`.
 TIE = 1e-9
 
 
@@ -26,6 +26,15 @@ def _best(mean: Array) -> int:
     return int(np.argmax(np.where(np.isfinite(mean), mean, -np.inf)))
 
 
+def _unit(mean: Array) -> float:
+    """Return the size of the best score, or the range of the scores if that is less.
+
+    The score alone could be mostly an outlier's, and the range would hide progress on a close fit.
+    """
+    whole = np.ptp(mean[np.isfinite(mean)])
+    return float(min(abs(mean[_best(mean)]), whole) or whole)
+
+
 def paired_errors(scores: Array) -> Array:
     """Return the standard error of each level's difference from the best level.
 
@@ -43,8 +52,8 @@ def choose(scores: Array, rule: str, coef_path: Array | None = None) -> int:
     Of tied levels it takes the largest at which `coef_path`, the fit to all rows, is not empty.
     """
     mean = mean_scores(scores)
-    tie = TIE * np.ptp(mean[np.isfinite(mean)]) if np.isfinite(mean).any() else 0.0
     shortfall = mean[_best(mean)] - mean
+    tie = TIE * _unit(mean)
     good = shortfall <= tie
     if rule == "1se":
         # A level that loses in one fold alone is exactly one standard error behind, however much
@@ -61,9 +70,7 @@ def choose(scores: Array, rule: str, coef_path: Array | None = None) -> int:
 def last_gain(alphas: Array, scores: Array, negligible: float) -> float:
     """Return what the grid's last stretch gained, or 0 if the best level lies before that.
 
-    The gain is a share of the best score, or of the whole grid's gain if that is less. The score
-    alone could be mostly an outlier's, and the whole gain would hide progress on a close fit.
-    A gain of at most `negligible` times the whole counts as 0.
+    The gain is a share of `_unit`. One of at most `negligible` times the whole grid's counts as 0.
     """
     mean = mean_scores(scores)
     if len(alphas) < 2 or not alphas[-1] or not np.isfinite(mean[-2:]).all():
@@ -74,9 +81,7 @@ def last_gain(alphas: Array, scores: Array, negligible: float) -> float:
     if 2 * best <= start + len(alphas) - 1:
         return 0.0
     gain = mean[best] - mean[start]
-    return (
-        float(gain / (min(abs(mean[best]), whole) or whole)) if gain > negligible * whole else 0.0
-    )
+    return float(gain / _unit(mean)) if gain > negligible * whole else 0.0
 
 
 def thin_out(alphas: Array, scores: Array, coef_path: Array, size: int) -> Index:

@@ -101,7 +101,8 @@ dual_gap_ : float
     A bound on the objective's relative distance from the optimum. For a nonconvex
     objective, the same for the convex problem that touches it at the solution.
 scale_ : float
-    A robust estimate of the residuals' standard deviation; 1 for a classifier.
+    A robust estimate of the standard deviation of the errors on new rows; 1 for a classifier.
+    The training residuals are corrected for the fit's freedom, or a search's held-out ones used.
 n_iter_ : int
     The number of solver iterations.
 solver_stats_ : dict

@@ -33,7 +33,9 @@ class FoldResult(NamedTuple):
     gaps: Array
     # Where a path at lower levels can start.
     start: Array | None
-    refused_weights: bool = False
+    # A regressor's predictions of the test rows, with one row a level.
+    predictions: Array | None
+    refused_weights: bool
 
 
 class Level(NamedTuple):
@@ -83,14 +85,20 @@ def fit_fold(
         if scorer:
             scores.append(score(_fitted(model, task, fit, training, fold)) if score else 0.0)
     coefs, intercepts, gaps = map(np.array, zip(*records, strict=True))
+    # One product serves all levels and classes.
+    products = data.source.predict(coefs.reshape(-1, coefs.shape[-1]), fold.test)
+    predictions = (products.reshape(len(fold.test), *intercepts.shape) + intercepts).swapaxes(0, 1)
     if scorer:
         values = np.array(scores)
     else:
-        # One product serves all levels and classes.
-        products = data.source.predict(coefs.reshape(-1, coefs.shape[-1]), fold.test)
-        predictions = products.reshape(len(fold.test), *intercepts.shape) + intercepts
-        values = model._held_out_error().in_fold(data.y[fold.test], predictions.swapaxes(0, 1))
-    return FoldResult(values, gaps, _start_from(task, fit), bool(score and score.refused_weights))
+        values = model._held_out_error().in_fold(data.y[fold.test], predictions)
+    return FoldResult(
+        values,
+        gaps,
+        _start_from(task, fit),
+        predictions if predictions.ndim == 2 else None,
+        bool(score and score.refused_weights),
+    )
 
 
 def _fitted(search: Any, task: Task, fit: Fit, data: Data, fold: Fold) -> Any:

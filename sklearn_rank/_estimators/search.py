@@ -10,6 +10,8 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
+from .._convex.grid import LEAST_RATIO
+from .._convex.task import ConvexTask
 from .._core.sieve.sieve import Solution
 from .._data.checks import Data, Given, is_dask
 from .._task import Fit, Task
@@ -25,29 +27,38 @@ from .folds import Fold, FoldResult, Level, fit_all_rows, fit_fold
 from .held_out import HeldOutError
 from .path import levels_last, make_grid
 
-# These change the answer. Gains are the shares that `choice.last_gain` gives.
-# A default grid is extended if its last stretch gains more than the first share, since most curves
-# have merely levelled off by then. Once extended, it follows the curve down to the second.
-_GAIN_TO_EXTEND, _GAIN_TO_GO_ON = 3e-3, 3e-4
-# A grid that cannot go on warns from this gain.
+# These change the answer. A gain is what `choice.last_gain` returns.
+# The gain above which a default grid is extended. Most curves have levelled off below it.
+_GAIN_TO_EXTEND = 3e-3
+# The gain above which a grid that has been extended once is extended again.
+_GAIN_TO_GO_ON = 3e-4
+# The gain above which a grid that cannot be extended causes a warning.
 _GAIN_TO_WARN = 0.02
 # Below this share of the first level, a penalty is lost in the rounding of the loss.
 _DEEPEST = 1e-15
-# A column has had its chance at this share of the first level, times its relative size.
+# An unstandardised column has had its chance to enter at this share of the first level, times its
+# spread over that of the widest column.
 _SMALL_COLUMN_DEPTH = 0.03
-# Each extension lowers the end by this factor. The levels beyond the best are the dearest.
+# Each extension divides the last level by this. The levels beyond the best are the dearest.
 _EXTENSION = 3.0
-# A grid that ended near saturation can be far finer than is worth carrying on.
+# The largest ratio of neighbouring levels in an extension. A grid that ended near saturation can
+# be far finer than is worth carrying on.
 _FINEST_RATIO = 0.85
+# With this number of rows for each selected feature, `scale_` comes from the fit's own residuals.
+# They are then hardly too small, while the folds of a sorted table extrapolate and err too much.
+_ROWS_FOR_OWN_SCALE = 20
 
 # These change only speed and memory.
-# With fewer entries in X than this, threads mostly wait for the GIL. A smooth loss is solved so
-# quickly that it needs many more.
-_ENTRIES_FOR_THREADS, SMOOTH_ENTRIES_FOR_THREADS = 8_000, 500_000
-# Up to this many entries in X, a fit from zero costs next to nothing.
+# With fewer entries in X than this, the folds' threads mostly wait for the GIL.
+_ENTRIES_FOR_THREADS = 8_000
+# The same limit for the smooth losses, whose solves are much shorter.
+SMOOTH_ENTRIES_FOR_THREADS = 500_000
+# Up to this number of entries in X, the final fit starts from zero, which costs next to nothing.
 _ENTRIES_TO_START_AFRESH = 5_000
-# Without n_jobs, paths run side by side only as far as they would hold this many entries of X.
-_MOST_ENTRIES_AT_ONCE, _MOST_PATHS_AT_ONCE = 2**24, 3
+# Without n_jobs, the paths that run side by side may together hold this number of entries of X.
+_MOST_ENTRIES_AT_ONCE = 2**24
+# Without n_jobs, the most paths that run side by side.
+_MOST_PATHS_AT_ONCE = 3
 
 
 class _Table(NamedTuple):
@@ -102,6 +113,10 @@ class _Search:
         self._jobs = jobs(model.n_jobs, model._worth_threads(data), model._paths_at_once(data))
         self._starts: list[Any] = [None] * (len(self._folds) + 1)
         self.refused_weights = False
+        self._tests = np.concatenate([fold.test for fold in self._folds])
+        self._test_rows = Rows(len(self._tests), self._weights[self._tests])
+        # For each level of a regression, each fold's predictions of its test rows.
+        self._predictions: dict[float, tuple[Array, ...]] = {}
 
     def run(self, alphas: Array) -> _Table:
         shared = self._model, self._data, alphas
@@ -116,17 +131,24 @@ class _Search:
         levels, *results = self._jobs(calls, bar.advance)
         self._starts = [each.start for each in (*results, levels[-1])]
         self.refused_weights |= any(result.refused_weights for result in results)
+        predictions = [each.predictions for each in results if each.predictions is not None]
+        self._predictions.update(zip(alphas, zip(*predictions, strict=True), strict=False))
         gaps = [*(result.gaps for result in results), [level.gap for level in levels]]
         return _Table(alphas, self._scores(results), np.transpose(gaps), levels)
+
+    def error_scale(self, alpha: float) -> float | None:
+        """Return the robust scale of a level's held-out errors, or None for a classifier."""
+        if alpha not in self._predictions:
+            return None
+        errors = self._data.y[self._tests] - np.concatenate(self._predictions[alpha])
+        return self._test_rows.robust_scale(errors)
 
     def _scores(self, results: list[FoldResult]) -> Array:
         if self._scorer:
             return np.transpose([result.values for result in results])
-        error = self._model._held_out_error()
-        tests = np.concatenate([fold.test for fold in self._folds])
-        rows = Rows(len(tests), self._weights[tests])
+        error, rows = self._model._held_out_error(), self._test_rows
         values = np.hstack([result.values for result in results])
-        errors = error.pooled(self._data.y[tests], values, rows)
+        errors = error.pooled(self._data.y[self._tests], values, rows)
         means, stop = np.zeros((len(errors), len(results))), 0
         for k, fold in enumerate(self._folds):
             start, stop = stop, stop + len(fold.test)
@@ -173,10 +195,15 @@ class CrossValidated(LinearModel):
 
     def _solve(self, task: Task, data: Data) -> Fit:
         search = _Search(self, data, data.given or Given(None, None, None, {}))
-        table = search.run(make_grid(task, self.alphas, self.eps))
-        size = len(table.alphas)
-        if not np.ndim(self.alphas) and self.eps is None:
-            table = self._extended(search, table, task.column_scales(), len(data.y))
+        grid = make_grid(task, self.alphas, self.eps)
+        size = len(grid)
+        if np.ndim(self.alphas) or self.eps is not None:
+            table = search.run(grid)
+        else:
+            # A grid that penalty weights have stretched would be too coarse to choose from. It is
+            # followed at the usual spacing, and thinned out afterwards.
+            first = np.geomspace(grid[0], max(grid[-1], LEAST_RATIO * grid[0]), size)
+            table = self._extended(search, search.run(first), grid[-1], task, len(data.y))
         self._warn_of_search(search, table)
         if len(table.alphas) > size:
             table = table.take(choice.thin_out(table.alphas, table.scores, table.coef_path(), size))
@@ -184,6 +211,7 @@ class CrossValidated(LinearModel):
         chosen = choice.choose(table.scores, self.rule, table.coef_path())
         fit = self._final_fit(task, data, float(table.alphas[chosen]), table.levels[chosen].start)
         table.levels[chosen] = Level(fit.coef, fit.intercept, fit.gap, None)
+        self._held_out_scale = search.error_scale(table.alphas[chosen])
         self.alphas_, self.cv_scores_ = table.alphas, table.scores
         self._store_path(table.coef_path(), levels_last([each.intercept for each in table.levels]))
         return fit
@@ -196,20 +224,28 @@ class CrossValidated(LinearModel):
                 return fit
         return task.fit(alpha, Solution(start))
 
+    def _error_scale(self, task: ConvexTask, fit: Fit) -> float:
+        overfits = _ROWS_FOR_OWN_SCALE * np.count_nonzero(fit.coef) > len(fit.errors)
+        return (overfits and self._held_out_scale) or task.error_scale(fit)
+
     def _store_path(self, coefs: Array, intercepts: Array) -> None:
         self.coef_path_, self.intercept_path_ = coefs, intercepts
 
-    def _extended(self, search: _Search, table: _Table, scales: Array, n_rows: int) -> _Table:
-        """Add lower levels while the score improves and the fits can be certified."""
+    def _extended(
+        self, search: _Search, table: _Table, end: float, task: Task, n_rows: int
+    ) -> _Table:
+        """Add levels down to `end`, and on while the score improves and the fits converge."""
         alphas = table.alphas
         if len(alphas) < 2 or not alphas[-1] < alphas[0]:
             return table
         ratio = min(alphas[1] / alphas[0], _FINEST_RATIO)
         count = int(np.ceil(np.log(_EXTENSION) / -np.log(ratio)))
-        least_gain = _GAIN_TO_EXTEND
-        while table.alphas[-1] > _DEEPEST * alphas[0] and (
-            choice.last_gain(table.alphas, table.scores, self._negligible_gain) > least_gain
-            or self._hides_small_columns(table, scales, n_rows)
+        # The first level, were the most heavily weighted features the only ones.
+        top, least_gain = min(alphas[0], end / LEAST_RATIO), _GAIN_TO_EXTEND
+        while table.alphas[-1] > _DEEPEST * top and (
+            table.alphas[-1] * ratio > end
+            or choice.last_gain(table.alphas, table.scores, self._negligible_gain) > least_gain
+            or self._hides_small_columns(table, top, task.column_scales(), n_rows)
         ):
             lower = search.run(table.alphas[-1] * ratio ** np.arange(1, count + 1))
             certified = np.logical_and.accumulate((lower.gaps <= self.tol).all(axis=1))
@@ -219,7 +255,7 @@ class CrossValidated(LinearModel):
             least_gain = _GAIN_TO_GO_ON
         return table
 
-    def _hides_small_columns(self, table: _Table, scales: Array, n_rows: int) -> bool:
+    def _hides_small_columns(self, table: _Table, top: float, scales: Array, n_rows: int) -> bool:
         """Without standardising, the score can rest or fall long before a small column enters."""
         if self.standardize or not scales.any():
             return False
@@ -233,7 +269,7 @@ class CrossValidated(LinearModel):
             # Under a quadratic penalty every column is in use, and counts by its variance.
             ratios = ratios**2
         least = ratios.min(initial=1.0, where=ratios > 0)
-        return bool(table.alphas[-1] > _SMALL_COLUMN_DEPTH * least * table.alphas[0])
+        return bool(table.alphas[-1] > _SMALL_COLUMN_DEPTH * least * top)
 
     def _warn_of_search(self, search: _Search, table: _Table) -> None:
         name = type(self).__name__

@@ -50,8 +50,11 @@ class Rows:
 
     def quantile(self, values: Array, share: float) -> float:
         """Return the weighted quantile, or the middle of the range if it is not unique."""
-        order = np.argsort(values)
         wanted = self.count * share * np.array([1 - 1e-12, 1 + 1e-12])
+        if self.uniform:
+            ends = np.clip(np.ceil(wanted).astype(np.intp) - 1, 0, self.count - 1)
+            return float(np.sort(values)[ends].mean())
+        order = np.argsort(values)
         ends = np.searchsorted(np.cumsum(self.weights[order])[:-1], wanted)
         return float(values[order[ends]].mean())
 
