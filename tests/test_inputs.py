@@ -428,6 +428,8 @@ def test_threaded_passes_equal_serial_ones(shape, order):
     assert_same_fit(sr.SqrtLasso(serial.alpha_).fit(sparse.csc_array(X), y), serial, atol=1e-5)
 
 
+# A search does not extend its grid to levels that miss the tolerance, and says so too.
+@pytest.mark.filterwarnings("ignore:The grid of levels ends too early.*Lower levels missed tol")
 @each(ALL)
 @pytest.mark.parametrize("limit", [{"max_iter": 1}, {"tol": 0}], ids=str)
 def test_missed_tolerance_warns_with_the_gap(model, limit):

@@ -24,14 +24,6 @@ def gather(
     row_gain: NDArray[Any],
     out: NDArray[Any],
 ) -> None: ...
-def add_sparse_products(
-    X: NDArray[Any],
-    rows: NDArray[Any],
-    columns: NDArray[Any],
-    origin: NDArray[Any],
-    lines: NDArray[Any],
-    out: NDArray[Any],
-) -> None: ...
 def add_to_sketch(
     X: NDArray[Any],
     factors: NDArray[Any],

@@ -182,49 +182,6 @@ def gather(
             start += band
 
 
-def add_sparse_products(
-    const double[:, :] X, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns,
-    const double[::1] origin, const double[:, ::1] lines, double[:, ::1] out,
-):
-    """Add S'S and, to its right, S' lines' to the upper triangle of `out`.
-
-    S is X[rows][:, columns] - origin, which is mostly 0, with its rows scaled by the last line.
-    """
-    cdef Py_ssize_t i, j, k, a, b, n = rows.shape[0], width = columns.shape[0]
-    cdef Py_ssize_t n_lines = lines.shape[0]
-    # The a-th nonzero of row i is in column found[a, i] of S, and has the value values[a, i].
-    cdef Py_ssize_t[::1] counts = np.zeros(n, dtype=np.intp)
-    cdef int[:, ::1] found = np.empty((width, n), dtype=np.intc)
-    cdef double[:, ::1] values = np.empty((width, n))
-    cdef double[::1] across = np.empty(n_lines)
-    cdef double value
-    cdef double* target
-    with nogil:
-        if by_rows(X):
-            for i in range(n):
-                for k in range(width):
-                    if (value := X[rows[i], columns[k]] - origin[k]) != 0:
-                        found[counts[i], i], values[counts[i], i] = k, value
-                        counts[i] += 1
-        else:
-            for k in range(width):
-                for i in range(n):
-                    if (value := X[rows[i], columns[k]] - origin[k]) != 0:
-                        found[counts[i], i], values[counts[i], i] = k, value
-                        counts[i] += 1
-        for i in range(n):
-            for j in range(n_lines if counts[i] else 0):
-                across[j] = lines[j, i]
-            for a in range(counts[i]):
-                target = &out[found[a, i], 0]
-                value = values[a, i] * across[n_lines - 1]
-                for j in range(n_lines):
-                    target[width + j] += value * across[j]
-                value *= across[n_lines - 1]
-                for b in range(a, counts[i]):
-                    target[found[b, i]] += value * values[b, i]
-
-
 def add_to_sketch(
     const double[:, :] X, const double[::1] factors, const Py_ssize_t[::1] positions,
     const double[::1] centre, double[:, :] out,

@@ -95,7 +95,7 @@ def check_X(estimator: BaseEstimator, X: Matrix, reset: bool) -> Source:
         source = _dask_source(X)
         validate_data(estimator, source.X, reset=reset, skip_check_array=True)
         return source
-    # scikit-learn's conversion is a sizeable part of a small fit, so skip it when it has no job.
+    # scikit-learn's conversion is a third of a fit on a small table, so skip it if it has no job.
     ready = type(X) is np.ndarray and X.ndim == 2 and X.size > 0 and X.dtype in scan.DTYPES
     refuse_masked("X", X)
     given = X

@@ -17,8 +17,8 @@ from typing import NamedTuple
 from joblib import cpu_count
 from threadpoolctl import LibController, ThreadpoolController
 
-# How long to wait before asking again for a count that another thread controls, in seconds.
-_FIRST_WAIT, _LONGEST_WAIT = 0.002, 0.25
+# The shortest and longest waits (seconds) between tries at a count that another thread holds.
+_SHORTEST_WAIT, _LONGEST_WAIT = 0.002, 0.25
 
 
 class _Libraries(NamedTuple):
@@ -114,7 +114,7 @@ class _SharedLimit:
 
         That block took the lowered count for the original, and will put it back when it ends.
         """
-        wait = _FIRST_WAIT
+        wait = _SHORTEST_WAIT
         while True:
             time.sleep(wait)
             wait = min(1.1 * wait, _LONGEST_WAIT)
@@ -138,10 +138,6 @@ if hasattr(os, "register_at_fork"):
         after_in_parent=_shared.lock.release,
         after_in_child=_shared.after_fork,
     )
-
-
-def n_running_fits() -> int:
-    return len(_shared.holders)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from joblib import Parallel, cpu_count, delayed, parallel_config
 
-from .blas_limit import limit_blas, limit_in_this_thread, n_running_fits
+from .blas_limit import limit_blas, limit_in_this_thread
 from .memory_maps import GuardedJob
 
 Part = TypeVar("Part")
@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 # A function and its arguments, as joblib's `delayed` gives them.
 Call = tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]
 
-# Passes over X wait for memory rather than for the cores beyond this many threads.
+# The most threads of a fit. With more, passes over X wait for memory rather than for the cores.
 _MOST_THREADS = 8
 # Seconds between two looks at Ctrl-C in a waiting thread, which a signal does not always wake.
 _WAKE_EVERY = 0.05
@@ -111,10 +111,6 @@ class _Team:
         self.lock = threading.Lock()
         self.n_busy = 0
 
-    def share(self) -> int:
-        """Fits that run side by side divide the threads between them."""
-        return self.size // max(n_running_fits(), 1)
-
     def invite(self, batch: _Batch, n_helpers: int, n_threads: int) -> None:
         """Ask helpers to join in, as far as the fit then has at most `n_threads` at work."""
         with self.lock:
@@ -140,7 +136,7 @@ class _Team:
                 with self.lock:
                     self.n_busy -= 1
 
-    def disband(self) -> None:
+    def stop(self) -> None:
         # One more than are listed, in case Ctrl-C came just as a thread was started.
         for _ in range(len(self.threads) + 1):
             self.invitations.put(None)
@@ -160,7 +156,7 @@ def single_threaded_blas() -> Iterator[None]:
             yield
         finally:
             _context.team = None
-            team.disband()
+            team.stop()
 
 
 def stop_if_cancelled() -> None:
@@ -187,7 +183,7 @@ def map_parts(
     threads to use.
     """
     team = _context.team
-    return _map(function, parts, at_once, team.share() if team else 1)
+    return _map(function, parts, at_once, team.size if team else 1)
 
 
 def _map(
@@ -257,7 +253,8 @@ class Jobs(NamedTuple):
 def jobs(n_jobs: int | None, worth_threads: bool, at_once: int = 2) -> Jobs:
     """Return a runner of delayed calls, for `n_jobs` as scikit-learn means it.
 
-    On small problems threads only queue for the GIL, so there `worth_threads` is False. Without
-    `n_jobs`, up to `at_once` calls run at a time on the threads that the fit has anyway.
+    On tables of a few hundred rows threads only queue for the GIL, so there `worth_threads` is
+    False. Without `n_jobs`, up to `at_once` calls run at a time on the threads that the fit has
+    anyway, which pays for the folds of larger tables.
     """
     return Jobs(n_jobs, worth_threads, at_once)

@@ -318,7 +318,7 @@ class Fused(_Penalty):
 
     def _kernel(self, n_features: int) -> _Kernel:
         rules.number(0).check("fusion", self.fusion)
-        return fused.Fused(np.arange(n_features), n_features, self.fusion)
+        return fused.Fused(np.arange(n_features, dtype=np.intp), n_features, self.fusion)
 
 
 class Clustered(_Penalty):

@@ -1,9 +1,9 @@
 """Plots, as scikit-learn display classes. They need the ``plot`` extra (matplotlib).
 
-Each class is built by ``from_estimator``, which also takes a ``Pipeline`` or a fitted
-``GridSearchCV`` that ends in an estimator of this package. It holds the numbers that it shows, and
-can be drawn again with ``plot``. After drawing, ``ax_`` and ``figure_`` give the matplotlib
-objects. :doc:`/reports` says how to read each plot.
+Each class is built by ``from_estimator``, which also takes a pipeline, a fitted search or a
+wrapper around an estimator of this package. It holds the numbers that it shows, and can be drawn
+again with ``plot``. After drawing, ``ax_`` and ``figure_`` give the matplotlib objects.
+:doc:`/reports` says how to read each plot.
 """
 
 from ._coefficients import CoefficientDisplay

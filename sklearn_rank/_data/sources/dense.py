@@ -1,29 +1,24 @@
 """X as a NumPy array of any layout, read in place."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from ..._core import scan
-from ..._utils.statistics import Rows
 from ..._utils.threads import map_parts, split_range
 from ..._utils.typing import Array, Index
-from ..sparse_columns import MOST_DENSITY, common_values
-from .source import GRAM_COLUMNS_PER_PASS, LocalSource, recentred
+from .source import LocalSource
 
-# These change only speed and memory. A part of a threaded pass has at least this many entries.
-_PART_SIZE = 2**19
-# Each part keeps a result of its own until the end, so there are at most this many.
+# These constants change only speed and memory.
+# The fewest entries of X that repay a thread's start, and the most that one call reads before
+# Ctrl-C can be heard.
+_SMALLEST_PART, _LARGEST_PART = 2**19, 2**27
+# The most parts of a pass, since each keeps a result of its own until the end.
 _MOST_PARTS = 16
 # The most entries of X that a thread copies at once.
 _BLOCK_SIZE = 2**19
-# Rows that are added to a Gram matrix at once: at least these, and enough to fill the entries.
-# A power of two would crowd the cache.
-_GRAM_ROWS, _GRAM_ENTRIES = 1000, 100_000
-# It takes this many sparse columns to repay the slower reading of X. Each then costs a Gram matrix
-# about this share of a dense one.
-_LEAST_SPARSE_COLUMNS, _SPARSE_COLUMN_COST = 50, 0.25
+# Rows that are added to a Gram matrix at once. A power of two would crowd the cache.
+_GRAM_ROWS = 2000
 
 
 class DenseSource(LocalSource):
@@ -32,13 +27,16 @@ class DenseSource(LocalSource):
         self._blas_ready = X.dtype == np.float64 and (X.flags.c_contiguous or X.flags.f_contiguous)
 
     def _scan(self, kernel: Callable[[slice, slice], Array]) -> Array:
-        """Assemble column sums from parts of the longer axis."""
-        n_parts, whole = min(self.X.size // _PART_SIZE, _MOST_PARTS), slice(None)
+        """Assemble column sums from parts of the longer axis.
+
+        Threads pay on large wide matrices, where the passes are most of a fit. Parts of their rows
+        would each return a long vector.
+        """
+        n_parts, whole = min(self.X.size // _SMALLEST_PART, _MOST_PARTS), slice(None)
         if n_parts < 2:
             return kernel(whole, whole)
-        n_parts = max(n_parts - n_parts % 2, self.X.size >> 27)
-        short_rows = self.X.flags.c_contiguous and self.n_columns < 2048 * n_parts
-        if self.n_rows > self.n_columns or short_rows:
+        n_parts = max(n_parts, self.X.size // _LARGEST_PART)
+        if self.n_rows > self.n_columns:
             parts = split_range(self.n_rows, n_parts)
             return np.sum(map_parts(lambda rows: kernel(rows, whole), parts), axis=0)
         parts = split_range(self.n_columns, n_parts)
@@ -50,6 +48,7 @@ class DenseSource(LocalSource):
     def correlate(self, vector: Array, centre: Array, cancels: bool) -> Array:
         if cancels or not self._blas_ready:
             return self._scan(lambda i, j: scan.moments(self.X[i, j], vector[i], centre[j], 1)[0])
+        # BLAS pays on wide matrices in Fortran order, as data frames give them.
         result = self._scan(lambda i, j: scan.product(self.X[i, j], vector[i]))
         result -= vector.sum() * centre
         return result
@@ -61,53 +60,29 @@ class DenseSource(LocalSource):
         return self.X[index].astype(float)
 
     def _row_parts(self, n_rows: int, result_rows: int) -> list[slice]:
-        """Split rows among threads, so that all their results are small beside X."""
-        worth = min(n_rows * self.n_columns // _PART_SIZE, _MOST_PARTS)
-        return split_range(n_rows, min(worth - worth % 2, max(n_rows // (32 * result_rows) * 2, 2)))
+        """Split rows among threads, so that all their results are small beside X.
 
-    def _dummies(self, weights: Array | None) -> tuple[Array, Array]:
-        """Return each column's commonest value, and whether to visit only the other rows."""
-        if self.n_columns < _LEAST_SPARSE_COLUMNS:
-            return np.zeros(self.n_columns), np.zeros(self.n_columns, dtype=bool)
-        rows, columns = Rows(self.n_rows, weights), np.arange(self.n_columns)
-        common, density = common_values(self.X, rows, columns)
-        thin = density <= MOST_DENSITY
-        return common, thin & (thin.sum() >= _LEAST_SPARSE_COLUMNS)
-
-    @cached_property
-    def gram_passes(self) -> float:
-        saved = (1 - _SPARSE_COLUMN_COST) * self._dummies(None)[1].sum()
-        return float(self.n_columns - saved) / GRAM_COLUMNS_PER_PASS
+        This pays on tall matrices with hundreds of columns, whose Gram matrix is most of a path.
+        """
+        n_parts = min(n_rows * self.n_columns // _SMALLEST_PART, _MOST_PARTS)
+        return split_range(n_rows, min(n_parts, max(n_rows // (32 * result_rows) * 2, 2)))
 
     def gram(self, weights: Array, centre: Array, deviation: Array) -> Array:
-        """A dummy column less its commonest value is sparse, even if it was standardised."""
-        rows, (common, thin) = np.flatnonzero(weights != 0), self._dummies(weights)
-        thin &= np.abs(common - centre) <= deviation
-        origin, sparse, dense = np.where(thin, common, centre), *map(np.flatnonzero, (thin, ~thin))
-        height, n_sparse = max(_GRAM_ROWS, _GRAM_ENTRIES // self.n_columns), len(sparse)
+        rows, order = np.flatnonzero(weights != 0), self.n_columns + 1
+        columns, ones = np.arange(self.n_columns, dtype=np.intp), np.ones(self.n_columns)
 
         def add_up(part: slice) -> Array:
-            """The order is: sparse columns, dense columns, ones. Only the upper triangle counts."""
-            total, own = np.zeros((self.n_columns + 1, self.n_columns + 1)), rows[part]
-            room = np.empty((len(dense) + 1) * min(height, len(own)))
-            for start in range(0, len(own), height):
-                X, band = self.X, own[start : start + height]
-                lines = room[: (len(dense) + 1) * len(band)].reshape(-1, len(band))
+            total, own = np.zeros((order, order)), rows[part]
+            room = np.empty(order * min(_GRAM_ROWS, len(own)))
+            for start in range(0, len(own), _GRAM_ROWS):
+                band = own[start : start + _GRAM_ROWS]
+                lines = room[: order * len(band)].reshape(order, -1)
                 np.sqrt(weights[band], out=lines[-1])
-                if n_sparse and X.dtype != np.float64:
-                    X, band = X[band].astype(float), np.arange(len(band), dtype=np.intp)
-                ones = np.ones(len(dense))
-                scan.gather(X, band, dense, origin[dense], ones, lines[-1], lines[:-1])
-                total[n_sparse:, n_sparse:] += lines @ lines.T
-                if n_sparse:
-                    scan.add_sparse_products(X, band, sparse, origin[sparse], lines, total)
+                scan.gather(self.X, band, columns, centre, ones, lines[-1], lines[:-1])
+                total += lines @ lines.T
             return total
 
-        gram = sum(map_parts(add_up, self._row_parts(len(rows), self.n_columns)))
-        if not n_sparse:
-            return np.asarray(gram)
-        order = np.argsort(np.concatenate([sparse, dense, [self.n_columns]]))
-        return recentred((np.triu(gram) + np.triu(gram, 1).T)[order][:, order], centre - origin)
+        return np.asarray(sum(map_parts(add_up, self._row_parts(len(rows), self.n_columns))))
 
     def count_sketch(self, factors: Array, positions: Index, centre: Array, height: int) -> Array:
         def add_up(part: slice) -> Array:
@@ -118,19 +93,16 @@ class DenseSource(LocalSource):
                 scan.add_to_sketch(block, own_factors[at], own_positions[at], centre, total)
             return total
 
-        total, *others = map_parts(add_up, self._row_parts(self.n_rows, height))
-        for other in others:
-            total += other
-        return total
+        return np.asarray(sum(map_parts(add_up, self._row_parts(self.n_rows, height))))
 
     def sketcher(self, draws: Array, centre: Array, gain: Array) -> Callable[[slice], Array]:
         return lambda panel: scan.sketch(self.X[:, panel], draws, centre[panel], gain[panel])
 
     def _multiply(self, used: Index, coef: Array, rows: Index | None) -> Array:
         X, n_rows = self.X, self.n_rows if rows is None else len(rows)
-        # Picking out columns costs several times more an entry than BLAS does.
-        whole_rows = rows is None and self._blas_ready and 8 * len(used) > self.n_columns
-        if whole_rows:
+        # Picking out columns costs several times more an entry than BLAS does, which would slow
+        # the predictions of a model that keeps many of its features.
+        if rows is None and self._blas_ready and 8 * len(used) > self.n_columns:
             padded = np.zeros((self.n_columns, *coef.shape[1:]))
             padded[used] = coef
             return X @ padded
