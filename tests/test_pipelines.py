@@ -264,6 +264,8 @@ def test_products_and_second_uses_of_a_column_stand_apart():
     encoder = make_pipeline(dense(), PolynomialFeatures(interaction_only=True, include_bias=False))
     names = encoder.fit(TABLE[FACTORS]).get_feature_names_out().tolist()
     assert GroupsByColumn(FACTORS)(names) == GROUPS + names[5:]
+    names = ["age", "missingindicator_age", "age^2", "age missingindicator_age"]
+    assert GroupsByColumn(["dropped", "age"])(names) == names
     names = ["bins__age_0.0", "bins__age_1.0", "plain__age"]
     assert GroupsByColumn(["age"])(names) == ["bins__age", "bins__age", "plain__age"]
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from functools import lru_cache
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -30,6 +31,55 @@ def _is_product(name: str, names: set[str]) -> bool:
     )
 
 
+def _check_unmatched(names: list[str], columns: tuple[str, ...], used: set[str]) -> None:
+    """Raise an error if features without a column stand beside columns without a feature.
+
+    A column may have been dropped, and a feature may be a word of a text. But both at once is how
+    a misspelt or lost name looks.
+    """
+    known = set(columns)
+    # An imputer's indicators and the powers of a feature stand alone, but have a known source.
+    bare = (re.sub(r"missingindicator_|\^\d+$", "", name) for name in names)
+    strays = [name for name in bare if not _origins(name, known)]
+    unused = [column for column in columns if column not in used]
+    if strays and (unused or not used):
+        raise ValueError(
+            f"GroupsByColumn found no feature for the columns {unused}, and no column for the "
+            f"features {strays[:5]}. Check the spelling, and that every step keeps the names. "
+            "Leave out of columns any that is dropped, or that becomes words or components."
+        )
+
+
+def _check_ambiguous(readings: dict[str, list[_Origin]]) -> None:
+    """Raise an error if a name fits two columns, and its place speaks against the likelier."""
+    # A transformer keeps the outputs of a column together, so most columns have one run.
+    runs = Counter(origin.column for origin, _ in groupby(each[0] for each in readings.values()))
+    encoded = {each[0] for name, each in readings.items() if name != "".join(each[0])}
+    for name, (first, *others) in readings.items():
+        if runs[first.column] > 1 and (rivals := encoded.intersection(others)):
+            raise ValueError(
+                f"The feature {name!r} may come from the column {first.column!r} or from "
+                f"{min(rivals).column!r}. Rename one of those columns."
+            )
+
+
+# A search asks for the same groups for every fold, and several times.
+@lru_cache(maxsize=4)
+def _labels(names: tuple[str, ...], columns: tuple[str, ...]) -> tuple[str, ...]:
+    distinct, known = set(names), set(columns)
+    plain = [name for name in names if not _is_product(name, distinct)]
+    readings = {name: found for name in plain if (found := _origins(name, known))}
+    origins = {name: each[0] for name, each in readings.items()}
+    uses = Counter(origin.column for origin in set(origins.values()))
+    _check_unmatched([name for name in plain if name not in origins], columns, set(uses))
+    _check_ambiguous(readings)
+    labels = {
+        name: prefix + column if uses[column] > 1 else column
+        for name, (prefix, column) in origins.items()
+    }
+    return tuple(labels.get(name, name) for name in names)
+
+
 class GroupsByColumn:
     """Groups that keep the features made from one column together, whatever its categories.
 
@@ -40,7 +90,8 @@ class GroupsByColumn:
     A feature belongs to the longest column name that its own name begins with, after any prefix of
     a ``ColumnTransformer``: ``onehotencoder__town_York`` belongs to ``town``, which is also its
     group's label. A column that two transformers use gives two groups, labelled with their
-    prefixes. Other features, such as products and the words of a text, each stand alone.
+    prefixes. Other features, such as products, indicators of missing values and the words of a
+    text, each stand alone.
 
     Parameters
     ----------
@@ -66,34 +117,4 @@ class GroupsByColumn:
 
     def __call__(self, feature_names: Any) -> list[str]:
         """Return the label of each feature's group."""
-        names, columns = list(feature_names), set(self.columns)
-        distinct = set(names)
-        readings = [[] if _is_product(n, distinct) else _origins(n, columns) for n in names]
-        self._check(names, readings)
-        uses = Counter(origin.column for origin in {each[0] for each in readings if each})
-        return [
-            (each[0].prefix * (uses[each[0].column] > 1) + each[0].column) if each else name
-            for name, each in zip(names, readings, strict=True)
-        ]
-
-    def _check(self, names: list[str], readings: list[list[_Origin]]) -> None:
-        matched = [(name, each) for name, each in zip(names, readings, strict=True) if each]
-        # A transformer keeps the outputs of a column together, so most columns have one run.
-        runs = Counter(origin.column for origin, _ in groupby(each[0] for _, each in matched))
-        # An unused column may have been dropped, and a feature without a column may be a word.
-        # Both at once is how a misspelt or lost name looks.
-        unused = [column for column in self.columns if column not in runs]
-        strays = [name for name, each in zip(names, readings, strict=True) if not each]
-        if strays and (unused or not matched):
-            raise ValueError(
-                f"GroupsByColumn found no feature for the columns {unused}, and no column for the "
-                f"features {strays[:5]}. Check the spelling, and that every step keeps the names. "
-                "Leave out of columns any that is dropped, or that becomes words or components."
-            )
-        encoded = {each[0] for name, each in matched if name != "".join(each[0])}
-        for name, (first, *others) in matched:
-            if runs[first.column] > 1 and (rivals := encoded.intersection(others)):
-                raise ValueError(
-                    f"The feature {name!r} may come from the column {first.column!r} or from "
-                    f"{min(rivals).column!r}. Rename one of those columns."
-                )
+        return list(_labels(tuple(feature_names), tuple(self.columns)))
