@@ -51,7 +51,8 @@ encoder = make_column_transformer(
 # Selecting whole factors
 # -----------------------
 # The lasso would pick single dummies. The group lasso keeps or drops all the dummies of a factor
-# together, and ``groups_from`` reads off which column came from which.
+# together, and ``groups_from`` reads off which column came from which. (To cross-validate the whole
+# pipeline, encoder included, use ``GroupsByColumn``.)
 #
 # We set no ``alpha``. The default *level*, as the penalty's strength is called here, is just high
 # enough to keep out what noise could explain.

@@ -90,6 +90,18 @@ def test_path_names_the_strongest_feature_whatever_its_units(ax, frame, standard
     assert height == pytest.approx(2 if standardize else 2e-6, rel=0.2)
 
 
+def test_path_marks_the_level_for_clusters(ax, frame):
+    def marks(model, **options):
+        return PathDisplay.from_estimator(model, *frame, alphas=3, ax=ax, **options).marks
+
+    groups = np.arange(60) // 2
+    model = sr.SqrtLasso().fit(*frame, groups=groups)
+    assert marks(model) == {"fitted level": model.alpha_}
+    assert marks(sr.SqrtLasso(0.1), groups=groups) == {"tuning-free level": model.alpha_}
+    model = sr.SqrtLasso("bootstrap").fit(*frame)
+    assert marks(model) == {"tuning-free level": model.alpha_}
+
+
 def test_path_of_a_fitted_multinomial_search(ax, frame):
     labels = np.digitize(frame[1], [-1, 1])
     model = quick(sr.SievedLogisticRegressionCV).fit(frame[0], labels)

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import clone
 
 from .._estimators.path import path_of
-from .._estimators.single_level import SingleLevel
+from .._estimators.single_level import Bootstrapped, SingleLevel
 from .._reports.pipelines import names_of_features, training_inputs
 from .._reports.summary import stored_fact
 from .._utils import rules
@@ -18,19 +18,27 @@ from ._levels import LevelDisplay, count_features
 _DEFAULT_N_LEVELS = 50
 
 
-def _tuning_free_level(model: Any, X: Matrix, y: Any, sample_weight: Any) -> float | None:
+def _tuning_free_level(
+    model: Any, X: Matrix, y: Any, sample_weight: Any, groups: Any
+) -> float | None:
     """Return the level that `alpha="auto"` would take under the model's other settings."""
     single_type = getattr(model, "_single_level_type", type(model))
     if not issubclass(single_type, SingleLevel):
         return None
+    # The level for independent rows would mislead where the rows are known to be clustered.
+    is_clustered = groups is not None or getattr(model, "_clustered", False)
+    if is_clustered and (groups is None or not issubclass(single_type, Bootstrapped)):
+        return None
     single: Any = single_type()
     single.set_params(**{k: v for k, v in model.get_params(False).items() if k in vars(single)})
+    single.alpha = single.alpha if isinstance(single.alpha, str) else "auto"
     data = single._check(X, y, sample_weight)
+    data.given.metadata["groups"] = groups
     if not single._penalty()._is_norm():
         return None
     with single_threaded_blas():
         form, task, _ = next(single._forms(data))
-        return form._automatic_alpha(task.problem, data.seed)
+        return form._level(task.problem, data)[0]
 
 
 def _column_scales(model: Any, X: Matrix, y: Any, sample_weight: Any) -> Array:
@@ -86,6 +94,7 @@ class PathDisplay(LevelDisplay):
         alphas: Any = _DEFAULT_N_LEVELS,
         eps: float | None = None,
         sample_weight: Any = None,
+        groups: Any = None,
         feature_names: Any = None,
         standardize: bool = True,
         max_labels: int = 10,
@@ -108,6 +117,9 @@ class PathDisplay(LevelDisplay):
             The last level over the first, as in the path functions.
         sample_weight : array-like of shape (n_samples,), default=None
             The weights of the rows.
+        groups : array-like of shape (n_samples,), default=None
+            The rows' clusters, as in ``fit``. They change only the tuning-free level, which is not
+            marked if a fit had clusters and they are not given here.
         feature_names : array-like of shape (n_features,), default=None
             By default the columns of the data frame, or the names that the transformers give.
         standardize, max_labels, ax
@@ -137,7 +149,7 @@ class PathDisplay(LevelDisplay):
             names = [f"{name} ({label})" for label in model.classes_ for name in names]
             scales = np.tile(scales, len(model.classes_))
 
-        automatic = None if X is None else _tuning_free_level(model, X, y, sample_weight)
+        automatic = None if X is None else _tuning_free_level(model, X, y, sample_weight, groups)
         marks = {}
         if fitted_level and not np.isclose(fitted_level, automatic or 0, atol=0):
             marks["fitted level"] = fitted_level
