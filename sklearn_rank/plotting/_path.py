@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from .._estimators.path import path_of
 from .._estimators.single_level import Bootstrapped, SingleLevel
-from .._reports.pipelines import names_of_features, training_inputs
+from .._reports.pipelines import final_model, names_of_features, training_inputs
 from .._reports.summary import stored_fact
 from .._utils import rules
 from .._utils.threads import single_threaded_blas
@@ -149,7 +149,8 @@ class PathDisplay(LevelDisplay):
             names = [f"{name} ({label})" for label in model.classes_ for name in names]
             scales = np.tile(scales, len(model.classes_))
 
-        automatic = None if X is None else _tuning_free_level(model, X, y, sample_weight, groups)
+        given = final_model(estimator)
+        automatic = None if X is None else _tuning_free_level(given, X, y, sample_weight, groups)
         marks = {}
         if fitted_level and not np.isclose(fitted_level, automatic or 0, atol=0):
             marks["fitted level"] = fitted_level
