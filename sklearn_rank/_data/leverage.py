@@ -1,4 +1,4 @@
-"""Robust distances of the rows of X, and row weights that bound their leverage.
+"""Robust distances of the rows of X.
 
 Each column is centred at its median and scaled by its median absolute deviation. A row can then be
 far in two ways: as a whole, or in its farthest column, which the whole would hide among many. Each
@@ -20,17 +20,13 @@ from .._utils.typing import Array, Index, Matrix
 from .sources import Source
 
 # These change the answer.
-# The cutoff is this many robust standard deviations above the median of a measure.
+# The cutoff of a measure, in robust standard deviations above its median.
 _CUTOFF = 2.5
-# It is never below the distance that this share of normal rows would exceed.
+# A cutoff is never below the distance that this share of normal rows would exceed.
 _NORMAL_TAIL = 0.025
-# Weights fall with this power of the remoteness. With Wang and Li's power of 2, remote rows would
-# still inflate the standard deviations by which the columns are penalised.
-_DECAY = 4
-# A smaller weight is 0, so that the row's values cannot cost the fit any digits.
-_LEAST_WEIGHT = 1e-12
-# Correlations are estimated if there are this many rows a column, and at most so many columns.
+# Correlations are estimated only with at least this number of rows for each column.
 _ROWS_PER_COLUMN = 5
+# The most columns whose correlations are estimated.
 _MOST_CORRELATED = 100
 # Added to the variances of the scaled columns. Without it, a relation that holds exactly for most
 # rows would put all the others infinitely far.
@@ -40,7 +36,7 @@ _CONCENTRATIONS, _REWEIGHTINGS = 3, 2
 
 # This changes only speed and memory: the entries of X that are scaled at once.
 _BLOCK_ENTRIES = 2**20
-# Beyond this many scales, sizes are capped so that their squares stay finite.
+# Scaled values are capped at this size, so that their squares stay finite.
 _FARTHEST = 1e100
 
 
@@ -129,9 +125,8 @@ def robust_distances(columns: Array) -> tuple[Array, float]:
     return measures.distances()
 
 
-def leverage_weights(source: Source, rows: Rows, columns: Index) -> Array:
-    """Return a weight for each row of X: 1, or less if the row is remote in these columns."""
-    source.check_finite()
+def row_distances(source: Source, rows: Rows, columns: Index) -> tuple[Array, float]:
+    """Return what `robust_distances` does, for some columns and the rows of positive weight."""
     measures = _Measures(rows)
     if sparse.issparse(source.X):
         lines = sparse.csr_array(source.X[:, columns].T)[:, rows.index]
@@ -143,7 +138,4 @@ def leverage_weights(source: Source, rows: Rows, columns: Index) -> Array:
         if len(columns):
             values, position = source.fetch(columns[block])
             measures.add(values[np.ix_(rows.index, position)].T.astype(float, order="C"))
-    distances, cutoff = measures.distances()
-    weights = np.ones(rows.n_all)
-    weights[rows.index] = (cutoff / np.maximum(distances, cutoff)) ** _DECAY
-    return np.where(weights < _LEAST_WEIGHT, 0.0, weights)
+    return measures.distances()

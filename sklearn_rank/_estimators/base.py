@@ -1,5 +1,6 @@
 """What all estimators share."""
 
+import sys
 from collections.abc import Iterator
 from typing import Any, ClassVar, TypeVar
 
@@ -68,7 +69,8 @@ class LinearModel(Upgradable):
 
     def _settings(self) -> Settings:
         sieve = self.sieve if isinstance(self.sieve, str) else bool(self.sieve)
-        return Settings(self.tol, self.max_iter, sieve, self.verbose, self.solver, self.relax)
+        max_iter = min(int(self.max_iter), sys.maxsize)
+        return Settings(self.tol, max_iter, sieve, self.verbose, self.solver, self.relax)
 
     def _check(self, X: Matrix, y: Any, sample_weight: Any) -> Data:
         rules.check_arguments(vars(self), **self._rules)

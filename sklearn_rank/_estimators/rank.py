@@ -2,13 +2,9 @@
 
 from typing import Any, ClassVar
 
-import numpy as np
-from sklearn import get_config
-
 from .._convex.families.rank import Rank
 from .._convex.task import ConvexTask
 from .._data.checks import Data
-from .._data.leverage import leverage_weights
 from .._path import Path
 from .._utils.rules import FLAG, Rule, one_of
 from .._utils.statistics import Rows
@@ -18,6 +14,7 @@ from . import held_out
 from .base import Regressor
 from .convex import convex_task
 from .docstrings import documented
+from .leverage import leverage_weights
 from .path import compute_path
 from .search import CrossValidated
 from .single_level import BOOTSTRAPPED_ALPHA, Bootstrapped
@@ -42,9 +39,9 @@ class RankRegressor(Regressor):
         The product keeps the total of the sample weights, which sets the scale of the loss.
         """
         rows = Rows(len(data.y), data.sample_weight)
-        used = np.flatnonzero(~self._penalty()._excluded(data.source.n_columns))
+        excluded = self._penalty()._excluded(data.source.n_columns)
         with single_threaded_blas():
-            factors = leverage_weights(data.source, rows, used)
+            factors = leverage_weights(data.source, data.y, rows, excluded)
         product = factors * rows.on_all_rows(rows.weights)
         return factors, product * (rows.total / product.sum())
 
@@ -54,11 +51,6 @@ class RankRegressor(Regressor):
         if not self.resist_leverage:
             return data
         self.leverage_weights_, weights = self._resisting_weights(data)
-        # Remote rows must not choose the level either, so a search scores with these weights.
-        # Under metadata routing, though, a scorer gets only what it has asked for.
-        routed = get_config()["enable_metadata_routing"] and getattr(self, "scoring", None)
-        if data.given and not routed:
-            data = data._replace(given=data.given._replace(sample_weight=weights))
         return data._replace(sample_weight=weights)
 
 
@@ -81,8 +73,8 @@ class RankLasso(RankRegressor, Bootstrapped):
     {standardize}
     {relax}
     resist_leverage : bool, default=False
-        Whether to weigh down the rows that are far from the others in ``X``, so that the fit
-        resists outliers in the features too.
+        Whether to weigh down the rows that are far from the others in ``X`` and off a trimmed fit,
+        so that the fit resists outliers in the features too.
     confidence : float, default=0.9
         The quantile that the automatic level is based on.
     {simulation}
@@ -93,7 +85,7 @@ class RankLasso(RankRegressor, Bootstrapped):
     ----------
     {fitted}
     leverage_weights_ : ndarray of shape (n_samples,)
-        With ``resist_leverage``, the factor on each row's weight: 1 unless the row is remote.
+        With ``resist_leverage``, the factor on each row's weight, from 0 to 1.
 
     References
     ----------
@@ -104,6 +96,8 @@ class RankLasso(RankRegressor, Bootstrapped):
     High-Dimensional Rank Lasso Problem".
 
     Wang and Li (2009), "Weighted Wilcoxon-type Smoothly Clipped Absolute Deviation Method".
+
+    Chang, McKean, Naranjo and Sheather (1999), "High-breakdown rank regression".
 
     Examples
     --------
@@ -163,8 +157,9 @@ class RankLassoCV(RankRegressor, CrossValidated):
     {standardize}
     {relax}
     resist_leverage : bool, default=False
-        Whether to weigh down the rows that are far from the others in ``X``, so that the fit
-        resists outliers in the features too. Held-out rows are scored with the same weights.
+        Whether to weigh down the rows that are far from the others in ``X`` and off a trimmed fit,
+        so that the fit resists outliers in the features too. Held-out rows are scored with the
+        same weights.
     {rank_solver}
     {control}
 
@@ -173,7 +168,7 @@ class RankLassoCV(RankRegressor, CrossValidated):
     {searched}
     {fitted}
     leverage_weights_ : ndarray of shape (n_samples,)
-        With ``resist_leverage``, the factor on each row's weight: 1 unless the row is remote.
+        With ``resist_leverage``, the factor on each row's weight, from 0 to 1.
 
     Examples
     --------

@@ -91,8 +91,7 @@ class FoldScorer:
                 return self._score(model)
             except TypeError as error:
                 # No public attribute tells whether the function inside a scorer takes weights.
-                routed = self._config["enable_metadata_routing"]
-                if routed or "sample_weight" not in self._metadata.keys() & str(error).split("'"):
+                if "sample_weight" not in self._metadata.keys() & str(error).split("'"):
                     raise
             self.refused_weights = True
             del self._metadata["sample_weight"]

@@ -90,6 +90,13 @@ class _Search:
             raise ValueError(f"scoring must be one scorer; got {model.scoring!r}.")
         function = None if model.scoring is None else check_scoring(model, model.scoring)
         to_split, to_score = scoring.route(model, given)
+        # Scores use the user's own weights, without any class weights.
+        weights = given.sample_weight
+        if (leverage := getattr(model, "leverage_weights_", None)) is not None:
+            # Bad rows must not choose the level either. These weights are the estimator's own, so
+            # a scorer gets them even if, under metadata routing, it has not asked for the user's.
+            weights = data.sample_weight
+            to_score["sample_weight"] = leverage * np.asarray(to_score.get("sample_weight", 1))
         frame, y = scoring.as_given(model, data, given)
         self._scorer = None
         if function is not None:
@@ -98,8 +105,7 @@ class _Search:
         X = np.empty((len(data.y), 0)) if is_dask(data.source.X) else data.source.X
         splitter = check_cv(model.cv, data.y, classifier=is_classifier(model))
         positions = np.arange(len(data.y), dtype=np.intp)
-        # Scores use the user's own weights, without any class weights.
-        self._weights = np.ones(len(data.y)) if given.sample_weight is None else given.sample_weight
+        self._weights = np.ones(len(data.y)) if weights is None else weights
         self._folds = [
             Fold(positions[train], positions[test][self._weights[test] > 0])
             for train, test in splitter.split(X if frame is None else frame, y, **to_split)
