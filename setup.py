@@ -18,6 +18,7 @@ WITHOUT_HOT_LOOPS = {
     "sieve.enhanced",
     "sieve.sieve",
     "solvers.active_set",
+    "solvers.line_search",
     "solvers.proximal_newton",
     "solvers.solver",
     "trimmed.nonlinear",

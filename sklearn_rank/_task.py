@@ -32,20 +32,24 @@ class Fit(NamedTuple):
 class Effort:
     """Solver statistics, gathered over several solves."""
 
+    _NONE = (("n_iter", 0), ("sieve_rounds", 0), ("max_working_set", 0), ("newton_steps", 0))
+
     def __init__(self) -> None:
-        self._counts = dict.fromkeys(
-            ["n_iter", "sieve_rounds", "max_working_set", "newton_steps"], 0
-        )
+        self._stats: dict[str, Any] = dict(self._NONE, solvers=())
 
-    def add(self, counts: dict[str, int]) -> None:
-        for name, count in counts.items():
-            so_far = self._counts[name]
-            self._counts[name] = max(so_far, count) if name == "max_working_set" else so_far + count
+    def add(self, stats: dict[str, Any]) -> None:
+        for name, value in stats.items():
+            if name == "solvers":
+                self._stats[name] = tuple(dict.fromkeys((*self._stats[name], *value)))
+            elif name == "max_working_set":
+                self._stats[name] = max(self._stats[name], value)
+            else:
+                self._stats[name] += value
 
-    def take(self) -> dict[str, int]:
-        """Return the counts, and start again."""
-        counts, self._counts = self._counts, dict.fromkeys(self._counts, 0)
-        return counts
+    def take(self) -> dict[str, Any]:
+        """Return the statistics, and start again."""
+        stats, self._stats = self._stats, dict(self._NONE, solvers=())
+        return stats
 
 
 class Task(ABC):

@@ -1,5 +1,7 @@
 """Every convex loss with every convex penalty, and agreement with scikit-learn."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ from cases import name_of, regression
 from numpy.testing import assert_allclose
 from oracles import CONVEX_PENALTIES, N_FEATURES, NORMS, QUANTILE, conic_loss, l1_objective, minimum
 from sklearn import linear_model
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_rank import (
     ConstrainedLasso,
@@ -54,7 +58,8 @@ def conic_problem(loss, function, X, y, weights, model):
     def value(fit):
         coef.value = np.atleast_2d(fit.coef_).T
         intercept.value = np.atleast_2d(fit.intercept_)
-        assert all(constraint.violation() <= 1e-6 for constraint in constraints)
+        allowed = max(1e-6, fit.dual_gap_ * getattr(fit, "max_rmse", 0))
+        assert all(each.violation() <= allowed or fit.dual_gap_ >= 1 for each in constraints)
         return objective.value
 
     return minimum(objective, constraints), value
@@ -84,6 +89,16 @@ def test_optimum_agrees_with_cvxpy(loss, name, plain):
         model.set_params(solver=solver, sieve=sieve).fit(X, y, None if plain else weights)
         assert value(model) == pytest.approx(best, rel=1e-6), (solver, sieve)
         assert model.objective_ == pytest.approx(value(model), rel=1e-9)
+
+    gaps = []
+    for solver, max_iter in [("auto", 1), ("ppdna", 2), ("alm", 1), ("alm", 4)]:
+        unfinished = clone(model).set_params(solver=solver, sieve=True, max_iter=max_iter)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ConvergenceWarning)
+            gaps.append(unfinished.fit(X, y, None if plain else weights).dual_gap_)
+        assert bool(caught) == (gaps[-1] > 1e-6)
+        assert (1 - gaps[-1]) * value(unfinished) <= (1 + 1e-8) * best, (solver, max_iter)
+    assert any(1e-6 < gap < 1 for gap in gaps)
 
 
 @pytest.mark.parametrize("solver", ["auto", "ppdna", "alm"])

@@ -1,13 +1,11 @@
 """Tall data under the squared and square-root losses, which are solved on the Gram matrix."""
 
-import pickle
-
 import cvxpy as cp
 import numpy as np
 import oracles
 import pytest
 from cases import regression
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.linear_model import Lasso, LinearRegression
@@ -76,7 +74,7 @@ def on_rows(model, X, y, **params):
 
 
 @pytest.mark.parametrize("container", CONTAINERS.values(), ids=CONTAINERS)
-def test_gram_matrix_and_wrapped_rows_of_each_source(container):
+def test_gram_matrix_and_count_sketch_of_each_source(container):
     X, _ = table(18000, 60)
     X[:, 5:9] = 7 - 2 * X[:, 5:9]
     weights = np.random.default_rng(0).integers(3, size=len(X)) / 3
@@ -156,8 +154,7 @@ def test_exact_fit(solves, model_type):
     X, y = table(noise=0)
     model = model_type(0.0).fit(X, y)
     assert solves == ["rows"]
-    # The solvers call a fit exact at this share of the loss.
-    assert np.mean((model.predict(X) - y) ** 2) <= 1e-12 * y.var()
+    assert np.std(model.predict(X) - y) <= 1e-14 * y.std()
 
 
 def test_unpenalised_columns_that_are_nearly_dependent_go_to_the_rows(solves):
@@ -204,40 +201,31 @@ def test_warm_start_on_other_data(solves, model_type):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_folds_sum_only_their_held_out_rows(rows_summed, weighted):
-    X, y = table(1000)
+@pytest.mark.parametrize("p", [12, 70])
+def test_folds_score_as_on_the_rows(solves, weighted, p):
+    X, y = table(1000, p)
     params = {"sample_weight": np.random.default_rng(0).uniform(1, 3, 1000)} if weighted else {}
-    model = sr.SievedLassoCV(alphas=[0.3, 0.1, 0.01, 1e-5]).fit(X, y, **params)
-    assert rows_summed == [1000] + [200] * 5
+    model = sr.SievedLassoCV(alphas=[0.3, 0.1, 0.01, 1e-3]).fit(X, y, **params)
+    assert set(solves) == {"root"}
     assert_allclose(model.cv_scores_, on_rows(model, X, y, **params).cv_scores_, rtol=1e-4)
 
 
-def test_fold_that_lacks_an_outlier_or_a_rare_dummy(rows_summed):
+def test_fold_that_lacks_an_outlier_or_a_rare_dummy():
     X, y = table(1000)
     X[0, 3], X[:, 11] = 1e9, np.arange(1000) == 500
     mse = "neg_mean_absolute_error"
     model = sr.SievedLassoCV(alphas=[0.01], standardize=True, scoring=mse).fit(X, y)
-    assert rows_summed.count(800) == 1
     expected = cross_val_score(sr.SievedLasso(0.01, standardize=True), X, y, scoring=mse)
     assert_allclose(model.cv_scores_[0], expected, rtol=1e-4)
 
 
-def test_passes_over_a_sparse_matrix_of_several_parts():
+def test_passes_over_a_sparse_matrix():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((3000, 500)) * (rng.random((3000, 500)) < np.linspace(0, 1, 500))
     source, vector, origin = SparseSource(sparse.csc_array(X)), rng.random(3000), X[0]
     expected = [vector @ (X - origin), vector @ (X - origin) ** 2]
     assert_allclose(source.moments(vector, origin), expected, atol=1e-9)
     assert_allclose(source.correlate(vector, origin, False), expected[0], atol=1e-9)
-
-
-def test_shared_matrix_travels_with_the_source(rows_summed):
-    X, y = table()
-    model = sr.SievedLasso(0.1)
-    data = model._check(X, y, None)
-    coef = model._task(data).fit(0.1).coef
-    assert_array_equal(model._task(pickle.loads(pickle.dumps(data))).fit(0.1).coef, coef)
-    assert rows_summed == [len(y)]
 
 
 def test_wider_table_is_compressed_only_for_a_path(rows_summed):

@@ -281,6 +281,7 @@ def test_a_penalty_without_its_methods_says_so(monkeypatch):
         Penalty(2)
     reports = []
     monkeypatch.setattr("sys.unraisablehook", lambda report: reports.append(str(report.exc_value)))
-    assert Unfinished(2).value_at(np.ones(2)) == np.inf
-    assert not Unfinished(2).prox_at(np.ones(2), 1)[0].any()
-    assert reports == [f"Unfinished does not implement {name}." for name in ("value", "prox")]
+    with pytest.raises(NotImplementedError, match="Unfinished does not implement value"):
+        Unfinished(2).value_at(np.ones(2))
+    Unfinished(2).prox_at(np.ones(2), 1)
+    assert reports == ["Unfinished does not implement prox."]

@@ -168,7 +168,8 @@ def test_splitter_and_scorer_see_the_users_frame(frame):
     table = frame({"dose": X[:, 0], "site": GROUPS})
     search = quick(sr.RankLassoCV, cv=ByColumn(), scoring=scorer).fit(table, y)
     plain = quick(sr.RankLassoCV, cv=GroupKFold(3), scoring="r2")
-    plain.fit(np.column_stack([X, GROUPS]), y, groups=GROUPS)
+    # In a frame's layout, so that both searches round alike.
+    plain.fit(np.asfortranarray(np.column_stack([X, GROUPS])), y, groups=GROUPS)
     assert_allclose(search.cv_scores_, plain.cv_scores_, atol=1e-9)
 
 

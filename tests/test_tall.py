@@ -1,4 +1,4 @@
-"""Tall tables: the rounded rank solver, kept Hessians, and working sets that stay sparse."""
+"""Tall tables: the smoothed rank solver, kept Hessians, and working sets that stay sparse."""
 
 import tracemalloc
 
@@ -49,17 +49,17 @@ def rank_gap(model, X, y, weights):
 
 
 @pytest.fixture
-def rounded_alone(monkeypatch):
+def smoothed_alone(monkeypatch):
     """No other solver is left to hide a failure."""
     plan = solver_plans.RANK
     alone = plan._replace(relays=plan.relays | {"auto": ()}, when_warm=plan.when_warm[:1])
     monkeypatch.setattr(Rank, "solvers", alone)
 
 
-@pytest.mark.usefixtures("rounded_alone")
+@pytest.mark.usefixtures("smoothed_alone")
 @pytest.mark.parametrize("container", [np.asarray, np.asfortranarray, sparse.csr_array])
 @pytest.mark.parametrize("twist", ["plain", "weights", "tied y", "sorted rows", "repeated columns"])
-def test_rounded_solver_certifies_the_exact_loss(twist, container):
+def test_smoothed_solver_certifies_the_exact_loss(twist, container):
     X, y = table(2000)
     weights = np.resize([1, 3, 0, 2], 2000) if twist == "weights" else np.ones(2000)
     if twist == "tied y":
@@ -74,9 +74,9 @@ def test_rounded_solver_certifies_the_exact_loss(twist, container):
         assert rank_gap(model, X, y, weights) <= 1e-6
 
 
-@pytest.mark.usefixtures("rounded_alone")
+@pytest.mark.usefixtures("smoothed_alone")
 @pytest.mark.parametrize("name", CONVEX_PENALTIES)
-def test_rounded_solver_takes_every_penalty(name):
+def test_smoothed_solver_takes_every_penalty(name):
     X, y = table(800)
     params = {"alpha": 0.02, "penalty": CONVEX_PENALTIES[name][0], "standardize": False}
     b = cp.Variable(N_FEATURES)
@@ -109,7 +109,7 @@ def test_path_takes_few_steps_a_level():
     assert max(steps) <= 20
 
 
-def test_a_crawling_rounded_solver_hands_over():
+def test_a_crawling_smoothed_solver_hands_over():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((40, 120))[rng.integers(40, size=400)]
     y = np.maximum(X @ rng.standard_normal(120) + rng.standard_t(3, 400), 0).round()
@@ -120,19 +120,20 @@ def test_a_crawling_rounded_solver_hands_over():
 
 
 @pytest.mark.parametrize("tol", [1e-6, 1e-11])
-def test_other_solvers_finish_what_rounding_cannot(tol):
+def test_other_solvers_finish_what_smoothing_cannot(tol):
     rng = np.random.default_rng(0)
     X = (rng.random((600, 12)) < 0.2).astype(float)
     y = rng.poisson(1 + 2 * X[:, 0] + X[:, 1]).astype(float)
     model = sr.RankLasso(0.01, tol=tol, warm_start=True).fit(X, y)
-    assert rank_gap(model, X, y, np.ones(600)) <= 1.1 * tol
+    assert rank_gap(model, X, y, np.ones(600)) <= tol
     # With integer responses and dummies, the optimum is a vertex with whole coefficients.
-    assert_array_equal(model.coef_ != 0, model.coef_.round() != 0)
+    assert_array_equal(model.coef_.round(), [2, 1] + [0] * 10)
+    assert_allclose(model.coef_, model.coef_.round(), rtol=100 * tol, atol=0)
 
 
-@pytest.mark.usefixtures("rounded_alone")
+@pytest.mark.usefixtures("smoothed_alone")
 @pytest.mark.parametrize("weighted", [False, True])
-def test_rounded_solver_closes_large_clusters_of_ties(weighted):
+def test_smoothed_solver_closes_large_clusters_of_ties(weighted):
     rng = np.random.default_rng(0)
     X = (rng.random((2000, 20)) < 0.1).astype(float)
     y = rng.poisson(1 + 3 * X[:, 0] + 2 * X[:, 1]).astype(float)
@@ -200,7 +201,7 @@ def test_thousands_of_selected_features_stay_sparse(path):
 
 
 @pytest.mark.parametrize("model", [sr.RankLasso(0.002), sr.SievedLogisticRegression(0.001)])
-def test_threads_within_a_reduced_problem_do_not_change_it(model):
+def test_threads_do_not_change_a_tall_fit(model):
     X = np.random.default_rng(0).standard_normal((30000, 110))
     y = (X.sum(axis=1) + 10 * np.cos(np.arange(30000))) / 10
     y = y if isinstance(model, sr.RankLasso) else y > 0

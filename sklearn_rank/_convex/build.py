@@ -1,7 +1,6 @@
 """The choice of how a convex problem sees X: by its rows, or by a root of its Gram matrix."""
 
 from .._data.design import Design
-from .._data.gram import share_gram
 from .._data.sources import Source
 from .._task import Settings
 from ..penalties import _Penalty
@@ -10,9 +9,10 @@ from .families.squares import Squares
 from .gram import GramProblem
 from .problem import ConvexProblem
 
-# These change only speed. On fewer rows, setting up the root costs more than it saves.
+# These change only speed. The root pays on tables of many thousands of rows. On fewer than
+# _LEAST_ROWS, setting it up costs more than it saves.
 _LEAST_ROWS = 500
-# A pass over X must cost this many times the Gram matrix's size: 3 rows a column if X is dense.
+# The least cost of a pass over X, over the Gram matrix's size: 3 rows a column if X is dense.
 _LEAST_GAIN = 6
 # The most that the Gram matrix may cost, in passes over X: about what it saves a single fit of few
 # features, and a path.
@@ -35,9 +35,6 @@ def build_problem(
 ) -> ConvexProblem:
     design = Design.build(source, family.rows, family.centred, standardize)
     problem = ConvexProblem(design, family, penalty, settings)
-    if _repays_gram(problem, _PASSES_OF_A_PATH):
-        # The whole fit comes before its folds, so it is the one whose matrix they share.
-        share_gram(problem.design)
     return GramProblem(problem) if _repays_gram(problem, _PASSES_OF_A_FIT) else problem
 
 

@@ -22,7 +22,6 @@ from scipy.linalg import lapack
 from .._core.penalties.penalty import Penalty
 from .._core.sieve.sieve import Solution
 from .._data.design import Design
-from .._data.gram import correlations
 from .._data.sources import DenseSource
 from .._task import Fit
 from .._utils.statistics import Rows, root_mean_square
@@ -32,10 +31,11 @@ from .problem import ConvexProblem
 
 # The share of the tolerance that each of the two effects of rounding may take.
 _ROUNDING_SHARE = 0.1
-# Unpenalised columns count as independent if their least eigenvalue is this many times what
+# Unpenalised columns count as independent if their least eigenvalue is _LEAST_EIGENVALUE times what
 # rounding could move it by. The errors in A'r then matter less than that in norm(r).
 _LEAST_EIGENVALUE = 10
-# This changes only speed. Along a path, revising a working set costs more than this many columns.
+# A path on a root of up to _MOST_UNSIEVED columns does without the sieve, which halves the time of
+# a search on hundreds of dummies.
 _MOST_UNSIEVED = 400
 
 
@@ -48,11 +48,11 @@ class Root(NamedTuple):
 
 
 def _root_of(design: Design, response: Array) -> Root:
-    cosines, error = correlations(design)
+    cosines, error = design.cosines()
     width, length = len(cosines), np.linalg.norm(response)
     extended = np.empty((width + 1, width + 1), order="F")
     extended[:width, :width], extended[width, width] = cosines, 1.0
-    # `design.correlate` may prepare for many products, and this is the only one.
+    # `design.correlate` may copy X for many products, and this is the only one.
     rows = design.rows
     vector = rows.on_all_rows(rows.root * response) / ((length or 1.0) * np.sqrt(rows.count))
     products = design.source.correlate(vector, design.centre, cancels=True)
@@ -129,30 +129,34 @@ class GramProblem(ConvexProblem):
             start = Solution(start.coef) if foreign else start
         if self._root.error < _ROUNDING_SHARE * tol:
             start = super().solve(kernel, alpha, start, (1 - 2 * _ROUNDING_SHARE) * tol)
-            doubt = self._doubt(kernel, alpha, start, _ROUNDING_SHARE * max(tol, start.gap))
-            if doubt < inf:
-                return start._replace(gap=min(start.gap + float(doubt), 1.0))
+            rounding = self._rounding_in_gap(
+                kernel, alpha, start, _ROUNDING_SHARE * max(tol, start.gap)
+            )
+            if rounding < inf:
+                return start._replace(gap=min(start.gap + float(rounding), 1.0))
         return self._solve_on_rows(kernel, alpha, start, tol)
 
-    def _doubt(self, kernel: Penalty, alpha: float, solution: Solution, allowed: float) -> float:
+    def _rounding_in_gap(
+        self, kernel: Penalty, alpha: float, solution: Solution, allowed: float
+    ) -> float:
         """Return what rounding may add to the gap, or infinity if an effect is not allowed."""
         norms, error = self.matrix.norms, self._root.error
         size = float(self._response_norm + norms @ np.abs(solution.coef))
         if not size:
             return 0.0
         length = sqrt(solution.residual @ solution.residual)
-        pull = sqrt(solution.dual @ solution.dual)
+        dual_length = sqrt(solution.dual @ solution.dual)
         if not (length and solution.objective):
             return inf
         # The second factor exceeds 1 where the loss is only the excess over a bound.
-        in_loss = error * (size / length) ** 2 * max(1, pull * length / solution.objective)
+        in_loss = error * (size / length) ** 2 * max(1, dual_length * length / solution.objective)
         if in_loss > allowed:
             return inf
         if kernel is not self._last_kernel:
             self._last_kernel, self._limits = kernel, kernel.correlation_limits() / norms
             self._least_limit = self._limits.min()
         # Shrinking the dual point by slack / limit makes up for the error in a correlation.
-        slack = error * size / length * pull / alpha
+        slack = error * size / length * dual_length / alpha
         if slack < allowed * self._least_limit:
             return in_loss + slack / self._least_limit
         # For a column with next to no penalty that is too much.

@@ -46,8 +46,8 @@ class ConvexProblem:
 
     def _new_sieve(self) -> Sieve:
         report = progress.report_round if self.settings.verbose > 1 else None
-        family = self.family
-        return Sieve(self.matrix, family.loss, family.response, self.settings.sieve, report)
+        family, mode = self.family, self.settings.sieve
+        return Sieve(self.matrix, family.loss, family.response, mode, report, family.offset)
 
     def with_sqrt_loss(self, allowance: float = 0.0) -> "ConvexProblem":
         """Return the same data and penalty under the square-root loss."""

@@ -71,7 +71,7 @@ def error_scale(problem: ConvexProblem, fit: Fit, of_sparser_fit: Callable[[], f
 def scale_of_sparser_fit(problem: ConvexProblem) -> float:
     """Return the scale of an L1 fit with about a third as many features as there are rows."""
     rows, n = problem.design.rows, distinct_rows(problem)
-    weights = problem.matrix.norms[None]
+    weights = problem.features(problem.matrix.norms)
     kernel, solution = problem.weighted_l1(weights), problem.solve_unpenalised(weights < 0)
     level, best, spent = kernel.dual_norm_at(solution.correlation), solution, 0.0
     for _ in range(_MOST_STEPS if level else 0):

@@ -38,11 +38,6 @@ cdef void strided_product(
     const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, bint transpose,
     const double* x, double* out,
 ) noexcept nogil
-# out += factor * tile' x
-cdef void add_tile_product(
-    const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, double factor,
-    const double* x, double* out,
-) noexcept nogil
 # The upper triangle of the square tile `out` gains factor * tile tile' if `between_lines`, and
 # else factor * tile' tile.
 cdef void add_tile_gram(

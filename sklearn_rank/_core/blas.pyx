@@ -72,7 +72,7 @@ cdef void strided_product(
     dgemv(&mode, &m, &n, &one, <double*> tile, &lda, <double*> x, &ONE, &zero, out, &ONE)
 
 
-cdef void add_tile_product(
+cdef inline void add_tile_product(
     const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, double factor,
     const double* x, double* out,
 ) noexcept nogil:

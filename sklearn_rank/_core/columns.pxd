@@ -28,9 +28,9 @@ cdef class Columns:
     cdef double root_squares
 
     # out[j] = column j . x
-    cdef int project(self, const double[::1] x, double[::1] out) except -1 nogil
+    cdef void project(self, const double[::1] x, double[::1] out) noexcept nogil
     # out += factor * sum_j coef[j] * column j
-    cdef int combine(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil
+    cdef void combine(self, const double[::1] coef, double factor, double[::1] out) noexcept nogil
     # out = the rows first:stop of column j
     cdef void write(
         self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t stop, double* out
@@ -40,12 +40,6 @@ cdef class Columns:
     cdef Cursor open(self, double* values) noexcept nogil
     cdef void close(self, Cursor* cursor) noexcept nogil
 
-    cdef void project_part(
-        self, const double* x, double* out, Py_ssize_t first, Py_ssize_t stop
-    ) noexcept nogil
-    cdef void combine_part(
-        self, const double* coef, double factor, double* out, Py_ssize_t first, Py_ssize_t stop
-    ) noexcept nogil
     cdef Py_ssize_t first_entry(self, Py_ssize_t j, Py_ssize_t row) noexcept nogil
 
 

@@ -3,20 +3,14 @@
 cimport cython
 from libc.string cimport memcpy, memset
 
-from .blas cimport add_tile_product, axpy, combine as combine_lines, dot, inner, strided_product
+from .blas cimport axpy, combine as combine_lines, dot, inner, project as project_lines
 
 import numpy as np
 
 from .._utils.memory import allocate
-from .._utils.threads import map_parts, split_range
 
-# These change only the speed.
-# A sparse entry costs about as much as this many dense ones.
+# The cost of a sparse entry, in dense ones.
 cdef double SPARSE_WORK = 5
-# A product of less work is over before another thread has woken.
-cdef double THREADED_WORK = 3e6
-# The parts of a threaded product. Their number is fixed, so that threads never change a sum.
-cdef int N_PARTS = 4
 
 
 @cython.final
@@ -49,63 +43,26 @@ cdef class Columns:
             axpy(self.n_rows, cursor.shift, &self.root[0], cursor.values)
         cursor.shift = 0
 
-    cdef int project(self, const double[::1] x, double[::1] out) except -1 nogil:
-        if self.work >= THREADED_WORK:
-            with gil:
-                project_in_threads(self, x, out)
-        elif self.n_columns:
-            self.project_part(&x[0], &out[0], 0, self.n_columns)
-        return 0
-
-    cdef void project_part(
-        self, const double* x, double* out, Py_ssize_t first, Py_ssize_t stop
-    ) noexcept nogil:
-        """For the columns first:stop."""
-        cdef Py_ssize_t j, n = self.n_rows
-        cdef Cursor cursor = self.open(<double*> x)
+    cdef void project(self, const double[::1] x, double[::1] out) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef Cursor cursor
         if self.n_dense == self.n_columns:
-            strided_product(&self.dense[first, 0], stop - first, n, n, False, x, out + first)
+            project_lines(self.dense, x, out)
             return
-        for j in range(first, stop):
+        cursor = self.open(<double*> &x[0])
+        for j in range(self.n_columns):
             out[j] = overlap(self, j, &cursor)
 
-    cdef int combine(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil:
-        if self.work >= THREADED_WORK and 4 * self.n_dense * self.n_rows > self.work:
-            with gil:
-                combine_in_threads(self, coef, factor, out)
-        elif self.n_dense == self.n_columns:
-            combine_lines(self.dense, coef, factor, out)
-        else:
-            self.combine_part(&coef[0], factor, &out[0], 0, self.n_rows)
-        return 0
-
-    cdef void combine_part(
-        self, const double* coef, double factor, double* out, Py_ssize_t first, Py_ssize_t stop
-    ) noexcept nogil:
-        """For the rows first:stop."""
-        cdef Py_ssize_t j, k, n_used = 0
-        cdef double shift = 0, weight
+    cdef void combine(self, const double[::1] coef, double factor, double[::1] out) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef Cursor cursor = Cursor(&out[0], 0, 0)
         if self.n_dense == self.n_columns:
-            for j in range(self.n_columns):
-                n_used += coef[j] != 0
-            if 2 * n_used > self.n_columns:
-                add_tile_product(
-                    &self.dense[0, first], self.n_dense, stop - first, self.n_rows, factor, coef,
-                    out + first,
-                )
-                return
+            combine_lines(self.dense, coef, factor, out)
+            return
         for j in range(self.n_columns):
-            weight = factor * coef[j]
-            if weight == 0:
-                continue
-            if self.line[j] >= 0:
-                axpy(stop - first, weight, &self.dense[self.line[j], first], out + first)
-                continue
-            shift -= weight * self.shift[j]
-            for k in range(self.first_entry(j, first), self.first_entry(j, stop)):
-                out[self.row[k]] += weight * self.value[k]
-        if shift:
-            axpy(stop - first, shift, &self.root[first], out + first)
+            if coef[j] != 0:
+                add_column(self, j, factor * coef[j], &cursor)
+        self.close(&cursor)
 
     cdef inline Py_ssize_t first_entry(self, Py_ssize_t j, Py_ssize_t row) noexcept nogil:
         """Return where the entries of a sparse column from this row on begin."""
@@ -208,44 +165,6 @@ cdef class Columns:
                 memcpy(&row[start[k]], &source.row[source.start[j]], size * sizeof(int))
                 memcpy(&value[start[k]], &source.value[source.start[j]], size * sizeof(double))
         return Columns(lines, line, start, row, value, shift, root)
-
-
-cdef list even_parts(Columns columns):
-    """Split the columns into parts of about equal work."""
-    cdef Py_ssize_t j, first = 0
-    cdef double work = 0
-    parts = []
-    for j in range(columns.n_columns):
-        work += SPARSE_WORK * (columns.start[j + 1] - columns.start[j] + 2)
-        work += columns.n_rows * (columns.line[j] >= 0)
-        if work * N_PARTS > columns.work or j + 1 == columns.n_columns:
-            parts.append(slice(first, j + 1))
-            first, work = j + 1, 0
-    return parts
-
-
-cdef project_in_threads(Columns columns, const double[::1] x, double[::1] out):
-    cdef const double* vector = &x[0]
-    cdef double* result = &out[0]
-
-    def project(part):
-        cdef Py_ssize_t first = part.start, stop = part.stop
-        with nogil:
-            columns.project_part(vector, result, first, stop)
-
-    map_parts(project, even_parts(columns))
-
-
-cdef combine_in_threads(Columns columns, const double[::1] coef, double factor, double[::1] out):
-    cdef const double* weights = &coef[0]
-    cdef double* result = &out[0]
-
-    def add(part):
-        cdef Py_ssize_t first = part.start, stop = part.stop
-        with nogil:
-            columns.combine_part(weights, factor, result, first, stop)
-
-    map_parts(add, split_range(columns.n_rows, N_PARTS))
 
 
 def uncommon_entries(

@@ -45,7 +45,5 @@ cdef class RowGram:
     # Write the whole symmetric matrix. If `centred`, each column is first freed of its
     # w-weighted regression on `root`.
     cdef void assemble(self, bint centred, double[:, ::1] out) noexcept nogil
-    cdef void add_rows(
-        self, const Py_ssize_t* rows, Py_ssize_t count, const double* change, double sign,
-        double* tile, double* sums,
-    ) noexcept nogil
+    # Add the first `count` of `rows`, whose changes all have this sign.
+    cdef int add_rows(self, Py_ssize_t count, const double[::1] change, int sign) except -1 nogil

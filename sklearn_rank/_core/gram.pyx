@@ -4,25 +4,17 @@ cimport cython
 from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
-from .blas cimport add_tile_gram, axpy, check_signals
+from .blas cimport add_gram, add_tile_gram, axpy, check_signals, mirror
 
 import numpy as np
-
-from .._utils.threads import map_parts, split_range
 
 # These change only the speed.
 # Rows that are scaled into the cache at a time.
 cdef Py_ssize_t TILE_ROWS = 192
 # Entries that a matrix product gets through while a vector product streams one.
 cdef double LEVEL3_SPEED = 6
-# A sum of less work is not worth a second thread, and one of more can be interrupted.
-cdef double THREADED_WORK = 6e6
-cdef double UNINTERRUPTED_WORK = 1e9
-
-
-cdef list parts_of(Py_ssize_t n_rows, double work):
-    """The parts depend on the sizes alone, so threads never change a sum."""
-    return split_range(n_rows, 1 if work < THREADED_WORK else 2 if work < 50 * THREADED_WORK else 4)
+# A tile of a Gram matrix of this order takes long enough to look for Ctrl-C after each.
+cdef Py_ssize_t INTERRUPTIBLE_ORDER = 200
 
 
 @cython.final
@@ -68,8 +60,45 @@ cdef class Curvature:
         self, Columns columns, const Py_ssize_t[::1] feature, const Py_ssize_t[::1] output,
         const Py_ssize_t[::1] index, double* out,
     ) except -1 nogil:
+        """Between two outputs, D is minus the product of their weights, so one Gram matrix gives
+        all those blocks. Each output's own block is summed apart, where a difference would cancel.
+        """
+        cdef Py_ssize_t i, j, own_output, block, size, first = 0, order = index.shape[0]
+        cdef bint coupled = output[index[0]] != output[index[order - 1]]
+        cdef const double* weights
+        cdef double[:, ::1] own, tile, scaled
+        cdef double[::1] roots
         with gil:
-            sum_over_parts(self, columns, np.take(feature, index), np.take(output, index), out)
+            own, roots = np.zeros((order, order)), np.empty(TILE_ROWS)
+            tile, scaled = np.empty((2, order, TILE_ROWS))
+        memset(out, 0, order * order * sizeof(double))
+        while first < self.n_samples:
+            size, block = min(TILE_ROWS, self.n_samples - first), 0
+            for j in range(order):
+                own_output = output[index[j]]
+                if j == block:
+                    self.own_roots(own_output, first, first + size, &roots[0])
+                columns.write(feature[index[j]], first, first + size, &tile[j, 0])
+                weights = &self.weights[own_output * self.n_samples + first]
+                for i in range(size):
+                    scaled[j, i] = tile[j, i] * roots[i]
+                    tile[j, i] *= weights[i]
+                if j + 1 == order or output[index[j + 1]] != own_output:
+                    add_tile_gram(
+                        &scaled[block, 0], j + 1 - block, size, TILE_ROWS, True, 1,
+                        &own[block, block], order,
+                    )
+                    block = j + 1
+            if coupled:
+                add_tile_gram(&tile[0, 0], order, size, TILE_ROWS, True, -1, out, order)
+            first += size
+            if order > INTERRUPTIBLE_ORDER:
+                check_signals()
+        for i in range(order):
+            j = i
+            while j < order and output[index[j]] == output[index[i]]:
+                out[i * order + j] = own[i, j]
+                j += 1
         return 0
 
     def toarray(self, weights):
@@ -79,64 +108,6 @@ cdef class Curvature:
         for line in matrix:
             self.times(line)
         return matrix
-
-
-cdef sum_over_parts(Curvature curvature, Columns columns, feature, output, double* out):
-    cdef Py_ssize_t order = len(feature)
-
-    def part_sum(part):
-        return gram_of_rows(curvature, columns, feature, output, part.start, part.stop)
-
-    work = columns.n_rows * (order / 2.0 / LEVEL3_SPEED + 4) * order
-    sums = map_parts(part_sum, parts_of(columns.n_rows, work))
-    memset(out, 0, order * order * sizeof(double))
-    cdef const double[:, ::1] each
-    for each in sums:
-        axpy(order * order, 1, &each[0, 0], out)
-
-
-cdef gram_of_rows(
-    Curvature curvature, Columns columns, const Py_ssize_t[::1] feature,
-    const Py_ssize_t[::1] output, Py_ssize_t first, Py_ssize_t last,
-):
-    """Between two outputs, D is minus the product of their weights, so one Gram matrix gives all
-    those blocks. Each output's own block is summed apart, where a difference would cancel.
-    """
-    cdef Py_ssize_t i, j, block, size, order = feature.shape[0], n = curvature.n_samples
-    result = np.zeros((order, order))
-    cdef double[:, ::1] out = result, own = np.zeros((order, order))
-    cdef double[:, ::1] tile = np.empty((order, TILE_ROWS)), scaled = np.empty((order, TILE_ROWS))
-    cdef double[::1] roots = np.empty(TILE_ROWS)
-    cdef bint coupled = output[0] != output[order - 1]
-    cdef const double* weights
-    with nogil:
-        while first < last:
-            size, block = min(TILE_ROWS, last - first), 0
-            for j in range(order):
-                if j == block:
-                    curvature.own_roots(output[j], first, first + size, &roots[0])
-                columns.write(feature[j], first, first + size, &tile[j, 0])
-                weights = &curvature.weights[output[j] * n + first]
-                for i in range(size):
-                    scaled[j, i] = tile[j, i] * roots[i]
-                    tile[j, i] *= weights[i]
-                if j + 1 == order or output[j + 1] != output[j]:
-                    add_tile_gram(
-                        &scaled[block, 0], j + 1 - block, size, TILE_ROWS, True, 1,
-                        &own[block, block], order,
-                    )
-                    block = j + 1
-            if coupled:
-                add_tile_gram(&tile[0, 0], order, size, TILE_ROWS, True, -1, &out[0, 0], order)
-            first += size
-            if 100.0 * order * order > UNINTERRUPTED_WORK:
-                check_signals()
-        for i in range(order):
-            j = i
-            while j < order and output[j] == output[i]:
-                out[i, j] = own[i, j]
-                j += 1
-    return result
 
 
 @cython.final
@@ -181,20 +152,14 @@ cdef class RowGram:
                 self.rows[count] = i
                 count += sign * change[i] > 0
             total += count
-            if count * self.row_work >= THREADED_WORK:
-                with gil:
-                    add_in_threads(self, count, &change[0], sign)
-            else:
-                self.add_rows(
-                    &self.rows[0], count, &change[0], sign, &self.tile[0, 0], &self.sums[0, 0]
-                )
+            self.add_rows(count, change, sign)
         return total * self.row_work + 4.0 * change.shape[0]
 
-    cdef void add_rows(
-        self, const Py_ssize_t* rows, Py_ssize_t count, const double* change, double sign,
-        double* tile, double* sums,
-    ) noexcept nogil:
+    cdef int add_rows(self, Py_ssize_t count, const double[::1] change, int sign) except -1 nogil:
         """Fill the upper triangle among the dense columns, and the lower one elsewhere."""
+        cdef const Py_ssize_t* rows = &self.rows[0]
+        cdef double* tile = &self.tile[0, 0]
+        cdef double* sums = &self.sums[0, 0]
         cdef Py_ssize_t i, j, k, other, size, done = 0
         cdef Py_ssize_t width = self.columns.n_dense + 1, stride = self.sums.shape[0]
         cdef double weight
@@ -219,10 +184,13 @@ cdef class RowGram:
                     tile[i * width + j] *= weight
             add_tile_gram(tile, size, width, width, False, sign, sums, stride)
             done += size
+            if width > INTERRUPTIBLE_ORDER:
+                check_signals()
+        return 0
 
     cdef void assemble(self, bint centred, double[:, ::1] out) noexcept nogil:
         cdef Py_ssize_t i, j, a, b, m = self.columns.n_columns, width = self.columns.n_dense + 1
-        cdef double total = self.sums[width - 1, width - 1], pull, shift
+        cdef double total = self.sums[width - 1, width - 1], slope, shift
         cdef const double* with_root = &self.sums[width - 1, 0]
         for a in range(width):
             for b in range(a):
@@ -232,31 +200,29 @@ cdef class RowGram:
         for i in range(m):
             a = self.position[i]
             shift = 0.0 if centred else self.columns.shift[i]
-            pull = with_root[a] / total if centred else shift
+            slope = with_root[a] / total if centred else shift
             for j in range(i + 1):
                 b = self.position[j]
-                out[j, i] = self.sums[max(a, b), min(a, b)] - pull * with_root[b]
+                out[j, i] = self.sums[max(a, b), min(a, b)] - slope * with_root[b]
                 if not centred:
                     out[j, i] -= self.columns.shift[j] * (with_root[a] - shift * total)
                 out[i, j] = out[j, i]
 
 
-cdef add_in_threads(RowGram gram, Py_ssize_t count, const double* change, double sign):
-    def part_sum(part):
-        cdef Py_ssize_t first = part.start, last = part.stop
-        cdef Py_ssize_t batch = TILE_ROWS + <Py_ssize_t> (UNINTERRUPTED_WORK / gram.row_work)
-        result = np.zeros_like(gram.sums)
-        cdef double[:, ::1] sums = result, tile = np.empty_like(gram.tile)
+def gram_of(Columns columns):
+    """Return the Gram matrix of some columns."""
+    cdef Py_ssize_t m = columns.n_columns
+    result = np.zeros((m, m))
+    cdef double[::1] flat = result.ravel(), ones
+    cdef double[:, ::1] out = result
+    cdef RowGram by_rows
+    if columns.n_dense == m:
         with nogil:
-            while first < last:
-                gram.add_rows(
-                    &gram.rows[first], min(batch, last - first), change, sign, &tile[0, 0],
-                    &sums[0, 0],
-                )
-                first += batch
-                check_signals()
+            add_gram(columns.dense, True, flat)
+            mirror(&flat[0], m)
         return result
-
-    total = np.asarray(gram.sums)
-    for each in map_parts(part_sum, parts_of(count, count * gram.row_work)):
-        total += each
+    by_rows, ones = RowGram(columns), np.ones(columns.n_rows)
+    with nogil:
+        by_rows.add(ones)
+        by_rows.assemble(False, out)
+    return result

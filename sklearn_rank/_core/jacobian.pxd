@@ -15,5 +15,7 @@ cdef class Jacobian:
     cdef void clear(self, double rest) noexcept nogil
     # Put a coordinate in the open block; directions need not be normalised.
     cdef void add(self, Py_ssize_t index, double direction) noexcept nogil
+    # The rank of J on its blocks, which sets the size of a Newton system.
+    cdef Py_ssize_t block_rank(self) noexcept nogil
     # End the open block, if it has members.
     cdef void close(self, double along, double across) noexcept nogil

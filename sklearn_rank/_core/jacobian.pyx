@@ -26,6 +26,12 @@ cdef class Jacobian:
         self.direction[self.n_members] = direction
         self.n_members += 1
 
+    cdef Py_ssize_t block_rank(self) noexcept nogil:
+        cdef Py_ssize_t b, rank = 0
+        for b in range(self.n_blocks):
+            rank += self.start[b + 1] - self.start[b] if self.across[b] else 1
+        return rank
+
     cdef void close(self, double along, double across) noexcept nogil:
         cdef Py_ssize_t k, first = self.start[self.n_blocks]
         cdef double scale = 0

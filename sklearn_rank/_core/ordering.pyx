@@ -9,7 +9,7 @@ import numpy as np
 # These change only the speed.
 # Runs of this length are sorted by insertion, and then merged.
 cdef Py_ssize_t RUN = 32
-# A vector shorter than this is never dealt into buckets first.
+# The least length of a vector that is dealt into buckets first, which pays on tall, narrow data.
 cdef Py_ssize_t LEAST_FOR_BUCKETS = 256
 # The values that are looked at to judge the disorder, and the centre and spread.
 cdef enum:

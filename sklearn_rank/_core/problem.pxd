@@ -13,19 +13,23 @@ cdef class Objective:
     cdef double alpha
     cdef const double[::1] response, norms
     cdef double value, bound
-    # The loss at coef = 0, which sets the level of rounding errors.
-    cdef double null_value
+    # The loss at coef = 0, and the objective below which a fit is exact to rounding.
+    cdef double null_value, exact_value
+    # The response's sum of squares, and the relative size of its rounding errors.
+    cdef double response_squares, precision
     # If positive, what the gap is relative to, in place of the objective.
     cdef double unit
     cdef double[::1] trusted_correlation
 
     # Take up another penalty and level, and forget the best points.
     cdef int reprice(self, Penalty penalty, double alpha) except -1
-    # The lower bound given by `dual`, once scaled into the dual set; correlation = A' dual.
+    # The lower bound given by `dual`, once scaled into the dual set, less its rounding errors.
+    # correlation = A' dual. Any `coef` with its residual will do, but a good one costs no digits.
     cdef double dual_bound(
-        self, const double[::1] dual, const double[::1] correlation
-    ) noexcept nogil
-    # The relative duality gap, in [machine epsilon, 1].
+        self, const double[::1] dual, const double[::1] correlation, const double[::1] coef,
+        const double[::1] residual,
+    ) except? -1 nogil
+    # The relative duality gap, in [machine epsilon, 1]. A bound above the objective counts too.
     cdef double gap(self) noexcept nogil
 
 
@@ -47,8 +51,6 @@ cdef class Problem(Objective):
     cdef Py_ssize_t n_weak
     cdef double[::1] weak_factor, weak_step, trial_coef, correction
 
-    # The columns as the lines of one array, for a solver that cannot work on sparse ones.
-    cdef const double[:, ::1] dense_columns(self)
     # Column norms, made equal where the penalty's prox needs equal steps. Steps divided by their
     # squares do not depend on the features' units.
     cdef double[::1] shared_scale(self)
@@ -79,6 +81,6 @@ cdef class Problem(Objective):
     cdef int prune(self, double tol) except -1 nogil
 
     cdef bint needs_repair(self) noexcept nogil
-    cdef void keep_trial_dual_if_better(self) noexcept nogil
+    cdef int keep_trial_dual_if_better(self) except -1 nogil
     cdef int find_weak(self) except -1 nogil
     cdef int repair_dual(self) except -1 nogil

@@ -7,11 +7,17 @@ The problem is to minimise f(y - A b) + alpha * P(b). By duality, any u gives th
 once it has been scaled down until both conjugates are finite. Scaling cannot help a feature with no
 penalty, whose A_j'u must be 0, so u is first projected to satisfy those features.
 
+Where A b explains nearly all of y, u'y is a difference of far larger terms. It is therefore taken
+as u'r + (A'u)'b, with the residual r of the best b. That r is exact for a y that differs in its
+last digits, and the bound is lowered by what those digits are worth. So the gap stays large where
+float64 cannot prove it small. The one exception is an objective within rounding of 0, which is
+optimal, although no relative gap could say so.
+
 Names: `response` is y, `coef` is b, `dual` is u, and `correlation` is A'u.
 """
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from .blas cimport axpy, cholesky_solve, copy, damped_cholesky, fill, inner, norm
 from .columns cimport Cursor, add_column, overlap
@@ -19,16 +25,15 @@ from .penalties.penalty cimport shrink
 
 import numpy as np
 
-# These change the answer, within its tolerance.
 # Relative size of the rounding errors in a product or a sum.
 cdef double ROUNDING = 1e-14
-# An objective below this share of the null loss is an exact fit: nothing is left to divide by.
-cdef double EXACT_FIT = 1e-12
-# A correlation confined to less than this share of norm(column) * norm(dual) is "weakly penalised":
+# The largest residual, over the response, that is put down to terms of the fit that cancel.
+cdef double MOST_CANCELLATION = 1e-11
+# A feature whose correlation is confined to WEAK * norm(column) * norm(dual) is "weakly penalised":
 # scaling the dual point cannot make it feasible at any useful accuracy.
 cdef double WEAK = 1e-5
-# A coefficient's size is that of its term in the fit, over that of the response. One below the
-# first size is dropped if that lowers the objective, and one below the second if `tol` allows it.
+# A coefficient whose term is below SMALL_TERM times the response is dropped if that lowers the
+# objective, and one below NEGLIGIBLE_TERM times the response if `tol` allows it.
 cdef double SMALL_TERM = 1e-4
 cdef double NEGLIGIBLE_TERM = 1e-7
 # Entries of a matrix that any machine has room for.
@@ -36,11 +41,16 @@ cdef double SPARE_ENTRIES = 3e7
 
 
 cdef class Objective:
-    def __init__(self, Loss loss, Penalty penalty, double alpha, response, norms, null_value):
-        self.loss = loss
-        self.response = response
-        self.norms = norms
-        self.null_value = null_value
+    def __init__(
+        self, Loss loss, Penalty penalty, double alpha, response, norms, double null_value,
+        double offset=0,
+    ):
+        """`offset` is the constant that was taken off the response, whose digits it has cost."""
+        self.loss, self.response, self.norms, self.null_value = loss, response, norms, null_value
+        self.response_squares = inner(self.response, self.response)
+        cdef double spread = sqrt(self.response_squares / loss.size) or INFINITY
+        self.precision = ROUNDING + DBL_EPSILON * fabs(offset) / spread
+        self.exact_value = null_value * self.precision ** loss.degree
         self.trusted_correlation = np.empty(penalty.size)
         self.reprice(penalty, alpha)
 
@@ -50,34 +60,46 @@ cdef class Objective:
         return 0
 
     cdef double dual_bound(
-        self, const double[::1] dual, const double[::1] correlation
-    ) noexcept nogil:
-        cdef double length = norm(dual), size, noise, factor, bound
+        self, const double[::1] dual, const double[::1] correlation, const double[::1] coef,
+        const double[::1] residual,
+    ) except? -1 nogil:
+        cdef double length = norm(dual), size, limit, factor, bound
+        cdef double product = inner(dual, residual), squares = self.response_squares
         cdef Py_ssize_t j
         for j in range(self.penalty.size):
-            # A correlation that should be 0 is forgiven its rounding errors.
+            # Rounding errors are forgiven, and most where scaling cannot make up for them.
             size = length * self.norms[j]
-            noise = ROUNDING if fabs(correlation[j]) < WEAK * size else 2 * DBL_EPSILON
-            self.trusted_correlation[j] = shrink(correlation[j], noise * size)
+            if not fabs(correlation[j]) < WEAK * size:
+                self.trusted_correlation[j] = shrink(correlation[j], 2 * DBL_EPSILON * size)
+            else:
+                self.trusted_correlation[j] = shrink(correlation[j], ROUNDING * size)
+                if self.penalty.separable and coef[j] != 0:
+                    limit = copysign(self.alpha * self.penalty.correlation_limit(j), coef[j])
+                    if fabs(correlation[j] - limit) <= ROUNDING * size:
+                        self.trusted_correlation[j] = limit
+            if coef[j] != 0:
+                product += coef[j] * self.trusted_correlation[j]
+                squares += (coef[j] * self.norms[j]) * (coef[j] * self.norms[j])
+        # Terms that cancel leave more rounding in the residual than y alone does.
+        size = 4 * DBL_EPSILON * sqrt(squares / (self.response_squares or INFINITY))
+        size = max(self.precision, min(size, MOST_CANCELLATION))
+        self.exact_value = self.null_value * size ** self.loss.degree
         factor = 1 / max(
             1.0, self.loss.gauge(dual),
             self.penalty.dual_norm(self.trusted_correlation) / self.alpha
         )
         bound = (
-            factor * inner(dual, self.response)
+            factor * (product - DBL_EPSILON / 2 * length * sqrt(squares))
             - self.loss.conjugate(dual, factor)
             - self.alpha * self.penalty.conjugate(self.trusted_correlation, factor / self.alpha)
         )
         return bound if bound == bound else -INFINITY
 
     cdef double gap(self) noexcept nogil:
-        cdef double gap
-        if self.unit:
-            gap = (self.value - max(self.bound, 0.0) - 4 * DBL_EPSILON * self.value) / self.unit
-        elif self.value <= EXACT_FIT * self.null_value:
-            gap = self.value / self.null_value if self.value else 0.0
-        else:
-            gap = (self.value - max(self.bound, 0.0) - DBL_EPSILON * self.null_value) / self.value
+        if self.value <= self.exact_value:
+            return DBL_EPSILON
+        cdef double gap = fabs(self.value - max(self.bound, 0.0)) - ROUNDING / 4 * self.value
+        gap /= self.unit or self.value
         return max(gap, DBL_EPSILON) if gap < 1 else 1.0
 
 
@@ -98,10 +120,8 @@ cdef class Problem(Objective):
         self.correlation, self.trial_correlation = by_feature[3], by_feature[4]
         self.residual, self.trial_residual, self.correction = by_row[0], by_row[1], by_row[2]
         self.dual, self.trial_dual = by_row[3], by_row[4]
+        copy(self.response, self.residual)
         self.weak = np.empty(m, dtype=np.intp)
-
-    cdef const double[:, ::1] dense_columns(self):
-        return self.columns.toarray()
 
     cdef double[::1] shared_scale(self):
         cdef double[::1] scale = np.empty(self.n_features)
@@ -117,7 +137,8 @@ cdef class Problem(Objective):
         cdef Py_ssize_t j = 0, output
         cdef Cursor cursor
         if self.loss.n_outputs == 1:
-            return self.columns.combine(coef, factor, out)
+            self.columns.combine(coef, factor, out)
+            return 0
         for output in range(self.loss.n_outputs):
             cursor = self.columns.open(&out[output * self.loss.n_samples])
             while j < self.n_features and self.output[j] == output:
@@ -131,7 +152,8 @@ cdef class Problem(Objective):
         cdef Py_ssize_t j = 0, output
         cdef Cursor cursor
         if self.loss.n_outputs == 1:
-            return self.columns.project(dual, out)
+            self.columns.project(dual, out)
+            return 0
         for output in range(self.loss.n_outputs):
             cursor = self.columns.open(<double*> &dual[output * self.loss.n_samples])
             while j < self.n_features and self.output[j] == output:
@@ -203,13 +225,16 @@ cdef class Problem(Objective):
             self.value = before
         return 0
 
-    cdef void keep_trial_dual_if_better(self) noexcept nogil:
-        cdef double bound = self.dual_bound(self.trial_dual, self.trial_correlation)
+    cdef int keep_trial_dual_if_better(self) except -1 nogil:
+        cdef double bound = self.dual_bound(
+            self.trial_dual, self.trial_correlation, self.coef, self.residual
+        )
         # Until a bound beats the trivial one, the latest point is the best guide.
         if bound >= self.bound or self.bound <= 0:
             self.bound = bound
             copy(self.trial_dual, self.dual)
             copy(self.trial_correlation, self.correlation)
+        return 0
 
     cdef int offer_with_gradient(self, const double[::1] coef) except -1 nogil:
         self.offer_coef(coef)

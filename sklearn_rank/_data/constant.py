@@ -15,6 +15,7 @@ from .sources import DenseSource, Source, SparseSource
 _ROUNDING = 1e-6
 # Dummies that are not neighbours are sought by least squares, at a cost cubic in their number.
 _MOST_SCATTERED = 500
+# That search starts on a sample of _FIRST_ROWS rows, and enlarges it at most _MOST_ROUNDS times.
 _FIRST_ROWS, _MOST_ROUNDS = 32, 12
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._core import scan
 from .._core.columns import Columns
+from .._core.gram import gram_of
 from .._utils.memory import allocate
 from .._utils.statistics import Rows
 from .._utils.threads import map_parts, split_range
@@ -22,13 +23,11 @@ from .sparse_columns import (
     differences,
 )
 
-# These change only the speed.
-# A dense X is copied whole into sparse columns if they take at most this share of its bytes.
+# A dense X is copied whole into sparse columns if they take at most this share of its bytes. That
+# halves the time on large tables of dummies.
 _MOST_RESIDENT_SHARE = 0.4
-# So is any small X, once this many passes show that a path is under way.
-_MOST_RESIDENT_NONZEROS, _MOST_RESIDENT_ENTRIES = 1e7, 2e5
-_PASSES_TO_REPAY_COPY = 8
-# Beyond this many deviations from a column's centre, centring afterwards would lose digits.
+# A column whose centre is _FAR_FROM_CENTRE deviations from 0 is centred before a product, since
+# centring afterwards would lose digits.
 _FAR_FROM_CENTRE = 1e3
 
 
@@ -83,7 +82,6 @@ class Design:
         self._all_usable = len(self.usable) == source.n_columns
         self.gain = 1 / self.on_usable(scale)
         self.norms = np.sqrt(rows.count) * self.on_usable(deviation) * self.gain
-        self._n_passes = 0
         self.column_work = min(rows.count, 50 + source.scan_work / source.n_columns)
         distance = np.abs(self.on_usable(centre))
         self._cancels = bool((distance > _FAR_FROM_CENTRE * self.on_usable(deviation)).any())
@@ -133,19 +131,24 @@ class Design:
     def correlate(self, dual: Array) -> Array:
         if self._resident is not None:
             return self._resident.products(dual)
-        self._n_passes += 1
-        if self._n_passes == _PASSES_TO_REPAY_COPY and self._is_small():
-            self._resident = self.held_columns(np.arange(len(self.usable), dtype=np.intp))
         vector = self.rows.on_all_rows(dual if self.rows.uniform else dual * self.rows.root)
         product = self.on_usable(self.source.correlate(vector, self.centre, self._cancels))
         product *= self.gain
         return product
 
-    def _is_small(self) -> bool:
-        X = self.source.X
-        if sparse.issparse(X):
-            return 0 < X.nnz <= _MOST_RESIDENT_NONZEROS and len(self.usable) > 0
-        return isinstance(X, np.ndarray) and 0 < len(self.usable) * len(X) <= _MOST_RESIDENT_ENTRIES
+    def cosines(self) -> tuple[Array, float]:
+        """Return the cosines between the columns, and a bound on their rounding errors."""
+        rows, epsilon = self.rows, np.finfo(float).eps
+        # The errors of a long sum grow with the root of its length. The factor is a margin.
+        error = 4 * epsilon * np.sqrt(rows.count)
+        if self._resident is not None:
+            # A dummy's terms are all alike, so their errors do not cancel.
+            error += epsilon * MOST_DENSITY * rows.count / 4
+            return gram_of(self._resident) / self.norms / self.norms[:, None], error
+        weights = rows.on_all_rows(rows.weights / rows.count)
+        gram = self.source.gram(weights, self.centre, self.deviation)[self.usable][:, self.usable]
+        deviation = self.on_usable(self.deviation)
+        return gram / deviation / deviation[:, None], error
 
     @cached_property
     def _resident(self) -> Columns | None:
@@ -220,18 +223,8 @@ class StackedDesign:
         own = np.append(design.norms, np.full(int(intercept), np.sqrt(design.rows.count)))
         self.norms, self._ones = np.tile(own, n_outputs), design.rows.root[None]
         self.scan_work, self.column_work = n_outputs * design.scan_work, design.column_work
-        self._whole: Columns | None = None
-
-    def _is_one_small_matrix(self) -> bool:
-        """Then putting the parts together would take as long as the product."""
-        held = self._design._resident
-        return self._n_outputs == 1 and held is not None and held.work <= _MOST_RESIDENT_ENTRIES
 
     def correlate(self, dual: Array) -> Array:
-        if self._whole is not None:
-            return self._whole.products(dual)
-        if self._is_one_small_matrix():
-            self._whole = self.held_columns(np.arange(len(self.norms), dtype=np.intp))
         parts = []
         for output in dual.reshape(self._n_outputs, -1):
             parts.append(self._design.correlate(output))
@@ -240,8 +233,6 @@ class StackedDesign:
         return np.concatenate(parts)
 
     def held_columns(self, index: Index) -> Columns:
-        if self._whole is not None:
-            return self._whole.take(index)
         if index[-1] < len(self._design.usable):
             return self._design.held_columns(index)
         ones = Columns(self._ones)

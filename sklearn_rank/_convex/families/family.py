@@ -16,6 +16,8 @@ class Family(ABC):
 
     loss: Loss
     response: Array
+    # The constant that was taken off y.
+    offset = 0.0
     solvers: SolverPlan
     null_law: NullLaw
     # Whether a small enough alpha > 0 can fit the data exactly.

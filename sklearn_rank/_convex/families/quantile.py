@@ -1,31 +1,20 @@
 """The quantile loss."""
 
-from functools import partial
-
 import numpy as np
 from scipy.special import ndtri
 
 from ..._core.losses.quantile import QuantileLoss
-from ..._core.solvers.augmented_lagrangian import AugmentedLagrangian
-from ..._core.solvers.dual_newton import DualNewton
-from ..._core.solvers.quantile_simplex import QuantileSimplex
 from ..._utils.statistics import Rows, typical_distance
 from ..._utils.typing import Array
+from . import solver_plans
 from .family import Family
 from .null_laws import QuantileSigns
-from .solver_plans import SolverPlan
 
 # These change the answer only within its tolerance.
-# Responses are clipped at this many typical distances from their quantile.
+# Responses are clipped at _FARTHEST typical distances from their quantile.
 _FARTHEST = 30
-# Clipping is undone, by the second factor, if a fit comes within the first share of a clipped row.
-_LEAST_ROOM = 0.25
-_RELEASE = 100
-
-# These change only speed and memory. The simplex method goes first while its tableau has at most
-# so many entries, which is more from a warm start, since that needs few pivots. It also finishes
-# what the augmented Lagrangian method cannot, such as fits on nearly collinear columns.
-_COLD_TABLEAU, _WARM_TABLEAU, _LARGEST_TABLEAU = 1.5e5, 1e6, 2e7
+# That limit is multiplied by _RELEASE if a fit comes within _LEAST_ROOM limits of a clipped row.
+_LEAST_ROOM, _RELEASE = 0.25, 100
 
 
 class Quantile(Family):
@@ -36,20 +25,7 @@ class Quantile(Family):
     gap. If a fit comes near a clipped response, the limit is widened.
     """
 
-    solvers = SolverPlan(
-        {
-            "auto": (
-                partial(QuantileSimplex, _COLD_TABLEAU),
-                AugmentedLagrangian,
-                partial(QuantileSimplex, _LARGEST_TABLEAU),
-                DualNewton,
-            ),
-            "alm": (AugmentedLagrangian,),
-            # The dual method can stall on many ties, so it is never left on its own.
-            "ppdna": (DualNewton, AugmentedLagrangian),
-        },
-        when_warm=(partial(QuantileSimplex, _WARM_TABLEAU),),
-    )
+    solvers = solver_plans.QUANTILE
     interpolates = True
 
     def __init__(self, y: Array, rows: Rows, fit_intercept: bool, quantile: float) -> None:

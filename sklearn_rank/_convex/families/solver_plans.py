@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from ..._core.solvers.active_set import ActiveSet
@@ -9,8 +10,9 @@ from ..._core.solvers.augmented_lagrangian import AugmentedLagrangian
 from ..._core.solvers.dual_newton import DualNewton
 from ..._core.solvers.first_order import CoordinateDescent, ProximalGradient
 from ..._core.solvers.proximal_newton import ProximalNewton
-from ..._core.solvers.rounded_rank import LEAST_ROWS, RoundedRank
+from ..._core.solvers.quantile_simplex import QuantileSimplex
 from ..._core.solvers.simplex import Simplex
+from ..._core.solvers.smoothed_newton import LEAST_ROWS, SmoothedNewton
 from ..._core.solvers.solver import Relay, Solver
 
 
@@ -23,7 +25,7 @@ class SolverPlan(NamedTuple):
     # Turns a solver of least squares problems into one for this loss. The flag says whether
     # it may solve them its own way instead.
     around: Callable[[Solver, bool], Solver] | None = None
-    # With this many rows, it tries `when_warm` first from any start.
+    # The number of rows from which it tries `when_warm` first whatever the start.
     as_if_warm_from: float = math.inf
 
     def is_warm(self, name: str, has_start: bool, n_rows: int) -> bool:
@@ -48,18 +50,28 @@ RADIAL = SolverPlan(
 LIKELIHOOD = RADIAL._replace(around=ProximalNewton)
 
 
-def _rounded_rank() -> Solver:
-    return RoundedRank(RADIAL.build("auto", warm=False))
+def _smoothed_newton() -> Solver:
+    return SmoothedNewton(RADIAL.build("auto", warm=False))
 
 
 RANK = SolverPlan(
     {
+        # Each finishes some of the ill-conditioned problems on which the other stalls.
         "auto": (AugmentedLagrangian, DualNewton),
         "alm": (AugmentedLagrangian,),
         # The dual method can stall on many ties, so it is never left on its own.
         "ppdna": (DualNewton, AugmentedLagrangian),
     },
-    when_warm=(_rounded_rank, Simplex),
-    # The first brings a cold start near enough for the second, where it has the rows to work on.
+    when_warm=(_smoothed_newton, Simplex),
+    # Smoothed steps bring a cold start near enough for the simplex method.
     as_if_warm_from=LEAST_ROWS,
+)
+
+# The most entries of a tableau. From a warm start, the simplex method makes paths on up to some
+# hundreds of rows three times faster. From any start, it finishes fits on nearly collinear columns.
+_WARM_TABLEAU, _LARGEST_TABLEAU = 1e6, 2e7
+QUANTILE = SolverPlan(
+    RANK.relays
+    | {"auto": (AugmentedLagrangian, partial(QuantileSimplex, _LARGEST_TABLEAU), DualNewton)},
+    when_warm=(partial(QuantileSimplex, _WARM_TABLEAU),),
 )

@@ -27,7 +27,6 @@ cdef inline double complement_x_log_x(double x) noexcept nogil:
 
 
 cdef class Likelihood(Loss):
-    cdef const double[::1] root
     cdef const Py_ssize_t[::1] label
 
     def __init__(self, const double[::1] root, const Py_ssize_t[::1] label, Py_ssize_t n_outputs):
@@ -35,6 +34,10 @@ cdef class Likelihood(Loss):
         self.root = root
         self.label = label
         self.curved = True
+
+    cdef double gauge(self, const double[::1] dual) except? -1 nogil:
+        """A probability outside [0, 1] is refused by `conjugate`, and not scaled away."""
+        return 0
 
 
 @cython.final
@@ -47,7 +50,7 @@ cdef class BinomialLoss(Likelihood):
         super().__init__(root, label, 1)
         self.row_curvature = np.ones(self.size)
 
-    cdef double value(self, const double[::1] residual) noexcept nogil:
+    cdef double value(self, const double[::1] residual) except? -1 nogil:
         cdef Py_ssize_t i
         cdef double total = 0, error
         for i in range(self.size):
@@ -55,7 +58,7 @@ cdef class BinomialLoss(Likelihood):
             total += self.root[i] * self.root[i] * (max(error, 0.0) + log1p(exp(-fabs(error))))
         return total / self.size
 
-    cdef void gradient(self, const double[::1] residual, double[::1] dual) noexcept nogil:
+    cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
         cdef Py_ssize_t i
         cdef double sign, error, odds, wrong, right
         for i in range(self.size):
@@ -67,7 +70,7 @@ cdef class BinomialLoss(Likelihood):
             dual[i] = sign * self.root[i] * wrong / self.size
             self.row_curvature[i] = (wrong * max(right, LEAST_CURVATURE) + TINY) / self.size
 
-    cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil:
+    cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
         cdef Py_ssize_t i
         cdef double total = 0, wrong, rounding = ROUNDING * self.size * max_abs(dual)
         for i in range(self.size):
@@ -123,14 +126,14 @@ cdef class MultinomialLoss(Likelihood):
             residual[self.label[i] * n + i] - residual[best * n + i]
         ) / self.root[i]
 
-    cdef double value(self, const double[::1] residual) noexcept nogil:
+    cdef double value(self, const double[::1] residual) except? -1 nogil:
         cdef Py_ssize_t i
         cdef double total = 0
         for i in range(self.n_samples):
             total += self.root[i] * self.root[i] * self.row_loss(residual, i)
         return total / self.n_samples
 
-    cdef void gradient(self, const double[::1] residual, double[::1] dual) noexcept nogil:
+    cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
         cdef Py_ssize_t i, k, n = self.n_samples, label
         cdef double wrong, total
         for i in range(n):
@@ -150,7 +153,7 @@ cdef class MultinomialLoss(Likelihood):
             for k in range(self.n_outputs):
                 self.probability[k, i] = self.odds[k] / total + TINY
 
-    cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil:
+    cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
         cdef Py_ssize_t i, k, n = self.n_samples
         cdef double total = 0, row, wrong, probability, rounding = ROUNDING * n * max_abs(dual)
         for i in range(n):

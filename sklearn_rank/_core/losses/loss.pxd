@@ -16,15 +16,19 @@ cdef class Loss:
     cdef readonly Py_ssize_t size, n_samples, n_outputs
     # Every loss has `value`, `gradient`, `gauge` and `conjugate`. These flags say which of the
     # further sections below it offers, and a solver refuses a loss that lacks what it needs.
-    cdef readonly bint has_prox, radial, curved
+    cdef readonly bint has_prox, radial, curved, pairwise, piecewise_linear
+    # Near an exact fit, f(t r) = t^degree f(r). It is 1 unless the subclass changes it.
+    cdef double degree
+    # The square roots of the row weights, if the loss needs them.
+    cdef const double[::1] root
 
-    cdef double value(self, const double[::1] residual) noexcept nogil
+    cdef double value(self, const double[::1] residual) except? -1 nogil
     # The subgradient of least norm. Also the point at which the curvature is then taken.
-    cdef void gradient(self, const double[::1] residual, double[::1] dual) noexcept nogil
-    # The least s such that dual / s is in the domain of the conjugate f*.
-    cdef double gauge(self, const double[::1] dual) noexcept nogil
+    cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil
+    # The least s such that dual / s is in the domain of the conjugate f*; 0 if that is everything.
+    cdef double gauge(self, const double[::1] dual) except? -1 nogil
     # f*(factor * dual), for factor <= 1 / gauge(dual).
-    cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil
+    cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil
 
     # With `has_prox`:
     # out = prox of step * f at `point`, and dual = (point - out) / step, free of cancellation.
@@ -40,8 +44,8 @@ cdef class Loss:
     cdef double coordinate_minimum(
         self, double overlap, double column_squares, double residual_squares, Coordinate penalty
     ) noexcept nogil
-    # The s at which the gradient is r / s, where r'r = unexplained + s^2 * pull; else infinity.
-    cdef double divisor(self, double unexplained, double pull) noexcept nogil
+    # The s at which the gradient is r / s, where r'r = unexplained + s^2 * growth; else infinity.
+    cdef double divisor(self, double unexplained, double growth) noexcept nogil
 
     # A `curved` loss is smooth. Its Hessian D = R'R is taken where `gradient` was last called:
     # Write D as the `weights` of a Curvature (see gram.pxd).
@@ -53,6 +57,16 @@ cdef class Loss:
     # x <- a solution w of R'w = x, for x a gradient.
     cdef void root_solve(self, double[::1] x) noexcept nogil
 
+    # With v = residual / root and the weights w = root^2, a `pairwise` loss is
+    # pair_weight * sum_{i < j} w_i w_j |v_i - v_j|.
+    cdef double pair_weight
 
-# For a method that a loss does not offer.
-cdef double not_offered(const char* method) except? -1 nogil
+    # A `piecewise_linear` loss is sum_i w_i max(slope_above (v_i - c), slope_below (v_i - c)),
+    # where the intercept c is the best one if `centred`, and else 0.
+    cdef double slope_above, slope_below
+    cdef bint centred
+    cdef double intercept(self, const double[::1] residual) except? -1 nogil
+
+
+# Raises NotImplementedError, for a method that a loss or penalty lacks.
+cdef int not_offered(object owner, const char* method) except -1 nogil

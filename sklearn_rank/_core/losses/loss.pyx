@@ -3,9 +3,9 @@
 import numpy as np
 
 
-cdef double not_offered(const char* method) except? -1 nogil:
+cdef int not_offered(object owner, const char* method) except -1 nogil:
     with gil:
-        raise NotImplementedError(f"This loss does not offer `{method.decode()}`.")
+        raise NotImplementedError(f"{type(owner).__name__} does not implement {method.decode()}.")
 
 
 cdef class Loss:
@@ -13,46 +13,50 @@ cdef class Loss:
         self.n_samples = n_samples
         self.n_outputs = n_outputs
         self.size = n_samples * n_outputs
+        self.degree = 1
 
-    cdef double value(self, const double[::1] residual) noexcept nogil:
-        return not_offered("value")
+    cdef double value(self, const double[::1] residual) except? -1 nogil:
+        return not_offered(self, "value")
 
-    cdef void gradient(self, const double[::1] residual, double[::1] dual) noexcept nogil:
-        not_offered("gradient")
+    cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
+        not_offered(self, "gradient")
 
-    cdef double gauge(self, const double[::1] dual) noexcept nogil:
-        return 0
+    cdef double gauge(self, const double[::1] dual) except? -1 nogil:
+        return not_offered(self, "gauge")
 
-    cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil:
-        return 0
+    cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
+        return not_offered(self, "conjugate")
 
     cdef void prox(
         self, const double[::1] point, double step, double[::1] out, double[::1] dual,
         Jacobian jacobian,
     ) noexcept nogil:
-        not_offered("prox")
+        not_offered(self, "prox")
 
     cdef double natural_step(self, const double[::1] residual) noexcept nogil:
-        return not_offered("natural_step")
+        return not_offered(self, "natural_step")
 
     cdef double coordinate_minimum(
         self, double overlap, double column_squares, double residual_squares, Coordinate penalty
     ) noexcept nogil:
-        return not_offered("coordinate_minimum")
+        return not_offered(self, "coordinate_minimum")
 
-    cdef double divisor(self, double unexplained, double pull) noexcept nogil:
-        return not_offered("divisor")
+    cdef double divisor(self, double unexplained, double growth) noexcept nogil:
+        return not_offered(self, "divisor")
 
     cdef void curvature(self, double[::1] weights) noexcept nogil:
-        not_offered("curvature")
+        not_offered(self, "curvature")
 
     cdef void root_times(
         self, const double[::1] column, Py_ssize_t output, double[::1] out
     ) noexcept nogil:
-        not_offered("root_times")
+        not_offered(self, "root_times")
 
     cdef void root_solve(self, double[::1] x) noexcept nogil:
-        not_offered("root_solve")
+        not_offered(self, "root_solve")
+
+    cdef double intercept(self, const double[::1] residual) except? -1 nogil:
+        return not_offered(self, "intercept")
 
     def value_at(self, const double[::1] residual):
         """Return the loss."""
@@ -67,7 +71,7 @@ cdef class Loss:
     def curvature_at(self, const double[::1] residual):
         """Return the weights of a curved loss's Hessian."""
         if not self.curved:
-            not_offered("curvature")
+            not_offered(self, "curvature")
         weights = self.gradient_at(residual)
         self.curvature(weights)
         return weights
@@ -79,7 +83,7 @@ cdef class Loss:
     def prox_at(self, const double[::1] point, double step):
         """Return the proximal point, the subgradient there and the Jacobian."""
         if not self.has_prox:
-            not_offered("prox")
+            not_offered(self, "prox")
         out, dual, jacobian = np.empty(self.size), np.empty(self.size), Jacobian(self.size)
         self.prox(point, step, out, dual, jacobian)
         return out, dual, jacobian

@@ -1,4 +1,4 @@
-"""The quantile loss, in linear time.
+"""The quantile loss.
 
 With v = residual / root and the weights w = root^2, the loss is
 
@@ -12,10 +12,11 @@ The dual set is the box root_i [q - 1, q] / n, cut by root'u = 0 if there is an 
 
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs
+from libc.math cimport ceil, fabs
 
-from ..blas cimport inner
+from ..blas cimport copy, inner
 from ..jacobian cimport Jacobian
+from ..ordering cimport Sorter, select
 from .loss cimport Loss
 
 import numpy as np
@@ -26,57 +27,37 @@ cdef int MAX_ROOT_STEPS = 100
 
 @cython.final
 cdef class QuantileLoss(Loss):
-    cdef readonly const double[::1] root
-    cdef readonly double quantile
-    cdef readonly bint centred
+    cdef double quantile
     # v less its quantile, by row; and values with their weights, in any order.
     cdef double[::1] excess, values, weights
+    # None if all weights are 1.
+    cdef Sorter sorter
 
     def __init__(self, const double[::1] root, double quantile, bint centred):
         """`root` holds the square roots of weights that average 1."""
         super().__init__(root.shape[0])
-        self.has_prox = True
+        self.has_prox = self.piecewise_linear = True
         self.root, self.quantile, self.centred = root, quantile, centred
+        self.slope_above, self.slope_below = quantile / self.size, (quantile - 1) / self.size
         self.excess, self.values, self.weights = np.empty((3, self.size))
-
-    cdef inline void swap(self, Py_ssize_t i, Py_ssize_t k) noexcept nogil:
-        self.values[i], self.values[k] = self.values[k], self.values[i]
-        self.weights[i], self.weights[k] = self.weights[k], self.weights[i]
+        self.sorter = Sorter(self.size) if np.any(np.asarray(root) != 1) else None
 
     cdef double quantile_of_excess(self, double share) noexcept nogil:
-        """The least entry of `excess` up to which the weights reach this share, by quickselect."""
-        cdef Py_ssize_t i, below, above, first = 0, stop = self.size
-        cdef double pivot, lower_mass, equal_mass, wanted = share * self.size
-        # Pivots at scattered positions keep ordered input from taking quadratic time.
-        cdef size_t scatter = 1
-        for i in range(self.size):
-            self.values[i], self.weights[i] = self.excess[i], self.root[i] * self.root[i]
-        while True:
-            scatter = (scatter * 1103515245 + 12345) & 0x7fffffff
-            pivot = self.values[first + <Py_ssize_t> (scatter % <size_t> (stop - first))]
-            i, below, above, lower_mass, equal_mass = first, first, stop, 0, 0
-            while i < above:
-                if self.values[i] > pivot:
-                    above -= 1
-                    self.swap(i, above)
-                    continue
-                if self.values[i] < pivot:
-                    lower_mass += self.weights[i]
-                    self.swap(i, below)
-                    below += 1
-                else:
-                    equal_mass += self.weights[i]
-                i += 1
-            if wanted <= lower_mass and below > first:
-                stop = below
-            elif wanted <= lower_mass + equal_mass or above == stop:
-                return pivot
-            else:
-                first = above
-                wanted -= lower_mass + equal_mass
+        """The least entry of `excess` up to which the weights reach this share."""
+        cdef Py_ssize_t k
+        cdef double wanted = share * self.size
+        if self.sorter is None:
+            copy(self.excess, self.values)
+            return select(self.values, <Py_ssize_t> ceil(wanted) - 1)
+        self.sorter.sort(self.excess)
+        for k in range(self.size):
+            wanted -= self.root[self.sorter.order[k]] * self.root[self.sorter.order[k]]
+            if wanted <= 0:
+                break
+        return self.sorter.key[k]
 
-    cdef double set_excess(self, const double[::1] residual) noexcept nogil:
-        """Fill `excess`, and return the intercept."""
+    cdef double intercept(self, const double[::1] residual) except? -1 nogil:
+        """Also fills `excess`."""
         cdef Py_ssize_t i
         cdef double intercept = 0
         for i in range(self.size):
@@ -87,23 +68,19 @@ cdef class QuantileLoss(Loss):
                 self.excess[i] -= intercept
         return intercept
 
-    def intercept_at(self, const double[::1] residual):
-        """Return the least intercept that minimises the loss."""
-        return self.set_excess(residual)
-
-    cdef double value(self, const double[::1] residual) noexcept nogil:
+    cdef double value(self, const double[::1] residual) except? -1 nogil:
         cdef Py_ssize_t i
         cdef double total = 0, q = self.quantile
-        self.set_excess(residual)
+        self.intercept(residual)
         for i in range(self.size):
             total += self.root[i] * self.root[i] * max(q * self.excess[i], (q - 1) * self.excess[i])
         return total / self.size
 
-    cdef void gradient(self, const double[::1] residual, double[::1] dual) noexcept nogil:
+    cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
         """The rows on the kink share evenly what it takes to make the sum 0."""
         cdef Py_ssize_t i
         # Removing the row weights leaves equal values a rounding error apart.
-        cdef double tied = 4 * DBL_EPSILON * fabs(self.set_excess(residual))
+        cdef double tied = 4 * DBL_EPSILON * fabs(self.intercept(residual))
         cdef double total = 0, tied_mass = 0
         for i in range(self.size):
             dual[i] = 0
@@ -116,7 +93,7 @@ cdef class QuantileLoss(Loss):
             if self.centred and fabs(self.excess[i]) <= tied:
                 dual[i] = -self.root[i] * total / tied_mass
 
-    cdef double gauge(self, const double[::1] dual) noexcept nogil:
+    cdef double gauge(self, const double[::1] dual) except? -1 nogil:
         """With a centred response and centred columns the mean has no effect, and is left out."""
         cdef Py_ssize_t i
         cdef double highest = 0, lowest = 0, entry
@@ -125,6 +102,9 @@ cdef class QuantileLoss(Loss):
             entry = dual[i] / self.root[i] - mean
             highest, lowest = max(highest, entry), min(lowest, entry)
         return self.size * max(highest / self.quantile, lowest / (self.quantile - 1))
+
+    cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
+        return 0
 
     cdef double balancing_shift(self, double low, double high) noexcept nogil:
         """The s at which sum_i w_i clip(excess_i - s, low, high) is 0.
@@ -166,7 +146,7 @@ cdef class QuantileLoss(Loss):
     ) noexcept nogil:
         """Each row moves towards the intercept by a bounded amount, and stops if it gets there."""
         cdef double high = step * self.quantile / self.size, low = high - step / self.size
-        cdef double intercept = self.set_excess(point), moved
+        cdef double intercept = self.intercept(point), moved
         cdef double shift = self.balancing_shift(low, high) if self.centred else 0.0
         cdef Py_ssize_t i
         jacobian.clear(1)

@@ -29,14 +29,18 @@ cdef class SquaredLoss(Loss):
     def __init__(self, Py_ssize_t n_samples):
         super().__init__(n_samples)
         self.has_prox = self.radial = True
+        self.degree = 2
 
-    cdef double value(self, const double[::1] residual) noexcept nogil:
+    cdef double value(self, const double[::1] residual) except? -1 nogil:
         return inner(residual, residual) / (2 * self.size)
 
-    cdef void gradient(self, const double[::1] residual, double[::1] dual) noexcept nogil:
+    cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
         rescale(residual, 1.0 / self.size, dual)
 
-    cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil:
+    cdef double gauge(self, const double[::1] dual) except? -1 nogil:
+        return 0
+
+    cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
         return factor * factor * inner(dual, dual) * self.size / 2
 
     cdef void prox(
@@ -55,7 +59,7 @@ cdef class SquaredLoss(Loss):
     ) noexcept nogil:
         return quadratic_minimum(overlap, column_squares, self.size, penalty)
 
-    cdef double divisor(self, double unexplained, double pull) noexcept nogil:
+    cdef double divisor(self, double unexplained, double growth) noexcept nogil:
         return self.size
 
 
@@ -75,17 +79,17 @@ cdef class SqrtLoss(Loss):
         self.has_prox = True
         self.radial = allowance == 0
 
-    cdef double value(self, const double[::1] residual) noexcept nogil:
+    cdef double value(self, const double[::1] residual) except? -1 nogil:
         return max(norm(residual) - self.radius, 0.0) / self.root_n
 
-    cdef void gradient(self, const double[::1] residual, double[::1] dual) noexcept nogil:
+    cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
         cdef double length = norm(residual)
         rescale(residual, 1 / (length * self.root_n) if length > self.radius else 0.0, dual)
 
-    cdef double gauge(self, const double[::1] dual) noexcept nogil:
+    cdef double gauge(self, const double[::1] dual) except? -1 nogil:
         return norm(dual) * self.root_n
 
-    cdef double conjugate(self, const double[::1] dual, double factor) noexcept nogil:
+    cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
         return factor * self.radius * norm(dual)
 
     cdef void prox(
@@ -119,8 +123,8 @@ cdef class SqrtLoss(Loss):
             return max(overlap - threshold * sqrt(unexplained / room), 0.0) / column_squares
         return self.ridge_minimum(overlap, column_squares, unexplained, penalty)
 
-    cdef double divisor(self, double unexplained, double pull) noexcept nogil:
-        cdef double room = 1.0 / self.size - pull
+    cdef double divisor(self, double unexplained, double growth) noexcept nogil:
+        cdef double room = 1.0 / self.size - growth
         return sqrt(unexplained / room) if room > 0 else INFINITY
 
     cdef double ridge_minimum(

@@ -6,8 +6,8 @@ from libc.math cimport fabs
 
 from ..blas cimport inner
 from ..jacobian cimport Jacobian
-from .loss cimport Loss
 from ..ordering cimport Isotonic, Sorter
+from .loss cimport Loss
 
 import numpy as np
 
@@ -19,16 +19,23 @@ cdef class RankLoss(Loss):
     This is the sum of the sorted residuals times their weights and scores.
     """
 
+    cdef bint weighted
+    # By position in the sorted order.
+    cdef double[::1] weight, score, shifted
+    cdef double[::1] unweighted
+    cdef Sorter sorter
+    cdef Isotonic isotonic
+
     def __init__(self, const double[::1] root, double total):
         """`root` holds the square roots of the weights scaled to average 1; `total` is S."""
         cdef Py_ssize_t n = root.shape[0]
         super().__init__(n)
-        self.has_prox = True
+        self.has_prox = self.pairwise = True
         self.root = root
         self.weighted = np.any(np.asarray(root) != 1)
-        self.factor = 2 * total / (total - 1) / n / n
+        self.pair_weight = 2 * total / (total - 1) / n / n
         self.weight = np.ones(n)
-        self.score = self.factor * np.arange(1 - n, n, 2)
+        self.score = self.pair_weight * np.arange(1 - n, n, 2)
         self.shifted = np.empty(n)
         self.unweighted = np.empty(n)
         self.sorter = Sorter(n)
@@ -47,10 +54,10 @@ cdef class RankLoss(Loss):
         for k in range(self.size):
             root = self.root[self.sorter.order[k]]
             self.weight[k] = root * root
-            self.score[k] = self.factor * (2 * below + self.weight[k] - self.size)
+            self.score[k] = self.pair_weight * (2 * below + self.weight[k] - self.size)
             below += self.weight[k]
 
-    cdef double value(self, const double[::1] residual) noexcept nogil:
+    cdef double value(self, const double[::1] residual) except? -1 nogil:
         cdef Py_ssize_t k
         cdef double total = 0, middle
         self.rank(residual)
@@ -59,7 +66,7 @@ cdef class RankLoss(Loss):
             total += self.weight[k] * self.score[k] * (self.sorter.key[k] - middle)
         return max(total, 0.0)
 
-    cdef void gradient(self, const double[::1] residual, double[::1] dual) noexcept nogil:
+    cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
         cdef Py_ssize_t first = 0, stop, k
         cdef double[::1] key = self.sorter.key
         cdef double total, mass, tied
@@ -77,8 +84,8 @@ cdef class RankLoss(Loss):
                 dual[self.sorter.order[k]] = self.root[self.sorter.order[k]] * total / mass
             first = stop
 
-    cdef double gauge(self, const double[::1] dual) noexcept nogil:
-        """No set of rows of mass m may sum to more than factor * m * (n - m) in size.
+    cdef double gauge(self, const double[::1] dual) except? -1 nogil:
+        """No set of rows of mass m may sum to more than pair_weight * m * (n - m) in size.
 
         The mean is left out: with a centred response and centred columns it has no effect.
         """
@@ -95,7 +102,10 @@ cdef class RankLoss(Loss):
                     break
                 total += self.weight[position] * (self.sorter.key[position] - mean)
                 largest = max(largest, fabs(total) / (mass * (self.size - mass)))
-        return largest / self.factor
+        return largest / self.pair_weight
+
+    cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
+        return 0
 
     cdef void prox(
         self, const double[::1] point, double step, double[::1] out, double[::1] dual,
@@ -133,7 +143,7 @@ cdef class RankLoss(Loss):
 
     cdef double natural_step(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t quarter = self.size // 4
-        cdef double largest_score = self.factor * self.size, spread
+        cdef double largest_score = self.pair_weight * self.size, spread
         cdef double loss = self.value(residual)
         spread = self.sorter.key[self.size - 1 - quarter] - self.sorter.key[quarter]
         # With mostly tied residuals the quartiles say nothing.

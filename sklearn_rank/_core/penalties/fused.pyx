@@ -35,7 +35,7 @@ cdef class Fused(Penalty):
             stop += 1
         return stop
 
-    cdef double value(self, const double[::1] coef) noexcept nogil:
+    cdef double value(self, const double[::1] coef) except? -1 nogil:
         cdef Py_ssize_t j, first = 0, stop
         cdef double total = 0, variation = 0
         while first < self.size:
@@ -115,6 +115,9 @@ cdef class Fused(Penalty):
                     jacobian.add(j, 1)
             jacobian.close(1, 0)
             first = stop
+
+    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
+        return 0
 
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
         return Fused(np.take(self.position, index), self.chain_length, self.fusion)

@@ -76,7 +76,7 @@ cdef class SparseGroup(Grouped):
             total += value * value
         return sqrt(total)
 
-    cdef double value(self, const double[::1] coef) noexcept nogil:
+    cdef double value(self, const double[::1] coef) except? -1 nogil:
         cdef Py_ssize_t g, k
         cdef double total = 0, sizes
         for g in range(self.n_groups):
@@ -110,6 +110,9 @@ cdef class SparseGroup(Grouped):
                 elif out[j] != 0:
                     jacobian.add(j, out[j])
             jacobian.close(1, gain)
+
+    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
+        return 0
 
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
         return SparseGroup(
@@ -156,7 +159,7 @@ cdef class SparseGroup(Grouped):
 cdef class Exclusive(Grouped):
     """sum_g (sum_{j in g} weights_j |b_j|)^2 / 2."""
 
-    cdef double value(self, const double[::1] coef) noexcept nogil:
+    cdef double value(self, const double[::1] coef) except? -1 nogil:
         cdef Py_ssize_t g, j, k
         cdef double total = 0, group
         for g in range(self.n_groups):
@@ -207,7 +210,7 @@ cdef class Exclusive(Grouped):
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
         return INFINITY if self.moves_unpenalised(correlation) else 0.0
 
-    cdef double conjugate(self, const double[::1] correlation, double factor) noexcept nogil:
+    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
         cdef Py_ssize_t g, j, k
         cdef double total = 0, largest
         for g in range(self.n_groups):

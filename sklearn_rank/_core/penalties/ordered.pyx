@@ -40,7 +40,7 @@ cdef class Slope(Penalty):
         self.sorter.sort(self.large)
         return count
 
-    cdef double value(self, const double[::1] coef) noexcept nogil:
+    cdef double value(self, const double[::1] coef) except? -1 nogil:
         cdef Py_ssize_t k
         cdef double total = 0
         for k in range(self.rank(coef, 0)):
@@ -82,6 +82,9 @@ cdef class Slope(Penalty):
                 jacobian.add(j, copysign(1, point[j]))
             jacobian.close(1, 0)
 
+    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
+        return 0
+
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
         return Slope(self.weights[:index.shape[0]])
 
@@ -122,7 +125,7 @@ cdef class Clustered(Penalty):
     cdef inline double score(self, Py_ssize_t k) noexcept nogil:
         return self.fusion * (2 * k + 1 - self.size)
 
-    cdef double value(self, const double[::1] coef) noexcept nogil:
+    cdef double value(self, const double[::1] coef) except? -1 nogil:
         cdef Py_ssize_t k
         cdef double total = 0
         self.sorter.sort(coef)
@@ -146,6 +149,9 @@ cdef class Clustered(Penalty):
                 if pooled != 0:
                     jacobian.add(self.sorter.order[k], 1)
             jacobian.close(1, 0)
+
+    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
+        return 0
 
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
         # Each pair with a coefficient held at 0 becomes an L1 term.

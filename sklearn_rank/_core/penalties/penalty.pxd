@@ -3,8 +3,8 @@ from ..losses.loss cimport Coordinate
 
 
 cdef class Penalty:
-    # A convex function P >= 0 with P(0) = 0. A new norm needs `value`, `prox` and `restrict`;
-    # the defaults do the rest. Any other penalty also needs `conjugate`, and `dual_norm` = 0.
+    # A convex function P >= 0 with P(0) = 0. A new one needs `value`, `prox`, `restrict` and
+    # `conjugate`, which is 0 for a norm. One that is no norm also needs `dual_norm` = 0.
     # A penalty owns scratch space: one object serves one thread.
     cdef readonly Py_ssize_t size
     # Whether P is a sum over coordinates, each described by `coordinate`.
@@ -12,7 +12,7 @@ cdef class Penalty:
     cdef double[::1] scratch_point, scratch_steps, scratch_out
     cdef Jacobian scratch_jacobian
 
-    cdef double value(self, const double[::1] coef) noexcept nogil
+    cdef double value(self, const double[::1] coef) except? -1 nogil
     # out = argmin P(b) + sum (b - point)^2 / (2 steps). Steps are equal on coordinates that
     # `share_scale` ties together. Blocks are appended to `jacobian`, whose `rest` is 0.
     cdef void prox(
@@ -24,7 +24,7 @@ cdef class Penalty:
     # The least s such that correlation / s is in the domain of the conjugate P*.
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil
     # P*(factor * correlation), for factor <= 1 / dual_norm(correlation).
-    cdef double conjugate(self, const double[::1] correlation, double factor) noexcept nogil
+    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil
     # About how large correlation[j] can be in that domain; infinite if it is unbounded.
     cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil
@@ -32,8 +32,7 @@ cdef class Penalty:
     cdef bint is_weighted_l1(self) noexcept nogil
     # Make positive column scales equal wherever the prox needs equal steps.
     cdef void share_scale(self, double[::1] scale) noexcept nogil
-    # How hard `correlation` pushes each zero coefficient away from 0 against alpha * P; 0 if it
-    # stays.
+    # By how much each zero coefficient violates its optimality condition under alpha * P.
     cdef void violation(
         self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out
     ) noexcept nogil

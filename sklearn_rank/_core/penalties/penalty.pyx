@@ -5,6 +5,7 @@ from cpython.ref cimport PyObject
 from libc.math cimport INFINITY, fabs, sqrt
 
 from ..blas cimport copy, fill, inner, max_abs, norm
+from ..losses.loss cimport not_offered
 
 import numpy as np
 
@@ -21,17 +22,7 @@ cdef double ROUNDING = 1e-13
 cdef double SHORT_STEP = 1e-3
 
 
-cdef void report_missing(Penalty penalty, const char* method) noexcept with gil:
-    """A kernel cannot pass an exception up, so Python prints this one where it arises."""
-    raise NotImplementedError(f"{type(penalty).__name__} does not implement {method.decode()}.")
-
-
 cdef class Penalty:
-    """After reporting itself, a method that a subclass lacks acts as if b had to be 0.
-
-    Its value is infinite, so no fit can be certified with it.
-    """
-
     def __init__(self, Py_ssize_t size):
         if type(self) is Penalty:
             raise NotImplementedError("Penalty is an interface; use one of its subclasses.")
@@ -42,18 +33,16 @@ cdef class Penalty:
         self.scratch_out = scratch[2]
         self.scratch_jacobian = Jacobian(size)
 
-    cdef double value(self, const double[::1] coef) noexcept nogil:
-        report_missing(self, "value")
-        return INFINITY
+    cdef double value(self, const double[::1] coef) except? -1 nogil:
+        return not_offered(self, "value")
 
     cdef void prox(
         self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
     ) noexcept nogil:
-        report_missing(self, "prox")
-        fill(out, 0)
+        not_offered(self, "prox")
 
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
-        raise NotImplementedError(f"{type(self).__name__} does not implement restrict.")
+        not_offered(self, "restrict")
 
     cdef void plain_prox(self, const double[::1] point, double step) noexcept nogil:
         fill(self.scratch_steps, step)
@@ -79,15 +68,14 @@ cdef class Penalty:
             best = ratio
         return best
 
-    cdef double conjugate(self, const double[::1] correlation, double factor) noexcept nogil:
-        return 0
+    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
+        return not_offered(self, "conjugate")
 
     cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil:
         return 1
 
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil:
-        report_missing(self, "coordinate")
-        return Coordinate(INFINITY, 0, False)
+        not_offered(self, "coordinate")
 
     cdef bint is_weighted_l1(self) noexcept nogil:
         cdef Py_ssize_t j
@@ -194,7 +182,7 @@ cdef class Separable(Penalty):
         """How far `value` goes in a direction that coefficient j may take."""
         return value if self.is_positive(j) else fabs(value)
 
-    cdef double value(self, const double[::1] coef) noexcept nogil:
+    cdef double value(self, const double[::1] coef) except? -1 nogil:
         cdef Py_ssize_t j
         cdef double total = 0
         for j in range(self.size):
@@ -246,7 +234,7 @@ cdef class Separable(Penalty):
                 largest = self.reach(j, correlation[j]) / self.weights[j]
         return largest
 
-    cdef double conjugate(self, const double[::1] correlation, double factor) noexcept nogil:
+    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
         cdef Py_ssize_t j
         cdef double total = 0, excess
         if not self.has_ridge:
@@ -310,7 +298,7 @@ cdef class Sum(Penalty):
                 high = middle
         return low
 
-    cdef double value(self, const double[::1] coef) noexcept nogil:
+    cdef double value(self, const double[::1] coef) except? -1 nogil:
         cdef Py_ssize_t k
         cdef double total = 0
         for k in range(self.n_parts):
@@ -357,7 +345,7 @@ cdef class Sum(Penalty):
             largest = max(largest, own)
         return largest
 
-    cdef double conjugate(self, const double[::1] correlation, double factor) noexcept nogil:
+    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
         cdef Py_ssize_t k, first, stop
         cdef double total = 0
         for k in range(self.n_parts):

@@ -13,10 +13,11 @@ Names: `coef` is b, `dual` is u, `correlation` is A'u, and `working_set.index` i
 """
 
 cimport cython
+from cpython.pyport cimport PY_SSIZE_T_MAX
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY
 
-from ..blas cimport axpy, copy
+from ..blas cimport axpy
 from ..losses.loss cimport Loss
 from ..penalties.penalty cimport Penalty
 from ..problem cimport Objective, Problem
@@ -28,45 +29,49 @@ from collections import namedtuple
 
 import numpy as np
 
+from ..._utils.progress import warn
+
 Solution = namedtuple(
     "Solution", "coef dual correlation residual objective gap stats", defaults=[None] * 6
 )
 
 # These change only the speed.
-# A round adds at most this many features, or this share of the nonzero ones if that is more.
+# A round adds at most LEAST_ROOM features, or ROOM_SHARE times the nonzero ones if that is more.
 cdef Py_ssize_t LEAST_ROOM = 30
 cdef double ROOM_SHARE = 0.6
-# It may also add as many as cost, in one product, 1 / this of a check of all columns.
+# It may add more, until PRODUCTS_PER_CHECK products with them cost one check of all columns. That
+# pays where checks are dear, as on a cluster.
 cdef double PRODUCTS_PER_CHECK = 300
-# Dropping features stops at this gap, which guarantees termination.
+# Idle features are dropped, which pays at a small alpha, until the gap is this low.
 cdef double DROP_ABOVE = 1e-3
-# The last round aims for this share of the tolerance.
+# A reduced problem is solved to this share of the tolerance.
 cdef double TOL_SHARE = 0.8
 # A round that may still lack features aims for this share of the whole problem's gap.
 cdef double ROUGH_SHARE = 0.35
-# Along a path, a new working set also takes features that would enter at this share of alpha, up
-# to this share of its size. It then lasts for several levels, and so do the solver's factors.
+# Along a path, a new working set also takes features that would enter at LOOK_AHEAD * alpha. It
+# then lasts for several levels, and so do the solver's factors. That pays on wide data.
 cdef double LOOK_AHEAD = 0.6
-cdef double LOOK_AHEAD_ROOM = 0.4
-# No solver keeps a factor of more features than this.
-cdef Py_ssize_t MOST_TO_KEEP = 4000
-# A design is held whole, which spares every check, if it has this many rows a column and a check
-# costs no more than this for each row, nor this in all.
+# A design with TALL rows a column is held whole, which spares paths on narrow tables every check.
+# A check may then cost FEW_PER_ROW for each row, and FEW_IN_ALL in all.
 cdef Py_ssize_t TALL = 8
 cdef double FEW_PER_ROW = 200
 cdef double FEW_IN_ALL = 2e7
-# On a working set this small, further digits cost next to nothing. Along a path they add up, so
-# there the whole problem must be small as well.
+
+# These change the answer, within its tolerance.
+# A working set of up to POLISH_ENTRIES entries gets POLISH_WORK for further digits. Along a path
+# that adds up, so there X must also be smaller than PATH_POLISH_ROWS by PATH_POLISH_COLUMNS.
 cdef Py_ssize_t POLISH_ENTRIES = 5000
+cdef double POLISH_WORK = 2e6
 cdef Py_ssize_t PATH_POLISH_ROWS = 250
 cdef Py_ssize_t PATH_POLISH_COLUMNS = 1000
-cdef double POLISH_WORK = 2e6
 # Newton's method doubles a smooth loss's digits in a step, so a single fit of any size may spend
 # this share of its work on them.
 cdef double POLISH_SHARE = 0.25
-# Polishing aims for this share of the tolerance, but not for less than rounding allows.
+# Polishing aims for POLISH_GAIN times the tolerance, but not for less than FINEST_GAP.
 cdef double POLISH_GAIN = 1e-6
 cdef double FINEST_GAP = 1e-14
+# A bound that exceeds the objective by more than this share cannot be put down to rounding.
+cdef double MOST_OVERSHOOT = 1e-8
 
 NO_MEMBERS = np.empty(0, dtype=np.intp)
 
@@ -76,13 +81,14 @@ cdef class Sieve:
     """`mode` is True, False (all columns at once) or "enhanced".
 
     One solve's reduced problem serves the next for as long as it has the features needed.
-    `report`, if given, receives each round's number, size and gap.
+    `report`, if given, receives each round's number, size and gap. `offset` is the constant that
+    was taken off the response.
     """
 
     cdef WorkingSet working_set
     cdef Loss loss
     cdef object design, response, mode, report
-    cdef double null_value, check_work
+    cdef double null_value, offset, check_work
     cdef bint holds_all
     cdef Py_ssize_t n_nonzero
     cdef Solver solver
@@ -93,10 +99,10 @@ cdef class Sieve:
     # `dual` and `correlation` are the latest, and `certificate` is the best such pair.
     cdef object coef, residual, dual, correlation, certificate
 
-    def __init__(self, design, Loss loss, response, mode=True, report=None):
+    def __init__(self, design, Loss loss, response, mode=True, report=None, double offset=0):
         cdef Py_ssize_t size = len(design.norms)
         self.design, self.loss, self.response = design, loss, response
-        self.mode, self.report = mode, report
+        self.mode, self.report, self.offset = mode, report, offset
         self.working_set = WorkingSet(design, loss.n_outputs)
         self.null_value, self.check_work = loss.value(response), design.scan_work
         self.holds_all = not mode or (
@@ -107,9 +113,12 @@ cdef class Sieve:
     def solve(self, Penalty penalty, double alpha, Solver solver, double tol, max_iter, start=None):
         """Return the `Solution`. `start` is one too, of which only `coef` is needed."""
         cdef Py_ssize_t first_iter = solver.n_iter, first_newton = solver.newton_steps
-        cdef Py_ssize_t last_iter = first_iter + max_iter, rounds = 0, largest = 0, before
+        cdef Py_ssize_t last_iter = min(int(max_iter) + first_iter, PY_SSIZE_T_MAX)
+        cdef Py_ssize_t rounds = 0, largest = 0, before
         cdef double drop_below = INFINITY, first_work = solver.work, gap
         cdef bint grew, drop, first
+        if penalty.size != len(self.design.norms):
+            raise ValueError(f"A penalty of size {penalty.size} does not fit the design.")
         self.solver = solver
         tol = max(tol, DBL_EPSILON)
         self.begin(penalty, alpha, start)
@@ -132,11 +141,21 @@ cdef class Sieve:
                 self.report(rounds, self.reduced.n_features, self.whole.gap())
         if self.started and self.whole.gap() <= tol:
             self.polish(tol, last_iter, solver.work - first_work)
+        if self.whole.bound > (1 + MOST_OVERSHOOT) * self.whole.value > self.whole.exact_value:
+            warn(
+                f"The lower bound {self.whole.bound:.9g} exceeds the objective "
+                f"{self.whole.value:.9g}, so the fit is not certified. This is a bug, most likely "
+                "in the conjugate or gauge of the loss or penalty.",
+                RuntimeWarning,
+            )
+        used = []
+        solver.list_used(used)
         stats = {
             "n_iter": solver.n_iter - first_iter,
             "sieve_rounds": rounds,
             "max_working_set": largest,
             "newton_steps": solver.newton_steps - first_newton,
+            "solvers": used,
         }
         return Solution(
             self.coef, *self.certificate, self.residual, self.whole.value, self.whole.gap(), stats
@@ -167,7 +186,8 @@ cdef class Sieve:
     cdef reprice(self, Penalty penalty, double alpha):
         if self.whole is None:
             self.whole = Objective(
-                self.loss, penalty, alpha, self.response, self.design.norms, self.null_value
+                self.loss, penalty, alpha, self.response, self.design.norms, self.null_value,
+                self.offset,
             )
         elif self.reduced is not None and penalty is self.whole.penalty:
             self.reduced.reprice(self.reduced.penalty, alpha)
@@ -184,11 +204,13 @@ cdef class Sieve:
 
     cdef Problem restrict(self, WorkingSet working_set):
         index = working_set.index
-        return Problem(
+        cdef Problem problem = Problem(
             self.loss, self.whole.penalty.restrict(index), self.whole.alpha, self.response,
             self.design.norms[index], self.null_value, working_set.held, working_set.feature,
             working_set.output,
         )
+        problem.precision = self.whole.precision
+        return problem
 
     cdef offer_coef(self, Problem problem, const double[::1] coef):
         with nogil:
@@ -198,35 +220,20 @@ cdef class Sieve:
         """Give a reduced problem the current primal and dual points."""
         cdef const double[::1] coef = self.coef[index], residual = self.residual
         cdef const double[::1] dual = self.dual, correlation = self.correlation[index]
-        cdef double value = self.whole.value
-        # With all features the bound is known already, unless the dual point needs repair.
-        cdef bint known = problem.n_features == self.whole.penalty.size and self.whole.bound > 0
-        if known and self.dual is self.certificate[0]:
-            problem.offer_evaluated(coef, residual, value)
-            problem.bound = self.whole.bound
-            copy(dual, problem.dual)
-            copy(correlation, problem.correlation)
-            return
         with nogil:
-            problem.offer_evaluated(coef, residual, value)
+            problem.offer_evaluated(coef, residual, self.whole.value)
             problem.offer_correlated(dual, correlation)
 
     cdef propose(self, bint drop):
         if self.holds_all:
             return np.arange(self.whole.penalty.size, dtype=np.intp)
-        cdef Py_ssize_t nonzero = self.n_nonzero
-        # The further a warm start is from the solution, the more features will enter on the way.
-        cdef double distance = 0
-        if not self.started and self.whole.penalty.separable and nonzero:
-            distance = min(10 * self.whole.gap(), 1)
         cdef double cheap = self.check_work / self.design.column_work / PRODUCTS_PER_CHECK
-        cdef double share = ROOM_SHARE * (1 + distance) * nonzero
-        cdef Py_ssize_t room = max(LEAST_ROOM, <Py_ssize_t> max(share, cheap / self.loss.n_outputs))
+        cdef double room = max(LEAST_ROOM, ROOM_SHARE * self.n_nonzero, cheap / self.loss.n_outputs)
         # A feature that an earlier solve held is judged like any other.
         members = self.working_set.index if self.started else NO_MEMBERS
         return self.working_set.choose(
-            self.whole.penalty, (1 - 0.2 * distance) * self.whole.alpha, self.coef,
-            self.correlation, room, members, drop,
+            self.whole.penalty, self.whole.alpha, self.coef, self.correlation, <Py_ssize_t> room,
+            members, drop,
         )
 
     cdef bint grow(self, bint drop) except -1:
@@ -234,18 +241,13 @@ cdef class Sieve:
         if this is the first round.
         """
         cdef bint changed = False
-        cdef double room
         wanted = self.propose(drop)
-        cdef Py_ssize_t size = len(wanted)
-        if not self.on_path or self.holds_all or size > MOST_TO_KEEP:
-            changed = self.hold(wanted)
-        elif len(self.working_set.index) > 2 * size + LEAST_ROOM:
+        if not self.on_path or len(self.working_set.index) > 2 * len(wanted) + LEAST_ROOM:
             changed = self.hold(wanted)
         elif not self.working_set.covers(wanted):
-            room = min(LEAST_ROOM / 3, self.loss.size / 8) + LOOK_AHEAD_ROOM * size
             changed = self.hold(self.working_set.choose(
                 self.whole.penalty, LOOK_AHEAD * self.whole.alpha, self.coef, self.correlation,
-                <Py_ssize_t> room, wanted, False,
+                <Py_ssize_t> (ROOM_SHARE * len(wanted)) + 1, wanted, False,
             ))
         if changed or not self.started:
             self.hand_points_to(self.reduced, self.working_set.index)
@@ -280,10 +282,7 @@ cdef class Sieve:
         if problem.n_features == self.whole.penalty.size:
             return self.offer(dual, own, problem.bound)
         index = self.working_set.index if index is None else index
-        if dual[0] == self.dual[0] and (dual == self.dual).all():
-            correlation = self.correlation.copy()
-        else:
-            correlation = self.design.correlate(dual)
+        correlation = self.design.correlate(dual)
         # These were centred before the product, so they are the more accurate.
         correlation[index] = own
         self.offer(dual, correlation)
@@ -293,9 +292,10 @@ cdef class Sieve:
         self.dual = dual
         self.correlation = self.design.correlate(dual) if correlation is None else correlation
         cdef const double[::1] dual_view = self.dual, correlation_view = self.correlation
+        cdef const double[::1] coef = self.coef, residual = self.residual
         if bound == INFINITY:
             with nogil:
-                bound = self.whole.dual_bound(dual_view, correlation_view)
+                bound = self.whole.dual_bound(dual_view, correlation_view, coef, residual)
         if bound >= self.whole.bound:
             self.whole.bound = bound
             self.certificate = self.dual, self.correlation
@@ -338,7 +338,7 @@ cdef class Sieve:
             self.solver.run(max(target, FINEST_GAP), last_iter, self.solver.work + budget)
             bound, self.reduced.bound = self.reduced.bound, self.whole.bound
             if not self.on_path:
-                self.solver.settle(tol)
+                self.solver.polish(tol)
             pruned = self.reduced.prune(tol)
             self.reduced.bound = bound
         if budget or pruned or not self.on_path:

@@ -54,8 +54,6 @@ import numpy as np
 
 # About how many Newton steps a problem takes.
 cdef double TYPICAL_STEPS = 50
-# Rows are transposed in tiles of this many, whose lines stay in the cache.
-cdef Py_ssize_t TILE = 16
 
 # A prox should move its input about as far for the penalty as for the loss, so the smaller
 # multiplier gets the longer step: balance = BALANCE * norm(u) / (root mean square of v). The
@@ -67,10 +65,10 @@ cdef double MOST_BALANCE = 20
 # sqrt(gap) units. A start ten times shorter about doubles the Newton steps.
 cdef double STEP_UNIT = 0.22
 cdef double BALANCE_POWER = 0.4
-# A first subproblem that takes more Newton steps than this makes the next problem start with a
-# longer step, and so a smoother function. One hard subproblem counts for at most MOST_SOFTENING.
+# A first subproblem that takes more than IDEAL_FIRST_STEPS Newton steps makes the next problem
+# start with a longer t, by up to MOST_LENGTHENING. That pays on wide data at a small alpha.
 cdef double IDEAL_FIRST_STEPS = 14
-cdef double MOST_SOFTENING = 3
+cdef double MOST_LENGTHENING = 3
 # The range of t, in units. Without a floor, t runs down to rounding and the iterates fall apart.
 cdef double SHORTEST_STEP = 1e-8
 cdef double LONGEST_STEP = 30
@@ -93,8 +91,8 @@ cdef double LINE_TOLERANCE = 0.4
 # The infeasibility allowed, as a share of the gap. It adds about that share to the next gap.
 cdef double GAP_SHARE = 0.2
 # The gap can stay large while there are free features. So the allowed share also halves with
-# each subproblem, down to this.
-cdef double LEAST_LOOSENESS = 1e-10
+# each subproblem, down to LEAST_GAP_CAP.
+cdef double LEAST_GAP_CAP = 1e-10
 # A feature whose correlation is confined to less than WEAK * norm(u) is nearly free. The problem
 # repairs the dual point for such features, so they are held only to REPAIRABLE * norm(u).
 cdef double WEAK = 1e-5
@@ -114,9 +112,9 @@ cdef class AugmentedLagrangian(Newton):
     # norm(u), the scale of the gradient. It at most halves in a step, since u can vanish.
     cdef double dual_length
     # A cap on the gap in the stopping rule. It is 1 until the first subproblem is solved.
-    cdef double looseness
+    cdef double gap_cap
     # A factor on the first step, learnt from how hard earlier problems' first subproblems were.
-    cdef double softening
+    cdef double first_step_factor
     cdef double[::1] loss_multiplier, penalty_multiplier, centre
     # About how large each entry of v can be; infinite if the penalty sets no bound.
     cdef double[::1] multiplier_limit
@@ -125,21 +123,15 @@ cdef class AugmentedLagrangian(Newton):
         return TYPICAL_STEPS * self.step_forecast(problem, nonzero)
 
     cdef int attach(self, Problem problem) except -1:
-        cdef Py_ssize_t i, j, tile, n = problem.loss.size, m = problem.n_features
-        cdef double[:, ::1] rows
-        cdef const double[:, ::1] columns = problem.dense_columns()
+        cdef Py_ssize_t n = problem.loss.size, m = problem.n_features
         Newton.attach(self, problem)
         self.lines = None
-        rows = np.empty((n, m))
+        rows = np.divide(problem.columns.toarray().T, self.scale, order="C")
         self.use_lines(rows, np.ones(n), self.penalty_jacobian, self.loss_jacobian)
         self.loss_multiplier = np.empty(n)
         self.penalty_multiplier, self.centre, self.multiplier_limit = np.empty((3, m))
         self.line_tolerance = LINE_TOLERANCE
         with nogil:
-            for tile in range((n + TILE - 1) // TILE):
-                for j in range(m):
-                    for i in range(tile * TILE, min((tile + 1) * TILE, n)):
-                        rows[i, j] = columns[j, i] * (1 / self.scale[j])
             self.start_from_best_points()
             self.choose_first_steps()
         return 0
@@ -165,9 +157,9 @@ cdef class AugmentedLagrangian(Newton):
         )
         self.balance = min(MOST_BALANCE, max(LEAST_BALANCE, balance))
         self.step_unit = STEP_UNIT * self.balance ** BALANCE_POWER * self.natural_step()
-        self.softening = min(max(self.softening, 1.0), LONGEST_STEP)
-        self.loss_step = self.softening * self.step_unit * sqrt(self.problem.gap())
-        self.looseness = 1
+        self.first_step_factor = min(max(self.first_step_factor, 1.0), LONGEST_STEP)
+        self.loss_step = self.first_step_factor * self.step_unit * sqrt(self.problem.gap())
+        self.gap_cap = 1
 
     cdef int evaluate(self) except -1 nogil:
         cdef Py_ssize_t i, j
@@ -192,7 +184,7 @@ cdef class AugmentedLagrangian(Newton):
 
     cdef bint accurate(self) except -1 nogil:
         cdef Py_ssize_t j
-        cdef double share = GAP_SHARE * min(max(self.problem.gap(), self.target), self.looseness)
+        cdef double share = GAP_SHARE * min(max(self.problem.gap(), self.target), self.gap_cap)
         cdef double length = norm(self.dual), largest = max_abs(self.inner_gradient), limit
         for j in range(self.point.shape[0]):
             limit = self.multiplier_limit[j]
@@ -206,7 +198,7 @@ cdef class AugmentedLagrangian(Newton):
 
     cdef int solve_system(self) except -1 nogil:
         cdef double error = min(1.0, norm(self.gradient) / self.dual_length)
-        cdef double damping = PROXIMAL_WEIGHT + DAMPING * self.caution * error
+        cdef double damping = PROXIMAL_WEIGHT + DAMPING * error
         cdef double inverse = 1 / self.loss_step
         return self.system.solve(
             Affine((1 / self.balance + damping) * inverse, -inverse / self.balance),
@@ -233,11 +225,13 @@ cdef class AugmentedLagrangian(Newton):
 
     cdef void adapt(self, int steps) noexcept nogil:
         """Set up the next subproblem from the Newton steps that the last one took."""
-        if self.looseness == 1:
-            self.softening *= min(steps / IDEAL_FIRST_STEPS, MOST_SOFTENING)
-        self.looseness = max(self.looseness / 2, LEAST_LOOSENESS)
+        if self.gap_cap == 1:
+            self.first_step_factor *= min(steps / IDEAL_FIRST_STEPS, MOST_LENGTHENING)
+        self.gap_cap = max(self.gap_cap / 2, LEAST_GAP_CAP)
         if steps == MAX_NEWTON_STEPS:
             self.loss_step = min(AFTER_FAILURE * self.loss_step, LONGEST_STEP * self.step_unit)
         elif steps < MODERATE_STEPS:
             self.loss_step *= AFTER_EASY if steps < EASY_STEPS else AFTER_MODERATE
-        self.loss_step = max(self.loss_step, SHORTEST_STEP * self.step_unit)
+        # The unit follows the response, of which a close fit leaves only this share.
+        cdef double share = min(self.problem.value / self.problem.null_value, 1.0)
+        self.loss_step = max(self.loss_step, SHORTEST_STEP * self.step_unit * sqrt(share))

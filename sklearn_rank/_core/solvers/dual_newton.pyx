@@ -21,7 +21,7 @@ Update
 
 Stopping rule
     Newton's method stops when the step's own duality gap is a small share of the decrease that the
-    step promises. The method ends when the problem's gap meets its target (`Solver.run`).
+    step predicts. The method ends when the problem's gap meets its target (`Solver.run`).
 
 Symbols
     Here               Above     Problem (4) and its dual in Sun (2019), "A majorized proximal
@@ -104,7 +104,7 @@ cdef class DualNewton(Newton):
     cdef int attach(self, Problem problem) except -1:
         Newton.attach(self, problem)
         self.use_lines(
-            problem.dense_columns(), 1 / np.asarray(self.scale),
+            problem.columns.toarray(), 1 / np.asarray(self.scale),
             self.loss_jacobian, self.penalty_jacobian
         )
         self.coef_centre = np.array(problem.coef)
@@ -151,7 +151,7 @@ cdef class DualNewton(Newton):
     cdef int solve_system(self) except -1 nogil:
         cdef double damping = LEAST_DAMPING * self.step_size + min(
             self.step_size,
-            DAMPING * self.caution * norm(self.gradient) / max(norm(self.point), TINY),
+            DAMPING * norm(self.gradient) / max(norm(self.point), TINY),
         )
         return self.system.solve(
             Affine(damping, self.step_size), Affine(0, self.step_size), self.direction

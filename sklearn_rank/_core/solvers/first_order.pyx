@@ -29,16 +29,17 @@ from .solver cimport Solver
 import numpy as np
 
 # These change only the speed.
-# Sweeps between two extrapolations, and the ridge that keeps an extrapolation finite.
+# Sweeps between two extrapolations, which halve the time of a lasso on wide, dense data.
 cdef Py_ssize_t DEPTH = 6
+# The ridge that keeps an extrapolation finite.
 cdef double MIXTURE_RIDGE = 1e-12
-# Where a product costs this much, the sweeps end early if the gap is expected to be within this
-# factor of the target. Elsewhere the further digits are cheap.
+# Where a product costs more than DEAR_PRODUCT, as on text, the sweeps end early if the gap is
+# expected to be within EARLY_FACTOR times the target. Elsewhere the further digits are cheap.
 cdef double DEAR_PRODUCT = 1e6
 cdef double EARLY_FACTOR = 2
 # Gradient steps between two looks at the gap.
 cdef int GRADIENT_STEPS = 15
-# Each gradient step first tries this much more length, and then halves it this often at most.
+# Each gradient step first tries LENGTHENING times the last length, and halves that until it holds.
 cdef double LENGTHENING = 1.1
 cdef int MAX_HALVINGS = 20
 # The most entries that sparse columns are expanded to, for the sake of a successor.
@@ -58,18 +59,21 @@ cdef class FirstOrder(Solver):
         self.start_work = self.work
         return Solver.attach(self, problem)
 
-    cdef void judge(self, double gap_before, double work, Py_ssize_t nonzero) noexcept nogil:
+    cdef void check_progress(self, double before, double work, Py_ssize_t nonzero) noexcept nogil:
         """Hand over when finishing at this rate would cost more than a successor's whole solve."""
-        cdef double gap = self.problem.gap(), rival = self.alternative(self.problem, nonzero)
+        cdef double gap = self.problem.gap()
+        cdef double successor_work = self.alternative(self.problem, nonzero)
         # The successors would expand the sparse columns, so it is better to go on, or to warn.
         cdef double dense = <double> self.problem.loss.size * self.problem.n_features
         if dense > max(MOST_EXPANDED, 4 * self.problem.product_work):
             self.idle_steps = 0
             return
-        self.progress = MEMORY * self.progress + log(gap_before / gap)
+        self.progress = MEMORY * self.progress + log(before / gap)
         self.recent_work = MEMORY * self.recent_work + work
-        if self.work - self.start_work > TRIAL_SHARE * rival:
-            self.stalled = self.recent_work * log(gap / self.target) > rival * self.progress
+        if self.work - self.start_work > TRIAL_SHARE * successor_work:
+            self.stalled = (
+                self.recent_work * log(gap / self.target) > successor_work * self.progress
+            )
 
 
 @cython.final
@@ -129,7 +133,7 @@ cdef class CoordinateDescent(FirstOrder):
         self.spend((visited + nonzero) * (self.problem.product_work / self.coef.shape[0] + 50))
         return nonzero
 
-    cdef void offer_iterate(self) noexcept nogil:
+    cdef int offer_iterate(self) except -1 nogil:
         cdef double penalty = self.problem.alpha * self.problem.penalty.value(self.coef)
         self.problem.offer_evaluated(
             self.coef, self.residual, self.problem.loss.value(self.residual) + penalty
@@ -180,7 +184,7 @@ cdef class CoordinateDescent(FirstOrder):
         self.problem.loss.gradient(self.residual, self.problem.trial_dual)
         self.problem.offer_dual(self.problem.trial_dual)
         self.spend(self.problem.product_work * (1 + <double> nonzero / self.problem.n_features))
-        self.judge(before, self.work - work, nonzero)
+        self.check_progress(before, self.work - work, nonzero)
         return 0
 
 
@@ -188,6 +192,7 @@ cdef class CoordinateDescent(FirstOrder):
 cdef class ProximalGradient(FirstOrder):
     """Accelerated proximal gradient steps, for the penalties that coordinate descent cannot take.
 
+    They pay on large sparse data, whose columns Newton's method would expand.
     The step grows and shrinks with the local curvature, and momentum restarts when it misleads.
     """
 
@@ -268,5 +273,5 @@ cdef class ProximalGradient(FirstOrder):
             copy(self.trial, self.coef)
             copy(self.trial_residual, self.residual)
         self.problem.offer_with_gradient(self.coef)
-        self.judge(before, self.work - work, self.jacobian.n_members)
+        self.check_progress(before, self.work - work, self.jacobian.block_rank())
         return 0

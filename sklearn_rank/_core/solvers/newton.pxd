@@ -1,15 +1,15 @@
 from ..jacobian cimport Jacobian
 from ..problem cimport Problem
+from .line_search cimport LineSearching
 from .newton_system cimport NewtonSystem
-from .solver cimport Solver
 
 
 cdef enum:
-    # A subproblem that takes this many Newton steps has failed: its proximal step was too bold.
+    # A subproblem that reaches this limit has failed: its proximal step was too long.
     MAX_NEWTON_STEPS = 50
 
 
-cdef class Newton(Solver):
+cdef class Newton(LineSearching):
     # Minimises inner(x) + outer(lines x). A subclass defines the two functions by `evaluate`, and
     # must also implement `accurate` and `solve_system`.
     cdef const double[:, ::1] lines
@@ -27,10 +27,6 @@ cdef class Newton(Solver):
     cdef double[::1] residual_point, residual, dual
     # The line search ends when the derivative has shrunk to this share of its first value.
     cdef double line_tolerance
-    # A factor on the damping, lowered while the line search wants longer steps.
-    cdef double caution
-    # The floor of `natural_step`, and the null loss of the response that it was measured on.
-    cdef double least_step, measured_null
 
     # About how much work one Newton step takes.
     cdef double step_forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
@@ -52,5 +48,3 @@ cdef class Newton(Solver):
 
     # Solve the subproblem from `point`, and return the number of Newton steps.
     cdef int minimise(self) except -1 nogil
-    cdef double derivative_at(self, double length) except? -1 nogil
-    cdef int search_line(self, double first_derivative) except -1 nogil

@@ -8,10 +8,7 @@ Problem
 Update
     g = grad inner(x) + L' grad outer(L x)
     (E + damping I + L' F L) d = -g                          (see newton_system.pyx)
-    x <- x + t d, for a t with |phi'(x + t d; d)| <= line_tolerance |g'd|
-
-    The papers shorten t until phi has fallen enough. This search looks at the derivative instead,
-    which keeps its digits long after the value has lost them.
+    x <- x + t d, for a t with |phi'(x + t d; d)| <= line_tolerance |g'd|     (see line_search.pyx)
 
 Stopping rule
     After at least one step, when the subclass finds the point `accurate`. The loop also ends when
@@ -31,11 +28,12 @@ Symbols
 The constants below change only the speed: the duality gap decides when a problem is solved.
 """
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY
 
 from ..blas cimport combine, copy, inner as dot, project
 from ..jacobian cimport Jacobian
 from ..problem cimport Problem
+from .line_search cimport LineSearching
 from .newton_system cimport NewtonSystem
 from .solver cimport Solver
 
@@ -44,25 +42,8 @@ import numpy as np
 # Near interpolation the residual's spread vanishes, and a step in proportion to it stalls Newton's
 # method. So the step is at least this share of the one that suits the response.
 cdef double LEAST_STEP_SHARE = 0.2
-
-# The line search usually ends in a few trials. This limit ends one that rounding has misled.
-cdef int MAX_LINE_STEPS = 40
-# Until the root is bracketed the length grows by at most this factor, since the next kink can
-# make an extrapolation overshoot by far. The search gives up beyond LONGEST Newton steps.
-cdef double MOST_GROWTH = 4
+# The longest step of the line search, in Newton steps.
 cdef double LONGEST = 100
-# A bracket this narrow, relative to its end, lies on a kink: the derivative jumps over 0 there.
-cdef double NARROW_BRACKET = 1e-3
-# A trial stays this share of the bracket away from its ends, so that the bracket always shrinks.
-cdef double BRACKET_MARGIN = 0.02
-
-# A step longer than LONG_STEP shows too much damping, and `caution` is divided by its length.
-# A step shorter than SHORT_STEP shows too little, and `caution` grows back towards 1.
-cdef double LONG_STEP = 1.5
-cdef double SHORT_STEP = 0.7
-cdef double CAUTION_GROWTH = 4
-# A caution of 0 could never grow back.
-cdef double LEAST_CAUTION = 1e-12
 
 # The work of one call of the proximal maps, for each entry.
 cdef double PROX_WORK = 20
@@ -73,16 +54,12 @@ cdef double SEARCH_WORK = 200
 cdef double NONZERO_PASSES = 4
 cdef double GRAM_SPEED = 10
 
-# Keeps a divisor away from 0.
-cdef double TINY = 1e-300
 
-
-cdef class Newton(Solver):
+cdef class Newton(LineSearching):
     cdef int attach(self, Problem problem) except -1:
         Solver.attach(self, problem)
         # Free the last problem's arrays before the subclass allocates the next ones.
         self.system = None
-        self.caution = 1
         self.scale = problem.shared_scale()
         self.coef_point, self.coef_steps, self.coef = np.empty((3, problem.n_features))
         self.residual_point, self.residual, self.dual = np.empty((3, problem.loss.size))
@@ -109,13 +86,10 @@ cdef class Newton(Solver):
         return 0
 
     cdef double natural_step(self) noexcept nogil:
-        # The floor can cost a full sort, so it is measured again only for another response.
-        if not self.measured_null or self.measured_null != self.problem.null_value:
-            self.measured_null = self.problem.null_value
-            self.least_step = LEAST_STEP_SHARE * self.problem.loss.natural_step(
-                self.problem.response
-            )
-        return max(self.least_step, self.problem.loss.natural_step(self.problem.residual))
+        return max(
+            LEAST_STEP_SHARE * self.problem.loss.natural_step(self.problem.response),
+            self.problem.loss.natural_step(self.problem.residual),
+        )
 
     cdef void set_penalty_step(self, double step) noexcept nogil:
         cdef Py_ssize_t j
@@ -161,7 +135,9 @@ cdef class Newton(Solver):
             if not -INFINITY < derivative < 0:
                 break
             project(self.lines, self.direction, self.image_direction)
-            self.search_line(derivative)
+            self.search_line(derivative, self.line_tolerance, LONGEST)
+            copy(self.trial, self.point)
+            copy(self.trial_image, self.image)
             steps += 1
             self.spend(self.system.work + 2 * pass_work)
         self.newton_steps += steps
@@ -170,7 +146,6 @@ cdef class Newton(Solver):
         return steps
 
     cdef double derivative_at(self, double length) except? -1 nogil:
-        """Evaluate the point this far along the direction, and return the derivative there."""
         cdef Py_ssize_t i
         for i in range(self.point.shape[0]):
             self.trial[i] = self.point[i] + length * self.direction[i]
@@ -180,41 +155,3 @@ cdef class Newton(Solver):
         return dot(self.inner_gradient, self.direction) + dot(
             self.outer_gradient, self.image_direction
         )
-
-    cdef int search_line(self, double first_derivative) except -1 nogil:
-        """Move `point` to near a root of the derivative, by the Illinois form of regula falsi."""
-        cdef double low = 0, high = INFINITY, low_derivative = first_derivative, high_derivative = 0
-        cdef double length = 1, derivative, share
-        cdef int _, last_side = 0
-        for _ in range(MAX_LINE_STEPS):
-            derivative = self.derivative_at(length)
-            if fabs(derivative) <= -self.line_tolerance * first_derivative:
-                break
-            # When one end moves twice in a row, halve the derivative at the other. Otherwise the
-            # trials would creep up on the root from one side.
-            if derivative < 0:
-                low, low_derivative = length, derivative
-                high_derivative *= 0.5 if last_side < 0 else 1.0
-                last_side = -1
-            else:
-                high, high_derivative = length, derivative
-                low_derivative *= 0.5 if last_side > 0 else 1.0
-                last_side = 1
-            if high == INFINITY:
-                if length > LONGEST:
-                    break
-                length *= min(
-                    first_derivative / min(first_derivative - derivative, -TINY), MOST_GROWTH
-                )
-            else:
-                if high - low < NARROW_BRACKET * high:
-                    break
-                share = low_derivative / (low_derivative - high_derivative)
-                length = low + (high - low) * min(max(share, BRACKET_MARGIN), 1 - BRACKET_MARGIN)
-        if length > LONG_STEP:
-            self.caution = max(self.caution / length, LEAST_CAUTION)
-        elif length < SHORT_STEP:
-            self.caution = min(CAUTION_GROWTH * self.caution, 1.0)
-        copy(self.trial, self.point)
-        copy(self.trial_image, self.image)
-        return 0

@@ -2,10 +2,10 @@
 
 Problem: minimise f(y - A b) + alpha * P(b), for a `curved` loss f.
 
-Update: the step of `quasi_newton`, whose base D is the Hessian of f at some earlier iterate, halved
-until the objective falls enough (Lee, Sun and Saunders, 2014, "Proximal Newton-type methods for
-minimizing composite functions"). A new Hessian is taken once the steps since the last have cost as
-much as it does, or when they go badly. If A'DA would be far larger than A, each model is instead
+Update: the step of `quasi_newton`, whose base D is the Hessian of f at some earlier iterate (Lee,
+Sun and Saunders, 2014, "Proximal Newton-type methods for minimizing composite functions"). A new
+Hessian is taken once the steps since the last have cost as much as it does, or when they go badly.
+That pays on long paths with many classes. If A'DA would be far larger than A, each model is instead
 least squares on the reweighted columns, which stay sparse if they are.
 
 Stop: on the problem's gap.
@@ -23,17 +23,16 @@ from .quasi_newton cimport QuasiNewton
 import numpy as np
 
 # These change only the speed.
-# The Gram matrix of up to this many features is formed whatever the rows.
+# The Gram matrix is formed for up to FEW_FEATURES features whatever the rows, and beyond that if it
+# has at most GRAM_PER_ENTRY entries for each that a product with A costs. That rules out text.
 cdef Py_ssize_t FEW_FEATURES = 200
-# Beyond that, it may have this many entries for each that a product with A costs.
 cdef double GRAM_PER_ENTRY = 8
-# A step must achieve this share of its promise, and is halved down to this length.
-cdef double SUFFICIENT = 1e-4
-cdef double LEAST_LENGTH = 1e-10
-# A promise above this share of the one before shows that the Hessian has aged.
+# A predicted decrease above this share of the one before shows that the Hessian has aged.
 cdef double SLOW = 0.3
-# The predicted dual point is tried once the promise is within this factor of the target.
+# The predicted dual point is tried once the predicted decrease is within this factor of the target.
 cdef double CERTIFY = 100
+# A relative change in the objective below this is rounding.
+cdef double ROUNDING = 1e-13
 # The work of a value or a gradient, for each entry of the residual.
 cdef double LOSS_WORK = 60
 
@@ -43,9 +42,8 @@ cdef class ProximalNewton(QuasiNewton):
     cdef Curvature curvature
     cdef RowGram by_rows
     cdef Py_ssize_t[::1] everything
-    cdef double value
-    # The cost of a Hessian, and the work at which the next is due.
-    cdef double hessian_work, due_work
+    # The loss at the iterate, the cost of a Hessian, and the work at which the next is due.
+    cdef double loss, hessian_work, due_work
 
     cdef bint accepts(self, Problem problem):
         return problem.loss.curved
@@ -55,7 +53,7 @@ cdef class ProximalNewton(QuasiNewton):
         cdef bint single = problem.loss.n_outputs == 1
         QuasiNewton.attach(self, problem)
         self.curvature, self.by_rows = Curvature(n, problem.loss.n_outputs), None
-        self.due_work = self.hessian_work = 0
+        self.due_work = 0
         if m > FEW_FEATURES and (
             m > problem.loss.size or (single and m * m > GRAM_PER_ENTRY * problem.product_work)
         ):
@@ -72,15 +70,25 @@ cdef class ProximalNewton(QuasiNewton):
 
     cdef int resume(self) except -1:
         QuasiNewton.resume(self)
-        self.value = self.problem.value
         with nogil:
-            self.find_gradient()
-        return 0
+            copy(self.residual, self.trial_residual)
+            self.loss = self.measure_trial()
+            copy(self.trial_dual, self.dual)
+            self.problem.correlate(self.dual, self.correlation)
+        return self.spend(self.problem.product_work)
 
-    cdef int find_gradient(self) except -1 nogil:
-        self.problem.loss.gradient(self.residual, self.dual)
-        self.problem.correlate(self.dual, self.correlation)
-        return self.spend(self.problem.product_work + LOSS_WORK * self.dual.shape[0])
+    cdef double measure_trial(self) except? -1 nogil:
+        self.spend(2 * LOSS_WORK * self.dual.shape[0])
+        self.problem.loss.gradient(self.trial_residual, self.trial_dual)
+        return self.problem.loss.value(self.trial_residual)
+
+    cdef double derivative_at(self, double length) except? -1 nogil:
+        """The loss levels off, so a step can end on a gentle slope and yet be far too long."""
+        cdef double derivative = QuasiNewton.derivative_at(self, length)
+        cdef double rise = self.trial_loss - self.loss + length * self.penalty_change
+        if rise > ROUNDING * self.problem.value:
+            return max(derivative, self.predicted_decrease)
+        return derivative
 
     cdef void base_times(self, double[::1] x) noexcept nogil:
         self.curvature.times(x)
@@ -126,47 +134,28 @@ cdef class ProximalNewton(QuasiNewton):
         return self.minimise_least_squares(columns, np.linalg.norm(columns, axis=1), residual)
 
     cdef int step(self) except -1 nogil:
-        cdef double before = self.promise, length, wanted = self.target * self.value
+        cdef double before = self.predicted_decrease, wanted = self.target * self.problem.value
         cdef bint fresh = self.work >= self.due_work or self.is_memory_full()
         if fresh:
             self.take_hessian()
         self.find_direction()
         self.newton_steps += 1
-        if self.promise < before:
-            self.idle_steps = 0 if self.promise > 1e-13 * self.value else self.idle_steps
-        length = self.search_line()
-        self.advance(length)
-        # The gap is now about the next promise, which is far below this one.
-        if self.promise < CERTIFY * wanted or self.idle_steps > 2:
+        if ROUNDING * self.problem.value < self.predicted_decrease < before:
+            self.idle_steps = 0
+        # The gap is about the next decrease, which is far below this one.
+        if self.predicted_decrease < CERTIFY * wanted or self.idle_steps > 2:
             self.offer_predicted_dual()
-        self.find_gradient()
-        if self.promise < wanted and self.problem.gap() > self.target or self.idle_steps > 2:
+        cdef double length = self.take_step()
+        self.loss = self.trial_loss
+        self.problem.correlate(self.dual, self.correlation)
+        if self.predicted_decrease < wanted and self.problem.gap() > self.target or (
+            self.idle_steps > 2
+        ):
             # Far from the boundary of the classes, a prediction can leave the dual set.
             self.problem.offer_correlated(self.dual, self.correlation)
             self.due_work = 0
-        if length < 1 or (not fresh and self.promise > SLOW * before):
+        if length < 1 or (not fresh and self.predicted_decrease > SLOW * before):
             self.due_work = 0
         if self.work < self.due_work:
-            self.learn(length)
-        return 0
-
-    cdef double search_line(self) except? -1 nogil:
-        """Return the length of the step, whose end is offered to the problem."""
-        cdef Py_ssize_t j
-        cdef double length = 1, value
-        copy(self.goal, self.by_feature)
-        while True:
-            self.try_length(length)
-            value = self.problem.loss.value(self.trial_residual)
-            value += self.problem.alpha * self.problem.penalty.value(self.by_feature)
-            self.spend(LOSS_WORK * self.dual.shape[0])
-            if length < LEAST_LENGTH or (
-                value <= self.value * (1 + 1e-14) - SUFFICIENT * length * self.promise
-            ):
-                break
-            length /= 2
-            for j in range(self.coef.shape[0]):
-                self.by_feature[j] = self.coef[j] + length * self.direction[j]
-        self.value = value
-        self.problem.offer_evaluated(self.by_feature, self.trial_residual, value)
-        return length
+            self.add_bfgs_correction(length)
+        return self.spend(self.problem.product_work)

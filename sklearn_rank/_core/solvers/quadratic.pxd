@@ -19,7 +19,7 @@ cdef class Quadratic:
     cdef Py_ssize_t size
     cdef Py_ssize_t[::1] support
     # By position in the support: inv(R') descent, inv(R') times the signed thresholds, and a move.
-    cdef double[::1] overlap, pull, direction
+    cdef double[::1] overlap, subgradient, direction
     # None, or the radial loss of the residual r, if descent = A'r and gram = A'A. It needs the
     # squared distance of r from the support's span.
     cdef Loss loss

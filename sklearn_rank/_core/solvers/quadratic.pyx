@@ -34,12 +34,12 @@ cdef double DEPENDENT = 1e-12
 cdef double FLAT = 1e-9
 # A violation below this share of the threshold is rounding.
 cdef double ROUNDING = 1e-11
-# Features that are added at once: this many, and this share of the support.
+# A round adds up to LEAST_ROOM features, plus ROOM_SHARE times the support.
 cdef Py_ssize_t LEAST_ROOM = 8
 cdef double ROOM_SHARE = 0.33
 # If more than this share of the support changes, a new factor costs less than the updates.
 cdef double REFACTOR_SHARE = 0.15
-# Rounding can make the method cycle, so it ends after this many rounds.
+# Rounding can make the method cycle, so it ends after MAX_ROUNDS rounds.
 cdef int MAX_ROUNDS = 60
 # A support of this size takes long enough to look for Ctrl-C between its changes.
 cdef Py_ssize_t INTERRUPTIBLE_SIZE = 1000
@@ -53,7 +53,7 @@ cdef class Quadratic:
         self.factor, self.gram = allocate(rank, rank), np.zeros((n_features, n_features))
         self.coef, self.descent, self.sign = vectors[0], vectors[1], vectors[2]
         self.threshold, self.ridge, self.violation = vectors[3], vectors[4], vectors[5]
-        self.scratch, self.overlap, self.pull = vectors[6], vectors[7], vectors[8]
+        self.scratch, self.overlap, self.subgradient = vectors[6], vectors[7], vectors[8]
         self.direction = vectors[9]
         self.positive = np.zeros(n_features, dtype=np.uint8)
         self.support = np.empty(rank, dtype=np.intp)
@@ -87,7 +87,7 @@ cdef class Quadratic:
                 self.take_stock()
             else:
                 # Measured from the minimum on the support, where the two are equal.
-                copy(self.pull, self.overlap)
+                copy(self.subgradient, self.overlap)
             if not self.add_violators(1) and number:
                 break
             self.descend()
@@ -126,9 +126,9 @@ cdef class Quadratic:
         for k in range(self.size):
             j = self.support[k]
             self.sign[j] = copysign(1, self.coef[j])
-            self.overlap[k], self.pull[k] = self.descent[j], self.sign[j] * self.threshold[j]
+            self.overlap[k], self.subgradient[k] = self.descent[j], self.sign[j] * self.threshold[j]
         self.solve(True, self.overlap)
-        self.solve(True, self.pull)
+        self.solve(True, self.subgradient)
         for j in range(m):
             if self.coef[j] != 0 and self.sign[j] == 0:
                 self.add(j, copysign(1, self.coef[j]))
@@ -185,19 +185,22 @@ cdef class Quadratic:
         while self.size and blocking >= 0:
             if self.loss is not None:
                 divisor = self.loss.divisor(
-                    max(self.unexplained, 0.0), dot(self.size, &self.pull[0], &self.pull[0])
+                    max(self.unexplained, 0.0),
+                    dot(self.size, &self.subgradient[0], &self.subgradient[0]),
                 )
             # Without a minimum, the objective falls along this ray until a sign changes.
             share, limit = 1, 1
             if divisor == INFINITY:
                 share, limit, divisor = 0, INFINITY, 1
             for k in range(self.size):
-                self.direction[k] = share * self.overlap[k] - divisor * self.pull[k]
+                self.direction[k] = share * self.overlap[k] - divisor * self.subgradient[k]
             self.solve(False, self.direction)
             length = self.advance(limit, &blocking)
             if blocking >= 0:
                 for k in range(self.size):
-                    self.overlap[k] -= length * (share * self.overlap[k] - divisor * self.pull[k])
+                    self.overlap[k] -= length * (
+                        share * self.overlap[k] - divisor * self.subgradient[k]
+                    )
                 self.remove(blocking)
             self.work += 20.0 * self.size
 
@@ -209,7 +212,7 @@ cdef class Quadratic:
     cdef void add(self, Py_ssize_t j, double sign) noexcept nogil:
         """Append a feature. One in the support's span replaces another, or stays outside."""
         cdef Py_ssize_t k
-        cdef double squares = self.gram[j, j] + self.ridge[j], left, pull, overlap
+        cdef double squares = self.gram[j, j] + self.ridge[j], left, subgradient, overlap
         cdef double* column = &self.direction[0]
         while True:
             for k in range(self.size):
@@ -217,10 +220,10 @@ cdef class Quadratic:
             self.solve(True, self.direction)
             self.work += 10.0 * self.size
             left = squares - dot(self.size, column, column)
-            pull = sign * self.threshold[j] - dot(self.size, column, &self.pull[0])
+            subgradient = sign * self.threshold[j] - dot(self.size, column, &self.subgradient[0])
             if left > DEPENDENT * squares and self.size < self.support.shape[0]:
                 break
-            if not self.trade(j, sign, pull):
+            if not self.trade(j, sign, subgradient):
                 return
         left = sqrt(left)
         overlap = (self.descent[j] - dot(self.size, column, &self.overlap[0])) / left
@@ -228,7 +231,7 @@ cdef class Quadratic:
         for k in range(self.size + 1):
             self.factor[k, self.size] = column[k]
         self.support[self.size], self.sign[j] = j, sign
-        self.overlap[self.size], self.pull[self.size] = overlap, pull / left
+        self.overlap[self.size], self.subgradient[self.size] = overlap, subgradient / left
         self.unexplained -= overlap * overlap
         self.size += 1
 
@@ -241,7 +244,7 @@ cdef class Quadratic:
         cdef bint involved
         cdef double length, squares = self.gram[j, j] + self.ridge[j]
         cdef double size = self.threshold[j] + sqrt(
-            squares * dot(self.size, &self.pull[0], &self.pull[0])
+            squares * dot(self.size, &self.subgradient[0], &self.subgradient[0])
         )
         cdef double way = sign if sign * rate < -FLAT * size else -sign
         cdef double limit = INFINITY if way == sign else fabs(self.coef[j])
@@ -294,7 +297,7 @@ cdef class Quadratic:
             cosine, sine = cosine / length, sine / length
             rotate(self.size - k, cosine, sine, &self.factor[k, k], &self.factor[k + 1, k])
             turn(cosine, sine, &self.overlap[k])
-            turn(cosine, sine, &self.pull[k])
+            turn(cosine, sine, &self.subgradient[k])
         self.unexplained += self.overlap[self.size] * self.overlap[self.size]
         self.work += (self.size - position) * (self.size + 100.0)
 

@@ -19,7 +19,7 @@ cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 
 from ..blas cimport axpy, dot, inner
-from ..losses.loss cimport Coordinate
+from ..losses.loss cimport Coordinate, Loss
 from ..problem cimport Problem
 from .solver cimport Solver
 
@@ -28,14 +28,15 @@ from collections import namedtuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..losses.quantile import QuantileLoss
-
 # `basic` has the residual in each place but the `places` of the support's coefficients. `rows` are
 # on their kinks, and `lines` are theirs in the tableau.
 Vertex = namedtuple("Vertex", "basic places rows lines")
 
 # These change the answer only within its tolerance, which the problem certifies.
-# Responses are moved by this share of their spread, so that no two kinks coincide and the method
+# The spread follows the objective down to this share of the null loss, to keep the jitter clear of
+# both the residuals and rounding.
+cdef double LEAST_SPREAD = 1e-4
+# Responses are moved by this share of the spread, so that no two kinks coincide and the method
 # cannot cycle. The move is taken out again from every point that is offered.
 cdef double JITTER = 1e-10
 # A residual of a start is on its kink if it is below this share of the spread.
@@ -47,7 +48,7 @@ cdef double LEAST_PIVOT = 1e-11
 # Passes that correct the dual point; two are enough for columns as collinear as spectra.
 cdef int REFINEMENTS = 2
 
-# This changes only the speed: one iteration makes at most this many pivots for each line.
+# The most pivots of one iteration, for each line. This changes only the speed.
 cdef Py_ssize_t PIVOTS_PER_LINE = 4
 
 
@@ -81,35 +82,33 @@ cdef class QuantileSimplex(Solver):
 
     cdef bint accepts(self, Problem problem):
         return (
-            isinstance(problem.loss, QuantileLoss) and problem.penalty.is_weighted_l1()
+            problem.loss.piecewise_linear and problem.penalty.is_weighted_l1()
             and <double> problem.loss.size * problem.n_features <= self.most_entries
         )
 
     cdef int attach(self, Problem problem) except -1:
-        vertex = self.inherited_vertex(problem)
         Solver.attach(self, problem)
         cdef Py_ssize_t n = problem.loss.size, m = problem.n_features
-        loss = <object> problem.loss
+        cdef Loss loss = problem.loss
         self.n_rows, self.n_lines = n, m + loss.centred
-        self.spread = problem.null_value / (loss.quantile * (1 - loss.quantile))
+        self.spread = max(problem.value, LEAST_SPREAD * problem.null_value)
+        self.spread /= -(loss.slope_above * loss.slope_below * n * n)
         self.scale = problem.shared_scale()
         self.up, self.down = np.zeros((2, n + self.n_lines))
         self.root = root = np.asarray(loss.root)
-        np.asarray(self.up)[:n] = root * loss.quantile / n
-        np.asarray(self.down)[:n] = root * (loss.quantile - 1) / n
+        np.asarray(self.up)[:n] = root * loss.slope_above
+        np.asarray(self.down)[:n] = root * loss.slope_below
         self.unit_cost, self.dual, self.distance = np.empty((3, n))
         self.coef, self.correlation = np.array(problem.coef), np.empty(m)
         self.cost, self.kink = np.empty(self.n_lines), np.empty(n, dtype=np.intp)
 
         start = np.multiply(problem.coef, self.scale)
-        support, intercept = np.flatnonzero(start), loss.intercept_at(problem.residual)
+        support, intercept = np.flatnonzero(start), loss.intercept(problem.residual)
         if loss.centred:
             start, support = np.append(start, intercept * sqrt(n)), np.append(support, m)
         lines = self.plain_lines()
-        if vertex is None:
-            on_kink = np.abs(problem.residual / root - intercept) <= ON_KINK * self.spread
-            vertex = new_vertex(lines[support], np.flatnonzero(on_kink))
-        self.build(lines, start, support, vertex)
+        on_kink = np.abs(problem.residual / root - intercept) <= ON_KINK * self.spread
+        self.build(lines, start, support, new_vertex(lines[support], np.flatnonzero(on_kink)))
         return self.resume()
 
     cdef int resume(self) except -1:
@@ -124,27 +123,11 @@ cdef class QuantileSimplex(Solver):
         self.rebuilt = False
         return 0
 
-    cdef inherited_vertex(self, Problem problem):
-        """Return the present vertex if a new working set starts there, to spare an inverse."""
-        if self.problem is None or self.problem.loss is not problem.loss:
-            return None
-        cdef Py_ssize_t n = self.n_rows
-        basic, resting = np.array(self.basic), np.asarray(self.resting)
-        coef, places = np.asarray(problem.coef), np.flatnonzero(basic >= n)
-        places = places[np.argsort(basic[places])]
-        features = basic[places[basic[places] < n + self.problem.n_features]] - n
-        if not np.array_equal(np.take(self.coef, features), coef[coef != 0]):
-            return None
-        if len(places) != len(features) + (<object> problem.loss).centred:
-            return None
-        kinks = np.flatnonzero(resting < n)
-        return Vertex(basic, places, resting[kinks], np.asarray(self.tableau)[kinks])
-
     cdef plain_lines(self):
         """The tableau in which the residuals are basic, followed by the response."""
         cdef Py_ssize_t n = self.n_rows, m = self.problem.n_features
         root, lines = np.asarray(self.root), np.empty((self.n_lines + 2, n))
-        np.divide(self.problem.dense_columns(), -np.asarray(self.scale)[:, None], out=lines[:m])
+        np.divide(self.problem.columns.toarray(), -np.asarray(self.scale)[:, None], out=lines[:m])
         lines[m:self.n_lines] = -root / sqrt(n)
         # Any sequence without a pattern will do.
         lines[self.n_lines] = JITTER * self.spread * root * np.sin(np.arange(1.0, n + 1) ** 2)

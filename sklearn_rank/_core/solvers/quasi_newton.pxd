@@ -1,8 +1,9 @@
+from .line_search cimport LineSearching
 from .quadratic cimport Quadratic
 from .solver cimport Solver
 
 
-cdef class QuasiNewton(Solver):
+cdef class QuasiNewton(LineSearching):
     # Minimises the models of penalties that are not separable, or of all if not `pivots`.
     cdef Solver model_solver
     cdef bint pivots
@@ -15,26 +16,33 @@ cdef class QuasiNewton(Solver):
     # The iterate, with the loss's gradient there and A' times that.
     cdef double[::1] coef, residual, dual, correlation
     # The model's minimiser, the direction d to it, A d and D A d.
-    cdef double[::1] goal, direction, move, weighed
-    cdef double[::1] trial_residual, previous_dual, previous_correlation, by_row, by_feature
+    cdef double[::1] goal, direction, move, gradient_change
+    cdef double[::1] trial_residual, trial_dual, previous_dual, previous_correlation
+    cdef double[::1] by_row, by_feature
     # The fall in the objective at the goal, were the loss linear. About twice the true fall.
-    cdef double promise
+    cdef double predicted_decrease
+    # The change in alpha * P on the way to the goal, and the loss at the latest trial.
+    cdef double penalty_change, trial_loss
 
     # x <- (the base of D) x
     cdef void base_times(self, double[::1] x) noexcept nogil
+    # Return the loss at `trial_residual`, and write its gradient to `trial_dual`.
+    cdef double measure_trial(self) except? -1 nogil
     # Call this after writing the base's Gram matrix into the quadratic.
     cdef void take_new_base(self) noexcept nogil
     cdef bint is_memory_full(self) noexcept nogil
-    # Set `goal`, `direction`, `move`, `weighed` and `promise`.
+    # Set `goal`, `direction`, `move`, `gradient_change` and `predicted_decrease`.
     cdef int find_direction(self) except -1 nogil
     # Offer the gradient that the model predicts at its minimiser.
     cdef int offer_predicted_dual(self) except -1 nogil
     # trial_residual = the residual at this share of the way to the goal
     cdef void try_length(self, double length) noexcept nogil
-    # Move there. The caller then sets `dual` and `correlation`, and may call `learn`.
+    # Move there, and keep the old gradient for `add_bfgs_correction`.
     cdef void advance(self, double length) noexcept nogil
+    # Search along the direction, advance, and return how far. Sets `dual`, but not `correlation`.
+    cdef double take_step(self) except? -1 nogil
     # Correct the metric by the change in the gradient along the latest move.
-    cdef int learn(self, double length) except -1 nogil
+    cdef int add_bfgs_correction(self, double length) except -1 nogil
 
     cdef int minimise_on_root(self) except -1
     # Set `goal` by solving a least squares model whose residual at `coef` has the gradient

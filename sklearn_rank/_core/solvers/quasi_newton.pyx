@@ -13,38 +13,41 @@ the corrections are kept as changes to D, on the rows, and not only to H.
 Stop: on the problem's gap.
 
 Names: `coef` is b, `dual` is u, `correlation` is A'u, `direction` is d, `move` is A d, and
-`weighed` is D A d.
+`gradient_change` is D A d.
 """
 
 from libc.math cimport INFINITY, sqrt
 
 from ..blas cimport axpy, copy, damped_cholesky, inner, norm, project, triangular_solve
 from ..problem cimport Problem
+from .line_search cimport LineSearching
 
 import numpy as np
 
 from ..losses.radial import SquaredLoss
 
 # These change only the speed.
-# The most corrections to one base, and the most entries that they may take.
+# The most BFGS corrections to one base. They pay on tables with hundreds of dummies.
 cdef Py_ssize_t MEMORY = 16
+# The most entries that the corrections may take.
 cdef Py_ssize_t MEMORY_ENTRIES = 2_000_000
 # A correction may lower the curvature along its step to this share (Powell's damping).
 cdef double LEAST_CURVATURE = 0.1
-# A model that takes an iterative solver is solved until its gap is this share of the root of the
-# last relative promise: a gap is linear in the errors, and a promise quadratic. Once the promise
-# is near the target, the gap must be a share of that, for the certificate.
-cdef double PROMISE_SHARE = 0.3
+# The derivative at the end of a step, over that at its start.
+cdef double LINE_TOLERANCE = 0.5
+# An iterative solver solves a model to a gap of MODEL_SHARE * sqrt(last relative decrease): a gap
+# is linear in the errors, and a decrease quadratic. Once that decrease is within NEAR_TARGET times
+# the target, the certificate needs a gap of MODEL_SHARE * target.
+cdef double MODEL_SHARE = 0.3
 cdef double NEAR_TARGET = 4
-cdef double TARGET_SHARE = 0.3
-# Both are tightened by this factor when they give no step, and every few steps without progress.
+# The factor on a model's gap when it gave no step, and after every few steps without progress.
 cdef double TIGHTENING = 0.1
 cdef Py_ssize_t MAX_MODEL_ITERATIONS = 100
 # The ridge that lets a singular metric be factored.
 cdef double RIDGE = 1e-12
 
 
-cdef class QuasiNewton(Solver):
+cdef class QuasiNewton(LineSearching):
     def __init__(self, Solver model_solver, bint pivots=True):
         self.model_solver, self.pivots = model_solver, pivots
 
@@ -52,14 +55,14 @@ cdef class QuasiNewton(Solver):
         """The subclass creates the quadratic."""
         cdef Py_ssize_t size = problem.loss.size
         cdef double[:, ::1] by_feature = np.empty((6, problem.n_features))
-        cdef double[:, ::1] by_row = np.empty((7, size))
+        cdef double[:, ::1] by_row = np.empty((8, size))
         Solver.attach(self, problem)
         self.coef, self.correlation, self.goal = by_feature[0], by_feature[1], by_feature[2]
         self.direction, self.previous_correlation = by_feature[3], by_feature[4]
         self.by_feature = by_feature[5]
         self.residual, self.dual, self.move = by_row[0], by_row[1], by_row[2]
-        self.weighed, self.trial_residual, self.previous_dual = by_row[3], by_row[4], by_row[5]
-        self.by_row = by_row[6]
+        self.gradient_change, self.trial_residual, self.trial_dual = by_row[3], by_row[4], by_row[5]
+        self.previous_dual, self.by_row = by_row[6], by_row[7]
         self.terms = np.empty((2 * max(min(MEMORY, MEMORY_ENTRIES // size), 2), size))
         self.quadratic, self.n_terms = None, 0
         return self.resume()
@@ -68,11 +71,18 @@ cdef class QuasiNewton(Solver):
         Solver.attach(self, self.problem)
         copy(self.problem.coef, self.coef)
         copy(self.problem.residual, self.residual)
-        self.promise = self.problem.gap() * self.problem.value
+        self.predicted_decrease = self.problem.gap() * self.problem.value
         return 0
 
     cdef void base_times(self, double[::1] x) noexcept nogil:
         """The identity, unless the subclass knows better."""
+
+    cdef double measure_trial(self) except? -1 nogil:
+        raise NotImplementedError
+
+    cdef int list_used(self, list names) except -1:
+        Solver.list_used(self, names)
+        return self.model_solver.list_used(names)
 
     cdef void take_new_base(self) noexcept nogil:
         self.n_terms = 0
@@ -95,19 +105,20 @@ cdef class QuasiNewton(Solver):
                 self.minimise_on_root()
         for j in range(self.coef.shape[0]):
             self.direction[j] = self.goal[j] - self.coef[j]
-        self.promise = inner(self.correlation, self.direction) + self.problem.alpha * (
-            self.problem.penalty.value(self.coef) - self.problem.penalty.value(self.goal)
+        self.penalty_change = self.problem.alpha * (
+            self.problem.penalty.value(self.goal) - self.problem.penalty.value(self.coef)
         )
+        self.predicted_decrease = inner(self.correlation, self.direction) - self.penalty_change
         # From the goal's own residual, so that rounding errors do not build up over the steps.
         for i in range(size):
             self.move[i] = self.residual[i] - self.problem.response[i]
         self.problem.add_product(self.goal, 1, self.move)
-        copy(self.move, self.weighed)
-        self.base_times(self.weighed)
+        copy(self.move, self.gradient_change)
+        self.base_times(self.gradient_change)
         for k in range(self.n_terms):
             axpy(
                 size, (-1 if k % 2 else 1) * inner(self.terms[k], self.move), &self.terms[k, 0],
-                &self.weighed[0],
+                &self.gradient_change[0],
             )
         return self.spend(self.problem.product_work + size * (2.0 * self.n_terms + 10))
 
@@ -146,16 +157,16 @@ cdef class QuasiNewton(Solver):
             model.unit = max(problem.alpha * problem.penalty.value(self.coef), 1e-3 * problem.value)
             model.offer_with_gradient(self.coef)
             before = model.value
-            target = TARGET_SHARE * self.target
-            if self.promise > NEAR_TARGET * self.target * problem.value:
-                target = PROMISE_SHARE * sqrt(self.promise / problem.value)
+            target = MODEL_SHARE * self.target
+            if self.predicted_decrease > NEAR_TARGET * self.target * problem.value:
+                target = MODEL_SHARE * sqrt(self.predicted_decrease / problem.value)
         self.model_solver.attach(model)
         with nogil:
             # The model's gap can be far below the problem's, so always ask for some progress.
             target = min(target, 0.3 * model.gap()) * TIGHTENING ** (self.idle_steps // 4)
             self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
             # A better bound alone can meet the target, and that gives no step.
-            while model.value >= before and target > TARGET_SHARE * min(self.target, 1e-6):
+            while model.value >= before and target > MODEL_SHARE * min(self.target, 1e-6):
                 target *= TIGHTENING
                 self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
             copy(model.coef, self.goal)
@@ -164,7 +175,7 @@ cdef class QuasiNewton(Solver):
     cdef int offer_predicted_dual(self) except -1 nogil:
         cdef Py_ssize_t i
         for i in range(self.dual.shape[0]):
-            self.by_row[i] = self.dual[i] - self.weighed[i]
+            self.by_row[i] = self.dual[i] - self.gradient_change[i]
         self.problem.offer_dual(self.by_row)
         return self.spend(self.problem.product_work + 50.0 * self.dual.shape[0])
 
@@ -182,7 +193,30 @@ cdef class QuasiNewton(Solver):
         copy(self.dual, self.previous_dual)
         copy(self.correlation, self.previous_correlation)
 
-    cdef int learn(self, double length) except -1 nogil:
+    cdef double derivative_at(self, double length) except? -1 nogil:
+        """The penalty is convex, so its chord to the goal serves for its part of the derivative."""
+        self.try_length(length)
+        self.trial_loss = self.measure_trial()
+        # Only the goal is offered: part of the way, features that leave are not yet 0.
+        if length == 1:
+            self.problem.offer_evaluated(
+                self.goal, self.trial_residual,
+                self.trial_loss + self.problem.alpha * self.problem.penalty.value(self.goal),
+            )
+        return self.penalty_change - inner(self.trial_dual, self.move)
+
+    cdef double take_step(self) except? -1 nogil:
+        cdef double length = 1
+        if self.predicted_decrease > 0:
+            length = self.search_line(-self.predicted_decrease, LINE_TOLERANCE, 1)
+        else:
+            # Rounding has hidden the decrease, so the goal is as good as the iterate.
+            self.derivative_at(1)
+        self.advance(length)
+        copy(self.trial_dual, self.dual)
+        return length
+
+    cdef int add_bfgs_correction(self, double length) except -1 nogil:
         """D gains y y' / d'A'y and loses w w' / d'A'w, for w = D A d and y the fall in u."""
         cdef Py_ssize_t i, j, m = self.coef.shape[0]
         cdef double expected, found, share = 1, gain, loss, work = self.quadratic.work
@@ -204,9 +238,9 @@ cdef class QuasiNewton(Solver):
         for i in range(self.dual.shape[0]):
             self.terms[self.n_terms, i] = gain * (
                 share / length * (self.previous_dual[i] - self.dual[i])
-                + (1 - share) * self.weighed[i]
+                + (1 - share) * self.gradient_change[i]
             )
-            self.terms[self.n_terms + 1, i] = loss * self.weighed[i]
+            self.terms[self.n_terms + 1, i] = loss * self.gradient_change[i]
         self.n_terms += 2
         self.quadratic.add_outer_product(1, fall)
         self.quadratic.add_outer_product(-1, self.by_feature)

@@ -4,9 +4,9 @@ from .solver cimport Solver
 
 cdef struct Feature:
     # In the units of a column of norm 1. `sign` is the side of 0 that the coefficient counts as on.
-    # `pull` is the signed rate at which moving a held feature lowered the objective, when priced.
+    # `reduced_cost` is the signed rate at which moving a held feature lowered the objective.
     Py_ssize_t index
-    double coef, threshold, sign, pull
+    double coef, threshold, sign, reduced_cost
     bint positive
 
 
@@ -22,7 +22,7 @@ cdef class Pivoting(Solver):
     # The walk from vertex to vertex. A subclass allocates the arrays and sets up the first vertex.
     cdef Ranking ranking
     cdef Basis basis
-    # The problem's `dense_columns`.
+    # The problem's columns, dense.
     cdef const double[:, ::1] columns
     # The basic features come first, in the order of the basis's columns.
     cdef Feature[::1] features
@@ -33,10 +33,10 @@ cdef class Pivoting(Solver):
     # The rate that rounding can explain.
     cdef double noise
     # What the steepest held feature is thought to offer, and the pricings in this walk.
-    cdef double feature_hope
+    cdef double feature_estimate
     cdef int n_pricings
 
-    # Make at most this many pivots.
+    # Make at most `n_pivots` pivots.
     cdef Outcome walk(self, Py_ssize_t n_pivots) except INTERRUPTED nogil
     # Set `weighted_scores` and `score_correlation` from all rows.
     cdef void correlate_scores(self) noexcept nogil

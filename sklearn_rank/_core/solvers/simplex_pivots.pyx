@@ -16,14 +16,13 @@ cdef double ROUNDING = 1e-14
 cdef double PARALLEL = 1e-10
 
 # Only the cuts with this share of the best rate have their edges measured. More save no pivots.
-cdef double RIVAL_SHARE = 0.35
-# Features are favoured over cuts, since one that enters late undoes the ties made without it.
-cdef double FEATURE_BONUS = 1.5
-# Features are dear to price and seldom enter. So they are priced only when their last steepness,
-# grown by this factor at each pivot, might beat the cuts'. It starts at no less than this share.
-cdef double HOPE_GROWTH = 1.5
-cdef double LEAST_HOPE = 0.3
-# All held features are priced every this many times. In between, only those that had a pull are.
+cdef double CANDIDATE_SHARE = 0.35
+# Features are dear to price and seldom enter, so partial pricing makes paths on small tables up to
+# 1.7 times faster. They are priced only when an estimate of their steepness beats the cuts'. It
+# starts at no less than LEAST_ESTIMATE times the cuts', and grows by ESTIMATE_GROWTH a pivot.
+cdef double ESTIMATE_GROWTH = 1.5
+cdef double LEAST_ESTIMATE = 0.3
+# One pricing in FULL_PRICING takes all held features; the others only those with a reduced cost.
 cdef int FULL_PRICING = 4
 
 # The work of a pivot's passes over the ranking, for each row, and of one crossing.
@@ -35,7 +34,7 @@ cdef class Pivoting(Solver):
     cdef Outcome walk(self, Py_ssize_t n_pivots) except INTERRUPTED nogil:
         cdef Py_ssize_t _
         cdef double rate, k, n = self.dual.shape[0]
-        self.feature_hope, self.n_pricings = INFINITY, 0
+        self.feature_estimate, self.n_pricings = INFINITY, 0
         self.noise = ROUNDING * norm(self.weighted_scores)
         for _ in range(n_pivots):
             rate = self.choose_edge()
@@ -120,12 +119,12 @@ cdef class Pivoting(Solver):
         self.update_scores()
         self.find_excess(self.score_correlation)
         steepness = self.steepest_cut(&cut)
-        self.feature_hope *= HOPE_GROWTH
-        if steepness <= self.feature_hope and self.basis.n_columns < self.problem.n_features:
-            self.feature_hope = self.steepest_feature(not steepness, &k)
-            if self.feature_hope > steepness:
+        self.feature_estimate *= ESTIMATE_GROWTH
+        if steepness <= self.feature_estimate and self.basis.n_columns < self.problem.n_features:
+            self.feature_estimate = self.steepest_feature(not steepness, &k)
+            if self.feature_estimate > steepness:
                 return self.free_feature(k)
-            self.feature_hope = max(self.feature_hope, LEAST_HOPE * steepness)
+            self.feature_estimate = max(self.feature_estimate, LEAST_ESTIMATE * steepness)
         if not steepness:
             return 0
         self.aim_at(cut)
@@ -146,7 +145,7 @@ cdef class Pivoting(Solver):
         )
         cdef double steepest = 0, steepness, least_rate = self.noise
         for k in range(count):
-            least_rate = max(least_rate, RIVAL_SHARE * self.ranking.cuts[k].rate)
+            least_rate = max(least_rate, CANDIDATE_SHARE * self.ranking.cuts[k].rate)
         for k in range(count):
             if self.ranking.cuts[k].rate > least_rate:
                 self.aim_at(self.ranking.cuts[k])
@@ -162,23 +161,23 @@ cdef class Pivoting(Solver):
         cdef Feature* feature
         for k in range(self.basis.n_columns, self.problem.n_features):
             feature = &self.features[k]
-            if not (everything or feature.pull):
+            if not (everything or feature.reduced_cost):
                 continue
             correlation = dot(n, &self.columns[feature.index, 0], &self.dual[0])
             correlation /= self.problem.norms[feature.index]
             if feature.coef != 0:
-                feature.pull = correlation - feature.sign * feature.threshold
+                feature.reduced_cost = correlation - feature.sign * feature.threshold
             elif feature.positive:
-                feature.pull = max(correlation - feature.threshold, 0.0)
+                feature.reduced_cost = max(correlation - feature.threshold, 0.0)
             else:
-                feature.pull = shrink(correlation, feature.threshold)
-            if fabs(feature.pull) > strongest:
-                best[0], strongest = k, fabs(feature.pull)
+                feature.reduced_cost = shrink(correlation, feature.threshold)
+            if fabs(feature.reduced_cost) > strongest:
+                best[0], strongest = k, fabs(feature.reduced_cost)
             self.work += n
         return strongest if strongest > self.noise else 0.0
 
     cdef double steepest_feature(self, bint last_resort, Py_ssize_t* best) noexcept nogil:
-        """Measure the feature of greatest pull. Leave it in `column`, and `direction` after it."""
+        """Measure the feature of greatest reduced cost, which is left in `column`."""
         cdef Py_ssize_t i, j
         cdef bint everything = self.n_pricings % FULL_PRICING == 0
         cdef double rate, gain
@@ -196,12 +195,12 @@ cdef class Pivoting(Solver):
         for i in range(self.column.shape[0]):
             self.column[i] = self.columns[j, i] * gain * self.row_gain[i]
         self.basis.follow_ties(self.ranking, &self.column[0], &self.direction[0])
-        return FEATURE_BONUS * rate / hypot(1, self.edge_length())
+        return rate / hypot(1, self.edge_length())
 
     cdef double free_feature(self, Py_ssize_t k) except -1 nogil:
         """Make the feature in `column` basic, aim along its edge, and return the rate."""
         cdef Py_ssize_t last = self.basis.n_columns
-        cdef double pull = self.features[k].pull, sign = copysign(1, pull)
+        cdef double rate = self.features[k].reduced_cost, sign = copysign(1, rate)
         self.features[k], self.features[last] = self.features[last], self.features[k]
         for k in range(last):
             self.direction[k] *= -sign
@@ -212,7 +211,7 @@ cdef class Pivoting(Solver):
             self.column.shape[0], &self.column[0], &self.weighted_scores[0]
         )
         self.basis.add_column(&self.column[0])
-        return fabs(pull)
+        return fabs(rate)
 
     cdef double next_zero(self, Py_ssize_t* which) noexcept nogil:
         """Return when the first basic coefficient reaches 0."""

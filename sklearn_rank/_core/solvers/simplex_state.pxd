@@ -15,7 +15,7 @@ cdef struct Cut:
 cdef class Ranking:
     # The residuals of the loss factor * sum_{i < j} mass_i mass_j |r_i - r_j|, in ascending order.
     # Rows whose residuals are held equal form a cluster, which is named after one of them, its
-    # head. The order is state: it also settles which of two equal residuals counts as the higher.
+    # head. The order is state: it also decides which of two equal residuals counts as the higher.
     cdef Py_ssize_t n_clusters
     cdef double factor
     # By position in the order: each cluster's head, its residual, and how fast that is falling.

@@ -90,16 +90,16 @@ cdef class Ranking:
         self, const Py_ssize_t* rows, Py_ssize_t n_rows, const double* excess
     ) noexcept nogil:
         cdef Py_ssize_t k, row, head, n_heads = 0, count = 0
-        cdef bint settled
+        cdef bint optimal
         # List each cluster once, but for the pairs whose excess is in range, which are the most.
         # Counting takes the place of branches that could not be predicted.
         for k in range(n_rows):
             row = rows[k]
             head = self.tied_heads[n_heads] = self.head_of[row]
-            settled = (self.following[row] < 0) & (
+            optimal = (self.following[row] < 0) & (
                 fabs(excess[row]) <= self.factor * self.mass[row] * self.mass[head]
             )
-            n_heads += (self.following[head] == row) & (not settled)
+            n_heads += (self.following[head] == row) & (not optimal)
         for k in range(n_heads):
             self.cuts[count] = self.best_cut(self.tied_heads[k], excess)
             count += self.cuts[count].rate > 0

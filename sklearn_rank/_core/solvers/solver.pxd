@@ -13,12 +13,14 @@ cdef class Solver:
     # The solver that takes over if this one stalls, or None. With one, giving up early is safe.
     cdef Solver successor
     cdef bint stalled
+    # Whether it has taken a step since `list_used`.
+    cdef bint used
     cdef int idle_steps
     cdef double reference_gap
 
     # Whether the loss and the penalty offer what this method needs. `attach` refuses them if not.
     cdef bint accepts(self, Problem problem)
-    # About how much work a problem takes, if its solution has this many nonzero coefficients.
+    # About how much work a problem takes, if its solution has `nonzero` nonzero coefficients.
     cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
     # The least forecast among the successors.
     cdef double alternative(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
@@ -29,8 +31,8 @@ cdef class Solver:
     cdef int resume(self) except -1
     # `resume` if this is the problem that the solver last worked on, and else `attach`.
     cdef int start_on(self, Problem problem) except -1
-    # Whether what it has kept from this problem makes it a better start than its predecessors.
-    cdef bint is_primed(self, Problem problem)
+    # Whether it has kept factors of this problem, and so should start before its predecessors.
+    cdef bint has_factors(self, Problem problem)
     # One iteration, whose result is offered to the problem.
     cdef int step(self) except -1 nogil
     # Iterate until the gap is at most `target`, `n_iter` reaches its limit, another step like the
@@ -38,6 +40,8 @@ cdef class Solver:
     cdef int run(self, double target, Py_ssize_t max_iter, double max_work) except -1 nogil
     # After a run has met its target, move to a point within `tol` that does not depend on the
     # route taken. Most methods are at such a point already.
-    cdef int settle(self, double tol) except -1 nogil
+    cdef int polish(self, double tol) except -1 nogil
+    # Append the names of the methods that have taken a step since the last call.
+    cdef int list_used(self, list names) except -1
     # Count work, and look for Ctrl-C now and then.
     cdef int spend(self, double work) except -1 nogil

@@ -8,7 +8,8 @@ from ..blas cimport check_signals
 # These change only the speed: a solver that has stalled hands over, or the fit warns.
 # Iterations without progress after which a solver has stalled.
 cdef int PATIENCE = 20
-# It is progress if the gap falls to this share, or the objective by this share of the gap.
+# It is progress if the gap falls to GAP_PROGRESS times its size, or the objective by VALUE_PROGRESS
+# times the gap.
 cdef double GAP_PROGRESS = 0.99
 cdef double VALUE_PROGRESS = 1e-3
 # A smaller relative fall in the objective is rounding.
@@ -49,7 +50,7 @@ cdef class Solver:
     cdef int start_on(self, Problem problem) except -1:
         return self.resume() if problem is self.problem else self.attach(problem)
 
-    cdef bint is_primed(self, Problem problem):
+    cdef bint has_factors(self, Problem problem):
         return False
 
     cdef int step(self) except -1 nogil:
@@ -66,6 +67,7 @@ cdef class Solver:
             self.step()
             self.step_work = self.work - work
             self.n_iter += 1
+            self.used = True
             self.idle_steps += 1
             if self.problem.gap() < GAP_PROGRESS * self.reference_gap or (
                 self.problem.value
@@ -76,7 +78,13 @@ cdef class Solver:
             self.stalled |= self.idle_steps >= PATIENCE
         return 0
 
-    cdef int settle(self, double tol) except -1 nogil:
+    cdef int polish(self, double tol) except -1 nogil:
+        return 0
+
+    cdef int list_used(self, list names) except -1:
+        if self.used:
+            names.append(type(self).__name__)
+        self.used = False
         return 0
 
     cdef int spend(self, double work) except -1 nogil:
@@ -92,7 +100,8 @@ cdef class Solver:
 cdef class Relay(Solver):
     """Runs solvers in turn: when one stalls, the next takes over.
 
-    Each solve starts with the first again, unless a later one is primed for its problem.
+    Each solve starts with the first again, unless a later one has kept factors of its problem.
+    That pays on paths over wide, correlated data.
     """
 
     cdef list solvers
@@ -109,17 +118,23 @@ cdef class Relay(Solver):
         return False
 
     cdef int attach(self, Problem problem) except -1:
-        cdef Solver solver, first = None, primed = None
+        cdef Solver solver, first = None, ready = None
         Solver.attach(self, problem)
         for solver in reversed(self.solvers):
             if solver.accepts(problem):
                 solver.successor, first = first, solver
-                if solver.is_primed(problem):
-                    primed = solver
-        return self.hand_over(first if primed is None else primed)
+                if solver.has_factors(problem):
+                    ready = solver
+        return self.hand_over(first if ready is None else ready)
 
-    cdef int settle(self, double tol) except -1 nogil:
-        return 0 if self.stalled else self.current.settle(tol)
+    cdef int polish(self, double tol) except -1 nogil:
+        return 0 if self.stalled else self.current.polish(tol)
+
+    cdef int list_used(self, list names) except -1:
+        cdef Solver solver
+        for solver in self.solvers:
+            solver.list_used(names)
+        return 0
 
     cdef int hand_over(self, Solver solver) except -1:
         cdef double work

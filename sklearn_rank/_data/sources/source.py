@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -10,11 +10,12 @@ from ..._core import scan
 from ..._utils.threads import map_parts, split_range
 from ..._utils.typing import Array, Index, Matrix
 
-# These change only speed and memory. A sketch is made this many columns at a time.
+# These change only speed and memory.
+# The columns of a sketch that are made at a time.
 _PANEL_WIDTH = 1024
 # The most entries of a sketch that are held at once, where a norm needs whole rows of it.
 _SKETCH_ENTRIES = 2**23
-# BLAS adds about this many columns to a Gram matrix in the time of one pass over X.
+# The columns that BLAS adds to a Gram matrix in the time of one pass over X.
 GRAM_COLUMNS_PER_PASS = 50
 
 
@@ -36,8 +37,6 @@ class Source(ABC):
         self.n_rows, self.n_columns = X.shape
         # The cost of one pass, in entries of a cached matrix-vector product.
         self.scan_work = 2.0 * self.n_rows * self.n_columns
-        # Here the folds of a search find the Gram matrix of the whole fit; see `_data.gram`.
-        self.shared_gram: Any = None
 
     @property
     def gram_passes(self) -> float:

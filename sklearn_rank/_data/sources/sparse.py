@@ -1,22 +1,17 @@
 """X as a SciPy sparse matrix."""
 
 from collections.abc import Callable
-from itertools import pairwise, starmap
 
 import numpy as np
 from scipy import sparse
 
 from ..._core import scan
-from ..._utils.threads import map_parts, split_range
+from ..._utils.threads import split_range
 from ..._utils.typing import Array, Index, Matrix
 from ..sparse_columns import stored_entries
 from .source import LocalSource, recentred
 
-# These change only speed. A pass is split into two parts for each so many entries, up to a limit.
-_PART_ENTRIES, _MOST_PARTS = 2**19, 16
-# Starting a column takes as long as this many entries.
-_COLUMN_OVERHEAD = 15
-# SciPy adds terms one by one. Summing in blocks of this many rows keeps the rounding small.
+# SciPy adds terms one by one. Summing blocks of _GRAM_ROWS rows keeps the rounding small.
 _GRAM_ROWS = 2**15
 # The cost of a Gram matrix in passes: for reordering the entries, and for each entry in a row.
 _GRAM_PASSES, _GRAM_PASSES_PER_ENTRY = 15, 2
@@ -32,11 +27,6 @@ class SparseSource(LocalSource):
             X.sum_duplicates()
         super().__init__(X)
         self.scan_work = 10.0 * (X.nnz + self.n_columns)
-        # Columns in parts of about equal work.
-        work = X.indptr + _COLUMN_OVERHEAD * np.arange(self.n_columns + 1)
-        n_parts = min(max(work[-1] // _PART_ENTRIES * 2, 1), _MOST_PARTS)
-        cuts = np.searchsorted(work, np.arange(1, n_parts) * (work[-1] // n_parts))
-        self._parts = list(starmap(slice, pairwise([0, *cuts.tolist(), self.n_columns])))
 
     @property
     def gram_passes(self) -> float:
@@ -45,12 +35,7 @@ class SparseSource(LocalSource):
     def _sums(self, weights: Array, origin: Array | None) -> Array:
         values, rows = np.ascontiguousarray(self.X.data), np.ascontiguousarray(self.X.indices)
         starts = np.ascontiguousarray(self.X.indptr, dtype=rows.dtype)
-
-        def add_up(at: slice) -> Array:
-            own = None if origin is None else origin[at]
-            return scan.sparse_sums(values, rows, starts[at.start : at.stop + 1], weights, own)
-
-        return np.hstack(map_parts(add_up, self._parts))
+        return scan.sparse_sums(values, rows, starts, weights, origin)
 
     def moments(self, weights: Array, origin: Array) -> Array:
         stored, first, second, count = self._sums(weights, origin)
@@ -66,7 +51,7 @@ class SparseSource(LocalSource):
 
     def fetch(self, columns: Index) -> tuple[Array, Index]:
         entries, rows, starts = stored_entries(self.X, columns)
-        position = np.arange(len(columns))
+        position = np.arange(len(columns), dtype=np.intp)
         values = np.zeros((self.n_rows, len(columns)), order="F")
         values[rows, np.repeat(position, np.diff(starts))] = entries
         return values, position

@@ -2,5 +2,5 @@ from .solver import Solver
 
 LEAST_ROWS: int
 
-class RoundedRank(Solver):
+class SmoothedNewton(Solver):
     def __init__(self, model_solver: Solver, pivots: bool = ...) -> None: ...

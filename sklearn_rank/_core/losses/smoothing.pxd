@@ -2,14 +2,15 @@ cimport cython
 
 from ..gram cimport RowGram
 from ..ordering cimport Sorter
-from .rank cimport RankLoss
+from .loss cimport Loss
 
 
 @cython.final
-cdef class Rounding:
-    # The rank loss with abs rounded within `width`, at the latest residual given to `sort`.
-    # `value` is the exact loss there, and L the rounded loss's Hessian.
-    cdef RankLoss loss
+cdef class Smoothing:
+    # A pairwise loss with abs smoothed within `width`, at the latest residual given to `sort`.
+    # `value` is the exact loss there, and L the smoothed loss's Hessian.
+    cdef Loss loss
+    cdef bint weighted
     cdef Sorter sorter
     cdef Py_ssize_t size
     cdef double width, value
@@ -25,16 +26,14 @@ cdef class Rounding:
     cdef double[:, ::1] left, right, sums
 
     cdef void sort(self, const double[::1] residual) noexcept nogil
-    # Write the rounded loss's gradient u, and return the roughness: value - u'residual.
+    # Write the smoothed loss's gradient u, and return the smoothing error: value - u'residual.
     cdef double gradient(self, double width, double[::1] dual) noexcept nogil
     # Write each row's curvature in a wide window, and return their weighted sum.
     cdef double densities(self, double[::1] out) noexcept nogil
 
-    # These four use the windows of the latest `gradient`.
+    # These three use the windows of the latest `gradient`.
     # The number of rows that have a neighbour.
     cdef Py_ssize_t count_crowded(self) noexcept nogil
-    # The sum that `densities` would give for this width. It is far larger if there are exact ties.
-    cdef double total_density(self) noexcept nogil
     # out += factor * L x
     cdef void add_hessian_times(
         self, double factor, const double[::1] x, double[::1] out

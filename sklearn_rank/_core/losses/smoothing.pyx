@@ -1,4 +1,4 @@
-"""The rank loss with abs rounded within a width: its gradient and Hessian, by one sort."""
+"""A pairwise loss with abs smoothed within a width: its gradient and Hessian, by one sort."""
 
 cimport cython
 from libc.math cimport fabs
@@ -37,12 +37,11 @@ cdef inline Py_ssize_t window_end(const double* key, Py_ssize_t end, double limi
 
 
 @cython.final
-cdef class Rounding:
-    def __init__(self, RankLoss loss):
+cdef class Smoothing:
+    def __init__(self, Loss loss):
         cdef Py_ssize_t n = loss.size
         self.loss, self.sorter, self.size = loss, Sorter(n), n
-        self.stiffness = 1
-        self.sorter.order[:] = loss.sorter.order
+        self.stiffness, self.weighted = 1, np.any(np.asarray(loss.root) != 1)
         self.low, self.high = np.empty(n + 1, dtype=np.intc), np.empty(n + 1, dtype=np.intc)
         # The keys are followed by some that no window reaches.
         self.root, self.key = np.ones(n), np.full(n + 4, np.nan)
@@ -52,7 +51,7 @@ cdef class Rounding:
     cdef void sort(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t k, n = self.size
         cdef double middle, term, total = 0, value = 0, mass = 0
-        if self.loss.weighted:
+        if self.weighted:
             for k in range(n):
                 self.key[k] = residual[k] / self.loss.root[k]
             self.sorter.sort(self.key)
@@ -69,7 +68,7 @@ cdef class Rounding:
             total += term
             value += term * (self.mass_below[k] + self.mass_below[k + 1] - n)
             self.sum_below[k + 1] = total
-        self.value = fabs(self.loss.factor * value)
+        self.value = fabs(self.loss.pair_weight * value)
 
     cdef void find_windows(self, double width) noexcept nogil:
         cdef Py_ssize_t k, n = self.size, half = n // 2, lower_end = 0, upper_end = half
@@ -92,7 +91,7 @@ cdef class Rounding:
     cdef double gradient(self, double width, double[::1] dual) noexcept nogil:
         cdef Py_ssize_t k, n = self.size
         cdef double below, up_to, score, inverse = self.stiffness / width, linear = 0
-        cdef double factor = self.loss.factor
+        cdef double factor = self.loss.pair_weight
         self.find_windows(width)
         for k in range(n):
             below, up_to = self.mass_below[self.low[k]], self.mass_below[self.high[k]]
@@ -117,7 +116,7 @@ cdef class Rounding:
         # With mostly tied residuals the quartiles say nothing.
         self.find_windows(WIDE * max(spread, 0.1 * self.value))
         for k in range(n):
-            out[self.sorter.order[k]] = self.loss.factor / self.width * (
+            out[self.sorter.order[k]] = self.loss.pair_weight / self.width * (
                 self.mass_below[self.high[k]] - self.mass_below[self.low[k]]
             )
             total += out[self.sorter.order[k]] * self.root[k] * self.root[k]
@@ -129,22 +128,12 @@ cdef class Rounding:
             count += self.high[k] - self.low[k] > 1
         return count
 
-    cdef double total_density(self) noexcept nogil:
-        cdef Py_ssize_t k
-        cdef double total = 0
-        for k in range(self.size):
-            total += self.root[k] * self.root[k] * (
-                self.mass_below[self.high[k]] - self.mass_below[self.low[k]]
-                - self.root[k] * self.root[k]
-            )
-        return total * self.loss.factor / self.width
-
     cdef void add_hessian_times(
         self, double factor, const double[::1] x, double[::1] out
     ) noexcept nogil:
         cdef Py_ssize_t i, k
         cdef double total = 0
-        factor *= self.stiffness * self.loss.factor / self.width
+        factor *= self.stiffness * self.loss.pair_weight / self.width
         for k in range(self.size):
             total += self.root[k] * x[self.sorter.order[k]]
             self.running[k + 1] = total
@@ -202,7 +191,7 @@ cdef class Rounding:
                 self.add_tiles(count)
                 count = 0
         self.add_tiles(count)
-        factor *= self.stiffness * self.loss.factor / self.width
+        factor *= self.stiffness * self.loss.pair_weight / self.width
         for i in range(size - 1):
             for j in range(size - 1):
                 out[i, j] += factor * self.sums[by_rows.position[i], by_rows.position[j]]
