@@ -48,8 +48,21 @@ def _answer(process, limit):
 def glmnet_time(X, y, alphas, family, accurate, limit):
     """Return what `harness.peer_time` does, for glmnet's path with an intercept.
 
-    `accurate` takes the coefficients and the intercepts, shaped as in our paths.
+    `accurate` takes the coefficients and the intercepts, shaped as in our paths. A table of mostly
+    dummies is also tried as a sparse matrix, and the better time counts.
     """
+    outcomes = [_path_time(X, y, alphas, family, accurate, limit)]
+    if not sparse.issparse(X) and np.mean((common := np.median(X, axis=0)) != X) < 0.5:
+
+        def accurate_when_shifted(coefs, intercepts):
+            return accurate(coefs, intercepts - common @ coefs)
+
+        shifted = sparse.csc_array(X - common)
+        outcomes.append(_path_time(shifted, y, alphas, family, accurate_when_shifted, limit))
+    return min(outcomes, key=lambda outcome: (not outcome[1], outcome[0]))
+
+
+def _path_time(X, y, alphas, family, accurate, limit):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         parts = ["data", "indices", "indptr"]

@@ -1,7 +1,11 @@
-"""Timing and reporting for the benchmarks. Run them on an idle machine."""
+"""Timing and reporting for the benchmarks. Run them on an idle machine.
+
+Most peers are serial, so every side gets one thread, in Python and in R.
+"""
 
 import argparse
 import multiprocessing
+import os
 import time
 import tracemalloc
 import warnings
@@ -11,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from joblib import Parallel, delayed
 from sklearn.preprocessing import MinMaxScaler, PolynomialFeatures
+from threadpoolctl import threadpool_limits
 
 # A peer is as accurate as we are if its objective is within this share of ours, at every level.
 ACCURACY = 1e-5
@@ -188,12 +193,20 @@ def expansion(name, degree):
     return np.asfortranarray(X), frame[response].to_numpy(dtype=float)
 
 
+def on_all_cores(benchmark):
+    """Mark a benchmark that has no peer, and runs under the default thread settings."""
+    benchmark.threads = None
+    return benchmark
+
+
 def main(*benchmarks):
     parser = argparse.ArgumentParser(description="Print measured figures beside their targets.")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to test the script")
     parser.add_argument("names", nargs="*", help="the benchmarks to run; all by default")
     arguments = parser.parse_args()
     Run.quick = arguments.quick
+    # For the processes and libraries that start later.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
     names = [benchmark.__name__ for benchmark in benchmarks]
     if unknown := set(arguments.names) - set(names):
         parser.error(f"unknown benchmarks {sorted(unknown)}; choose from {names}")
@@ -201,6 +214,7 @@ def main(*benchmarks):
         if name in (arguments.names or names):
             print(f"\n{name}: {benchmark.__doc__.splitlines()[0]}", flush=True)
             start = time.perf_counter()
-            for figure in benchmark(arguments.quick):
-                print(figure, flush=True)
+            with threadpool_limits(getattr(benchmark, "threads", 1)):
+                for figure in benchmark(arguments.quick):
+                    print(figure, flush=True)
             print(f"({time.perf_counter() - start:.0f} s)")

@@ -78,7 +78,7 @@ def dual_program(X, y, alpha):
 
 
 def rank_speed(quick):
-    """The whole fit at tol=1e-6, under default thread settings."""
+    """The whole fit at tol=1e-6, beside our own linear program on HiGHS, and in passes over X."""
     for signal, least in [("E1", 200), ("E2", 50)]:
         X, y, _ = make_equicorrelated(
             *(30, 50) if quick else (200, 1000), coef=signal, random_state=0
@@ -87,7 +87,9 @@ def rank_speed(quick):
         ours, _ = timed(partial(model.fit, X, y))
         theirs, solution = timed(dual_program(X, y, model.alpha))
         assert abs(model.objective_ / solution.fun + 1) < 2e-6
-        yield speed_up(f"{signal} 200 x 1000: speed-up over HiGHS", ours, theirs, least=least)
+        yield speed_up(
+            f"{signal} 200 x 1000: speed-up over our LP on HiGHS", ours, theirs, least=least
+        )
 
     for signal, most_passes, most_products in [("E1", 10, 1.2), ("E2", 25, 2.5)]:
         shape = (50, 100) if quick else (2000, 10000)

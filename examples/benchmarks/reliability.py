@@ -10,6 +10,7 @@ from sklearn_rank import penalties
 
 FAMILIES = [
     (sr.RankLasso, sr.rank_lasso_path),
+    (sr.QuantileLasso, sr.quantile_lasso_path),
     (sr.SqrtLasso, sr.sqrt_lasso_path),
     (sr.SievedLasso, sr.sieved_lasso_path),
     (sr.SievedLogisticRegression, sr.sieved_logistic_path),
@@ -71,6 +72,7 @@ def converges(seed, least, most):
     fraction = 10 ** rng.uniform(-4, 0) * (rng.random() > 0.05)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", "The lower bound")
         largest = path(X, y, alphas=1, eps=0.5, sample_weight=weights, **params).alphas[0]
         return model_type(fraction * largest, **params).fit(X, y, weights).dual_gap_ <= 1e-6
 

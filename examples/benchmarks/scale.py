@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from harness import Figure, main, peak_memory, timed
+from harness import Figure, main, on_all_cores, peak_memory, timed
 from scipy import sparse
 
 from sklearn_rank import RankLasso, RankLassoCV, SparseLTS
@@ -52,6 +52,7 @@ def cost(X, y):
     return np.array([seconds, peak_memory(partial(RankLasso().fit, X, y)) / 1e6])
 
 
+@on_all_cores
 def large_data(quick):
     """Time and peak allocation, and their growth with ten times the rows or columns."""
     size = 10**3 if quick else 10**5
@@ -99,6 +100,7 @@ def distributed(quick):
     )
 
 
+@on_all_cores
 def responsiveness(quick):
     """More jobs, and Ctrl-C."""
     shape = (40, 30) if quick else (200, 1000)
