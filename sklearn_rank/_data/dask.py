@@ -17,7 +17,7 @@ from .._core import scan
 from .._utils.typing import Array, Index, Matrix
 from .sources import DenseSource, Draws, Source, SparseSource
 
-# Scheduling a pass costs about as much as a local one over this many entries.
+# The overhead of scheduling one pass, in entries of X that a local pass would read in that time.
 _SCHEDULING_WORK = 1e8
 
 
