@@ -205,7 +205,7 @@ def test_warm_start_on_other_data(solves, model_type):
 def test_folds_score_as_on_the_rows(solves, weighted, p):
     X, y = table(1000, p)
     params = {"sample_weight": np.random.default_rng(0).uniform(1, 3, 1000)} if weighted else {}
-    model = sr.SievedLassoCV(alphas=[0.3, 0.1, 0.01, 1e-3]).fit(X, y, **params)
+    model = sr.SievedLassoCV(alphas=[0.3, 0.1, 0.01, 1e-3, 1e-4]).fit(X, y, **params)
     assert set(solves) == {"root"}
     assert_allclose(model.cv_scores_, on_rows(model, X, y, **params).cv_scores_, rtol=1e-4)
 

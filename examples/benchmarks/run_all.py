@@ -9,6 +9,7 @@ import quantiles
 import rank
 import reliability
 import scale
+import selection
 import square_root
 import structured
 import trimmed
@@ -16,5 +17,5 @@ from harness import main
 
 if __name__ == "__main__":
     modules = [ordinary, rank, square_root, trimmed, structured, quantiles, scale, reliability]
-    modules += [accuracy, intervals, leverage, migration]
+    modules += [accuracy, selection, intervals, leverage, migration]
     main(*(benchmark for module in modules for benchmark in module.BENCHMARKS))
