@@ -22,9 +22,6 @@ _PRICE_OF_ENTRY = 2.0
 _WIDENING = 0.7
 # The most steps of that descent, which lower alpha a millionfold.
 _MOST_WIDENINGS = 40
-# Levels are compared at a relative gap of this over the number of rows, which is a fraction of
-# the price of one feature. Only the winner is solved to `tol`.
-_COMPARISON_GAP = 0.03
 
 
 class _Run(NamedTuple):
@@ -45,7 +42,7 @@ def second_stage(
     if select:
         run = _best_run(problem, penalty, alpha, scale, first)
     else:
-        run = _descend(problem, penalty, alpha, scale, first, problem.settings.tol)
+        run = _descend(problem, penalty, alpha, scale, first)
     hidden = problem.family.hidden_loss()
     stats = {"knot_scale": scale, "objectives": [value + hidden for value in run.history]}
     return run.alpha, run.solution, stats
@@ -59,14 +56,13 @@ def _best_run(
     The features are judged by their unpenalised fit. The penalised one would credit a lower level
     with shrinking the true features less, and so pay for the noise that it lets in.
     """
-    n, tol = problem.design.rows.count, problem.settings.tol
-    rough = max(tol, _COMPARISON_GAP / n)
+    n = problem.design.rows.count
     penalised = problem.features(problem.kernel.correlation_limits()) > 0
     p, runs, criteria = int(penalised.sum()), {}, {}
     is_empty = not problem.features(first.coef)[penalised].any()
     entry = is_empty * (_PRICE_OF_ENTRY + np.log(max(p, 1)))
     for share in _LEVELS:
-        run = _descend(problem, penalty, alpha * share, scale, first, rough)
+        run = _descend(problem, penalty, alpha * share, scale, first)
         support = problem.features(run.solution.coef) != 0
         size, k = int(support.sum()), int(support[penalised].sum())
         # Of levels with the same features the lowest is kept, since it shrinks them least.
@@ -76,13 +72,11 @@ def _best_run(
         if 2 * size > n:
             criteria[key] = np.inf
         elif key not in criteria:
-            refit = problem.solve_unpenalised(support, run.solution, rough)
+            refit = problem.solve_unpenalised(support, run.solution)
             log_choices = -np.log(p + 1) - betaln(k + 1, p - k + 1)
             price = (k + log_choices + entry * (k > 0)) / (n - size)
             criteria[key] = problem.family.deviance(refit.residual, scale) + price
-    best = runs[min(criteria, key=criteria.__getitem__)]
-    rest = _descend(problem, penalty, best.alpha, scale, best.solution, tol)
-    return rest._replace(history=best.history[:-1] + rest.history)
+    return runs[min(criteria, key=criteria.__getitem__)]
 
 
 def _widen(problem: ConvexProblem, alpha: float, first: Solution, size: int) -> Solution:
@@ -97,15 +91,10 @@ def _widen(problem: ConvexProblem, alpha: float, first: Solution, size: int) -> 
 
 
 def _descend(
-    problem: ConvexProblem,
-    penalty: _Concave,
-    alpha: float,
-    scale: float,
-    start: Solution,
-    tol: float,
+    problem: ConvexProblem, penalty: _Concave, alpha: float, scale: float, start: Solution
 ) -> _Run:
-    """Descend to a point that is stationary within `tol`."""
-    max_iter = problem.settings.max_iter
+    """Descend to a point that is stationary within the tolerance."""
+    tol, max_iter = problem.settings.tol, problem.settings.max_iter
 
     def sizes(solution: Solution) -> Array:
         return np.abs(problem.features(solution.coef))

@@ -25,10 +25,8 @@ _EXACT_SHARE = 1e-3
 # The shortest and longest steps towards saturation, in log(alpha).
 _SHORTEST_STEP, _LONGEST_STEP = 0.05, 0.3
 # With ties in y the gradient only bounds the first level. On more rows than this the bound is
-# used, since the exact level would cost a large part of the path.
+# used, since the exact level would double the time of a rank path on such tables.
 _MOST_ROWS_TO_REFINE = 500
-# The bound is also used if the exact level is known to be at least this share of it.
-_CLOSE_ENOUGH = 0.997
 
 
 def _null_fit(problem: ConvexProblem, also_free: Array | bool = False) -> tuple[Solution, Array]:
@@ -83,25 +81,9 @@ def zero_level(problem: ConvexProblem) -> float:
     if norm is None:
         return level
     if level and problem.family.tied and problem.design.rows.count <= _MOST_ROWS_TO_REFINE:
-        saving = _saving_of_one_feature(problem, norm, null, correlation)
-        if saving < _CLOSE_ENOUGH * level:
-            level = _best_saving(problem, norm, null, level)
+        level = _best_saving(problem, norm, null, level)
     # A margin for the errors in the level, which are larger if it rests on a fit.
     return (1 + (1e-6 if null.coef.any() else 1e-9)) * level or 1.0
-
-
-def _saving_of_one_feature(
-    problem: ConvexProblem, norm: Penalty, null: Solution, correlation: Array
-) -> float:
-    """Return the loss saved per unit of norm by a short step along the strongest feature."""
-    limits = norm.correlation_limits()
-    strongest = int(np.argmax(np.abs(correlation) / np.where(limits > 0, limits, np.inf)))
-    step = np.zeros(len(correlation))
-    step[strongest] = 1e-6 * null.objective / correlation[strongest]
-    column = problem.design.columns(np.array([strongest], dtype=np.intp))[0]
-    loss = problem.family.loss
-    saved = loss.value_at(null.residual) - loss.value_at(null.residual - step[strongest] * column)
-    return saved / (norm.value_at(step) or np.inf)
 
 
 def _best_saving(problem: ConvexProblem, norm: Penalty, null: Solution, upper: float) -> float:

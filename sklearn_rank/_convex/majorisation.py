@@ -14,9 +14,10 @@ from ..penalties import _Concave
 
 Point = TypeVar("Point")
 
-# These change the answer, within its tolerance. The steps converge only linearly, so the last gain
-# must be a small share of `tol`. A relative gain below the second constant is rounding.
+# These change the answer, within its tolerance.
+# The descent ends when a step gains less than this share of `tol`, as it converges only linearly.
 _GAIN_SHARE = 0.01
+# A relative gain below this is rounding error.
 _ROUNDING = 1e-13
 
 

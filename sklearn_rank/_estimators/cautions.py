@@ -16,9 +16,10 @@ _ROUNDING = 1e-7
 # Ties explain an empty fit if its level is below this share of the one at which features would
 # enter without them.
 _CLEARLY_BELOW = 0.9
-# Residuals are plainly off centre when their median is this many robust scales from 0, and also
-# this many of its own standard errors.
-_OFF_CENTRE_SCALES, _OFF_CENTRE_ERRORS = 0.5, 4.0
+# To count as off centre, the residuals' median must be this number of robust scales from 0.
+_OFF_CENTRE_SCALES = 0.5
+# To count as off centre, that median must also be this number of its standard errors from 0.
+_OFF_CENTRE_ERRORS = 4.0
 
 
 class Tried(NamedTuple):

@@ -67,6 +67,21 @@ def choose(scores: Array, rule: str, coef_path: Array | None = None) -> int:
     return int(np.argmax(tied)) if tied.any() else chosen
 
 
+def _start_of_stretch(alphas: Array) -> int:
+    return max(int(np.sum(alphas >= _STRETCH * alphas[-1])) - 1, 0)
+
+
+def gain_left(alphas: Array, scores: Array, negligible: float) -> float:
+    """Return what lower levels would gain, if the score went on linearly in alpha down to 0.
+
+    A coarse grid can gain much in its last step, and yet end next to the unpenalised fit.
+    """
+    if not (gain := last_gain(alphas, scores, negligible)):
+        return 0.0
+    fall = alphas[_start_of_stretch(alphas)] / alphas[-1]
+    return float(gain / (max(fall, _STRETCH) - 1))
+
+
 def last_gain(alphas: Array, scores: Array, negligible: float) -> float:
     """Return what the grid's last stretch gained, or 0 if the best level lies before that.
 
@@ -75,7 +90,7 @@ def last_gain(alphas: Array, scores: Array, negligible: float) -> float:
     mean = mean_scores(scores)
     if len(alphas) < 2 or not alphas[-1] or not np.isfinite(mean[-2:]).all():
         return 0.0
-    start = max(int(np.sum(alphas >= _STRETCH * alphas[-1])) - 1, 0)
+    start = _start_of_stretch(alphas)
     best, whole = _best(mean), np.ptp(mean[np.isfinite(mean)])
     # The curve is jagged, so it may still be rising although the very last level is not the best.
     if 2 * best <= start + len(alphas) - 1:

@@ -12,7 +12,7 @@ import numpy as np
 from .._utils.statistics import Rows, log_probabilities, n_kept
 from .._utils.typing import Array
 
-# A response this many times the spread of y beyond all predictions is pulled in. That takes the
+# Responses are clipped at this multiple of the spread of y beyond all predictions. That takes the
 # same amount off every level's dispersion, and leaves digits for the differences between them.
 _FARTHEST = 1e9
 

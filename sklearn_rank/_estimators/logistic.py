@@ -24,7 +24,8 @@ from .path import compute_path
 from .search import SMOOTH_ENTRIES_FOR_THREADS, CrossValidated
 from .single_level import SingleLevel
 
-# With this many rows times classes, the exponentials alone keep a thread busy outside the GIL.
+# From this number of rows times classes on, the folds run in threads: the exponentials alone then
+# keep a thread busy outside the GIL.
 _LOGITS_FOR_THREADS = 5000
 
 

@@ -32,8 +32,8 @@ from .path import levels_last, make_grid
 _GAIN_TO_EXTEND = 3e-3
 # The gain above which a grid that has been extended once is extended again.
 _GAIN_TO_GO_ON = 3e-4
-# The gain above which a grid that cannot be extended causes a warning.
-_GAIN_TO_WARN = 0.02
+# A grid that cannot be extended causes a warning if lower levels would gain more than this.
+_GAIN_TO_WARN = 0.01
 # Below this share of the first level, a penalty is lost in the rounding of the loss.
 _DEEPEST = 1e-15
 # An unstandardised column has had its chance to enter at this share of the first level, times its
@@ -51,10 +51,9 @@ _ROWS_FOR_OWN_SCALE = 20
 # These change only speed and memory.
 # With fewer entries in X than this, the folds' threads mostly wait for the GIL.
 _ENTRIES_FOR_THREADS = 8_000
-# The same limit for the smooth losses, whose solves are much shorter.
+# The same limit for the smooth losses. Threads make their searches on small tables up to three
+# times slower.
 SMOOTH_ENTRIES_FOR_THREADS = 500_000
-# Up to this number of entries in X, the final fit starts from zero, which costs next to nothing.
-_ENTRIES_TO_START_AFRESH = 5_000
 # Without n_jobs, the paths that run side by side may together hold this number of entries of X.
 _MOST_ENTRIES_AT_ONCE = 2**24
 # Without n_jobs, the most paths that run side by side.
@@ -215,20 +214,13 @@ class CrossValidated(LinearModel):
             table = table.take(choice.thin_out(table.alphas, table.scores, table.coef_path(), size))
 
         chosen = choice.choose(table.scores, self.rule, table.coef_path())
-        fit = self._final_fit(task, data, float(table.alphas[chosen]), table.levels[chosen].start)
+        alpha, start = float(table.alphas[chosen]), table.levels[chosen].start
+        fit = task.fit(alpha, None if start is None else Solution(start))
         table.levels[chosen] = Level(fit.coef, fit.intercept, fit.gap, None)
         self._held_out_scale = search.error_scale(table.alphas[chosen])
         self.alphas_, self.cv_scores_ = table.alphas, table.scores
         self._store_path(table.coef_path(), levels_last([each.intercept for each in table.levels]))
         return fit
-
-    def _final_fit(self, task: Task, data: Data, alpha: float, start: Array | None) -> Fit:
-        """A small fit starts afresh, so that it equals the one-level estimator's to all digits."""
-        if start is None or data.source.n_rows * data.source.n_columns <= _ENTRIES_TO_START_AFRESH:
-            fit = task.fit(alpha)
-            if start is None or fit.gap <= self.tol:
-                return fit
-        return task.fit(alpha, Solution(start))
 
     def _error_scale(self, task: ConvexTask, fit: Fit) -> float:
         overfits = _ROWS_FOR_OWN_SCALE * np.count_nonzero(fit.coef) > len(fit.errors)
@@ -282,7 +274,7 @@ class CrossValidated(LinearModel):
         warn_if_unconverged(table.gaps, self.tol, f"The search of {name}")
         if search.refused_weights:
             warn(f"scoring takes no sample_weight, so {name} scores the held-out rows unweighted.")
-        if choice.last_gain(table.alphas, table.scores, self._negligible_gain) > _GAIN_TO_WARN:
+        if choice.gain_left(table.alphas, table.scores, self._negligible_gain) > _GAIN_TO_WARN:
             if np.ndim(self.alphas) or self.eps is not None:
                 remedy = "Give lower levels, or leave alphas a count and eps=None."
             else:
