@@ -16,6 +16,8 @@ import sklearn_rank as sr
 SEARCHES = [quick(each) for each in ESTIMATOR_TYPES if each.__name__.endswith("CV")]
 GROUPS = np.arange(60) // 5
 WEIGHTS = np.random.default_rng(0).uniform(1, 3, 60)
+# For tests whose grid is cut short to save time, which the search rightly points out.
+short_grid = pytest.mark.filterwarnings("ignore:The grid of levels ends too early")
 
 
 def fold_models(search, X, y, weights=None):
@@ -28,6 +30,7 @@ def fold_models(search, X, y, weights=None):
 
 
 @pytest.mark.parametrize("model", SEARCHES, ids=name_of)
+@short_grid
 def test_groups_are_routed_to_the_splitter(model):
     X, y = regression()
     model = clone(model).set_params(cv=GroupKFold(3))
@@ -46,6 +49,7 @@ def test_groups_are_routed_to_the_splitter(model):
             assert_array_equal(results["estimator"][0].cv_scores_, expected)
 
 
+@short_grid
 def test_other_metadata_are_routed_and_sliced():
     def costly_error(y_true, y_pred, cost):
         return np.mean(cost * np.abs(y_true - y_pred))
@@ -67,6 +71,7 @@ def test_other_metadata_are_routed_and_sliced():
 
 
 @pytest.mark.parametrize("wanted", [True, False])
+@short_grid
 def test_routed_weights_reach_the_scorer_only_on_request(wanted):
     X, y = regression()
     with config_context(enable_metadata_routing=True):
@@ -81,6 +86,7 @@ def test_routed_weights_reach_the_scorer_only_on_request(wanted):
 
 @pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
 @pytest.mark.parametrize("scoring", [None, "neg_log_loss"])
+@short_grid
 def test_class_weights_stay_out_of_the_score(scoring, weights):
     X, y = regression()
     y = (y > 1.5).astype(int)
@@ -145,6 +151,7 @@ def test_fold_with_an_undefined_score_is_left_out():
     "scoring",
     ["neg_brier_score", "f1", "average_precision", make_scorer(f1_score, pos_label="yes")],
 )
+@short_grid
 def test_text_labels_score_as_numbers_do(scoring):
     X, y = regression()
     search = quick(sr.SievedLogisticRegressionCV, scoring=scoring)
@@ -174,6 +181,7 @@ def test_splitter_and_scorer_see_the_users_frame(frame):
 
 
 @pytest.mark.parametrize("model", SEARCHES, ids=name_of)
+@short_grid
 def test_scorer_gets_a_whole_model_of_its_fold(model):
     seen = []
 

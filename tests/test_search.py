@@ -23,6 +23,8 @@ from sklearn_rank.penalties import ElasticNet, Exclusive
 
 SEARCHES = [each for each in ESTIMATOR_TYPES if each.__name__.endswith("CV")]
 EARLY = "The grid of levels ends too early"
+# For tests whose grid is cut short to save time, which the search rightly points out.
+short_grid = pytest.mark.filterwarnings("ignore:The grid of levels ends too early")
 
 
 @pytest.mark.parametrize(
@@ -34,6 +36,7 @@ EARLY = "The grid of levels ends too early"
     ],
     ids=name_of,
 )
+@short_grid
 def test_search_equals_grid_search(search_type, scoring):
     X, y = regression()
     y = target(search_type(), y)
@@ -74,6 +77,7 @@ def test_trimmed_score_is_capped_by_all_folds():
 
 
 @pytest.mark.parametrize("search_type", SEARCHES, ids=name_of)
+@short_grid
 def test_one_standard_error_rule_pairs_the_folds(search_type, capsys):
     model = quick(search_type, alphas=10, cv=GroupKFold(4), rule="1se", verbose=1)
     model = fitted(model, *regression(), groups=np.arange(60) // 5)
@@ -229,6 +233,7 @@ def test_short_grids_keep_their_size(size):
 @pytest.mark.parametrize(
     "search_type", [t for t in SEARCHES if t is not sr.SparseLTSCV], ids=name_of
 )
+@short_grid
 def test_fold_without_weight_does_not_count(search_type, scored):
     X, y = regression()
     model = quick(search_type, cv=KFold(3))

@@ -21,6 +21,8 @@ ROBUST = [
     model for model in ALL if name_of(model).startswith(("RankLasso", "SparseLTS", "Quantile"))
 ]
 DUMMIES = np.eye(3)[np.arange(60) % 3]
+# For tests whose grid is cut short to save time, which the search rightly points out.
+short_grid = pytest.mark.filterwarnings("ignore:The grid of levels ends too early")
 
 
 def each(models):
@@ -32,6 +34,7 @@ def without_intercept(model, **params):
 
 
 @each(ALL)
+@short_grid
 def test_constant_column_is_the_intercept(model):
     X, y = regression(p=4)
     X, y = np.column_stack([X[:, :2] + 5, np.full(60, -0.5), X[:, 2:]]), y + 100
@@ -48,6 +51,7 @@ def test_constant_column_is_the_intercept(model):
 
 
 @each([*ALL, sr.RankLasso(standardize=False)])
+@short_grid
 def test_full_set_of_dummies_carries_the_level(model):
     X, y = regression(p=3)
     X, y = np.column_stack([X + 10, DUMMIES]), y + 1000 + DUMMIES @ [0, 2, 4]
@@ -151,6 +155,7 @@ def test_ties_that_do_no_harm_do_not_warn():
 
 
 @each(REGRESSORS)
+@short_grid
 def test_outliers_are_counted_about_the_centre_of_their_scale(model):
     X, y = regression(200, 3)
     # These pull a fit to the mean several scales away from all the other rows.
@@ -173,6 +178,7 @@ def test_rows_without_weight_are_flagged_too():
 
 
 @each(ALL)
+@short_grid
 def test_failed_refit_leaves_the_old_model(model):
     X, y = regression()
     frame = pd.DataFrame(X).add_prefix("x")

@@ -45,12 +45,19 @@ confidence : float, default=0.95
     "rank_solver": """
 solver : {"auto", "alm", "ppdna"}, default="auto"
     The augmented Lagrangian method, or the much slower dual Newton method, which hands over to
-    it on stalling. ``"auto"`` takes the former, or the simplex method for small warm starts.""",
+    it on stalling. ``"auto"`` takes them in that order, after Newton's method on a smoothed
+    loss if there are many rows, and the simplex method for an L1 penalty on few.""",
+    "quantile_solver": """
+solver : {"auto", "alm", "ppdna"}, default="auto"
+    The augmented Lagrangian method, or the slower dual Newton method, which hands over to it on
+    stalling. ``"auto"`` takes them in that order. With an L1 penalty it also tries the simplex
+    method, first from a warm start and otherwise between the two.""",
     "solver": """
 solver : {"auto", "cd", "ppdna", "alm"}, default="auto"
     Coordinate descent (separable penalties only), the dual Newton method or the augmented
-    Lagrangian method. ``"auto"`` takes them in that order, with an active-set method after the
-    first, and moves on when progress is slow.""",
+    Lagrangian method. ``"auto"`` takes them in that order, and moves on when progress is slow.
+    It replaces the first by proximal gradient steps for other penalties, and follows it with an
+    active-set method.""",
     "control": """
 sieve : bool or "enhanced", default=True
     Whether to solve on a growing subset of the features. The optimum is the same.
@@ -106,8 +113,9 @@ scale_ : float
 n_iter_ : int
     The number of solver iterations.
 solver_stats_ : dict
-    ``sieve_rounds``, ``max_working_set`` and ``newton_steps``. With a convex loss, a nonconvex
-    penalty adds ``knot_scale`` and the ``objectives`` after each outer step.
+    ``sieve_rounds``, ``max_working_set``, ``newton_steps``, and ``solvers``, the names of those
+    that ran. With a convex loss, a nonconvex penalty adds ``knot_scale`` and the ``objectives``
+    after each outer step.
 n_features_in_ : int
     The number of features.
 feature_names_in_ : ndarray of shape (n_features,)

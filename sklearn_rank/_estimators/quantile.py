@@ -85,9 +85,7 @@ class QuantileLasso(QuantileModel, Bootstrapped):
     confidence : float, default=0.9
         The quantile that the automatic level is based on.
     {simulation}
-    solver : {"auto", "alm", "ppdna"}, default="auto"
-        The augmented Lagrangian method, or the slower dual Newton method. ``"auto"`` takes the
-        former, or the simplex method for a weighted L1 penalty on a small working set.
+    {quantile_solver}
     {control}
 
     Attributes
@@ -159,8 +157,7 @@ class QuantileLassoCV(QuantileModel, CrossValidated):
     {penalty}
     {standardize}
     {relax}
-    solver : {"auto", "alm", "ppdna"}, default="auto"
-        As for :class:`QuantileLasso`.
+    {quantile_solver}
     {control}
 
     Attributes
