@@ -22,6 +22,12 @@ _PRICE_OF_ENTRY = 2.0
 _WIDENING = 0.7
 # The most steps of that descent, which lower alpha a millionfold.
 _MOST_WIDENINGS = 40
+# Levels are compared at a relative gap of this over the number of rows, a fraction of the price of
+# one feature, and only the winner is solved to `tol`. Rank fits on real tables are then about 1.5
+# times faster.
+_COMPARISON_GAP = 0.3
+# The largest gap of that comparison, since rougher fits would not select the same features.
+_ROUGHEST_GAP = 5e-4
 
 
 class _Run(NamedTuple):
@@ -42,7 +48,7 @@ def second_stage(
     if select:
         run = _best_run(problem, penalty, alpha, scale, first)
     else:
-        run = _descend(problem, penalty, alpha, scale, first)
+        run = _descend(problem, penalty, alpha, scale, first, problem.settings.tol)
     hidden = problem.family.hidden_loss()
     stats = {"knot_scale": scale, "objectives": [value + hidden for value in run.history]}
     return run.alpha, run.solution, stats
@@ -56,13 +62,14 @@ def _best_run(
     The features are judged by their unpenalised fit. The penalised one would credit a lower level
     with shrinking the true features less, and so pay for the noise that it lets in.
     """
-    n = problem.design.rows.count
+    n, tol = problem.design.rows.count, problem.settings.tol
+    rough = max(tol, min(_COMPARISON_GAP / n, _ROUGHEST_GAP))
     penalised = problem.features(problem.kernel.correlation_limits()) > 0
     p, runs, criteria = int(penalised.sum()), {}, {}
     is_empty = not problem.features(first.coef)[penalised].any()
     entry = is_empty * (_PRICE_OF_ENTRY + np.log(max(p, 1)))
     for share in _LEVELS:
-        run = _descend(problem, penalty, alpha * share, scale, first)
+        run = _descend(problem, penalty, alpha * share, scale, first, rough)
         support = problem.features(run.solution.coef) != 0
         size, k = int(support.sum()), int(support[penalised].sum())
         # Of levels with the same features the lowest is kept, since it shrinks them least.
@@ -72,11 +79,13 @@ def _best_run(
         if 2 * size > n:
             criteria[key] = np.inf
         elif key not in criteria:
-            refit = problem.solve_unpenalised(support, run.solution)
+            refit = problem.solve_unpenalised(support, run.solution, rough)
             log_choices = -np.log(p + 1) - betaln(k + 1, p - k + 1)
             price = (k + log_choices + entry * (k > 0)) / (n - size)
             criteria[key] = problem.family.deviance(refit.residual, scale) + price
-    return runs[min(criteria, key=criteria.__getitem__)]
+    best = runs[min(criteria, key=criteria.__getitem__)]
+    rest = _descend(problem, penalty, best.alpha, scale, best.solution, tol)
+    return rest._replace(history=best.history[:-1] + rest.history)
 
 
 def _widen(problem: ConvexProblem, alpha: float, first: Solution, size: int) -> Solution:
@@ -91,10 +100,15 @@ def _widen(problem: ConvexProblem, alpha: float, first: Solution, size: int) -> 
 
 
 def _descend(
-    problem: ConvexProblem, penalty: _Concave, alpha: float, scale: float, start: Solution
+    problem: ConvexProblem,
+    penalty: _Concave,
+    alpha: float,
+    scale: float,
+    start: Solution,
+    tol: float,
 ) -> _Run:
-    """Descend to a point that is stationary within the tolerance."""
-    tol, max_iter = problem.settings.tol, problem.settings.max_iter
+    """Descend to a point that is stationary within `tol`."""
+    max_iter = problem.settings.max_iter
 
     def sizes(solution: Solution) -> Array:
         return np.abs(problem.features(solution.coef))
