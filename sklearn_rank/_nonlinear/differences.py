@@ -32,7 +32,7 @@ _GOOD_ERROR = 1e-6
 _RUNG = 16.0
 # The shortest step tried, relative to the first. At x = 0, rounding would set no limit.
 _DEEPEST = 1e-30
-# A parameter has no effect if a step of this many times its size, or the residuals', shows none.
+# A parameter has no effect if a step of _REACH times its size, or the residuals', shows none.
 _REACH = 1e3
 
 Result = TypeVar("Result")

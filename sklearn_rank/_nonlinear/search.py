@@ -34,24 +34,24 @@ from .model import BadOutputError, Model, column_norms
 from .tangent import best_tangent_rows
 
 # These can change which local minimum is found.
-# The iterations that a start gets: for its first fit, and then for its brief descent.
+# The iterations of a start's first fit.
 _START_STEPS = 30
-_BRIEF_STEPS = 20
-_BRIEF_GRADIENT_STEPS = 50
-# The starts that go on, and their iterations. The limit spares those that run off along a valley.
+# The iterations of a start's brief descent, without a penalty and with one.
+_BRIEF_STEPS, _BRIEF_GRADIENT_STEPS = 20, 50
+# The number of starts that go on after their brief descent.
 _N_FINALISTS = 3
+# The most iterations of a finalist, which may be running off along a valley.
 _FINALIST_STEPS = 300
 # The most times that the winner moves to other rows. Later moves gain next to nothing.
 _MOST_MOVES = 3
-# The losses of the first starts, which fit all rows. Large errors pull on them less and less.
+# The losses of the starts that fit all rows. The robust ones resist outliers in the responses.
 _ALL_ROW_LOSSES = ("soft_l1", "cauchy", "linear")
-
-# These change only the speed.
-# The iterations after which rows and difference steps are chosen again, early and late.
-_BRIEF_ROUND = 7
-_ROUND = 100
-# The relative gain at which SciPy ends a fit, early and late. The late one is near rounding.
+# The iterations after which rows and difference steps are chosen again, in a brief descent and in
+# a full one.
+_BRIEF_ROUND, _ROUND = 7, 100
+# The relative gain at which SciPy ends a fit that only compares starts.
 _ROUGH = 1e-4
+# The relative gain at which SciPy ends any other fit. It is near rounding.
 _EXACT = 1e-14
 
 
@@ -218,7 +218,7 @@ class Search:
         return point
 
     def _onto_bounds(self, point: Point) -> Point:
-        """SciPy stays strictly inside the bounds, so place x on those that it presses against."""
+        """SciPy stays strictly inside the bounds, so place x on those that are active."""
         model = self.model
         if not (np.isfinite(model.lower).any() or np.isfinite(model.upper).any()):
             return point

@@ -22,11 +22,11 @@ from .search import Point, Search
 _EPSILON = np.finfo(float).eps
 
 # These change the verdict.
-# A gain within this many standard deviations of the objective's rounding error cannot be seen.
+# A gain within _NOISE_MARGIN standard deviations of the objective's rounding error cannot be seen.
 _NOISE_MARGIN = 10
 # Noise above this share of the fitted values is not rounding: the function itself is rough.
 _MOST_NOISE = 1e-4
-# A residual within this many rounding errors of 0 is an exact fit, and never an outlier.
+# A residual within _EXACT_ROW rounding errors of 0 is an exact fit, and never an outlier.
 _EXACT_ROW = 1e3
 
 

@@ -95,7 +95,7 @@ cdef class ActiveSet(Solver):
         cdef Py_ssize_t j, k, m = self.problem.n_features
         cdef double squares = inner(residual, residual)
         self.problem.correlate(residual, self.quadratic.descent)
-        self.quadratic.take_stock()
+        self.quadratic.sync_support()
         self.quadratic.unexplained = squares - dot(
             self.quadratic.size, &self.quadratic.overlap[0], &self.quadratic.overlap[0]
         )

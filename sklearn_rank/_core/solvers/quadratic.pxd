@@ -34,7 +34,7 @@ cdef class Quadratic:
 
     # The steps of `minimise`, for a caller that measures `descent` itself.
     # Bring the support and its factor in line with `coef` and `descent`.
-    cdef int take_stock(self) except -1 nogil
+    cdef int sync_support(self) except -1 nogil
     # Add the strongest features whose descent exceeds `divisor` thresholds, and count them.
     cdef Py_ssize_t add_violators(self, double divisor) except -1 nogil
     # Go to the minimum on the support, which shrinks on the way. Leaves `descent` out of date.

@@ -84,7 +84,7 @@ cdef class Quadratic:
             combine(self.gram, self.scratch, -1, self.descent)
             self.work += m * (self.size + 20.0)
             if number == 0:
-                self.take_stock()
+                self.sync_support()
             else:
                 # Measured from the minimum on the support, where the two are equal.
                 copy(self.subgradient, self.overlap)
@@ -114,7 +114,7 @@ cdef class Quadratic:
             else:
                 stretch(rest, cosine, sine, &self.factor[k, k], tail + k)
 
-    cdef int take_stock(self) except -1 nogil:
+    cdef int sync_support(self) except -1 nogil:
         cdef Py_ssize_t j, k, changes = 0, m = self.coef.shape[0]
         for j in range(m):
             changes += (self.coef[j] != 0) != (self.sign[j] != 0)

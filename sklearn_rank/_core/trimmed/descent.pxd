@@ -2,6 +2,17 @@ from ..jacobian cimport Jacobian
 from ..penalties.penalty cimport Penalty
 
 
+# The `count`-th smallest absolute residual, NaN counting as infinite. The smallest ones are left at
+# the front of `sizes`.
+cdef double trimming_cutoff(
+    const double[::1] residual, Py_ssize_t count, double[::1] sizes
+) noexcept nogil
+# Mark the `count` rows within that cutoff, and return whether `kept` has changed.
+cdef bint keep_within(
+    const double[::1] residual, double cutoff, Py_ssize_t count, unsigned char[::1] kept
+) noexcept nogil
+
+
 cdef class TrimmedDescent:
     # Minimises (sum of the n_kept smallest r_i(x)^2) / (2 n_kept) + alpha * penalty(x), where
     # the penalty covers the first block of x and any further entries form a second, free block.
@@ -12,8 +23,6 @@ cdef class TrimmedDescent:
     cdef readonly double value
     # While `pinned`, the kept rows stay as they are.
     cdef bint pinned
-    # Whether the latest move changed the kept rows or the nonzero pattern.
-    cdef bint changed
     cdef unsigned char[::1] kept
     # `weighted` is residual / n_kept on the kept rows and 0 elsewhere.
     cdef double[::1] x, residual, weighted, gradient
@@ -47,4 +56,4 @@ cdef class LinearDescent(TrimmedDescent):
     cdef bint has_intercept
 
     # Step from `trial` until the objective falls by less than the share `tol`.
-    cdef int settle(self, double tol, Py_ssize_t max_steps) except -1 nogil
+    cdef int descend(self, double tol, Py_ssize_t max_steps) except -1 nogil

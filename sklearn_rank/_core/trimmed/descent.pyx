@@ -27,17 +27,51 @@ from ..ordering cimport select
 import numpy as np
 
 # These change the speed of a descent, but not the kind of point at which it ends.
-# A step must achieve this share of the decrease that its length promises.
+# A step must achieve this share of its predicted decrease.
 cdef double SUFFICIENT_DECREASE = 1e-4
-# A promised decrease below this share of the objective is lost in rounding.
+# A predicted decrease below this share of the objective is lost in rounding.
 cdef double ROUNDING = 1e-17
-# Each failed step is shortened by more than the one before, since the first guess can be far off.
+# The factor that shortens a failed step, and its growth at each failure: a guess can be far off.
 cdef double FIRST_BACKTRACK = 2, BACKTRACK_GROWTH = 1.5
+# The number of failures after which no step is taken.
 cdef int MAX_BACKTRACKS = 60
 # Keeps a step finite along a direction without curvature.
 cdef double LEAST_INVERSE_STEP = 1e-8
-# Barzilai-Borwein steps gain unevenly, so it takes this many idle ones to end a descent.
+# The number of successive idle steps that end a descent. Barzilai-Borwein steps gain unevenly.
 cdef int IDLE_STEPS = 3
+
+
+cdef inline double size_of(double residual) noexcept nogil:
+    return fabs(residual) if fabs(residual) < INFINITY else INFINITY
+
+
+cdef double trimming_cutoff(
+    const double[::1] residual, Py_ssize_t count, double[::1] sizes
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(residual.shape[0]):
+        sizes[i] = size_of(residual[i])
+    return select(sizes, count - 1)
+
+
+cdef bint keep_within(
+    const double[::1] residual, double cutoff, Py_ssize_t count, unsigned char[::1] kept
+) noexcept nogil:
+    cdef Py_ssize_t i, n_over = -count, n = residual.shape[0]
+    cdef const double* values = &residual[0]
+    cdef unsigned char* marks = &kept[0]
+    cdef unsigned char keep, changed = False
+    for i in range(n):
+        n_over += size_of(values[i]) <= cutoff
+    # Of the rows that tie at the cutoff, the last ones are left out.
+    for i in range(n - 1, -1, -1):
+        keep = size_of(values[i]) <= cutoff
+        if n_over and size_of(values[i]) == cutoff:
+            keep = False
+            n_over -= 1
+        changed |= keep ^ marks[i]
+        marks[i] = keep
+    return changed
 
 
 cdef class TrimmedDescent:
@@ -69,10 +103,7 @@ cdef class TrimmedDescent:
                 size = self.trial_residual[i] if self.kept[i] else 0.0
                 total += size * size
         else:
-            for i in range(self.n_samples):
-                size = fabs(self.trial_residual[i])
-                self.sizes[i] = size if size == size else INFINITY
-            self.trial_cutoff = select(self.sizes, self.n_kept - 1)
+            self.trial_cutoff = trimming_cutoff(self.trial_residual, self.n_kept, self.sizes)
             for i in range(self.n_kept):
                 total += self.sizes[i] * self.sizes[i]
         return total / (2 * self.n_kept) + self.alpha * self.penalty.value(
@@ -80,26 +111,12 @@ cdef class TrimmedDescent:
         )
 
     cdef int accept(self, double value) except -1 nogil:
-        cdef Py_ssize_t i, j, ties = self.n_kept, n_changes = 0
-        cdef bint keep
-        cdef double size
-        for j in range(self.x.shape[0]):
-            n_changes += (self.x[j] == 0) != (self.trial[j] == 0)
+        cdef Py_ssize_t i
         copy(self.trial, self.x)
         copy(self.trial_residual, self.residual)
         self.value = value
         if not self.pinned:
-            for i in range(self.n_samples):
-                ties -= fabs(self.residual[i]) < self.trial_cutoff
-            for i in range(self.n_samples):
-                size = fabs(self.residual[i])
-                keep = size < self.trial_cutoff
-                if size == self.trial_cutoff and ties:
-                    keep = True
-                    ties -= 1
-                n_changes += keep != self.kept[i]
-                self.kept[i] = keep
-        self.changed = n_changes > 0
+            keep_within(self.residual, self.trial_cutoff, self.n_kept, self.kept)
         for i in range(self.n_samples):
             self.weighted[i] = self.residual[i] * (1.0 / self.n_kept) if self.kept[i] else 0.0
         return self.find_gradient()
@@ -204,7 +221,7 @@ cdef class LinearDescent(TrimmedDescent):
             self.scale[self.penalty.size] = 1
         return 0
 
-    cdef int settle(self, double tol, Py_ssize_t max_steps) except -1 nogil:
+    cdef int descend(self, double tol, Py_ssize_t max_steps) except -1 nogil:
         cdef Py_ssize_t _, idle = 0
         cdef double before
         self.restart()

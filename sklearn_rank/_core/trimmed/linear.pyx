@@ -4,14 +4,13 @@ Problem: minimise (sum of the h smallest r_i^2) / (2 h) + alpha * P(b), for r = 
 
 Update: a concentration step fits the kept rows, and then keeps the h rows of smallest residual.
 Neither half can raise the objective. A kept row pulls the fit towards itself, so these steps
-rarely let it go. Once they rest, a swap exchanges a kept row i for a trimmed row j. With
+rarely let it go. Once they have converged, a swap exchanges a kept row i for a trimmed row j. With
 H = A inv(G) A' over the columns in use, and while no sign changes, the swap lowers the sum of
 squares and its penalty by
 
     ((1 + H_jj) r_i^2 - (1 - H_ii) r_j^2 - 2 H_ij r_i r_j) / ((1 - H_ii) (1 + H_jj) + H_ij^2).
 
-Stop: when no step or swap lowers the objective, after a given number of steps, or when a start
-meets a subset that an earlier one has passed through, since it would only repeat that one's work.
+Stop: when no step or swap lowers the objective, or after a given number of steps.
 
 The steps are those of Rousseeuw and Van Driessen, "Computing LTS regression for large data sets"
 (2006), and the swaps those of Hawkins, "The feasible solution algorithm for least trimmed squares
@@ -21,32 +20,23 @@ Names: `n_kept` is h, `fit.rows` marks the kept rows, and `fit.leverage` is the 
 """
 
 cimport cython
-from libc.math cimport INFINITY, fabs
-from libc.stdint cimport uint64_t
+from libc.math cimport INFINITY
+from libc.string cimport memcmp
 
 from ..blas cimport combine, copy, fill
-from ..ordering cimport select
+from .descent cimport keep_within, trimming_cutoff
 from .subset cimport SubsetFit
 
 import numpy as np
 
 # These change the speed, and through it which local optimum a start ends at.
-# Trimmed rows that are tried for a swap.
+# The number of trimmed rows that are tried for a swap.
 cdef Py_ssize_t N_CHALLENGERS = 8
-# The rounds that fit a start's own rows. It only has to point the first step the right way.
+# The sieve rounds and the tolerance of a start's fit, which only has to aim the first step.
 cdef Py_ssize_t START_ROUNDS = 1
 cdef double START_TOL = 1e-3
 # A swap must gain this share of the objective, so that rounding cannot make swaps cycle.
 cdef double LEAST_GAIN = 1e-9
-# Subsets are remembered in a table of 2 ** this many places. A newer one may displace an older.
-cdef int MEMORY_BITS = 11
-
-
-cdef inline uint64_t scramble(uint64_t number) noexcept nogil:
-    """Spread the bits of a row's number, so that sums over different subsets differ."""
-    number = (number + 1) * 0x9E3779B97F4A7C15ULL
-    number = (number ^ (number >> 30)) * 0xBF58476D1CE4E5B9ULL
-    return number ^ (number >> 27)
 
 
 @cython.final
@@ -54,83 +44,45 @@ cdef class Concentration:
     """Runs a batch of starts without the GIL, and holds the best `n_best` distinct results."""
 
     cdef SubsetFit fit
-    cdef Py_ssize_t n_kept, max_steps, max_swaps, n_started
+    cdef Py_ssize_t n_kept, max_steps, max_swaps
     cdef double tol, value
-    # `key` stands for the kept rows: it is the sum of their `row_keys`.
-    cdef uint64_t key
-    cdef uint64_t[::1] row_keys, seen
-    cdef Py_ssize_t[::1] seen_by
     cdef double[::1] sizes, cross, weights, saved
     cdef double[::1] values, intercepts
     cdef double[:, ::1] coefs
     cdef unsigned char[:, ::1] subsets
 
     def __init__(self, SubsetFit fit, n_kept, tol, max_steps, max_swaps, n_best):
-        cdef Py_ssize_t i, n = fit.n_samples, p = fit.n_features
+        cdef Py_ssize_t n = fit.n_samples, p = fit.n_features
         self.fit, self.n_kept = fit, n_kept
         self.tol, self.max_steps, self.max_swaps = tol, max_steps, max_swaps
-        self.row_keys = np.empty(n, dtype=np.uint64)
-        for i in range(n):
-            self.row_keys[i] = scramble(i)
-        self.seen = np.zeros(1 << MEMORY_BITS, dtype=np.uint64)
-        self.seen_by = np.empty(1 << MEMORY_BITS, dtype=np.intp)
         self.sizes, self.cross = np.empty(n), np.empty(n)
         self.weights, self.saved = np.empty(p + 1), np.empty(p)
         self.values, self.intercepts = np.full(n_best, np.inf), np.empty(n_best)
-        self.coefs, self.subsets = np.empty((n_best, p)), np.empty((n_best, n), dtype=np.uint8)
+        self.coefs, self.subsets = np.empty((n_best, p)), np.zeros((n_best, n), dtype=np.uint8)
 
-    cdef void trim(self) noexcept nogil:
-        """Keep the rows of smallest residual, and find their `key` and the objective."""
-        cdef Py_ssize_t i, n = self.fit.n_samples, count = 0
-        cdef const double* residual = &self.fit.residual[0]
-        cdef const uint64_t* row_keys = &self.row_keys[0]
-        cdef unsigned char* kept = &self.fit.rows[0]
-        cdef double* sizes = &self.sizes[0]
-        cdef double cutoff
-        cdef uint64_t key = 0
-        for i in range(n):
-            sizes[i] = fabs(residual[i]) if fabs(residual[i]) < INFINITY else INFINITY
-        cutoff = select(self.sizes, self.n_kept - 1)
-        for i in range(n):
-            kept[i] = fabs(residual[i]) < cutoff
-            count += kept[i]
-        for i in range(n):
-            if count == self.n_kept:
-                break
-            if (fabs(residual[i]) == cutoff or cutoff == INFINITY) and not kept[i]:
-                kept[i] = True
-                count += 1
-        for i in range(n):
-            key += kept[i] * row_keys[i]
-        self.key, self.value = key, self.fit.objective()
-
-    cdef bint is_known(self) noexcept nogil:
-        """Whether an earlier start had these rows. If not, they are noted as this start's."""
-        cdef Py_ssize_t place = self.key >> (64 - MEMORY_BITS)
-        if self.seen[place] == self.key:
-            return self.seen_by[place] != self.n_started
-        self.seen[place], self.seen_by[place] = self.key, self.n_started
-        return False
+    cdef bint trim(self) noexcept nogil:
+        """Keep the rows of smallest residual, find the objective, and say if the rows changed."""
+        cdef double cutoff = trimming_cutoff(self.fit.residual, self.n_kept, self.sizes)
+        cdef bint changed = keep_within(self.fit.residual, cutoff, self.n_kept, self.fit.rows)
+        self.value = self.fit.objective()
+        return changed
 
     cdef int concentrate(self) except -1 nogil:
-        """Take steps until they rest, and return 1; or return 0 at a known subset."""
         cdef Py_ssize_t _
         cdef double before
-        cdef uint64_t fitted = 0
+        cdef bint changed = True
         for _ in range(self.max_steps):
-            if self.is_known():
-                return 0
-            if not self.fit.admit() and self.key == fitted and self.fit.is_exact():
+            if not self.fit.admit() and not changed and self.fit.is_exact():
                 break
-            before, fitted = self.value, self.key
+            before = self.value
             self.fit.improve(self.tol, True)
-            self.trim()
+            changed = self.trim()
             if not self.value < (1 - self.tol) * before:
                 break
-        return not self.is_known()
+        return 0
 
     cdef int mark_best_swap(self) except -1 nogil:
-        """Exchange the pair of rows that promises most; return 0 if none promises anything."""
+        """Exchange the pair of rows of largest predicted decrease; return 0 if none has any."""
         cdef Py_ssize_t _, i, j, k, entering = -1, leaving = -1, n = self.fit.n_samples
         cdef Py_ssize_t size = self.fit.whiten()
         cdef double best = LEAST_GAIN * self.value * self.n_kept, least, gain, divisor, outside
@@ -168,7 +120,7 @@ cdef class Concentration:
         return 1
 
     cdef int swap_rows(self) except -1 nogil:
-        """Swap while that lowers the objective, and return 1; or return 0 at a known subset."""
+        """Swap while that lowers the objective."""
         cdef Py_ssize_t _
         cdef double before, intercept
         for _ in range(self.max_swaps):
@@ -182,18 +134,20 @@ cdef class Concentration:
                 self.fit.move_to(&self.saved[0], intercept)
                 self.trim()
                 break
-            if not self.concentrate():
-                return 0
-        return 1
+            self.concentrate()
+        return 0
 
     cdef int descend(self) except -1 nogil:
         """Run from the fit's present point, and hold the result if it is among the best."""
         cdef Py_ssize_t k, worst = 0
-        self.n_started += 1
         self.trim()
-        if not (self.concentrate() and self.swap_rows()):
-            return 0
+        self.concentrate()
+        self.swap_rows()
         for k in range(self.values.shape[0]):
+            # A result with the same rows as one that is held can only replace that one.
+            if not memcmp(&self.subsets[k, 0], &self.fit.rows[0], self.fit.n_samples):
+                worst = k
+                break
             if self.values[k] > self.values[worst]:
                 worst = k
         if self.value < self.values[worst]:

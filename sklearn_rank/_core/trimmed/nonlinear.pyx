@@ -23,7 +23,7 @@ from .descent cimport TrimmedDescent
 
 import numpy as np
 
-# The Jacobian changes as x moves, so s is measured again after this many steps. Only for speed.
+# The number of steps after which s is measured again, since the Jacobian changes as x moves.
 cdef Py_ssize_t STEPS_BETWEEN_SCALINGS = 50
 
 

@@ -21,7 +21,7 @@ cdef class SubsetFit:
     # The present point. `residual` covers all rows, and `masked` is 0 outside `rows`.
     cdef double[::1] coef, residual, masked
     cdef double intercept
-    cdef double[::1] correlation, pressure, scores, scratch
+    cdef double[::1] correlation, violation, scores, scratch
 
     # The working set. Slot 0 is the intercept, and an empty slot has the feature -1.
     cdef Py_ssize_t n_slots, next_slot
@@ -44,7 +44,8 @@ cdef class SubsetFit:
     cdef double[:, ::1] whitened
     cdef double[::1] leverage
     cdef double work
-    cdef readonly Py_ssize_t n_iter, n_scans, largest
+    # `n_exact` counts the iterations that took the active-set method.
+    cdef readonly Py_ssize_t n_iter, n_exact, n_scans, largest
 
     # Move to a point, or to 0 if `coef` is NULL.
     cdef int move_to(self, const double* coef, double intercept) except -1 nogil

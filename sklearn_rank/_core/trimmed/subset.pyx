@@ -9,46 +9,45 @@ it for each that leaves. Other penalties, and very wide working sets, take proxi
 gradient steps.
 
 Stop: when no feature is left to add, or a round lowers the objective by less than the share `tol`.
-Nothing here is certified: the fits that a user sees are checked by their duality gap afterwards.
+The search is not certified: the fits that a user sees get their duality gap afterwards.
 
 Names: `rows` is K, `design` is A, `response` is y, `coef` is b and `quadratic.gram` is G.
 """
 
 cimport cython
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, fabs
 
 from ..blas cimport (
-    add_tile_gram, axpy, check_signals, combine, copy, cross_products, fill, inner, mirror,
+    add_tile_gram, check_signals, combine, copy, cross_products, fill, inner, mirror,
     project, solve_lines,
 )
 from ..losses.loss cimport Coordinate
 from ..ordering cimport admission_score
+from ..problem cimport Problem
 
 import numpy as np
 
 from ..._utils.memory import allocate
 
 # These change only the speed of a fit.
-# The working set starts with this many slots, and has this share of spare ones after it grows.
+# The number of slots with which a working set starts.
 cdef Py_ssize_t FIRST_SLOTS = 48
+# The share of spare slots after a working set has grown.
 cdef double SPARE_SHARE = 0.25
-# With more slots a row than this, as under a ridge, G costs more than gradient steps do.
+# With more slots a row than this, gradient steps cost less than G. That is for an elastic net
+# near a ridge on wide data.
 cdef Py_ssize_t MOST_SLOTS_A_ROW = 2
-# A round admits this many features, and this share of the number in use.
+# A round admits LEAST_ROOM features, plus ROOM_SHARE times the number in use.
 cdef Py_ssize_t LEAST_ROOM = 16
 cdef double ROOM_SHARE = 0.3
-# A feature within this share of entering the model is worth holding.
-cdef double NEARLY = 0.95
-# Up to this many changed rows update the Cholesky factor. For more, a new one costs less.
-cdef Py_ssize_t FEW_ROWS = 2
-# Rows and columns are gathered in blocks of these sizes, to bound the memory.
+# The numbers of rows and of columns that are gathered at a time, which bound the memory.
 cdef Py_ssize_t BLOCK_ROWS = 256, BLOCK_COLUMNS = 16
 # A diagonal entry of G that falls to this share of its peak has lost too many digits, as happens
 # when a leverage point leaves.
 cdef double CANCELLED = 1e-4
-# Proximal gradient steps in one round.
+# The most proximal gradient steps in one round.
 cdef Py_ssize_t MAX_STEPS = 100
-# Multiplications between two looks at Ctrl-C.
+# The number of multiplications between two looks at Ctrl-C.
 cdef double UNINTERRUPTED_WORK = 1e8
 
 
@@ -63,7 +62,7 @@ cdef class SubsetFit:
         self.penalty, self.alpha = penalty, alpha
         self.n_samples, self.n_features = n, p
         self.residual, self.masked, self.leverage = by_row[0], by_row[1], by_row[2]
-        self.coef, self.correlation, self.pressure = by_feature[0], by_feature[1], by_feature[2]
+        self.coef, self.correlation, self.violation = by_feature[0], by_feature[1], by_feature[2]
         self.scores, self.scratch = by_feature[3], by_feature[4]
         self.rows, self.gram_rows = np.zeros(n, dtype=np.uint8), np.zeros(n, dtype=np.uint8)
         self.slot_of, self.entering = np.zeros(p, dtype=np.intp), np.empty(p, dtype=np.intp)
@@ -102,13 +101,14 @@ cdef class SubsetFit:
     cdef int hold(self, Py_ssize_t count) except -1 nogil:
         """Give slots to the first features of `entering`, in place of ones that are not wanted."""
         cdef Py_ssize_t j, k, slot, n_free = 0, n_slots = self.n_slots
-        cdef bint for_good = n_slots > self.n_features
+        cdef bint wanted, for_good = n_slots > self.n_features
         cdef const double[:, ::1] columns = self.table
         # The search goes round the slots, so a feature that has just come stays for a while.
         for k in range(n_slots - 1):
             slot = 1 + (self.next_slot - 1 + k) % (n_slots - 1)
             j = self.feature[slot]
-            if n_free < count and (j < 0 or not (for_good or self.coef[j] or self.pressure[j] > 0)):
+            wanted = j >= 0 and (for_good or self.coef[j] != 0 or self.violation[j] > 0)
+            if n_free < count and not wanted:
                 self.listed[n_free] = slot
                 n_free += 1
         if n_free < count:
@@ -137,7 +137,7 @@ cdef class SubsetFit:
         cdef Py_ssize_t j, count = 0
         for j in range(self.n_features):
             self.coef[j] = coef[j] if coef != NULL else 0.0
-            self.pressure[j] = 0
+            self.violation[j] = 0
             if self.coef[j] != 0 and not self.slot_of[j]:
                 self.entering[count] = j
                 count += 1
@@ -188,13 +188,7 @@ cdef class SubsetFit:
             copy(found, self.correlation)
         self.n_scans += 1
         self.spend(<double> self.n_samples * self.n_features)
-        self.penalty.violation(
-            self.coef, self.correlation, NEARLY * self.alpha * n_rows, self.pressure
-        )
-        if not self.penalty.separable:
-            # Coupled features can enter at alpha although they stay out just below it.
-            self.penalty.violation(self.coef, self.correlation, self.alpha * n_rows, self.scores)
-            axpy(self.n_features, 1, &self.scores[0], &self.pressure[0])
+        self.penalty.violation(self.coef, self.correlation, self.alpha * n_rows, self.violation)
         count = self.list_entering(n_rows)
         if count:
             self.hold(count)
@@ -202,27 +196,27 @@ cdef class SubsetFit:
         return count
 
     cdef Py_ssize_t list_entering(self, Py_ssize_t n_rows) noexcept nogil:
-        """Leave `pressure` to the strongest features at 0, and list those that lack a slot."""
-        cdef Py_ssize_t j, k, room, n_used = 0, n_pressed = 0, count = 0
+        """Clear `violation` but for the strongest violators, and list those that lack a slot."""
+        cdef Py_ssize_t j, k, room, n_used = 0, n_violators = 0, count = 0
         cdef bint separable = self.penalty.separable
         cdef double cutoff
         for j in range(self.n_features):
-            self.entering[n_pressed] = j
-            n_pressed += (self.pressure[j] > 0) & (self.coef[j] == 0)
-        if not n_pressed:
+            self.entering[n_violators] = j
+            n_violators += (self.violation[j] > 0) & (self.coef[j] == 0)
+        if not n_violators:
             return 0
-        for k in range(n_pressed):
+        for k in range(n_violators):
             j = self.entering[k]
-            self.scores[k] = self.pressure[j] / (self.norms[j] if separable else 1)
+            self.scores[k] = self.violation[j] / (self.norms[j] if separable else 1)
         for k in range(1, self.n_slots):
             n_used += self.slot_coef[k] != 0
         room = min(LEAST_ROOM + <Py_ssize_t> (ROOM_SHARE * n_used), 2 * n_rows)
-        cutoff = admission_score(self.scores[:n_pressed], room, self.scratch[:n_pressed])
-        for k in range(n_pressed):
+        cutoff = admission_score(self.scores[:n_violators], room, self.scratch[:n_violators])
+        for k in range(n_violators):
             j = self.entering[k]
             # Coupled features with one score enter together. Duplicates need not.
             if self.scores[k] < cutoff or (separable and count == 2 * room):
-                self.pressure[j] = 0
+                self.violation[j] = 0
             elif not self.slot_of[j]:
                 self.entering[count] = j
                 count += 1
@@ -243,8 +237,7 @@ cdef class SubsetFit:
         if n_changed * m + n_stale * n >= n_rows * m:
             gram[:, :], self.peak[:], self.gram_rows[:], self.stale[:] = 0, 0, False, False
             n_changed, n_stale = n_rows, 0
-            self.quadratic.forget()
-        if n_changed > FEW_ROWS:
+        if n_changed:
             self.quadratic.forget()
         # Rows enter before others leave, so that the matrix never loses more rank than it must.
         for side in range(1, -1 if n_changed else 1, -1):
@@ -252,16 +245,10 @@ cdef class SubsetFit:
             for i in range(n):
                 listed[count] = i
                 count += (rows[i] == side) & (before[i] != side)
-            if n_changed > FEW_ROWS:
-                self.add_rows(count, 2 * side - 1)
-            else:
-                for i in range(count):
-                    for slot in range(m):
-                        self.block[slot] = self.held[slot, listed[i]]
-                    self.quadratic.add_outer_product(2 * side - 1, self.block[:m])
+            self.add_rows(count, 2 * side - 1)
             for slot in range(m):
                 self.peak[slot] = max(self.peak[slot], gram[slot, slot])
-        if n_changed > FEW_ROWS:
+        if n_changed:
             mirror(&gram[0, 0], m)
         self.gram_rows[:] = self.rows
         for slot in range(m):
@@ -344,6 +331,7 @@ cdef class SubsetFit:
         cdef double size = <double> self.n_slots * (self.n_samples + self.n_slots)
         self.n_iter += 1
         if self.is_exact():
+            self.n_exact += 1
             self.update_gram()
             self.set_thresholds(self.alpha * n_rows)
             project(self.held, self.masked, self.slot_correlation)
@@ -359,7 +347,7 @@ cdef class SubsetFit:
                 self.descent.trial[k] = self.slot_coef[self.descent_slots[k]]
             self.descent.kept[:] = self.rows
             self.descent.n_kept, self.descent.pinned, self.descent.n_iter = n_rows, not trim, 0
-            self.descent.settle(tol, MAX_STEPS)
+            self.descent.descend(tol, MAX_STEPS)
             for k in range(self.descent_slots.shape[0]):
                 self.slot_coef[self.descent_slots[k]] = self.descent.x[k]
             self.spend(4 * size * (1 + self.descent.n_iter))
@@ -395,7 +383,7 @@ cdef class SubsetFit:
         # The intercept is in use even where it happens to be 0.
         self.quadratic.coef[0] = self.intercept or self.has_intercept
         fill(self.quadratic.descent, 0)
-        self.quadratic.take_stock()
+        self.quadratic.sync_support()
         size = self.quadratic.size
         fill(self.leverage, 0)
         if not size:
@@ -438,3 +426,31 @@ cdef class SubsetFit:
         with nogil:
             self.whiten()
         return np.array(self.leverage)
+
+    def own_terms(self, const Py_ssize_t[::1] rows):
+        """Return what rows of leverage 1 add to their own fitted values. Call `leverages` first.
+
+        Such a row a alone determines the direction inv(G) a. Without the row, the penalty moves
+        the fit that way until a coefficient is 0.
+        """
+        cdef Py_ssize_t i, k, slot, size = self.quadratic.size if self.has_gram else 0
+        cdef double[::1] direction = np.empty(size + 1), terms = np.full(len(rows), INFINITY)
+        for i in range(rows.shape[0] if size else 0):
+            for k in range(size):
+                direction[k] = self.whitened[k, rows[i]]
+            self.quadratic.solve(False, direction)
+            for k in range(size):
+                slot = self.quadratic.support[k]
+                if slot and fabs(self.slot_coef[slot]) < fabs(terms[i] * direction[k]):
+                    terms[i] = self.slot_coef[slot] / direction[k]
+        return np.asarray(terms)
+
+
+def duality_gap(loss, penalty, alpha, columns, response, const double[::1] coef):
+    """Return the relative gap of a least squares fit, given one column of A in each line."""
+    norms = np.sqrt(np.einsum("ji,ji->j", columns, columns))
+    null_value = response @ response / (2 * len(response))
+    cdef Problem problem = Problem(loss, penalty, alpha, response, norms, null_value, columns)
+    with nogil:
+        problem.offer_with_gradient(coef)
+    return problem.gap()
