@@ -13,7 +13,7 @@ from scipy.stats import norm
 from sklearn.linear_model import Lasso, LinearRegression
 
 from sklearn_rank import SparseLTS, SparseLTSCV, sparse_lts_path
-from sklearn_rank.datasets import make_contaminated
+from sklearn_rank.datasets import make_contaminated, make_toeplitz
 from sklearn_rank.penalties import L1, ElasticNet
 
 
@@ -91,6 +91,8 @@ def test_every_penalty_is_optimal_on_the_rows_it_keeps(name):
     X, y, _ = make_contaminated(60, N_FEATURES, random_state=0)
     penalty, function = CONVEX_PENALTIES[name]
     model = SparseLTS(0.1, penalty=penalty, n_starts=20, reweight=False).fit(X, y)
+    search = "Concentration" if penalty._kernel(N_FEATURES).separable else "TrimmedDescent"
+    assert model.solver_stats_["solvers"][0] == search
     kept, errors = model.inlier_mask_, np.abs(y - model.predict(X))
     assert not kept[:6].any()
     assert errors[kept].max() <= errors[~kept].min()
@@ -195,16 +197,21 @@ def test_path_and_search():
 @pytest.mark.parametrize(
     "penalty", [L1(), L1(positive=True), L1([0] + [1] * 59)], ids=["plain", "positive", "free"]
 )
-def test_reweighted_path_agrees_with_the_general_solver(penalty):
-    X, y, _ = make_contaminated(80, 60, random_state=0)
-    quick, general = (
-        sparse_lts_path(
-            X, y, alphas=[0.5, 0.2, 0.1, 0.05], penalty=penalty, solver=solver, tol=1e-10
-        )
-        for solver in ("auto", "cd")
-    )
-    assert_allclose(quick.coefs, general.coefs, atol=1e-4)
-    assert_allclose(quick.intercepts, general.intercepts, atol=1e-4)
+def test_reweighted_path_is_the_optimum_of_the_clean_rows(penalty):
+    """Uniform noise has no tails, so the rows to reweight on are known."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (200, 60))
+    y = X[:, :3] @ [2, -0.3, 1] + rng.uniform(-1, 1, 200)
+    y[:45] += 30
+    path = sparse_lts_path(X, y, alphas=[0.1, 0.05], penalty=penalty, tol=1e-10)
+    assert path.gaps.max() <= 1e-10
+    weights = robust_scale(X) * (1 if penalty.weights is None else np.array(penalty.weights))
+    for alpha, coef, intercept in zip(path.alphas, path.coefs.T, path.intercepts, strict=True):
+        b, b0 = cp.Variable(60, nonneg=penalty.positive), cp.Variable()
+        objective = cp.sum_squares(y[45:] - b0 - X[45:] @ b) / 310 + alpha * weights @ cp.abs(b)
+        least = minimum(objective)
+        b.value, b0.value = coef, intercept
+        assert objective.value == pytest.approx(least, rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -226,7 +233,24 @@ def test_scale_and_flags_on_small_clean_data(n, p, fraction, alpha, reweight):
         results.append([model.scale_, model.outliers_.mean()])
     scale, flagged = np.mean(results, axis=0)
     assert scale == pytest.approx(1, abs=0.07)
-    assert flagged <= 0.07 or not reweight
+    # Normal noise puts 2.5% beyond the cutoff. A raw fit's errors and scale are more erratic.
+    assert 0.005 <= flagged <= (0.07 if reweight else 0.1)
+
+
+@pytest.mark.parametrize(
+    "params",
+    [{}, {"relax": True}, {"penalty": "scad"}, {"alpha": 0.1}, {"alpha": 0.01}, {"alpha": 0}],
+    ids=str,
+)
+def test_scale_of_a_wide_fit_suits_new_rows(params):
+    flagged = []
+    for seed in range(4):
+        X = make_toeplitz(560, 300, random_state=seed)[0]
+        y = X[:, :10].sum(axis=1) + np.random.default_rng([seed, 1]).standard_normal(560)
+        model = SparseLTS(n_starts=10, **params).fit(X[:60], y[:60])
+        flagged.append(model.flag_outliers(X[60:], y[60:]).mean())
+        assert model.flag_outliers(X[60:], y[60:] + 100).all()
+    assert np.mean(flagged) < 0.1
 
 
 def test_shrunken_coefficients_do_not_inflate_the_scale():

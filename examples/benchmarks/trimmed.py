@@ -1,4 +1,4 @@
-"""SparseLTS: speed against FAST-SLTS, ltsReg and LassoCV, and how honest its flags are."""
+"""SparseLTS: speed against ltsReg, LassoCV and a baseline of ours, and how honest its flags are."""
 
 import shutil
 import subprocess
@@ -33,7 +33,10 @@ def starts(model, peer, count):
 
 
 def fast_slts(X, y, alpha, n_starts):
-    """Return the objective of the algorithm of Alfons, Croux and Gelper (2013), on `Lasso`."""
+    """Return the objective of FAST-SLTS (Alfons, Croux and Gelper, 2013).
+
+    This is our own Python loop around `Lasso`, and says nothing of the speed of robustHD.
+    """
     X = X / (1.4826 * np.median(np.abs(X - np.median(X, axis=0)), axis=0))
     h, rng = -(-3 * len(y) // 4), np.random.default_rng(0)
 
@@ -56,17 +59,15 @@ def fast_slts(X, y, alpha, n_starts):
 
 
 def trimmed_speed(quick):
-    """Default settings at alpha=0.1."""
+    """SparseLTS(0.1) on one thread, against our own Python FAST-SLTS."""
     n_starts = 5 if quick else FAST_SLTS_STARTS
     for seed in range(1 if quick else 3):
         X, y, _ = make_contaminated(100, 20 if quick else 1000, random_state=seed)
         ours, model = timed(partial(SparseLTS(0.1).fit, X, y))
         theirs, value = stopwatch(partial(fast_slts, X, y, 0.1, n_starts))
-        yield speed_up(f"100 x 1000, seed {seed}: speed-up over FAST-SLTS", ours, theirs, least=120)
-        note = starts(model, "FAST-SLTS", n_starts)
-        yield Figure(
-            "    objective over FAST-SLTS's", model.objective_ / value, most=1 + 1e-9, note=note
-        )
+        yield speed_up(f"100 x 1000, seed {seed}: speed-up over our FAST-SLTS", ours, theirs)
+        note = starts(model, "our FAST-SLTS", n_starts)
+        yield Figure("    objective over its", model.objective_ / value, most=1 + 1e-9, note=note)
         search = timed(partial(SparseLTSCV(alphas=3 if quick else 30).fit, X, y))[0]
         yield time_ratio("    SparseLTSCV() over SparseLTS(0.1)", search, ours, most=15)
     small, large = (
@@ -93,7 +94,7 @@ def lts_reg(X, y):
 
 
 def trimmed_unpenalised(quick):
-    """SparseLTS(0) against robustbase's ltsReg(alpha=0.75, mcd=FALSE)."""
+    """SparseLTS(0) against robustbase's ltsReg(alpha=0.75, mcd=FALSE), on one thread each."""
     if quick or not has_robustbase():
         print("left out: it needs a full run, and R with robustbase")
         return
@@ -159,9 +160,9 @@ def trimmed_accuracy(quick):
 
 
 BENCHMARKS = (
-    trimmed_speed,
     trimmed_unpenalised,
     trimmed_panel,
+    trimmed_speed,
     trimmed_small_samples,
     trimmed_accuracy,
 )

@@ -7,16 +7,20 @@ import numpy as np
 from .._data import checks
 from .._data.checks import Data
 from .._path import Path
-from .._task import Fit
-from .._trimmed.level import fit_automatically
+from .._task import Fit, Task
+from .._trimmed.level import avoidable_error, fit_automatically
 from .._trimmed.task import Options, TrimmedTask, worth_threads
-from .._utils.statistics import Rows
+from .._utils.progress import warn
+from .._utils.statistics import OUTLIER_CUTOFF, Rows
 from .._utils.typing import Matrix, Seed
 from . import held_out
 from .base import Regressor
 from .docstrings import documented
 from .path import compute_path
 from .search import CrossValidated
+
+# A search warns if the automatic level's way of fitting saves more than this share of its errors.
+_AVOIDABLE_TO_WARN = 0.5
 
 
 class _TrimmedModel(Regressor):
@@ -52,10 +56,16 @@ class _TrimmedModel(Regressor):
         penalty = self._penalty()._scaled_to(data.y, rows)
         return TrimmedTask(data.source, data.y, rows, penalty, self._settings(), options)
 
+    def _record(self, task: Task, fit: Fit, data: Data) -> None:
+        assert isinstance(task, TrimmedTask)
+        self.scale_ = task.error_scale(fit)
+        self._cutoff = max(OUTLIER_CUTOFF * self.scale_, task.refitter.rounding(fit.state.kept))
+        super()._record(task, fit, data)
+
     def _store_errors(self, fit: Fit, data: Data) -> None:
         self.raw_coef_, self.raw_intercept_ = fit.state.raw.coef, fit.state.raw.intercept
-        self.inlier_mask_, self.scale_ = fit.state.kept, fit.state.scale
-        self._mark_outliers(fit, data, fit.state.cutoff)
+        self.inlier_mask_ = fit.state.kept
+        self._mark_outliers(fit, data, self._cutoff)
 
 
 @documented
@@ -74,7 +84,8 @@ class SparseLTS(_TrimmedModel):
     alpha : float or "auto", default="auto"
         The penalty level; 0 is plain least trimmed squares. ``"auto"`` chooses it along a path
         by leave-one-out errors, and selects no feature unless the data are unlike pure noise.
-        Those errors, rather than the trimmed fit's, then also choose the rows for reweighting.
+        Those errors, rather than the trimmed fit's, then also choose the rows for reweighting,
+        and which of the skewed or rarely nonzero columns it may use.
     {trimming}
     n_jobs : int, default=None
         The number of joblib jobs. It does not affect the result.
@@ -172,6 +183,9 @@ class SparseLTS(_TrimmedModel):
 class SparseLTSCV(_TrimmedModel, CrossValidated):
     """:class:`SparseLTS` at the level with the least held-out capped mean squared error.
 
+    On tables with skewed columns or rare categories, ``SparseLTS()`` often predicts better. The
+    search warns where it finds that to be so.
+
     Parameters
     ----------
     {search}
@@ -235,6 +249,17 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
 
     def _held_out_error(self) -> held_out.HeldOutError:
         return held_out.TrimmedError(self.support_fraction)
+
+    def _solve(self, task: Any, data: Data) -> Fit:
+        fit = super()._solve(task, data)
+        if self.reweight and (share := avoidable_error(task, fit)) > _AVOIDABLE_TO_WARN:
+            warn(
+                f"{type(self).__name__} predicts some rows far worse than need be, which its "
+                "capped score cannot see. Taking back rows that it trims, or leaving out skewed "
+                f"columns, lowers the leave-one-out absolute error by {share:.0%}. "
+                "SparseLTS(alpha='auto') does both."
+            )
+        return fit
 
     def _worth_threads(self, data: Data) -> bool:
         return worth_threads(data.source, len(data.y))

@@ -6,15 +6,20 @@ linear there, so they can be compared without calling the user's function.
 
 import numpy as np
 
+from .._data.design import Design
+from .._data.sources import DenseSource
+from .._task import Effort
+from .._trimmed.search import Runner, Search
+from .._utils.statistics import Rows
+from .._utils.threads import jobs
 from .._utils.typing import Array, Index
+from ..penalties import L1
 
-# These can change which local minimum is found: the starts, and their concentration steps.
+# These can change which local minimum is found.
+# The number of starts of a small problem.
 _MOST_STARTS = 100
-_STEPS = 6
-# A large problem gets fewer starts, so that a step takes at most this many multiplications.
+# A large problem gets fewer: one step of all its starts may take this number of multiplications.
 _MOST_WORK = 2e7
-# Keeps the normal equations of an orthonormal basis solvable when the rows do not determine x.
-_RIDGE = 1e-12
 
 
 def best_tangent_rows(
@@ -24,14 +29,10 @@ def best_tangent_rows(
     usable = np.flatnonzero(np.isfinite(residuals) & np.isfinite(jacobian).all(axis=1))
     n, p = len(usable), jacobian.shape[1]
     n_starts = int(min(_MOST_STARTS, _MOST_WORK / max(n * p * p, 1)))
-    if not (n_starts and p < h < n):
+    if not (n_starts and 0 < p < h < n):
         return None
-    basis, target = np.linalg.qr(jacobian[usable])[0], residuals[usable]
-    rows = np.argpartition(rng.random((n_starts, n)), p, axis=1)[:, : p + 1]
-    for _ in range(_STEPS):
-        part = basis[rows].transpose(0, 2, 1)
-        gram = part @ basis[rows] + _RIDGE * np.eye(p)
-        moves = np.linalg.solve(gram, part @ target[rows, None])[..., 0]
-        squares = (target - moves @ basis.T) ** 2
-        rows = np.argpartition(squares, h - 1, axis=1)[:, :h]
-    return np.sort(usable[rows[np.argmin(np.take_along_axis(squares, rows, 1).sum(axis=1))]])
+    basis = DenseSource(np.linalg.qr(jacobian[usable])[0])
+    design = Design.build(basis, Rows(n), centred=False, scale=False)
+    search = Search(design, residuals[usable], False, L1(), h, False, [])
+    found = search.explore(0.0, n_starts, [], Runner(jobs(1, False), Effort(), rng))
+    return usable[found[0].kept] if found else None

@@ -10,6 +10,8 @@ from .._utils.statistics import Rows, normal_scale, sorted_median
 from .._utils.threads import map_parts, split_range
 from .._utils.typing import Array, Index
 
+# This changes the answer: an entry is far out beyond FAR spreads from its column's median.
+FAR = 5.0
 # Entries of X that one thread sorts at a time, which bounds the memory.
 _PART_SIZE = 2**19
 
@@ -20,6 +22,8 @@ class Columns(NamedTuple):
     spread: Array
     # Each row's squared distance from the medians, in spreads.
     distance: Array
+    # The number of columns in which each row is far out.
+    n_far: Array
     # For each column with just two values, the rows that have the higher one.
     indicators: dict[int, Index]
 
@@ -43,10 +47,12 @@ def describe_columns(source: Source, rows: Rows, excluded: Array) -> Columns:
         np.abs(columns, out=ordered).sort(axis=1)
         spread = normal_scale(sorted_median(ordered), ordered.mean(axis=1))
         columns /= np.where(wanted & (spread > 0), spread, np.inf)[:, None]
-        return Columns(median, spread, np.einsum("ji,ji->i", columns, columns), indicators)
+        distance = np.einsum("ji,ji->i", columns, columns)
+        n_far = np.count_nonzero(np.abs(columns, out=columns) > FAR, axis=0)
+        return Columns(median, spread, distance, n_far, indicators)
 
     parts = split_range(source.n_columns, 1 + rows.count * source.n_columns // _PART_SIZE)
-    medians, spreads, distances, indicators = zip(*map_parts(describe, parts), strict=True)
+    medians, spreads, distances, n_far, indicators = zip(*map_parts(describe, parts), strict=True)
     merged = {j: marked for part in indicators for j, marked in part.items()}
-    distance = np.sum(distances, axis=0)
-    return Columns(np.concatenate(medians), np.concatenate(spreads), distance, merged)
+    by_row = np.sum(distances, axis=0), np.sum(n_far, axis=0)
+    return Columns(np.concatenate(medians), np.concatenate(spreads), *by_row, merged)

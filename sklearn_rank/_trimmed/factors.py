@@ -11,8 +11,8 @@ from scipy.special import bdtrc
 from .._utils.statistics import sorted_median
 from .._utils.typing import Array, Index
 
-# Outliers can also fall into one category and agree by chance. This many such categories may be
-# expected in a data set. It changes the answer: more would let wide 0/1 data hide their outliers.
+# The expected number of categories in a data set whose outliers agree by chance, and so pass for an
+# effect. It changes the answer: more would let wide 0/1 data hide their outliers.
 _CHANCE_CATEGORIES = 0.2
 
 

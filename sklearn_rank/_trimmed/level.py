@@ -6,9 +6,12 @@ Everything else is judged by leave-one-out errors:
 
 1. From the trimmed fits at a few levels, refit until the rows, the noise and the level agree. The
    least noise wins.
-2. Walk the level up and down, and take the highest that predicts about as well as the best.
-3. With many features, offer the rows that were left out another chance, all together, since a
-   group of them may only be predictable from each other. With a sample, go on to all rows.
+2. On all rows, walk the level up and down (walk.py). The robust scale of a skewed column or a rare
+   dummy is far below its standard deviation, so it would enter on the strength of a few rows. Here
+   such columns are scaled by their standard deviations. Those that stay out are barred from the
+   final fit.
+3. Take back the rows that the features can predict after all (readmission.py). If most responses
+   are equal, their noise of 0 says nothing about the others, so also try a fit of nearly all rows.
 4. Select nothing unless the features do more than they would on pure noise.
 """
 
@@ -17,50 +20,45 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import stdtrit
 
-from .._convex.grid import zero_level
+from .._convex.grid import weighted_floor, zero_level
 from .._convex.level import require_norm
 from .._task import Fit
 from .._utils.progress import with_bar
+from .._utils.statistics import typical_distance
 from .._utils.typing import Array
-from .search import SETTLED, Candidate, spent_by
-from .task import TrimmedTask
-from .trials import LOWEST_LEVEL, Trial, Trials, gain
+from .readmission import eligible_rows, error_cap, readmit
+from .search import CONVERGED, Candidate, spent_by
+from .task import Selection, TrimmedTask
+from .trials import LOWEST_LEVEL, TRUSTED, Trial, Trials, gain
+from .walk import is_saturated, walk
 
 # These change the answer.
 # Step 1 uses this share of the level that keeps all noise features out, which shrinks too hard.
 _LEVEL_SHARE = 0.8
-# With few features, shrinkage can mask outliers that a nearly unpenalised fit exposes. So a level
-# this much lower is tried too, and wins if it cuts the noise by this factor.
-_LOW_SHARE, _CLEAR_CUT = 1 / 32, 0.9
-# The walk's step, and how many steps without this much gain end it.
-_STEP = 2**0.5
-_PATIENCE, _LEAST_GAIN = 4, 1e-3
-# Leave-one-out errors are unreliable once a fit has this many features a row.
-_SATURATION = 0.65
-# A lower level must gain this many standard errors, since sparser fits are worth a little error.
-_SLACK = 0.5
-# Step 3 is not for leverage points, which are this many times as far out as the typical row. It
-# may raise the noise by this factor, and weighs errors by the t law of so many degrees of freedom.
-_FAR = 5.0
-_MOST_NOISE_RISE = 1.5
-_TAIL_DEGREES = 3
-# Step 4 asks for a gain of this many standard errors over the empty model, or for a feature whose
-# correlation pure noise would reach with at most this probability.
-_SIGNIFICANT_GAIN = 2.5
+# With few features, shrinkage can mask outliers that a nearly unpenalised fit exposes. So step 1
+# also tries this share of its level.
+_LOW_SHARE = 1 / 32
+# The nearly unpenalised fit of step 1 wins if its noise is below this share of the other fit's.
+_CLEAR_CUT = 0.9
+# Step 2 rescales a column whose standard deviation exceeds its robust scale by this factor. Normal
+# columns seldom do so by chance.
+_HEAVY_TAILED = 1.5
+# The probability with which pure noise passes the test of correlations in step 4.
 _FALSE_ALARMS = 0.05
 
 # These trade time against the chance of missing a clean subset.
-# Step 1 searches at most this many levels, this factor apart, with this share of `n_starts`.
-_MOST_LEVELS, _STRIDE, _START_SHARE = 12, 4, 1 / 12
+# The most levels at which step 1 searches, and the ratio of each to the next.
+_MOST_LEVELS, _STRIDE = 12, 4
+# The share of `n_starts` that each search of step 1 takes.
+_START_SHARE = 1 / 12
+# The draws of noise from which the level of step 1 is estimated.
 _N_DRAWS = 25
-# Errors that fall almost as fast as the level are far from the noise, so the walk lengthens.
-_STEEP_GAIN = 0.25
 
 
 def _level_per_noise(trials: Trials, rng: np.random.Generator) -> float:
     """The typical dual norm of the gradient for unit noise, were the features independent."""
     design, kernel = trials.search.design, trials.kernel
-    deviation = (kernel.correlation_limits() > 0) * design.norms / design.rows.count
+    deviation = trials.penalised * design.norms / design.rows.count
     draws = (deviation * rng.standard_normal(len(deviation)) for _ in range(_N_DRAWS))
     return float(np.mean([kernel.dual_norm_at(draw) for draw in draws]))
 
@@ -70,95 +68,66 @@ def _safe_start(task: TrimmedTask, trials: Trials, found: list[Candidate]) -> Tr
     search = trials.search
     factor = _LEVEL_SHARE * _level_per_noise(trials, task.runner.rng)
     n_starts = int(np.ceil(_START_SHARE * task.options.n_starts))
-    alpha = trials.on_ladder(factor * task.spread)
+    alpha = trials.on_grid(factor * task.spread)
     # A cluster of leverage points can draw in every trimmed fit, but not these rows.
-    best = trials.settle(trials.at(search.central_rows[0], alpha / 2, task.null), factor)
+    best = trials.converge(trials.at(search.central_rows[0], alpha / 2, task.null), factor)
 
     def from_trimmed_fit(alpha: float, factor: float) -> Trial:
-        found.append(task.explore(alpha, n_starts, found[-1:], SETTLED)[0])
-        return trials.settle(trials.at(found[-1].kept, alpha, found[-1]), factor)
+        found.append(task.explore(alpha, n_starts, found[-1:], CONVERGED)[0])
+        return trials.converge(trials.at(found[-1].kept, alpha, found[-1]), factor)
 
     for _ in range(_MOST_LEVELS):
         best = min(best, from_trimmed_fit(alpha, factor), key=lambda trial: trial.noise)
         if 2 * len(found[-1].support) > search.n_kept or alpha < best.alpha:
             break
         alpha /= _STRIDE
-    best = _walk(trials, best)
-    if search.has_few_features:
-        factor *= _LOW_SHARE
-        low = from_trimmed_fit(trials.on_ladder(factor * best.noise), factor)
+    alpha = lowest = _LOW_SHARE * factor * best.noise
+    if np.ptp(trials.kernel.correlation_limits()):
+        # The lightest penalty weights have set the level, which can keep all other features out.
+        lowest = weighted_floor(task.refitter.problem(task.null.kept), alpha)
+    if search.has_few_features or lowest < alpha:
+        factor *= _LOW_SHARE * (lowest / alpha if alpha else 1)
+        low = from_trimmed_fit(trials.on_grid(lowest), factor)
+        # A low level of its own may be all that the other fit lacks.
         if low.noise < _CLEAR_CUT * best.noise:
-            return _walk(trials, low)
+            best = walk(trials, best)
+        if low.noise < _CLEAR_CUT * best.noise:
+            return low
     return best
 
 
-def _is_saturated(trial: Trial) -> bool:
-    return bool(np.count_nonzero(trial.coef) > _SATURATION * np.count_nonzero(trial.rows))
-
-
-def _walk(trials: Trials, start: Trial) -> Trial:
-    """Step 2."""
-    penalised = trials.kernel.correlation_limits() > 0
-    best, visited = start, [start]
-    for step in (1 / _STEP, _STEP):
-        trial, n_idle, stride = start, 0, step
-        while n_idle < _PATIENCE:
-            if step > 1 and not trial.coef[penalised].any():
-                break
-            lowest = trial.alpha <= LOWEST_LEVEL * trials.spread
-            if step < 1 and (lowest or _is_saturated(trial) or not penalised.any()):
-                break
-            trial = trials.at(
-                trials.trusted(trial.errors, trial.noise), stride * trial.alpha, trial
-            )
-            if _is_saturated(trial):
-                continue
-            visited.append(trial)
-            gained = gain(best, trial)
-            stride = _STRIDE**-1 if step < 1 and gained.mean > _STEEP_GAIN else step
-            if gained.mean > _LEAST_GAIN or _is_saturated(best):
-                best, n_idle = trial, 0
-            elif step > 1 and gained.mean < -_SIGNIFICANT_GAIN * gained.standard_error:
-                break
-            else:
-                n_idle += bool(trial.coef[penalised].any())
-    for trial in sorted(visited, key=lambda trial: -trial.alpha):
-        lost = gain(trial, best)
-        if lost.mean <= _SLACK * lost.standard_error:
-            break
-    return trials.settle(trial)
-
-
-def _on_all_rows(task: TrimmedTask, trials: Trials, best: Trial) -> Trial:
-    """Repeat step 2 on all rows, from the sample's answer."""
-    design = task.search.design
-    coef = design.to_original(best.coef)
+def _on_all_rows(task: TrimmedTask, best: Trial) -> Trial:
+    """Return the sample's trial with the rows and the level that suit the whole data."""
+    coef = task.search.design.to_original(best.coef)
     errors = task.refitter.errors(coef, task.original_intercept(coef, best.intercept))
-    rows = trials.trusted(errors, best.noise)
-    alpha = trials.on_ladder(best.alpha * np.sqrt(task.pilot.n_kept / task.n_kept))
-    return _walk(trials, trials.settle(trials.at(rows, alpha, best)))
+    rows = task.categories.restore(np.abs(errors) <= best.cutoff, errors, best.cutoff)
+    return best._replace(rows=rows, alpha=best.alpha * np.sqrt(task.pilot.n_kept / task.n_kept))
 
 
-def _second_chance(trials: Trials, best: Trial, distance: Array) -> Trial:
-    """Step 3. `distance` holds the squared distances of the rows in X."""
-    near = distance <= _FAR**2 * np.median(distance)
-    if not ((near & ~best.rows).any() and best.noise):
-        return best
-    # True outliers come back too, and raise the noise. The level follows it until they are gone.
-    trial = trials.settle(trials.at(best.rows | near, best.alpha, best), best.alpha / best.noise)
+def _walk_on(task: TrimmedTask, best: Trial) -> tuple[Trials, Trial]:
+    """Step 2, from a trial on the task's own design."""
+    search = task.rescaled(best.rows, _HEAVY_TAILED)
+    trials = Trials(search, task.spread, task.categories)
+    start = best._replace(coef=best.coef * task.search.design.gain / search.design.gain)
+    return trials, walk(trials, trials.converge(trials.at(best.rows, best.alpha, start)))
 
-    def deviance(trial: Trial) -> float:
-        """Unlike a capped error, this goes on growing, so explaining a gross error counts."""
-        sizes = np.hypot(trial.errors[near], np.sqrt(_TAIL_DEGREES) * trial.noise) / trial.noise
-        return float(np.log(trial.noise) + (_TAIL_DEGREES + 1) * np.mean(np.log(sizes)))
 
-    def is_better(trial: Trial) -> bool:
-        return trial.noise > 0 and deviance(trial) < deviance(best)
-
-    if not ((trial.rows & ~best.rows).any() and is_better(trial)):
-        return best
-    trial = _walk(trials, trial)
-    return trial if is_better(trial) and trial.noise < _MOST_NOISE_RISE * best.noise else best
+def _beyond_tie(task: TrimmedTask, trials: Trials, best: Trial) -> tuple[Trials, Trial]:
+    """The part of step 3 for responses that are mostly equal."""
+    response = task.search.response
+    centre = float(np.median(response))
+    if 2 * np.count_nonzero(response == centre) <= len(response):
+        return trials, best
+    noise = typical_distance(response, centre)
+    start = best._replace(
+        alpha=noise / np.sqrt(len(response)),
+        coef=0 * best.coef,
+        rows=best.rows | eligible_rows(task.search, task.columns),
+        least_cutoff=TRUSTED * noise,
+    )
+    others, trial = _walk_on(task, start)
+    is_better = gain(best, trial, error_cap(response)).is_significant
+    return (others, trial) if is_better else (trials, best)
 
 
 def _has_correlated_feature(task: TrimmedTask, empty: Trial, penalised: Array) -> bool:
@@ -175,36 +144,34 @@ def _has_correlated_feature(task: TrimmedTask, empty: Trial, penalised: Array) -
 
 def _empty_if_noise(task: TrimmedTask, trials: Trials, best: Trial) -> Trial:
     """Step 4. The empty model still has the unpenalised features."""
-    penalised = trials.kernel.correlation_limits() > 0
+    penalised = trials.penalised
     if not penalised.any():
         return best
     start = best._replace(coef=np.where(penalised, 0, best.coef))
     prohibitive = task.spread * trials.search.design.norms.max() / LOWEST_LEVEL
     # The test needs the best trial's rows, since leverage points can hide a correlation.
     on_same_rows = trials.at(best.rows, prohibitive, start)
-    empty = trials.settle(on_same_rows)
-    if best.coef[penalised].any():
-        gained = gain(empty, best)
-        clear = gained.mean > _SIGNIFICANT_GAIN * gained.standard_error
-        if clear or _has_correlated_feature(task, on_same_rows, penalised):
-            return best
+    empty = trials.converge(on_same_rows)
+    if best.coef[penalised].any() and (
+        gain(empty, best).is_significant or _has_correlated_feature(task, on_same_rows, penalised)
+    ):
+        return best
     alpha = zero_level(task.refitter.problem(empty.rows))
     return empty._replace(alpha=max(alpha, task.largest_alpha()))
 
 
-def _steps(task: TrimmedTask, found: list[Candidate]) -> Iterator[Trial]:
+def _steps(task: TrimmedTask, found: list[Candidate]) -> Iterator[tuple[Trials, Trial]]:
     """Yield the best trial so far, three times."""
     sampled = task.pilot is not task.search
     trials = Trials(task.pilot, task.spread, None if sampled else task.categories)
-    yield (best := _safe_start(task, trials, found))
-    if sampled:
-        task.runner.effort.add(spent_by(trials.fit))
-        trials = Trials(task.search, task.spread, task.categories)
-        best = _on_all_rows(task, trials, best)
-    elif not task.search.has_few_features:
-        best = _second_chance(trials, best, task.columns.distance)
-    yield best
-    yield _empty_if_noise(task, trials, best)
+    best = _safe_start(task, trials, found)
+    yield trials, best
+    best = _on_all_rows(task, best) if sampled else best
+    task.runner.effort.add(spent_by(trials.fit))
+    trials, best = _walk_on(task, best)
+    yield trials, best
+    trials, best = _beyond_tie(task, trials, best)
+    yield trials, _empty_if_noise(task, trials, readmit(trials, best, task.columns))
     task.runner.effort.add(spent_by(trials.fit))
 
 
@@ -214,7 +181,27 @@ def fit_automatically(task: TrimmedTask, starts: list[Candidate]) -> Fit:
     if not (task.has_features and task.spread):
         return task.fit(0.0)
     found: list[Candidate] = []
-    *_, best = with_bar(_steps(task, found), 3, "alpha", task.settings.verbose)
-    found.append(Candidate.of(np.inf, best.coef, best.intercept, best.rows))
-    trusted = best.rows, task.search.design.to_original(best.coef)
-    return task.fit(best.alpha, starts + found, trusted)
+    *_, (trials, best) = with_bar(_steps(task, found), 3, "alpha", task.settings.verbose)
+    design = trials.search.design
+    coef = design.to_original(best.coef)
+    barred = (design.to_original(design.gain != task.search.design.gain) > 0) & (coef == 0)
+    found += task.state_from(coef, task.original_intercept(coef, best.intercept))
+    return task.fit(best.alpha, starts + found, Selection(best.rows, coef, barred))
+
+
+def avoidable_error(task: TrimmedTask, fit: Fit) -> float:
+    """Return the share of a fit's errors that steps 2 and 3 would save, or 0 if that is unclear."""
+    if not (task.has_features and task.spread and fit.alpha and task.penalty._is_norm()):
+        return 0.0
+    (start,) = task.state_from(fit.coef, fit.intercept)
+    trials = Trials(task.search, task.spread, task.categories)
+    given = trials.at(fit.state.used, fit.alpha, start)
+    if is_saturated(given):
+        return 0.0
+    # What another level alone would save does not count.
+    walked = walk(trials, given)
+    trials, best = _walk_on(task, walked)
+    best, cap = readmit(trials, best, task.columns), error_cap(task.search.response)
+    gained = min(gain(given, best, cap), gain(walked, best, cap))
+    is_exact = np.abs(walked.errors).mean() <= walked.least_cutoff
+    return gained.mean if gained.is_significant and not is_exact else 0.0

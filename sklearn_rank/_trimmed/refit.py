@@ -1,12 +1,14 @@
 """Exact penalised least squares on a subset of the rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._convex.concave import second_stage
 from .._convex.families.squares import Squares
 from .._convex.problem import ConvexProblem
+from .._core.losses.radial import SquaredLoss
+from .._core.trimmed.subset import duality_gap
 from .._data.design import Design
 from .._data.sources import Source
 from .._task import Effort, Fit, Settings
@@ -18,8 +20,13 @@ from .search import Candidate, Search
 # These change the answer, by rounding errors at most.
 # An exchange of rows that saves less than this share of the objective is not made.
 _LEAST_SAVING = 1e-12
-# The errors of an exact fit are below these shares of the deviation and the size of y.
-_SOLVER_ERROR, _STORAGE_ERROR = 1e-7, 1e-13
+# The error that a solver leaves in an exact fit, as a share of the standard deviation of y.
+_SOLVER_ERROR = 1e-7
+# The error that floating point leaves in an exact fit, as a share of the largest response.
+_STORAGE_ERROR = 1e-13
+
+# The folds of `Refitter.held_out_errors`. It changes the scale of a fit that nearly interpolates.
+_N_FOLDS = 5
 
 
 @dataclass
@@ -35,8 +42,15 @@ class Refitter:
     settings: Settings
     effort: Effort
 
+    def subset(self, mask: Array) -> Rows:
+        return Rows(len(self.y), self.rows.on_all_rows(mask.astype(float)))
+
+    def without(self, columns: Array) -> "Refitter":
+        """Return the refitter that holds the masked columns of X at 0."""
+        return replace(self, scale=np.where(columns, 0.0, self.scale))
+
     def problem(self, mask: Array) -> ConvexProblem:
-        rows = Rows(len(self.y), self.rows.on_all_rows(mask.astype(float)))
+        rows = self.subset(mask)
         family = Squares(self.y, rows, self.fit_intercept)
         design = Design.build(self.source, rows, family.centred, self.scale)
         return ConvexProblem(design, family, self.penalty, self.settings)
@@ -57,6 +71,16 @@ class Refitter:
 
     def errors(self, coef: Array, intercept: float) -> Array:
         return (self.y - intercept - self.source.predict(coef))[self.rows.index]
+
+    def held_out_errors(self, fit: Fit, mask: Array) -> Array:
+        """Cross-validate a fit of the masked rows. The other rows were held out from the start."""
+        errors, folds = fit.errors.copy(), np.cumsum(mask) % _N_FOLDS
+        for fold in np.unique(folds[mask]):
+            test = mask & (folds == fold)
+            # A start at the fit could leave a trace of the held-out rows.
+            refit = self.fit(mask & ~test, fit.alpha, 0 * fit.coef, relax=self.settings.relax)
+            errors[test] = refit.errors[test]
+        return errors
 
     def concentrate(self, kept: Array, alpha: float, start: Array) -> tuple[Fit, Array]:
         """Alternate exact fits and trimming until the rows no longer change."""
@@ -79,8 +103,8 @@ class Refitter:
 class PathRefitter:
     """Refits a lasso at level after level, on rows that change little from one to the next.
 
-    On a small design, setting up a convex problem costs more than solving it. This keeps the
-    search's solver and its Gram matrix instead.
+    This keeps the search's solver and its Gram matrix. It is for paths and cross-validation on
+    small tables, where setting up a convex problem costs more than solving it.
     """
 
     def __init__(self, search: Search, settings: Settings) -> None:
@@ -91,24 +115,23 @@ class PathRefitter:
     @staticmethod
     def suits(search: Search, settings: Settings) -> bool:
         plain = settings.solver == "auto" and not settings.relax
-        return plain and search.is_copied and isinstance(search.penalty, L1)
+        return plain and search.table is not None and isinstance(search.penalty, L1)
 
     def fit(self, mask: Array, alpha: float, first: Candidate) -> tuple[Candidate, float] | None:
         """Return the fit and its relative duality gap, or None if that is above `tol`.
 
         `first` is the start if there is no earlier fit.
         """
-        start, (tol, max_iter, *_) = self._last or first, self._settings
-        coef, intercept, errors = self._fit.solve(
+        search, start, (tol, max_iter, *_) = self._search, self._last or first, self._settings
+        if not alpha or search.table is None:
+            return None
+        coef, intercept, _ = self._fit.solve(
             mask.view(np.uint8), self._kernel, alpha, start.coef, start.intercept, 0, max_iter
         )
-        errors, count = np.where(mask, errors, 0), np.count_nonzero(mask)
-        value = errors @ errors / (2 * count) + alpha * self._kernel.value_at(coef)
-        self._last = Candidate.of(value, coef, intercept, mask)
-        # The errors give a dual point once they are centred, and shrunk to meet the penalty.
-        dual = (errors - mask * (self._search.fit_intercept * errors.sum() / count)) / count
-        size = self._kernel.dual_norm_at(self._search.design.correlate(dual))
-        dual *= alpha / size if size > alpha else 1
-        bound = dual @ self._search.response - count * (dual @ dual) / 2
-        gap = abs(value - bound) / value if value else 1.0
+        columns, response = search.table.compress(mask, axis=1), search.response[mask]
+        if search.fit_intercept:
+            intercept = response.mean() - coef @ (means := columns.mean(axis=1))
+            columns, response = columns - means[:, None], response - response.mean()
+        gap = duality_gap(SquaredLoss(len(response)), self._kernel, alpha, columns, response, coef)
+        self._last = Candidate.of(np.inf, coef, intercept, mask)
         return (self._last, gap) if gap <= tol else None

@@ -9,8 +9,9 @@ logarithm is a linear function of `terms`, which all vanish in large samples.
 import numpy as np
 
 from .._core.penalties.penalty import Penalty
-from .._utils.statistics import OUTLIER_CUTOFF, trimmed_scale
+from .._utils.statistics import OUTLIER_CUTOFF, smallest, trimmed_scale
 from .._utils.typing import Array
+from .trials import TRUSTED
 
 # These change the answer. examples/benchmarks/calibrate_scale.py prints the two sets of weights.
 RAW_WEIGHTS = np.ravel(
@@ -27,9 +28,12 @@ REWEIGHTED_WEIGHTS = np.ravel(
         [1.119, -0.684, 4.008, -11.791],
     ]
 )
-# The simulation has at most this many parameters a kept row, and at least this many kept rows.
-# Beyond those limits the terms stay the same.
-MOST_CROWDING, _FEWEST_KEPT = 0.75, 6
+# The most parameters a kept row in the simulation. Beyond that, the terms stay the same.
+MOST_CROWDING = 0.75
+# The fewest kept rows in the simulation. Below that, the terms stay the same.
+_FEWEST_KEPT = 6
+# The number of parameters a row above which the scale includes the error of the coefficients.
+_CROWDED = 1 / 3
 # A scale that needs a large correction is also erratic, so the cutoff for reweighting is widened by
 # this power of the correction. That keeps the clean rows that are flagged to about one in twenty.
 _MARGIN_POWER = 0.2
@@ -72,6 +76,29 @@ def reweighted_scale(errors: Array, used: Array, n_fitted: float, n_kept: int) -
     """The scale of a refit of the rows that lay near a trimmed fit of `n_kept` rows."""
     bias = float(REWEIGHTED_WEIGHTS @ terms(len(used), n_kept, n_fitted))
     return float(refitted_scale(errors, used, n_fitted) * np.exp(max(bias, 0)))
+
+
+def _within_cutoff(errors: Array, n_kept: int) -> Array:
+    """The mask of the errors that would be trusted, judging by the `n_kept` smallest."""
+    central = smallest(errors, n_kept)
+    return central | (np.abs(errors) <= TRUSTED * trimmed_scale(errors, central))
+
+
+def central_scale(errors: Array, n_kept: int) -> float:
+    """The scale of errors that no fit has seen, some of which may be outliers."""
+    return trimmed_scale(errors, _within_cutoff(errors, n_kept))
+
+
+def selected_scale(errors: Array, used: Array, n_fitted: float, n_kept: int) -> float:
+    """The scale of a fit of rows that leave-one-out errors chose. They may include a long tail."""
+    return refitted_scale(errors, used & _within_cutoff(errors, n_kept), n_fitted)
+
+
+def for_new_rows(noise: float, crowding: float, is_wide: bool) -> float:
+    """Add the error of the coefficients where it matters, as generalised cross-validation does."""
+    if is_wide or crowding > _CROWDED:
+        return float(noise / np.sqrt(1 - min(crowding, MOST_CROWDING)))
+    return noise
 
 
 def prox_freedom(kernel: Penalty, point: Array, step: float) -> float:

@@ -7,7 +7,7 @@ the best of each wave run to a local optimum.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import delayed
@@ -32,37 +32,39 @@ class Depth(NamedTuple):
 
 
 # These trade time against the chance of missing the best optimum.
-SETTLED = Depth(1e-4, 30, 0)
+CONVERGED = Depth(1e-4, 30, 0)
 THOROUGH = Depth(1e-7, 200, 200)
-# The first steps of a start, and how many starts of a wave are finalists. A design of few entries
-# affords more of both. On a large and wide one, a single step already sets the good starts apart.
-_SMALL_SIZE, LARGE_SIZE = 20_000, 60_000
-_SMALL, _USUAL, _WIDE = (Depth(1e-3, 3, 0), 12), (Depth(1e-3, 2, 0), 7), (Depth(1e-3, 1, 0), 7)
+# The brief run of every start, and the number of starts in a wave that go on from there.
+_BRIEF, _N_FINALISTS = Depth(1e-3, 2, 0), 7
+# A design of up to _SMALL_SIZE entries affords more of both, and with many features needs them.
+_SMALL_SIZE, _BRIEF_IF_SMALL, _N_FINALISTS_IF_SMALL = 20_000, Depth(1e-3, 3, 0), 12
+# On a large design with more features than rows, one step already sets the good starts apart.
+_BRIEF_IF_WIDE = Depth(1e-3, 1, 0)
 # The most results that a search holds on to.
 _N_BEST = 8
-# This share of the starts are bred from the best subsets, in waves. Each takes a random share,
-# within these limits, of its parent's rows.
+# The share of the starts that are random parts of the best subsets so far.
 _BRED_SHARE = 0.7
+# The least and the largest share of a subset that such a part takes.
 _PARENT_SHARES = 0.3, 0.7
-_STARTS_PER_WAVE = 30
-_MOST_WAVES = 4
-# With so few features, random starts are good already, and further waves would only add overhead.
+# Those parts come in one wave for every _STARTS_PER_WAVE starts, and in _MOST_WAVES at most.
+_STARTS_PER_WAVE, _MOST_WAVES = 30, 4
+# Up to this number of features one wave is enough. That is for textbook regressions, where setting
+# up a wave costs as much as running it.
 _FEW_FEATURES = 4
-# With more rows than this, one swap changes too little to be worth finding.
-_MOST_ROWS_TO_SWAP = 2000
-# A random start has this many rows. Every other one has enough rows to determine all
-# coefficients, if there are so few of them that this many rows can be hoped to be clean.
+# The number of rows of a random start.
 _START_ROWS = 3
+# Every other start has enough rows to determine all coefficients, if that is at most this number.
+# A larger start could not be hoped to be clean.
 _MOST_START_ROWS = 20
 
 # These change only the speed.
-# A batch shares its setup and its known subsets, so starts are split only where threads pay.
+# The most starts in one job. A batch shares its setup and its Gram matrix.
 _STARTS_PER_BATCH = 64
-_N_BATCHES_IF_LARGE = 2
-# A design of up to this many entries is copied, so that a batch never calls back into Python.
-# A sparse one is copied only while it is small, since it is quicker to scan as it is.
+# From this number of entries in the design a batch outlasts its setup, and so is worth a thread.
+LARGE_SIZE = 60_000
+# A design of up to this number of entries is copied, so that a batch never calls back into Python.
+# That is for wide data, whose working set changes at every step.
 _TABLE_SIZE = 2**21
-_SPARSE_TABLE_SIZE = 2**17
 
 
 class Candidate(NamedTuple):
@@ -112,17 +114,13 @@ class Search:
     sieve: bool
     # Masks of subsets that are likely to be clean. The first is that of the rows central in X.
     central_rows: list[Array]
-    _table: Array | None = field(init=False, default=None)
+    # All columns, one a line, unless they are too many to copy.
+    table: Array | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         p = len(self.design.usable)
-        limit = min(_TABLE_SIZE, _SPARSE_TABLE_SIZE + self.design.scan_work)
-        if 0 < p * len(self.response) <= limit:
-            self._table = self.design.columns(np.arange(p))
-
-    @property
-    def is_copied(self) -> bool:
-        return self._table is not None
+        if 0 < p * len(self.response) <= _TABLE_SIZE:
+            self.table = self.design.columns(np.arange(p))
 
     @property
     def is_large(self) -> bool:
@@ -141,7 +139,7 @@ class Search:
     def subset_fit(self, alpha: float) -> SubsetFit:
         return SubsetFit(
             self.design,
-            self._table,
+            self.table,
             self.response,
             self.fit_intercept,
             self.kernel(alpha),
@@ -174,10 +172,9 @@ class Search:
 
     def _run(
         self, alpha: float, starts: Starts, depth: Depth, n_best: int
-    ) -> tuple[list[Candidate], dict[str, int]]:
+    ) -> tuple[list[Candidate], dict[str, Any]]:
         fit = self.subset_fit(alpha)
-        max_swaps = depth.max_swaps if len(self.response) <= _MOST_ROWS_TO_SWAP else 0
-        batch = Concentration(fit, self.n_kept, depth.tol, depth.max_steps, max_swaps, n_best)
+        batch = Concentration(fit, self.n_kept, *depth, n_best)
         if starts.fits:
             coefs = np.array([start.coef for start in starts.fits])
             batch.run_points(coefs, np.array([start.intercept for start in starts.fits]))
@@ -193,7 +190,7 @@ class Search:
     ) -> list[Candidate]:
         """Return the best results, best first. The batches do not depend on the number of jobs."""
         count = max(len(starts.fits), len(starts.masks))
-        least = _N_BATCHES_IF_LARGE if self.is_large else 1
+        least = 2 if self.is_large else 1
         step = min(max(least, -(-count // _STARTS_PER_BATCH)), count)
         batches = [Starts(starts.fits[k::step], starts.masks[k::step]) for k in range(step)]
         found = []
@@ -221,9 +218,11 @@ class Search:
         if p < min(self.n_kept, _MOST_START_ROWS):
             sizes[1::2] = p + 1
         masks = [*self.central_rows, *random_parts(np.ones((len(sizes), n), bool), sizes, rng)]
-        brief, n_finalists = _SMALL if n * p <= _SMALL_SIZE else _USUAL
-        if self.is_large and p > n:
-            brief, n_finalists = _WIDE
+        brief, n_finalists = _BRIEF, _N_FINALISTS
+        if n * p <= _SMALL_SIZE:
+            brief, n_finalists = _BRIEF_IF_SMALL, _N_FINALISTS_IF_SMALL
+        elif self.is_large and p > n:
+            brief = _BRIEF_IF_WIDE
         best: list[Candidate] = []
 
         def run_wave(number: int) -> list[Candidate]:
@@ -241,8 +240,14 @@ class Search:
         return best
 
 
-def spent_by(fit: SubsetFit) -> dict[str, int]:
-    return {"n_iter": fit.n_iter, "sieve_rounds": fit.n_scans, "max_working_set": fit.largest}
+def spent_by(fit: SubsetFit) -> dict[str, Any]:
+    steps = {"Concentration": fit.n_exact, "TrimmedDescent": fit.n_iter - fit.n_exact}
+    return {
+        "n_iter": fit.n_iter,
+        "sieve_rounds": fit.n_scans,
+        "max_working_set": fit.largest,
+        "solvers": tuple(name for name, count in steps.items() if count),
+    }
 
 
 def random_parts(masks: Array, sizes: Array, rng: np.random.Generator) -> Array:

@@ -1,15 +1,16 @@
 """Least trimmed squares at a given level or on a path: search, exact finish and reweighting."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._convex.grid import zero_level
-from .._data.design import Design
+from .._convex.grid import weighted_floor, zero_level
+from .._data.design import Design, column_moments
 from .._data.sources import Source
 from .._task import Effort, Fit, Settings, Task
-from .._utils.statistics import OUTLIER_CUTOFF, Rows, n_kept
+from .._utils.statistics import OUTLIER_CUTOFF, Rows, n_kept, typical_distance
 from .._utils.threads import jobs
 from .._utils.typing import Array, Index
 from ..penalties import L1, _Concave, _Penalty
@@ -18,8 +19,8 @@ from .columns import describe_columns
 from .factors import Categories
 from .refit import PathRefitter, Refitter
 from .search import (
+    CONVERGED,
     LARGE_SIZE,
-    SETTLED,
     THOROUGH,
     Candidate,
     Depth,
@@ -30,24 +31,28 @@ from .search import (
 )
 
 # These trade time against the chance of missing the best optimum.
-# Data with three times as many rows are searched on a sample of this many, or 4 a column.
+# The rows of the sample on which tall data are searched, or 4 a column if that is more. Data count
+# as tall from three times the sample's rows.
 _SAMPLE_ROWS = 1000
-# The best fits of the sample that go on to all rows.
+# The number of the sample's best fits that go on to all rows.
 _N_PROMOTED = 3
-# The search knows only the first stage of a concave penalty, which may rank its fits wrongly, so
-# this many take the second stage.
+# The number of fits that take the second stage of a concave penalty. The search knows only the
+# first stage, which may rank them wrongly.
 _N_CONCAVE_FINALISTS = 4
-# Each level of a path takes this share of `n_starts` anew. A large design does so only when its
-# level has fallen by this factor, and in between carries on this many fits of the level before.
+# The share of `n_starts` that each level of a path takes anew.
 _PATH_SHARE = 1 / 8
+# The path of a large design takes new starts only when its level has fallen by this factor.
 _LARGE_PATH_STRIDE = 2.6
+# The number of fits that a level without new starts takes over from the level before.
 _N_CARRIED = 2
-# The top of a path is found by searches of this many starts, at levels this factor apart.
+# The top of a path is found by searches of _TOP_STARTS starts, at levels a factor _TOP_STEP apart.
 _TOP_STARTS, _TOP_STEP = 10, 1.2
 
-# These change the answer. A default path ends at this share of its top, or earlier if the features
-# are so many that the fit soon interpolates.
-_PATH_END, _WIDE_PATH_END = 1e-3, 0.02
+# These change the answer.
+# A default path ends at this share of its top.
+_PATH_END = 1e-3
+# With many features the fit soon interpolates, and a default path ends at this share of its top.
+_WIDE_PATH_END = 0.02
 
 
 class Options(NamedTuple):
@@ -60,14 +65,24 @@ class Options(NamedTuple):
     seed: int
 
 
+class Selection(NamedTuple):
+    """What the automatic level has chosen for the final fit."""
+
+    rows: Array
+    start: Array
+    # The mask of the columns of X that are held at 0.
+    barred: Array
+
+
 class Trimming(NamedTuple):
-    """The state of a fit. `kept` is a mask of the task's rows."""
+    """The state of a fit. The masks cover the task's rows."""
 
     raw: Fit
+    # The rows of the raw fit, and those of the final one.
     kept: Array
-    scale: float
-    cutoff: float
+    used: Array
     finalists: list[Candidate]
+    selection: Selection | None
 
 
 def worth_threads(source: Source, n_rows: int) -> bool:
@@ -120,8 +135,11 @@ class TrimmedTask(Task):
                 type(source)(source.X[index]), y[index], Rows(size), sample
             )
         self.null = self.search.without_features()
-        # The root mean square of the kept responses when no feature is used.
-        self.spread = float(np.sqrt(2 * self.null.value))
+        # The root mean square of the kept responses when no feature is used. If those are all
+        # equal, the other responses set it.
+        self.spread = float(np.sqrt(2 * self.null.value)) or typical_distance(
+            self.search.response, self.null.intercept
+        )
         self.has_features = len(self.search.design.usable) > 0
 
     def _search_of(self, source: Source, y: Array, rows: Rows, sample: Index) -> Search:
@@ -137,6 +155,20 @@ class TrimmedTask(Task):
         sieve = bool(self.settings.sieve)
         return Search(design, response, fit_intercept, self.penalty, h, sieve, central)
 
+    def rescaled(self, mask: Array, ratio: float) -> Search:
+        """Return the search with some scales raised to the standard deviations in these rows.
+
+        Those are the scales that fall short by more than `ratio`.
+        """
+        if not self.options.standardize:
+            return self.search
+        std = column_moments(self.source, self.refitter.subset(mask))[1]
+        if not (raised := (std > ratio * self._scale) & (self._scale > 0)).any():
+            return self.search
+        old, scale = self.search.design, np.where(raised, std, self._scale)
+        design = Design(self.source, self.rows, old.centre, old.deviation, scale)
+        return replace(self.search, design=design)
+
     def explore(
         self,
         alpha: float,
@@ -149,7 +181,7 @@ class TrimmedTask(Task):
         if not self.has_features:
             return [self.null]
         if self.pilot is not self.search:
-            depth = SETTLED
+            depth = CONVERGED
         inherited = [*inherited, self.null]
         return self.pilot.explore(alpha, n_starts, inherited, self.runner, depth, verbose)
 
@@ -191,7 +223,7 @@ class TrimmedTask(Task):
         self,
         alpha: float,
         candidates: list[Candidate],
-        trusted: tuple[Array, Array] | None = None,
+        selection: Selection | None = None,
         quick: PathRefitter | None = None,
     ) -> Fit:
         """Solve the best candidate exactly, and reweight.
@@ -203,28 +235,45 @@ class TrimmedTask(Task):
             raw, kept = self._as_fit(alpha, finalists[0]), finalists[0].kept
         else:
             raw, kept = self._raw_fit(alpha, finalists)
-        rounding, relax = refitter.rounding(kept), self.settings.relax
+        relax = self.settings.relax
         if not self.options.reweight:
-            fit = refitter.fit(kept, alpha, raw.coef, relax=True) if relax else raw
-            noise = scale.raw_scale(raw.errors, kept, self._n_fitted(raw, kept))
-        elif trusted:
-            fit = refitter.fit(trusted[0], alpha, trusted[1], relax=relax)
-            noise = scale.refitted_scale(fit.errors, trusted[0], self._n_fitted(fit, trusted[0]))
+            fit, used = refitter.fit(kept, alpha, raw.coef, relax=True) if relax else raw, kept
+        elif selection:
+            used, refitter = selection.rows, refitter.without(selection.barred)
+            fit = refitter.fit(used, alpha, selection.start, relax=relax)
         else:
             cutoff = scale.reweighting_cutoff(raw.errors, kept, self._n_fitted(raw, kept))
-            cutoff = max(cutoff, rounding)
+            cutoff = max(cutoff, refitter.rounding(kept))
             used = self.categories.restore(np.abs(raw.errors) <= cutoff, raw.errors, cutoff)
             if quick and (found := quick.fit(used, alpha, finalists[0])):
                 fit = self._as_fit(alpha, found[0])._replace(gap=found[1])
             else:
                 fit = refitter.fit(used, alpha, raw.coef, relax=relax)
-            noise = scale.reweighted_scale(fit.errors, used, self._n_fitted(fit, used), self.n_kept)
         return fit._replace(
             objective=raw.objective,
             gap=max(raw.gap, fit.gap),
             stats=self.runner.effort.take(),
-            state=Trimming(raw, kept, noise, max(OUTLIER_CUTOFF * noise, rounding), finalists),
+            state=Trimming(raw, kept, used, finalists, selection),
         )
+
+    def error_scale(self, fit: Fit) -> float:
+        """Return the scale of the errors that clean new rows would have."""
+        raw, kept, used, _, selection = fit.state
+        n_fitted = self._n_fitted(fit, used)
+        crowding, is_wide = n_fitted / np.count_nonzero(used), not self.search.has_few_features
+        # An unshrunk feature that was picked from many takes far more than one degree of freedom.
+        unshrunk = self.settings.relax or isinstance(self.penalty, _Concave)
+        is_overfitted = crowding > scale.MOST_CROWDING or (is_wide and unshrunk)
+        if is_overfitted and fit.coef.any() and np.count_nonzero(used) > 2:
+            errors = self.refitter.held_out_errors(fit, used)
+            return scale.central_scale(errors, self.n_kept)
+        if not self.options.reweight:
+            noise = scale.raw_scale(raw.errors, kept, n_fitted)
+        elif selection:
+            noise = scale.selected_scale(fit.errors, used, n_fitted, self.n_kept)
+        else:
+            noise = scale.reweighted_scale(fit.errors, used, n_fitted, self.n_kept)
+        return scale.for_new_rows(noise, crowding, is_wide)
 
     def _n_fitted(self, fit: Fit, rows: Array) -> float:
         """Return the degrees of freedom of a fit of these rows."""
@@ -247,12 +296,12 @@ class TrimmedTask(Task):
         self,
         alpha: float,
         state: Trimming | list[Candidate] | None = None,
-        trusted: tuple[Array, Array] | None = None,
+        selection: Selection | None = None,
     ) -> Fit:
-        """`trusted` gives the rows to reweight on, with a start, in place of the raw fit's."""
+        """Without a `selection`, the raw fit chooses the rows to reweight on."""
         n_starts, verbose = self.options.n_starts, self.settings.verbose
         found = self.explore(alpha, n_starts, _starts_in(state), THOROUGH, verbose)
-        return self._finish(alpha, found, trusted)
+        return self._finish(alpha, found, selection)
 
     def path(self, alphas: Iterable[float], state: Trimming | None = None) -> Iterator[Fit]:
         """Sweep down the levels, and up again to hand what denser fits found to sparser ones."""
@@ -303,7 +352,8 @@ class TrimmedTask(Task):
         return min(alpha, ceiling) or 1.0
 
     def smallest_alpha(self, largest: float) -> float:
-        return largest * (_PATH_END if self.search.has_few_features else _WIDE_PATH_END)
+        floor = largest * (_PATH_END if self.search.has_few_features else _WIDE_PATH_END)
+        return weighted_floor(self.refitter.problem(self.null.kept), floor)
 
 
 def _ranks(values: Array) -> Index:

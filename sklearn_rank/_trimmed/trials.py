@@ -10,23 +10,29 @@ from .factors import Categories
 from .search import Candidate, Search
 
 # These change the answer.
-# A trial trusts the rows within this many times the noise. That is wider than the limit for
-# flagging, since a clean row that is left out costs more than a mild outlier that is left in.
-_TRUSTED = 3.0
-# Errors count up to this many times the noise when two trials are compared. Much more would reward
-# a fit for bending towards a cluster of outliers.
-_CAP = 4.0
-# Errors below this share of the response's spread are those of an exact fit. The lowest level, as
-# such a share, shrinks too little to push an exact fit's errors beyond it.
-_EXACT, LOWEST_LEVEL = 1e-7, 2.0**-27
-
-# These change only the speed.
-_TOL, _MAX_ROUNDS = 1e-7, 50
-_SETTLING_ROUNDS = 5
-# With more rows than this, leaving one out changes so little that the mean leverage will do.
-_MOST_ROWS_FOR_LEVERAGES = 20_000
-# A row that its own feature fits exactly has leverage 1, and would divide by 0.
+# A trial trusts the rows whose errors are within this multiple of the noise. That is wider than the
+# limit for flagging, since a clean row left out costs more than a mild outlier left in.
+TRUSTED = 3.0
+# When two trials are compared, errors count up to this multiple of the cutoff for trust. Much more
+# would reward a fit for bending towards a cluster of outliers.
+_CAP = 4 / 3
+# The standard errors from which a gain is significant.
+_SIGNIFICANT = 2.5
+# Errors below this share of the response's spread are those of an exact fit.
+_EXACT = 1e-7
+# The lowest level, as a share of the response's spread, which leaves an exact fit exact.
+LOWEST_LEVEL = 2.0**-27
+# A row whose leverage is within this of 1 has a feature of its own, such as a category of one row.
 _LEAST_FREEDOM = 1e-3
+
+# These trade time against accuracy.
+# The relative decrease of the objective, and the number of sieve rounds, that end a trial's fit.
+_TOL, _MAX_ROUNDS = 1e-7, 50
+# The most refits in `Trials.converge`. Rows near the cutoff can come and go for ever.
+_MAX_REFITS = 5
+# With more rows than this, leaving one out changes so little that the mean leverage will do. That
+# is for tall tables with a hundred or more features in use.
+_MOST_ROWS_FOR_LEVERAGES = 20_000
 
 
 class Trial(NamedTuple):
@@ -38,6 +44,12 @@ class Trial(NamedTuple):
     rows: Array
     errors: Array
     noise: float
+    # Errors up to this size are trusted however small the noise is.
+    least_cutoff: float
+
+    @property
+    def cutoff(self) -> float:
+        return max(TRUSTED * self.noise, self.least_cutoff)
 
 
 class Gain(NamedTuple):
@@ -46,9 +58,17 @@ class Gain(NamedTuple):
     mean: float
     standard_error: float
 
+    def exceeds(self, n_standard_errors: float) -> bool:
+        return bool(self.mean > n_standard_errors * self.standard_error)
 
-def gain(old: Trial, new: Trial) -> Gain:
-    cap = _CAP * min(old.noise, new.noise) or _CAP * max(old.noise, new.noise)
+    @property
+    def is_significant(self) -> bool:
+        return self.exceeds(_SIGNIFICANT)
+
+
+def gain(old: Trial, new: Trial, cap: float | None = None) -> Gain:
+    """Compare the absolute errors, which count up to `cap`."""
+    cap = cap or _CAP * min(old.cutoff, new.cutoff)
     before = np.minimum(np.abs(old.errors), cap)
     saved = (before - np.minimum(np.abs(new.errors), cap)) / (before.sum() or 1)
     total = saved.sum()
@@ -61,9 +81,13 @@ class Trials:
     def __init__(self, search: Search, spread: float, categories: Categories | None) -> None:
         self.search, self.spread, self._categories = search, spread, categories
         self.kernel, self.fit = search.kernel(1.0), search.subset_fit(1.0)
+        self.penalised = self.kernel.correlation_limits() > 0
 
     def at(self, rows: Array, alpha: float, start: Trial | Candidate) -> Trial:
-        """Leaving a row out divides its error by 1 - leverage, were the signs to stay the same."""
+        """Leaving a row out divides its error by 1 - leverage, were the signs to stay the same.
+
+        They do not if the row has a feature of its own, which leaves with it.
+        """
         coef, intercept, errors = self.fit.solve(
             rows.view(np.uint8), self.kernel, alpha, start.coef, start.intercept, _TOL, _MAX_ROUNDS
         )
@@ -71,30 +95,35 @@ class Trials:
             leverages = self.fit.leverages()
         else:
             leverages = np.array((np.count_nonzero(coef) + 1) / np.count_nonzero(rows))
-        errors /= np.maximum(1 - rows * leverages, _LEAST_FREEDOM)
+        freedom = 1 - rows * leverages
+        alone = np.flatnonzero((freedom < _LEAST_FREEDOM) & (leverages.ndim > 0))
+        without_own = errors[alone] + self.fit.own_terms(alone)
+        errors /= np.maximum(freedom, _LEAST_FREEDOM)
+        errors[alone] = np.where(np.isfinite(without_own), without_own, errors[alone])
         noise = trimmed_scale(errors, smallest(errors, self.search.n_kept))
-        return Trial(alpha, coef, intercept, rows, errors, noise)
+        least_cutoff = start.least_cutoff if isinstance(start, Trial) else _EXACT * self.spread
+        return Trial(alpha, coef, intercept, rows, errors, noise, least_cutoff)
 
-    def trusted(self, errors: Array, noise: float) -> Array:
+    def trusted(self, trial: Trial) -> Array:
         """Return the mask of the rows to fit next."""
-        cutoff = max(_TRUSTED * noise, _EXACT * self.spread)
+        errors, cutoff = trial.errors, trial.cutoff
         rows = np.abs(errors) <= cutoff
         if np.count_nonzero(rows) < self.search.n_kept:
             rows = smallest(errors, self.search.n_kept)
         return self._categories.restore(rows, errors, cutoff) if self._categories else rows
 
-    def settle(self, trial: Trial, level_per_noise: float | None = None) -> Trial:
+    def converge(self, trial: Trial, level_per_noise: float | None = None) -> Trial:
         """Refit until the rows agree with the errors, and the level with the noise if asked."""
-        for _ in range(_SETTLING_ROUNDS):
-            rows, alpha = self.trusted(trial.errors, trial.noise), trial.alpha
+        for _ in range(_MAX_REFITS):
+            rows, alpha = self.trusted(trial), trial.alpha
             if level_per_noise is not None:
-                alpha = self.on_ladder(level_per_noise * trial.noise)
+                alpha = self.on_grid(level_per_noise * trial.noise)
             if alpha == trial.alpha and (rows == trial.rows).all():
                 break
             trial = self.at(rows, alpha, trial)
         return trial
 
-    def on_ladder(self, alpha: float) -> float:
+    def on_grid(self, alpha: float) -> float:
         """Round to a fixed set of levels, so that different starts can end at the very same fit."""
         rung = round(2 * np.log2(max(alpha / self.spread, LOWEST_LEVEL)))
         return self.spread * 2 ** (rung / 2)

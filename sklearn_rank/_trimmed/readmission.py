@@ -1,0 +1,91 @@
+"""Taking back rows that trimming has left out, although the features can predict them.
+
+A trimmed fit follows the bulk of the rows. On a real table the others are often no errors: they are
+the far end of a skewed response, or the only rows in which some column varies. A fit without them
+can predict rows of their kind wildly.
+
+Bad leverage points can be fitted too, so smaller errors alone prove nothing. What marks them is
+that they stand apart from the other errors, and that fitting them spoils the fit of the bulk.
+"""
+
+import numpy as np
+
+from .._utils.statistics import typical_distance
+from .._utils.typing import Array
+from .columns import FAR, Columns
+from .search import Search
+from .trials import Trial, Trials, gain
+from .walk import walk
+
+# These change the answer.
+# Errors count up to this multiple of the responses' typical distance from their median. That lets
+# wild predictions show, while the size of a gross outlier has no effect.
+_ERROR_CAP = 75.0
+# Errors below this share of the cap are those of an exact fit, and count as equal.
+_ROUNDING = 1e-9
+# The standard errors by which taking rows back must lower the errors of all rows.
+_LEAST_EVIDENCE = 1.0
+# Rows that come back all at once may raise the errors of the trusted rows by this factor at most.
+_MOST_COST = 1.25
+# A row that is far out in more than this share of the columns is a leverage point.
+_FAR_SHARE = 0.25
+
+
+def error_cap(response: Array) -> float:
+    return _ERROR_CAP * typical_distance(response, float(np.median(response)))
+
+
+def eligible_rows(search: Search, columns: Columns) -> Array:
+    """Return the mask of the rows that are neither leverage points nor gross outliers."""
+    eligible = columns.distance <= FAR**2 * np.median(columns.distance)
+    # With many features, any remote cluster can be fitted at no cost to the bulk.
+    if search.has_few_features:
+        eligible |= columns.n_far <= _FAR_SHARE * len(search.design.usable)
+    response = search.response
+    return eligible & (np.abs(response - np.median(response)) <= error_cap(response))
+
+
+def _cost(old: Trial, new: Trial, cap: float) -> float:
+    """The factor by which the errors of the rows that `old` trusts have grown."""
+    before, after = (
+        np.clip(np.abs(each.errors[old.rows]), _ROUNDING * cap, cap).sum() for each in (old, new)
+    )
+    return float(after / before)
+
+
+def _pays(old: Trial, new: Trial, cap: float) -> bool:
+    """Whether the errors of all rows fall, by a larger factor than those of the bulk rise."""
+    gained = gain(old, new, cap)
+    return gained.exceeds(_LEAST_EVIDENCE) and (1 - gained.mean) * _cost(old, new, cap) < 1
+
+
+def _along_tail(trials: Trials, start: Trial, cap: float) -> Trial:
+    """Double the cutoff for as long as that pays."""
+    best = start
+    while n_left_out := np.count_nonzero(~best.rows):
+        trial = trials.converge(best._replace(least_cutoff=2 * best.cutoff))
+        # A tail thins out gradually, whereas a cluster just beyond the cutoff comes back whole.
+        is_cluster = best is start and 2 * np.count_nonzero(~trial.rows) < n_left_out
+        if is_cluster or not _pays(best, trial, cap):
+            break
+        best = trial
+    return best
+
+
+def _all_at_once(trials: Trials, best: Trial, eligible: Array, cap: float) -> Trial:
+    """A group of rows may be predictable only from each other."""
+    if not ((eligible & ~best.rows).any() and best.noise):
+        return best
+    # True outliers come back too, and raise the noise. The level follows it until they are gone.
+    trial = trials.at(best.rows | eligible, best.alpha, best)
+    trial = trials.converge(trial, best.alpha / best.noise)
+    return trial if _pays(best, trial, cap) and _cost(best, trial, cap) < _MOST_COST else best
+
+
+def readmit(trials: Trials, start: Trial, columns: Columns) -> Trial:
+    """Return a trial that trusts more rows and predicts better, or else `start`."""
+    if not (cap := error_cap(trials.search.response)):
+        return start
+    best = _along_tail(trials, start, cap)
+    best = _all_at_once(trials, best, eligible_rows(trials.search, columns), cap)
+    return start if best is start else walk(trials, best)
