@@ -14,11 +14,13 @@ from ._estimators.rank import RankLasso, RankLassoCV, rank_lasso_path
 from ._estimators.sqrt import SqrtLasso, SqrtLassoCV, sqrt_lasso_path
 from ._nonlinear.least_squares import trimmed_least_squares
 from ._reports.summary import summary
+from .inference._selector import FDRSelector
 
 __version__ = "0.3.0"
 
 __all__ = [
     "ConstrainedLasso",
+    "FDRSelector",
     "QuantileLasso",
     "QuantileLassoCV",
     "RankLasso",

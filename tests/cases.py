@@ -10,14 +10,14 @@ from sklearn_rank.datasets import make_toeplitz
 ESTIMATOR_TYPES = [
     value
     for value in map(vars(sklearn_rank).get, sklearn_rank.__all__)
-    if isinstance(value, type) and issubclass(value, BaseEstimator)
+    if isinstance(value, type) and issubclass(value, BaseEstimator) and hasattr(value, "predict")
 ]
 
 
 def quick(estimator_type, **params):
     """Return an estimator with a short search, if it has one."""
     model = estimator_type()
-    short = {"alphas": 4, "cv": 3, "n_starts": 12, "eps": 0.03}
+    short = {"alphas": 4, "cv": 3, "n_starts": 12}
     return model.set_params(**{k: v for k, v in short.items() if hasattr(model, k)} | params)
 
 

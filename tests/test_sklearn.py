@@ -23,10 +23,7 @@ def expected_failures(estimator):
     return {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in kinds}
 
 
-# Short searches, but over grids with their default ends.
-ESTIMATORS = [
-    quick(each, **{"eps": None} if "CV" in each.__name__ else {}) for each in ESTIMATOR_TYPES
-]
+ESTIMATORS = [*map(quick, ESTIMATOR_TYPES), sr.FDRSelector()]
 FIXED_LEVELS = [
     sr.RankLasso(0.01),
     sr.RankLasso(0.01, resist_leverage=True),
@@ -37,6 +34,7 @@ FIXED_LEVELS = [
 
 @pytest.mark.filterwarnings("ignore:The least populated class")
 @pytest.mark.filterwarnings("ignore:Ties in y")
+@pytest.mark.filterwarnings("ignore:No features were selected")
 @parametrize_with_checks(ESTIMATORS + FIXED_LEVELS, expected_failed_checks=expected_failures)
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -1,5 +1,6 @@
-"""Confidence intervals and p-values."""
+"""Confidence intervals, p-values, and selection with a false discovery rate."""
 
-from ._intervals import Intervals, confidence_intervals
+from ._intervals import confidence_intervals
+from ._table import Intervals
 
 __all__ = ["Intervals", "confidence_intervals"]

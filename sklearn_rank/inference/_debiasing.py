@@ -1,9 +1,9 @@
-"""Estimates and standard errors of single coefficients, free of a penalty's shrinkage.
+"""Estimates and errors of single coefficients, free of a penalty's shrinkage.
 
-With few features they are those of the unpenalised fit. With many, for feature j:
+The unpenalised method takes them from one fit on all features. The debiased method, for feature j:
 
-1. Select the support S by a tuning-free SCAD fit, less its doubtful features. Refit on S and j
-   without a penalty.
+1. Select the support S: the dummies of all factors, a tuning-free SCAD fit less its doubtful
+   features, and any clear effect that it missed. Refit on S and j without a penalty.
 2. Select the features that predict column j, by a tuning-free square-root lasso. If they
    predict it almost exactly, as in spectra, add more by forward selection.
 3. Take a Newton step from the refit, along what S and those features leave of column j.
@@ -12,144 +12,158 @@ A feature that the first step misses then biases the estimate only if the second
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg import solve
+from joblib import delayed
+from scipy.special import stdtrit
 
-from .._data.design import Design
-from .._data.sources import Source
-from .._estimators.rank import RankLasso
 from .._estimators.sqrt import SqrtLasso
-from .._utils.statistics import Rows
-from .._utils.threads import split_range
+from .._utils.progress import Bar, warn
+from .._utils.threads import jobs, split_range
 from .._utils.typing import Array, Index
 from ..penalties import L1, SCAD
-from ._sandwich import RankSandwich, Sandwich, Span, SquaresSandwich
+from ._factors import factor_dummies
+from ._sandwich import Estimates, Sandwich
+from ._span import Span
+from ._study import Study
 
 # These change the answer.
-# With this many rows a feature, little is gained by selecting, and the unpenalised fit keeps its
-# coverage.
-_ROWS_PER_FEATURE = 3
-# Selection is unreliable on a small table, so with up to this many features fewer rows will do.
-_SMALL_TABLE, _ROWS_PER_FEATURE_IF_SMALL = 30, 1.5
+# Among this few features, selection saves too little to be worth its assumption.
+_FEW_FEATURES = 10
 # A selected feature stays if its estimate is this many standard errors. Features that were
 # selected for fitting the noise bias all estimates when the columns are correlated, and so do true
 # ones that are dropped. In simulations the two biases cancelled near this value.
 _LEAST_EVIDENCE = 2.5
+# Features are worth a test if they enter at this share of the automatic level.
+_SCREENING_LEVEL = 0.5
+# The number of noise features that are expected to pass that test and join the support.
+_NOISE_ADMITTED = 1.0
+# Dummies are all adjusted for if they, and the other unpenalised features, number at most this
+# share of the rows.
+_MOST_FORCED = 0.8
 # Forward selection starts when less than this share of a column's sum of squares is left. The lasso
 # overlooks small differences between similar columns, and those then make up most of what is left.
 _LITTLE_LEFT = 0.05
 # A column of which less than this share is left has nothing to add but rounding.
 _NOTHING_LEFT = 1e-10
-# The residuals of an exact fit are below this share of the spread of y. No standard error is
-# smaller, or rounding errors would pass for effects.
-_ROUNDING = 1e-9
-# This changes only speed and memory: the entries of the directions that are handled at once.
-_BLOCK_ENTRIES = 2**22
+# A tall X of up to this many entries is searched whole for columns that others determine.
+_MOST_SEARCHED_ENTRIES = 2**25
+# These change only speed: the features in one job, and the least size of X at which fits spend
+# long enough outside the GIL for threads to help.
+_FEATURES_PER_JOB, _ENTRIES_FOR_THREADS = 16, 500_000
 
 
-class Refit(NamedTuple):
-    """An unpenalised fit: coefficients of the standardised columns, and the loss near it."""
+class Method(ABC):
+    """Features are numbered by their position among the usable columns of the study's design."""
 
-    coef: Array
-    sandwich: Sandwich
+    name: str
 
-
-class Debiaser(ABC):
-    """Features are numbered by their position among the usable columns of `design`.
-
-    `penalty_weights` is 0 for a feature that is always adjusted for, infinite for one that is left
-    out, and otherwise 1. Results have the rows estimate, standard error and degrees of freedom.
-    """
-
-    _selector: ClassVar[Any]
-
-    def __init__(
-        self,
-        source: Source,
-        y: Array,
-        sample_weight: Array | None,
-        centred: bool,
-        penalty_weights: Array,
-    ) -> None:
-        self._X, self._y, self._sample_weight = source.X, y, sample_weight
-        self._centred, self._penalty_weights = centred, penalty_weights
-        self._rows = Rows(len(y), sample_weight)
-        self._rows.require_two()
-        self._rounding = _ROUNDING * self._rows.robust_scale(y[self._rows.index]) or 1e-100
-        plain = Design.build(source, self._rows, centred, False)
-        scale = np.where(np.isinf(penalty_weights), 0, plain.deviation)
-        self.design = Design(source, self._rows, plain.centre, plain.deviation, scale)
-        n_features = len(self.design.usable)
-        needed = _ROWS_PER_FEATURE_IF_SMALL if n_features <= _SMALL_TABLE else _ROWS_PER_FEATURE
-        self.has_few_features = needed * n_features <= self._rows.count
-        # The largest share of tied pairs of residuals in the fit that all features share.
-        self.tied_share = 0.0
+    def __init__(self, study: Study) -> None:
+        self.study, self._loss, self._design = study, study.loss, study.design
+        self._everything = np.arange(len(study.design.usable))
+        # The share of tied residuals in the fit that all features share, and its number of columns.
+        self.tied_share, self.n_fitted = 0.0, 0
 
     @abstractmethod
-    def _refit(self, lines: Array, span: Span, start: Array | None = None) -> Refit:
-        """Fit the columns without a penalty. `start` holds coefficients that may save time."""
+    def estimates(self, features: Index, n_jobs: int | None, verbose: int) -> Estimates:
+        """Return the results for the standardised columns."""
+
+    def candidates(self) -> Index:
+        """Return the features that are worth testing in a search for discoveries."""
+        return self._everything
 
     def _lines(self, features: Index) -> Array:
         """Return standardised columns as rows, without the row weights."""
-        lines = self.design.columns(features)
-        return lines if self._rows.uniform else lines / self._rows.root
+        lines, rows = self._design.columns(features), self._design.rows
+        return lines if rows.uniform else lines / rows.root
 
     def _span(self, lines: Array) -> Span:
-        return Span(lines, self._rows, self._centred)
+        return Span(lines, self._design.rows, self._loss.centred)
 
-    def _fit(self, model: Any, y: Array) -> Any:
-        model.fit_intercept = self._centred
-        return model.fit(self._X, y, self._sample_weight)
+    def _refit(
+        self, lines: Array, span: Span, start: Array | None = None
+    ) -> tuple[Array, Sandwich]:
+        coef, expansion = self._loss.refit(lines, span, start)
+        return coef, Sandwich(expansion, self.study.clusters)
 
-    def _selected(self, model: Any, y: Array) -> Index:
-        return np.flatnonzero(self.design.on_usable(self._fit(model, y).coef_))
 
-    def _solve(self, span: Span, sandwich: Sandwich, positions: Index) -> Array:
-        """Return the Newton step, standard error and freedom of these columns of the span."""
-        n_blocks = 1 + span.basis.size // _BLOCK_ENTRIES
-        blocks = split_range(span.rank, n_blocks)
-        hessian = np.vstack([sandwich.curve(span.basis[block]) @ span.basis.T for block in blocks])
-        mixtures = solve(hessian, span.coefficient_map()[positions].T, check_finite=False).T
-        results = []
-        for block in split_range(len(positions), n_blocks):
-            directions = mixtures[block] @ span.basis
-            errors, freedom = sandwich.errors(directions)
-            step = directions @ sandwich.scores
-            results.append([step, np.maximum(errors, self._rounding), freedom])
-        return np.hstack(results)
+class Unpenalised(Method):
+    name = "unpenalised"
 
-    def _in_user_units(self, results: Array, features: Index) -> Array:
-        results[:2] *= self.design.gain[features]
-        return results
+    def estimates(self, features: Index, n_jobs: int | None, verbose: int) -> Estimates:
+        n_rows, n_columns = self._design.rows.count, len(self._everything)
+        lines = self._lines(self._everything)
+        span = self._span(lines)
+        if span.freedom <= 0:
+            raise ValueError(
+                f"{n_rows} rows leave no freedom to an unpenalised fit of {n_columns} features; "
+                "use method='debiased'."
+            )
+        bar = Bar(2, "intervals", verbose)
+        coef, sandwich = self._refit(lines, span)
+        del lines
+        bar.advance()
+        self.tied_share, self.n_fitted = sandwich.local.tied_share, span.rank
+        found = sandwich.estimates(span, features)
+        bar.advance()
+        return found._replace(coef=coef[features])
 
-    def unpenalised(self, features: Index) -> Array:
-        """Return the results of one fit on all features."""
-        lines = self._lines(np.arange(len(self.design.usable)))
-        span, results = self._span(lines), np.full((3, len(features)), np.nan)
-        known = span.identified[features]
-        if known.any() and span.freedom > 0:
-            coef, sandwich = self._refit(lines, span)
-            del lines
-            self.tied_share = sandwich.tied_share
-            results[0, known] = coef[features[known]]
-            results[1:, known] = self._solve(span, sandwich, features[known])[1:]
-        return self._in_user_units(results, features)
 
-    def select(self) -> None:
-        """Do the work that all features share when there are many."""
-        penalty = SCAD(weights=self._penalty_weights)
-        support = self._selected(self._selector(penalty=penalty), self._y)
-        forced = np.flatnonzero(self.design.on_usable(self._penalty_weights) == 0)
-        self._support = np.union1d(support, forced)
-        self._prune(forced)
+class Debiased(Method):
+    name = "debiased"
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        self._loss, self._weights = study.loss.bias_reduced(), self._penalty_weights()
+        self._forced = np.flatnonzero(self._design.on_usable(self._weights) == 0)
+        self._support = self._forced
+        self._extend(self._nonzero(self._select("auto", SCAD)), lambda freedom: _LEAST_EVIDENCE)
+        # Correlated features can hide each other from that level, so those that enter below it
+        # are tested too, at a threshold that noise seldom reaches.
+        self._low_level = _SCREENING_LEVEL * self._select("auto", L1).alpha_
+        screened = self._nonzero(self._select(self._low_level, SCAD))
+        if 2 * len(np.union1d(self._support, screened)) < self._design.rows.count:
+            tail = _NOISE_ADMITTED / (2 * len(self._everything))
+            self._extend(screened, lambda freedom: -stdtrit(freedom, tail))
         # The tuning-free level depends on X alone, so one serves the regressions of all columns.
-        self._open_weights = np.where(np.isinf(self._penalty_weights), np.inf, 1.0)
-        self._alpha = self._fit(SqrtLasso(penalty=L1(self._open_weights)), self._y).alpha_
+        self._alpha = self._predict_column("auto", self._weights, self._loss.y).alpha_
 
-    def _prune(self, forced: Index) -> None:
-        """Drop the weaker half of the doubtful features and refit, until none is doubtful."""
+    def _penalty_weights(self) -> Array:
+        """The effects of a factor's levels are seldom sparse, so its dummies are not penalised."""
+        weights = self.study.penalty_weights.copy()
+        dummies = self._design.usable[factor_dummies(self._design)]
+        weights[dummies] = 0
+        if len(dummies) and np.count_nonzero(weights == 0) > _MOST_FORCED * self._design.rows.count:
+            warn(
+                f"{len(dummies)} features are dummies of factors, too many to adjust for them all. "
+                "The intervals assume that few of their levels have an effect, and can be far off "
+                "otherwise. Pool rare levels, or drop a factor."
+            )
+            return self.study.penalty_weights
+        return weights
+
+    def _select(self, alpha: float | str, penalty: type[L1 | SCAD]) -> Any:
+        return self.study.fit(self._loss.estimator(alpha, penalty=penalty(weights=self._weights)))
+
+    def _nonzero(self, model: Any) -> Index:
+        return np.flatnonzero(self._design.on_usable(model.coef_.ravel()))
+
+    def _predict_column(self, alpha: float | str, weights: Array, column: Array) -> SqrtLasso:
+        model = SqrtLasso(alpha, penalty=L1(weights), fit_intercept=self._loss.centred)
+        return model.fit(self._design.source.X, column, self.study.sample_weight)
+
+    def candidates(self) -> Index:
+        return np.union1d(self._nonzero(self._select(self._low_level, L1)), self._support)
+
+    def _extend(self, features: Index, least_evidence: Callable[[Array], Array | float]) -> None:
+        """Add those of the features whose t statistics reach a threshold for their freedom.
+
+        The weaker half of those below it are dropped and the rest refitted, until none is below.
+        """
+        kept, self._support = self._support, np.union1d(self._support, features)
         while True:
             # An empty model still needs residuals, to be checked for ties.
             lines = self._lines(self._support if len(self._support) else np.zeros(1, dtype=np.intp))
@@ -157,51 +171,67 @@ class Debiaser(ABC):
             if span.freedom <= 0:
                 return
             self._shared = coef, sandwich = self._refit(lines, span)
-            self.tied_share = sandwich.tied_share
-            tested = np.flatnonzero(span.identified[: len(self._support)])
-            tested = tested[~np.isin(self._support[tested], forced)]
+            self.tied_share, self.n_fitted = sandwich.local.tied_share, len(self._forced)
+            tested = np.flatnonzero(~np.isin(self._support, kept))
             if not len(tested):
                 return
-            evidence = np.abs(coef[tested]) / self._solve(span, sandwich, tested)[1]
-            n_doubtful = np.count_nonzero(evidence < _LEAST_EVIDENCE)
+            found = sandwich.estimates(span, tested)
+            errors = np.maximum(np.linalg.norm(found.shares, axis=1), self._loss.rounding)
+            evidence = np.abs(coef[tested]) / errors / least_evidence(found.freedom)
+            # A feature without a standard error has NaN, and stays.
+            n_doubtful = np.count_nonzero(evidence < 1)
             if not n_doubtful:
                 return
             weakest = tested[np.argsort(evidence)[: -(-n_doubtful // 2)]]
             self._support = np.delete(self._support, weakest)
 
-    def debiased(self, features: Index) -> Array:
-        """Return the results of the three steps. `select` must have been called."""
-        results = np.column_stack([self._debias(feature) for feature in features])
-        return self._in_user_units(results, features)
+    @cached_property
+    def _determined(self) -> Array:
+        """With more columns than rows, only a few others can be said to determine a column."""
+        n_rows, n_columns = self._design.rows.count, len(self._everything)
+        if n_columns < n_rows - 1 and n_rows * n_columns <= _MOST_SEARCHED_ENTRIES:
+            return ~self._span(self._lines(self._everything)).identified
+        return np.zeros(n_columns, dtype=bool)
 
-    def _debias(self, feature: int) -> Array:
+    def estimates(self, features: Index, n_jobs: int | None, verbose: int) -> Estimates:
+        source = self._design.source
+        run = jobs(n_jobs, source.n_rows * source.n_columns >= _ENTRIES_FOR_THREADS)
+        parts = split_range(len(features), -(-len(features) // _FEATURES_PER_JOB))
+        calls = [delayed(self._each)(features[k], self._determined[features[k]]) for k in parts]
+        return Estimates.joined(run(calls, Bar(len(calls), "intervals", verbose).advance))
+
+    def _each(self, features: Index, determined: Array) -> Estimates:
+        missing = Estimates.missing(self.study.clusters)
+        pairs = zip(features, determined, strict=True)
+        return Estimates.joined([(not skip and self._debias(j)) or missing for j, skip in pairs])
+
+    def _debias(self, feature: int) -> Estimates | None:
         own = np.union1d(self._support, [feature])
         lines, position = self._lines(own), int(np.searchsorted(own, feature))
-        weights = self._open_weights.copy()
-        weights[self.design.usable[feature]] = np.inf
-        related = self._selected(
-            SqrtLasso(self._alpha, penalty=L1(weights)), self._rows.on_all_rows(lines[position])
-        )
-        extra = np.setdiff1d(related, own, assume_unique=True)
-        wide_lines = np.vstack([lines, self._lines(extra)])
+        weights = self._weights.copy()
+        weights[self._design.usable[feature]] = np.inf
+        column = self._design.rows.on_all_rows(lines[position])
+        related = self._nonzero(self._predict_column(self._alpha, weights, column))
+        wide_lines = np.vstack([lines, self._lines(np.setdiff1d(related, own, assume_unique=True))])
         wide = self._span(wide_lines)
         if wide.identified[position] and wide.share_left(position) < _LITTLE_LEFT:
             more = self._select_forward(feature, np.delete(wide_lines, position, axis=0))
-            wide = self._span(np.vstack([wide_lines, self._lines(more)]))
+            wide = self._span(wide_lines := np.vstack([wide_lines, self._lines(more)]))
         if not wide.identified[position] or wide.freedom <= 0:
-            return np.full(3, np.nan)
+            return None
         coef, sandwich = self._shared
-        if len(own) > len(self._support):
+        if not self._loss.is_collapsible:
+            coef, sandwich = self._refit(wide_lines, wide)
+        elif len(own) > len(self._support):
             start = np.insert(coef[: len(self._support)], position, 0)
             coef, sandwich = self._refit(lines, self._span(lines), start)
-        result = self._solve(wide, sandwich, np.array([position]))[:, 0]
-        result[0] += coef[position]
-        return result
+        found = sandwich.estimates(wide, np.array([position]))
+        return found._replace(coef=found.coef + coef[position])
 
     def _select_forward(self, feature: int, chosen: Array) -> Index:
         """Add features while their partial correlation with this one is more than noise has."""
-        n, root, design = self._rows.count, self._rows.root, self.design
-        basis = self._span(chosen).basis * root
+        design = self._design
+        n, basis = design.rows.count, self._span(chosen).basis * design.rows.root
 
         def remainder(column: int) -> Array:
             """Return what the basis leaves of a column, with norm 1."""
@@ -226,28 +256,10 @@ class Debiaser(ABC):
         return np.array(added, dtype=np.intp)
 
 
-class SquaresDebiaser(Debiaser):
-    _selector = SqrtLasso
-
-    def _refit(self, lines: Array, span: Span, start: Array | None = None) -> Refit:
-        residual, mixture = self._y[self._rows.index], np.zeros(span.rank)
-        residual = residual - self._centred * self._rows.mean(residual)
-        # The basis comes from a Gram matrix and is not quite orthogonal, so project twice.
-        for _ in range(2):
-            step = span.basis @ (self._rows.weights * residual)
-            mixture, residual = mixture + step, residual - step @ span.basis
-        return Refit(span.coefficient_map() @ mixture, SquaresSandwich(span, residual))
-
-
-class RankDebiaser(Debiaser):
-    _selector = RankLasso
-
-    def _refit(self, lines: Array, span: Span, start: Array | None = None) -> Refit:
-        y = self._y[self._rows.index]
-        y = y - self._rows.median(y)
-        weights = None if self._rows.uniform else self._rows.weights
-        model = RankLasso(0, warm_start=True)
-        if start is not None:
-            model.coef_, model.intercept_ = start, 0.0
-        coef = model.fit(lines.T, y, weights).coef_
-        return Refit(coef, RankSandwich(span, y - coef @ lines, self._rounding))
+def method_for(study: Study, name: str) -> Method:
+    """For "auto", assume sparsity only where an unpenalised fit has too many features."""
+    n_features = len(study.design.usable)
+    most = max(study.loss.most_features, min(_FEW_FEATURES, study.design.rows.count / 2))
+    if name == "unpenalised" or (name == "auto" and n_features <= most) or not n_features:
+        return Unpenalised(study)
+    return Debiased(study)

@@ -1,0 +1,165 @@
+"""The table of intervals, and tests of several coefficients at once."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.special import fdtrc
+
+from .._data.features import Features
+from .._utils.typing import Array, Index
+from ._span import COLLINEAR
+
+_COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value", "p_adjusted")
+# A longer table prints only its smallest p-values.
+_MOST_PRINTED = 60
+# This changes the answer. The inverse of an estimated covariance matrix is too large, and is used
+# only as far as each variance has more than this many degrees of freedom for each feature tested.
+_FREEDOM_TO_INVERT = 10
+
+
+class Covariance(NamedTuple):
+    """Of the estimates over their standard errors, as matrices R that give it as R R'."""
+
+    robust: Array
+    # Up to a factor, the covariance if the errors were independent and alike.
+    working: Array
+    freedom: Array
+    most_freedom: Array
+    # The positions of the table's features among those of the model, and the model's names.
+    positions: Index
+    names: Array
+
+    def p_value(self, rows: Index, statistics: Array) -> float:
+        """Test that these statistics have mean 0, by a quadratic form in a mixed metric.
+
+        The metric is the inverse of a mixture of the two covariances. With much freedom that
+        gives Wald's test, and with little the test of Brunner, Dette and Munk (1997). Either way
+        the form is referred to the F law that matches its moments under the robust covariance.
+        """
+        robust, working = (root[rows] @ root[rows].T for root in (self.robust, self.working))
+        values, vectors = eigh(working)
+        kept = values > COLLINEAR * values[-1]
+        whitening = vectors[:, kept] / np.sqrt(values[kept])
+        variances, axes = eigh(whitening.T @ robust @ whitening)
+        freedom = 1 / np.mean(1 / self.freedom[rows])
+        mixing = min(_FREEDOM_TO_INVERT * len(variances) / freedom, 1)
+        metric = (1 - mixing) * variances + mixing * variances.mean()
+        parts = variances / metric
+        ratio = np.sum((statistics @ whitening @ axes) ** 2 / metric) / parts.sum()
+        numerator = parts.sum() ** 2 / (parts @ parts)
+        denominator = min(numerator * freedom, max(self.most_freedom[rows].min(), freedom))
+        return float(fdtrc(numerator, denominator, ratio))
+
+
+def shortened(root: Array) -> Array:
+    """Return a matrix with the same Gram matrix of rows, and no more columns than rows."""
+    known = ~np.isnan(root[:, 0])
+    if root.shape[1] <= len(root) or not known.any():
+        return root[:, : root.shape[1] if known.any() else 1]
+    values, vectors = eigh((root @ root.T)[np.ix_(known, known)])
+    result = np.full((len(root), len(values)), np.nan)
+    result[known] = vectors * np.sqrt(np.maximum(values, 0))
+    return result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Intervals:
+    """The result of :func:`confidence_intervals`: one entry a feature, in the order asked for.
+
+    Attributes
+    ----------
+    features : ndarray
+        The features' names or, if they have none, their positions.
+    estimate : ndarray
+        The coefficients without shrinkage, in the units of ``coef_``.
+    std_error : ndarray
+        Their standard errors.
+    lower, upper : ndarray
+        The ends of the intervals. Each holds for its own feature, not for all at once.
+    p_value : ndarray
+        The two-sided p-values for coefficients of 0.
+    p_adjusted : ndarray
+        The same, adjusted by Holm's method for testing all of ``features``.
+    confidence : float
+        The intervals' coverage.
+    method : {"unpenalised", "debiased"}
+        The method that ran.
+    n_clusters : int or None
+        The number of clusters, if ``groups`` was given.
+    """
+
+    features: Array
+    estimate: Array
+    std_error: Array
+    lower: Array
+    upper: Array
+    p_value: Array
+    p_adjusted: Array
+    confidence: float
+    method: str | None = None
+    n_clusters: int | None = None
+    _covariance: Covariance | None = None
+
+    def joint_test(self, features: Any) -> float:
+        """Return the p-value for the hypothesis that these coefficients are all 0.
+
+        For the dummies of a factor, it tests whether the factor has any effect.
+
+        Parameters
+        ----------
+        features : list of str or int, or boolean mask
+            Features of this table, given as to :func:`confidence_intervals`: a position counts
+            the model's features, and not the table's rows.
+
+        Returns
+        -------
+        float
+            The p-value of an F test with the same robust errors as the intervals.
+        """
+        if (covariance := self._covariance) is None:
+            raise ValueError("This table has no covariances; call confidence_intervals again.")
+        known = Features(len(covariance.names), covariance.names)
+        wanted = known.select("features", features)
+        if not len(wanted):
+            raise ValueError("features must name at least one feature.")
+        row_of = np.full(known.count, -1)
+        row_of[covariance.positions] = np.arange(len(self.features))
+        rows = row_of[wanted]
+        if (rows < 0).any():
+            absent = covariance.names[wanted[rows < 0]].tolist()
+            raise ValueError(f"{absent} are not in this table; ask confidence_intervals for them.")
+        statistics = self.estimate[rows] / self.std_error[rows]
+        if np.isnan(statistics).any():
+            missing = self.features[rows[np.isnan(statistics)]].tolist()
+            raise ValueError(f"The intervals of {missing} are NaN, so they cannot be tested.")
+        return covariance.p_value(rows, statistics)
+
+    def to_frame(self) -> Any:
+        """Return the table as a pandas DataFrame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a feature, indexed by ``features``.
+        """
+        import pandas as pd
+
+        index = pd.Index(self.features, name="feature")
+        return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS}, index=index)
+
+    def __repr__(self) -> str:
+        shown = np.sort(np.argsort(self.p_value, kind="stable")[:_MOST_PRINTED])
+        table = [("feature", list(_COLUMNS))] + [
+            (str(self.features[k]), [f"{getattr(self, name)[k]:.4g}" for name in _COLUMNS])
+            for k in shown
+        ]
+        width = max(len(name) for name, _ in table)
+        title = f"{100 * self.confidence:g}% confidence intervals"
+        title += f", {self.method}" if self.method else ""
+        lines = [title + (f", {self.n_clusters} clusters" if self.n_clusters else "")]
+        lines += [name.ljust(width) + "".join(f" {c:>11}" for c in cells) for name, cells in table]
+        if n_left := len(self.features) - len(shown):
+            lines.append(f"and {n_left} more with larger p-values; to_frame() has them all")
+        return "\n".join(lines)
