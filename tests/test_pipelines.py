@@ -72,6 +72,7 @@ def test_reports_on_a_transformed_target_are_those_on_its_scale(wrapper):
     assert lines[-3:] == sr.summary(plain).splitlines()[-3:]
     for display, attribute in [
         (plotting.OutlierDisplay, "residuals"),
+        (plotting.CoefficientDisplay, "estimate"),
         (plotting.PathDisplay, "marks"),
     ]:
         found = getattr(display.from_estimator(wrapped, X, np.exp(y)), attribute)

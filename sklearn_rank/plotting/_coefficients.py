@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_regressor
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.features import Features
@@ -64,6 +63,8 @@ class CoefficientDisplay(Display):
         features: Any = None,
         max_features: int | None = 15,
         confidence: float = 0.95,
+        method: str = "auto",
+        groups: Any = None,
         sample_weight: Any = None,
         n_jobs: int | None = None,
         feature_names: Any = None,
@@ -75,21 +76,21 @@ class CoefficientDisplay(Display):
         Parameters
         ----------
         estimator : estimator or Pipeline
-            Fitted, and of a kind that has intervals.
+            Fitted, and of a kind that has intervals. A classifier's coefficients are log odds.
         X, y : array-like
             The training data.
         features : list of str or int, or boolean mask, default=None
             The names or positions to show, selected or not. By default the strongest selected.
         max_features : int or None, default=15
             How many to show if ``features`` is not given. None shows all that are selected.
-        confidence, sample_weight, n_jobs
+        confidence, method, groups, sample_weight, n_jobs
             As in :func:`~sklearn_rank.inference.confidence_intervals`.
         feature_names : array-like of shape (n_features,), default=None
             By default the columns of the data frame, or the names that the transformers give.
         standardize, ax
             As in :meth:`plot`.
         """
-        model = model_of(estimator, "a regressor", is_regressor)
+        model = model_of(estimator, "an estimator", lambda _: True)
         check_is_fitted(model)
         (rules.integer(1) | rules.NONE).check("max_features", max_features)
         names = names_of_features(estimator, feature_names)
@@ -106,6 +107,8 @@ class CoefficientDisplay(Display):
             y,
             features=shown,
             confidence=confidence,
+            method=method,
+            groups=groups,
             sample_weight=sample_weight,
             n_jobs=n_jobs,
         )
@@ -115,7 +118,7 @@ class CoefficientDisplay(Display):
             found.estimate,
             found.lower,
             found.upper,
-            coef=model.coef_[shown],
+            coef=np.ravel(model.coef_)[shown],
             scales=None if scales is None else scales[shown],
             confidence=confidence,
         )
