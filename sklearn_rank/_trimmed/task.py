@@ -39,6 +39,8 @@ _N_PROMOTED = 3
 # The number of fits that take the second stage of a concave penalty. The search knows only the
 # first stage, which may rank them wrongly.
 _N_CONCAVE_FINALISTS = 4
+# The share of `n_starts` left for the search at the automatic level, whose choice spent the rest.
+_LAST_SEARCH_SHARE = 0.8
 # The share of `n_starts` that each level of a path takes anew.
 _PATH_SHARE = 1 / 8
 # The path of a large design takes new starts only when its level has fallen by this factor.
@@ -300,6 +302,8 @@ class TrimmedTask(Task):
     ) -> Fit:
         """Without a `selection`, the raw fit chooses the rows to reweight on."""
         n_starts, verbose = self.options.n_starts, self.settings.verbose
+        if selection:
+            n_starts = int(np.ceil(_LAST_SEARCH_SHARE * n_starts))
         found = self.explore(alpha, n_starts, _starts_in(state), THOROUGH, verbose)
         return self._finish(alpha, found, selection)
 
