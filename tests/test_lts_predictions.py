@@ -67,6 +67,14 @@ def test_response_that_is_mostly_zero_is_fitted_if_a_feature_predicts_the_rest(s
     assert held_out_error(X, y) < 0.3 * y.mean()
 
 
+def test_small_difference_of_collinear_columns_is_found():
+    rng = np.random.default_rng(0)
+    X, difference = rng.standard_normal((300, 6)), rng.standard_normal(300)
+    X[:, 1] = X[:, 0] + 1e-3 * difference
+    # The noise alone gives 0.08, and the empty model 0.8.
+    assert held_out_error(X, difference + 0.1 * rng.standard_normal(300)) < 0.1
+
+
 def test_heavily_weighted_features_get_their_chance():
     rng = np.random.default_rng(0)
     X, coef = rng.standard_normal((300, 6)), np.array([2000, 2, 1, 0, 0, 0])

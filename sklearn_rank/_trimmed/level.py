@@ -40,6 +40,8 @@ _LEVEL_SHARE = 0.8
 _LOW_SHARE = 1 / 32
 # The nearly unpenalised fit of step 1 wins if its noise is below this share of the other fit's.
 _CLEAR_CUT = 0.9
+# An unpenalised fit, which is never sparse, wins step 1 only below this share of the noise.
+_UNPENALISED_CUT = 0.7
 # Step 2 rescales a column whose standard deviation exceeds its robust scale by this factor. Normal
 # columns seldom do so by chance.
 _HEAVY_TAILED = 1.5
@@ -88,12 +90,20 @@ def _safe_start(task: TrimmedTask, trials: Trials, found: list[Candidate]) -> Tr
     if search.has_few_features or lowest < alpha:
         factor *= _LOW_SHARE * (lowest / alpha if alpha else 1)
         low = from_trimmed_fit(trials.on_grid(lowest), factor)
-        # A low level of its own may be all that the other fit lacks.
-        if low.noise < _CLEAR_CUT * best.noise:
-            best = walk(trials, best)
-        if low.noise < _CLEAR_CUT * best.noise:
-            return low
+        best = _clearly_better(trials, low, best, _CLEAR_CUT)
+    if search.has_few_features:
+        # A small difference of collinear columns needs coefficients that any usual level forbids.
+        unpenalised = trials.at(best.rows, LOWEST_LEVEL * task.spread, best)
+        if unpenalised.noise < _UNPENALISED_CUT * best.noise:
+            best = _clearly_better(trials, trials.converge(unpenalised), best, _UNPENALISED_CUT)
     return best
+
+
+def _clearly_better(trials: Trials, rival: Trial, best: Trial, share: float) -> Trial:
+    """Return `rival` if its noise is below `share` times that of `best` at its best level."""
+    if rival.noise < share * best.noise:
+        best = walk(trials, best)
+    return rival if rival.noise < share * best.noise else best
 
 
 def _on_all_rows(task: TrimmedTask, best: Trial) -> Trial:
