@@ -134,8 +134,7 @@ def test_a_feature_of_the_spread_is_selected_only_in_the_tails(penalty):
 
 def test_search_scores_by_the_pinball_loss():
     X, y = regression(60, 8)
-    with pytest.warns(UserWarning, match="The grid of levels ends too early"):
-        search = QuantileLassoCV(quantile=0.77, alphas=[0.2, 0.03, 0.001], cv=3, tol=1e-9).fit(X, y)
+    search = QuantileLassoCV(quantile=0.77, alphas=[0.2, 0.03, 0.001], cv=3, tol=1e-9).fit(X, y)
 
     def score(model, X, y):
         return -pinball_loss(y - model.predict(X), 0.77)

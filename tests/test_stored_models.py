@@ -41,6 +41,14 @@ def test_stored_paths_still_load(file):
             assert_allclose(values, expected, rtol=0)
 
 
+@pytest.mark.parametrize("file", sorted(FOLDER.glob("selectors/*.pkl")), ids=lambda file: file.stem)
+def test_stored_selectors_still_work(file):
+    selector, X, expected = pickle.loads(file.read_bytes())
+    assert expected.size
+    assert_allclose(selector.transform(X), expected, rtol=0)
+    assert repr(clone(selector)) == repr(selector)
+
+
 @pytest.mark.parametrize("file", sorted(FOLDER.glob("signatures/*.json")), ids=lambda f: f.stem)
 def test_released_arguments_keep_their_order_and_defaults(file):
     current = signatures()
@@ -104,13 +112,17 @@ if __name__ == "__main__":
         sklearn_rank.RankLasso(0.1, penalty=ElasticNet(scale=None), resist_leverage=True),
         sklearn_rank.SqrtLasso(0.1, penalty=SparseGroup([[0, 1], [2, 3]], weights=[0, 2])),
         quick(sklearn_rank.RankLassoCV, resist_leverage=True),
+        sklearn_rank.RankLasso("bootstrap"),
     ]
     records = [(fit, outputs(fit, X)) for fit in (fitted(model, X, y) for model in models)]
     paths = [getattr(sklearn_rank, name)(X, y > 0, alphas=3, eps=0.3) for name in PATH_FUNCTIONS]
+    selector = sklearn_rank.FDRSelector().fit(X[:, :8], y)
+    selection = selector, X[:, :8], selector.transform(X[:, :8])
     version = sklearn_rank.__version__
     for name, content in {
         f"{version}.pkl": pickle.dumps((X, y, records), protocol=4),
         f"paths/{version}.pkl": pickle.dumps([(path, tuple(path)) for path in paths], protocol=4),
+        f"selectors/{version}.pkl": pickle.dumps(selection, protocol=4),
         f"signatures/{version}.json": json.dumps(signatures()).replace("], ", "],\n ").encode(),
     }.items():
         if not (FOLDER / name).exists():

@@ -57,8 +57,9 @@ class LogLoss(HeldOutError):
 
     def in_fold(self, y: Array, predictions: Array) -> Array:
         own = [log_probabilities(scores)[np.arange(len(y)), y] for scores in predictions]
-        # A class that the training fold lacks would otherwise cost infinitely much.
-        return -np.maximum(own, np.log(1e-16))
+        # A class that the training fold lacks would otherwise cost infinitely much. The floor is
+        # that of scikit-learn's `log_loss`.
+        return -np.maximum(own, np.log(np.finfo(float).eps))
 
 
 class RankDispersion(HeldOutError):
