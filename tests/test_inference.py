@@ -417,6 +417,9 @@ def test_an_exact_fit_has_intervals_of_no_width(model_type, n_features):
     table = intervals(model_type, X, 3 * X[:, 0] - 2 * X[:, 4])
     assert_allclose([table.lower, table.upper], [[3, 0, -2]] * 2, atol=1e-5)
     assert table.p_value[1] > 0.05
+    flat = confidence_intervals(model_type().fit(X, X[:, 0]), X, np.full(60, 3.0), features=[0, 1])
+    assert_allclose([flat.lower, flat.upper], 0, atol=1e-12)
+    assert flat.joint_test([0, 1]) > 0.05
 
 
 @pytest.mark.filterwarnings("ignore:Ties in y")

@@ -98,6 +98,8 @@ class Unpenalised(Method):
         lines = self._lines(self._everything)
         span = self._span(lines)
         if span.freedom <= 0:
+            if n_columns <= self._loss.most_features:
+                return Estimates.joined([Estimates.missing(self.study.clusters)] * len(features))
             raise ValueError(
                 f"{n_rows} rows leave no freedom to an unpenalised fit of {n_columns} features; "
                 "use method='debiased'."

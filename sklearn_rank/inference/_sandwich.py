@@ -45,7 +45,7 @@ class Status(IntEnum):
 
 def effective_count(sizes: Array) -> Array:
     """Return Satterthwaite's count of the terms that a sum rests on: few, for a rare dummy."""
-    return sizes.sum(axis=-1) ** 2 / np.einsum("...g,...g->...", sizes, sizes)
+    return 1 / np.sum((sizes / sizes.sum(axis=-1, keepdims=True)) ** 2, axis=-1)
 
 
 class Clusters:

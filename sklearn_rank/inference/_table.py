@@ -14,9 +14,9 @@ from ._span import COLLINEAR
 _COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value", "p_adjusted")
 # A longer table prints only its smallest p-values.
 _MOST_PRINTED = 60
-# This changes the answer. The inverse of an estimated covariance matrix is too large, and is used
-# only as far as each variance has more than this many degrees of freedom for each feature tested.
-_FREEDOM_TO_INVERT = 10
+# This changes the answer. The inverse of an estimated covariance matrix is unreliable unless its
+# variances have this many degrees of freedom for each feature tested.
+_FREEDOM_TO_INVERT = 3
 
 
 class Covariance(NamedTuple):
@@ -32,32 +32,34 @@ class Covariance(NamedTuple):
     names: Array
 
     def p_value(self, rows: Index, statistics: Array) -> float:
-        """Test that these statistics have mean 0, by a quadratic form in a mixed metric.
+        """Test that these statistics have mean 0.
 
-        The metric is the inverse of a mixture of the two covariances. With much freedom that
-        gives Wald's test, and with little the test of Brunner, Dette and Munk (1997). Either way
-        the form is referred to the F law that matches its moments under the robust covariance.
+        With enough freedom, that is Wald's statistic on Hotelling's law. Otherwise it is the test
+        of Brunner, Dette and Munk (1997): a quadratic form in the inverse of the working
+        covariance, on the F law that matches its moments under the robust one.
         """
         robust, working = (root[rows] @ root[rows].T for root in (self.robust, self.working))
-        values, vectors = eigh(working)
+        # In an exact fit, the standard errors are a floor above the robust ones.
+        np.fill_diagonal(robust, 1)
+        values, vectors = eigh(working / working.max())
         kept = values > COLLINEAR * values[-1]
         whitening = vectors[:, kept] / np.sqrt(values[kept])
         variances, axes = eigh(whitening.T @ robust @ whitening)
+        squares, count = (statistics @ whitening @ axes) ** 2, len(variances)
         freedom = 1 / np.mean(1 / self.freedom[rows])
-        mixing = min(_FREEDOM_TO_INVERT * len(variances) / freedom, 1)
-        metric = (1 - mixing) * variances + mixing * variances.mean()
-        parts = variances / metric
-        ratio = np.sum((statistics @ whitening @ axes) ** 2 / metric) / parts.sum()
-        numerator = parts.sum() ** 2 / (parts @ parts)
+        if freedom >= _FREEDOM_TO_INVERT * count and variances[0] > COLLINEAR * variances[-1]:
+            left = freedom - count + 1
+            return float(fdtrc(count, left, np.mean(squares / variances) * left / freedom))
+        numerator = variances.sum() ** 2 / (variances @ variances)
         denominator = min(numerator * freedom, max(self.most_freedom[rows].min(), freedom))
-        return float(fdtrc(numerator, denominator, ratio))
+        return float(fdtrc(numerator, denominator, squares.sum() / variances.sum()))
 
 
 def shortened(root: Array) -> Array:
     """Return a matrix with the same Gram matrix of rows, and no more columns than rows."""
     known = ~np.isnan(root[:, 0])
     if root.shape[1] <= len(root) or not known.any():
-        return root[:, : root.shape[1] if known.any() else 1]
+        return root
     values, vectors = eigh((root @ root.T)[np.ix_(known, known)])
     result = np.full((len(root), len(values)), np.nan)
     result[known] = vectors * np.sqrt(np.maximum(values, 0))
