@@ -21,8 +21,9 @@ cdef class Isotonic:
 
 # The value that sorting would put at position `rank`. Permutes `values`.
 cdef double select(double[::1] values, Py_ssize_t rank) noexcept nogil
-# The score that admits the `room` strongest of the positive scores, or 0 if all of them fit.
+# Set all but the `room` largest of some scores >= 0 to 0: the rule by which features enter every
+# working set. Scores that tie with the last of those stay too, up to `room` more unless `all_ties`.
 # `scratch` is as long as `scores`.
-cdef double admission_score(
-    const double[::1] scores, Py_ssize_t room, double[::1] scratch
+cdef void keep_strongest(
+    double[::1] scores, Py_ssize_t room, bint all_ties, double[::1] scratch
 ) noexcept nogil

@@ -185,12 +185,18 @@ cdef double select(double[::1] values, Py_ssize_t rank) noexcept nogil:
     return values[rank]
 
 
-cdef double admission_score(
-    const double[::1] scores, Py_ssize_t room, double[::1] scratch
+cdef void keep_strongest(
+    double[::1] scores, Py_ssize_t room, bint all_ties, double[::1] scratch
 ) noexcept nogil:
     cdef Py_ssize_t j, count = 0
+    cdef double cutoff
     for j in range(scores.shape[0]):
-        if scores[j] > 0:
-            scratch[count] = -scores[j]
-            count += 1
-    return -select(scratch[:count], room - 1) if count > room else 0.0
+        scratch[count] = scores[j]
+        count += scores[j] > 0
+    if count <= room:
+        return
+    cutoff = select(scratch[:count], count - room)
+    for j in range(scores.shape[0]):
+        room -= scores[j] == cutoff
+        if scores[j] < cutoff or (scores[j] == cutoff and room < 0 and not all_ties):
+            scores[j] = 0

@@ -2,7 +2,7 @@
 
 cimport cython
 
-from ..ordering cimport admission_score
+from ..ordering cimport keep_strongest
 
 import numpy as np
 
@@ -88,8 +88,7 @@ cdef class WorkingSet:
     ):
         mask = np.zeros(penalty.size, dtype=np.bool_)
         cdef unsigned char[::1] inside = mask.view(np.uint8)
-        cdef Py_ssize_t j, k, count, tied_room = room
-        cdef double cutoff
+        cdef Py_ssize_t j, k, count
         with nogil:
             for k in range(members.shape[0]):
                 inside[members[k]] = INSIDE
@@ -97,13 +96,9 @@ cdef class WorkingSet:
             if not count and not penalty.separable:
                 # Coupled features can enter at alpha although they stay out just below it.
                 count = self.score_outsiders(penalty, alpha, coef, correlation, inside, False)
-            cutoff = admission_score(self.score, room, self.scratch) if count > room else 0.0
+            # Coupled features with one score enter together; duplicates need not.
+            keep_strongest(self.score, room, not penalty.separable, self.scratch)
             for j in range(penalty.size):
-                if cutoff and self.score[j] == cutoff:
-                    # Coupled features with one score enter together; duplicates need not.
-                    inside[j] = tied_room > 0 or not penalty.separable
-                    tied_room -= 1
-                else:
-                    inside[j] = (inside[j] == INSIDE) | (self.score[j] > cutoff)
+                inside[j] = (inside[j] == INSIDE) | (self.score[j] > 0)
         index = mask.nonzero()[0]
         return index if len(index) else np.zeros(1, dtype=np.intp)

@@ -21,7 +21,7 @@ from ..blas cimport (
     triangular_solve,
 )
 from ..losses.loss cimport Coordinate
-from ..ordering cimport admission_score
+from ..ordering cimport keep_strongest
 
 import numpy as np
 
@@ -162,18 +162,18 @@ cdef class Quadratic:
 
     cdef Py_ssize_t add_violators(self, double divisor) except -1 nogil:
         cdef Py_ssize_t j, count = 0
-        cdef double excess, cutoff
+        cdef double excess
         for j in range(self.coef.shape[0]):
             self.violation[j] = 0
             excess = self.descent[j] if self.positive[j] else fabs(self.descent[j])
             excess -= (1 + ROUNDING) * divisor * self.threshold[j]
             if self.sign[j] == 0 and excess > 0 and self.gram[j, j] + self.ridge[j] > 0:
                 self.violation[j] = excess / sqrt(self.gram[j, j] + self.ridge[j])
-        cutoff = admission_score(
-            self.violation, LEAST_ROOM + <Py_ssize_t> (ROOM_SHARE * self.size), self.scratch
+        keep_strongest(
+            self.violation, LEAST_ROOM + <Py_ssize_t> (ROOM_SHARE * self.size), True, self.scratch
         )
         for j in range(self.coef.shape[0]):
-            if self.violation[j] > 0 and self.violation[j] >= cutoff:
+            if self.violation[j] > 0:
                 self.add(j, copysign(1, self.coef[j] or self.descent[j]))
                 count += self.sign[j] != 0
                 if self.size > INTERRUPTIBLE_SIZE:

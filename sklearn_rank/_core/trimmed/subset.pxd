@@ -21,7 +21,7 @@ cdef class SubsetFit:
     # The present point. `residual` covers all rows, and `masked` is 0 outside `rows`.
     cdef double[::1] coef, residual, masked
     cdef double intercept
-    cdef double[::1] correlation, violation, scores, scratch
+    cdef double[::1] correlation, violation, scratch
 
     # The working set. Slot 0 is the intercept, and an empty slot has the feature -1.
     cdef Py_ssize_t n_slots, next_slot

@@ -11,6 +11,9 @@ gradient steps.
 Stop: when no feature is left to add, or a round lowers the objective by less than the share `tol`.
 The search is not certified: the fits that a user sees get their duality gap afterwards.
 
+The sieve's `WorkingSet` copies its columns at each change, under the GIL. A search changes them
+thousands of times, so here they are replaced in place, in slots.
+
 Names: `rows` is K, `design` is A, `response` is y, `coef` is b and `quadratic.gram` is G.
 """
 
@@ -22,7 +25,7 @@ from ..blas cimport (
     project, solve_lines,
 )
 from ..losses.loss cimport Coordinate
-from ..ordering cimport admission_score
+from ..ordering cimport keep_strongest
 from ..problem cimport Problem
 
 import numpy as np
@@ -56,14 +59,14 @@ cdef class SubsetFit:
     def __init__(self, design, table, response, has_intercept, penalty, alpha, sieve):
         """`table` is None or all columns."""
         cdef Py_ssize_t n = len(response), p = len(design.norms)
-        cdef double[:, ::1] by_row = np.zeros((3, n)), by_feature = np.zeros((5, p))
+        cdef double[:, ::1] by_row = np.zeros((3, n)), by_feature = np.zeros((4, p))
         self.design, self.table, self.has_table = design, table, table is not None
         self.response, self.norms, self.has_intercept = response, design.norms, has_intercept
         self.penalty, self.alpha = penalty, alpha
         self.n_samples, self.n_features = n, p
         self.residual, self.masked, self.leverage = by_row[0], by_row[1], by_row[2]
         self.coef, self.correlation, self.violation = by_feature[0], by_feature[1], by_feature[2]
-        self.scores, self.scratch = by_feature[3], by_feature[4]
+        self.scratch = by_feature[3]
         self.rows, self.gram_rows = np.zeros(n, dtype=np.uint8), np.zeros(n, dtype=np.uint8)
         self.slot_of, self.entering = np.zeros(p, dtype=np.intp), np.empty(p, dtype=np.intp)
         self.listed = np.empty(max(n, p + 1), dtype=np.intp)
@@ -197,29 +200,19 @@ cdef class SubsetFit:
 
     cdef Py_ssize_t list_entering(self, Py_ssize_t n_rows) noexcept nogil:
         """Clear `violation` but for the strongest violators, and list those that lack a slot."""
-        cdef Py_ssize_t j, k, room, n_used = 0, n_violators = 0, count = 0
+        cdef Py_ssize_t j, room, n_used = 0, count = 0
         cdef bint separable = self.penalty.separable
-        cdef double cutoff
-        for j in range(self.n_features):
-            self.entering[n_violators] = j
-            n_violators += (self.violation[j] > 0) & (self.coef[j] == 0)
-        if not n_violators:
-            return 0
-        for k in range(n_violators):
-            j = self.entering[k]
-            self.scores[k] = self.violation[j] / (self.norms[j] if separable else 1)
-        for k in range(1, self.n_slots):
-            n_used += self.slot_coef[k] != 0
+        for j in range(1, self.n_slots):
+            n_used += self.slot_coef[j] != 0
+            if self.slot_coef[j] != 0:
+                self.violation[self.feature[j]] = 0
+        for j in range(self.n_features if separable else 0):
+            self.violation[j] /= self.norms[j]
         room = min(LEAST_ROOM + <Py_ssize_t> (ROOM_SHARE * n_used), 2 * n_rows)
-        cutoff = admission_score(self.scores[:n_violators], room, self.scratch[:n_violators])
-        for k in range(n_violators):
-            j = self.entering[k]
-            # Coupled features with one score enter together. Duplicates need not.
-            if self.scores[k] < cutoff or (separable and count == 2 * room):
-                self.violation[j] = 0
-            elif not self.slot_of[j]:
-                self.entering[count] = j
-                count += 1
+        keep_strongest(self.violation, room, not separable, self.scratch)
+        for j in range(self.n_features):
+            self.entering[count] = j
+            count += (self.violation[j] > 0) & (self.slot_of[j] == 0)
         return count
 
     cdef int update_gram(self) except -1 nogil:
