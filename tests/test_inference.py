@@ -455,3 +455,19 @@ def test_refusals_name_the_cause():
         intervals(sr.SievedLogisticRegression, X, np.arange(60) % 3)
     with pytest.raises(ValueError, match=r"no freedom.*method='debiased'"):
         intervals(sr.RankLasso, X[:10], y[:10], method="unpenalised")
+
+
+def test_quantile_intervals_warn_of_a_short_panel_with_its_dummies():
+    X, y = regression(120, 2)
+    groups = np.arange(120) % 20
+    X = np.column_stack([X, np.eye(20)[groups, 1:]])
+    with pytest.warns(UserWarning, match="a feature for each cluster"):
+        confidence_intervals(sr.QuantileLasso().fit(X, y), X, y, features=[0], groups=groups)
+
+
+def test_rank_freedom_allows_for_the_noise_in_the_density_when_features_are_many():
+    X, y = regression(120, 60)
+    table = confidence_intervals(sr.RankLasso().fit(X, y), X, y, features=[5])
+    assert table.upper - table.estimate == pytest.approx(
+        stats.t.ppf(0.975, 59 * (59 / 120) ** 2) * table.std_error
+    )

@@ -5,7 +5,7 @@ from scipy.special import log_softmax, ndtri
 
 from .typing import Array
 
-# Residuals beyond this many scales are outliers: the 98.75% point of the normal law.
+# Residuals beyond OUTLIER_CUTOFF scales are outliers: the 98.75% point of the normal law.
 OUTLIER_CUTOFF = 2.2414
 
 

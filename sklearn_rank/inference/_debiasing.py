@@ -33,7 +33,7 @@ from ._study import Study
 # These change the answer.
 # Among this few features, selection saves too little to be worth its assumption.
 _FEW_FEATURES = 10
-# A selected feature stays if its estimate is this many standard errors. Features that were
+# A selected feature stays if its estimate is _LEAST_EVIDENCE standard errors. Features that were
 # selected for fitting the noise bias all estimates when the columns are correlated, and so do true
 # ones that are dropped. In simulations the two biases cancelled near this value.
 _LEAST_EVIDENCE = 2.5
@@ -49,7 +49,7 @@ _MOST_FORCED = 0.8
 _LITTLE_LEFT = 0.05
 # A column of which less than this share is left has nothing to add but rounding.
 _NOTHING_LEFT = 1e-10
-# A tall X of up to this many entries is searched whole for columns that others determine.
+# The most entries of a tall X that is searched whole for columns that others determine.
 _MOST_SEARCHED_ENTRIES = 2**25
 # These change only speed: the features in one job, and the least size of X at which fits spend
 # long enough outside the GIL for threads to help.

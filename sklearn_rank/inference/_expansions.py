@@ -23,12 +23,12 @@ from ._span import Span
 _WINDOW = 3.0
 # Residuals closer than this share of their median distance are tied: the fit is no more exact.
 _TIED = 1e-5
-# The median distance is taken among at most this many evenly spaced quantiles.
+# The median distance is taken among up to _QUANTILES evenly spaced quantiles.
 _QUANTILES = 100
-# The rows' own densities are mixed with the pooled one, which counts as this many rows for each
-# column of a Hessian.
+# The rows' own densities are mixed with the pooled one, which counts as
+# _POOLED_ROWS_PER_COLUMN rows for each column of a Hessian.
 _POOLED_ROWS_PER_COLUMN = 5.0
-# In the curvature along a single direction, the pooled density counts as this many rows.
+# In the curvature along a single direction, the pooled density counts as _POOLED_ROWS rows.
 _POOLED_ROWS = 2.0
 # The least variance of a label, which keeps the Hessian regular when the classes are separated.
 _LEAST_VARIANCE = 1e-11
@@ -52,6 +52,8 @@ class Expansion(ABC):
 
     def __init__(self, span: Span) -> None:
         self.span, self._weights = span, span.rows.weights
+        # The degrees of freedom of what all standard errors have in common.
+        self.freedom: float = span.freedom
         # The root of each row's weight in the hat matrix.
         self.root = span.rows.root
 
@@ -159,6 +161,9 @@ class Rank(_Kinked):
         self._signed_sums = self._ties.smoothed_signs if step else self._ties.signs
         self.scores = self._weights * self._signed_sums(self._weights[None])[0]
         self.pooled_variance = n**2 / 3
+        # Many features gather the residuals into a few large ties, whose density is then far
+        # noisier than their count suggests. In simulations this follows the errors' variation.
+        self.freedom = max(span.freedom * (span.freedom / n) ** 2, 1)
         # A fit can tie as many residuals as it has coefficients, all to each other.
         surplus = self._ties.counts().sum() - n - span.rank * (span.rank + 1)
         self.tied_share = self._unexplained(surplus / (n * (n - 1)))

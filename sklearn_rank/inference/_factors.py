@@ -13,7 +13,7 @@ from .._utils.typing import Index
 # A factor with fewer dummies has levels that are common enough for selection to find.
 _FEWEST_DUMMIES = 4
 # Unrelated rare columns can miss each other by chance. Columns that share no row are a factor if
-# independent ones would have shared at least this many.
+# independent ones would have shared at least _EXPECTED_OVERLAPS.
 _EXPECTED_OVERLAPS = 10
 # This changes only speed and memory: the entries that are read at once.
 _BLOCK_ENTRIES = 2**22

@@ -14,13 +14,16 @@ from .._utils.progress import warn
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Index, Matrix
 from ._debiasing import Method, method_for
+from ._losses import QuantileLoss
 from ._sandwich import Estimates, Status
 from ._study import Study, require_intervals, transform_unless_supervised
 from ._table import Covariance, Intervals, shortened
 
 # With a larger share of them tied, the residuals have no density for the errors to rest on.
 _MOST_TIED = 0.05
-# A warning names at most this many features.
+# With fewer rows a cluster, a quantile fit with their dummies overrates the errors' density.
+_ROWS_FOR_OWN_QUANTILE = 20
+# The most features that a warning names.
 _MOST_NAMED = 10
 _REASONS = {
     Status.DETERMINED: "they cannot be told apart from other features or from the intercept. Drop "
@@ -171,6 +174,17 @@ def _warn(method: Method, names: Array, wanted: Index, status: Array) -> None:
         warn(
             f"Ties in y leave {method.tied_share:.0%} of the residuals tied, so the intervals may "
             "be too narrow. If one value fills much of y, use the intervals of SqrtLasso."
+        )
+    n_clusters = study.clusters.count
+    if (
+        isinstance(study.loss, QuantileLoss)
+        and study.is_clustered
+        and study.design.rows.count < _ROWS_FOR_OWN_QUANTILE * n_clusters
+        and method.n_fitted >= n_clusters
+    ):
+        warn(
+            f"A quantile fit with a feature for each cluster, and under {_ROWS_FOR_OWN_QUANTILE} "
+            "rows in each, can have intervals that are too narrow. Those of RankLasso hold there."
         )
     if method.n_fitted > max(study.loss.most_features, 1):
         warn(

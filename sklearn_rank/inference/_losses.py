@@ -20,20 +20,20 @@ from ._sandwich import hessian
 from ._span import Span
 
 # These constants change the answer.
-# An unpenalised fit needs this many rows a feature, and a quantile as many on its thinner side:
+# The rows that an unpenalised fit needs for each feature, and a quantile on its thinner side:
 # their errors hold up to there in simulations.
 _ROWS_PER_FEATURE = 1.5
-# A logistic fit needs this many events, or rows of the rarer class, a feature.
+# The events, or rows of the rarer class, that a logistic fit needs for each feature.
 _EVENTS_PER_FEATURE = 3
 # Its bias grows as the features over the events, and its standard error shrinks only as the root
-# of the events. Up to this many features for each unit of that root, the bias is the smaller.
+# of the events. Up to _FEATURES_PER_ROOT times that root, the features' bias is the smaller.
 _FEATURES_PER_ROOT = 2.0
 # The residuals of an exact fit are below this share of the spread of y. No standard error is
 # smaller, or rounding errors would pass for effects.
 _ROUNDING = 1e-9
-# Newton's method stops at a step of this many standard errors.
+# Newton's method stops at a step of _LAST_STEP standard errors.
 _LAST_STEP = 1e-3
-# It also stops after this many steps, since with separated classes there is no optimum.
+# It also stops after _MOST_STEPS steps, since with separated classes there is no optimum.
 _MOST_STEPS = 30
 
 

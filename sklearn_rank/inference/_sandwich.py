@@ -162,13 +162,13 @@ class Sandwich:
         if local.has_least_variance:
             shortfall = sizes.sum(axis=1) / np.einsum("jg,jg->j", shares, shares)
             shares *= np.sqrt(np.maximum(shortfall, 1))[:, None]
-        most = min(local.span.freedom, self._clusters.count - 1)
+        most = min(local.freedom, self._clusters.count - 1)
         freedom = np.clip(
             np.minimum(effective_count(self._clusters.sums(sizes)) - 1, n_rows), 1, most
         )
         together = np.full(
             len(status),
-            min(local.density_share * local.span.freedom, self._clusters.effective_count - 1),
+            min(local.density_share * local.freedom, self._clusters.effective_count - 1),
         )
         step = directions @ local.scores
         return Estimates(step, shares, plain * self._weights, freedom, together, status)

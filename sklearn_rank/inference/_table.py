@@ -15,7 +15,7 @@ _COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value", "p_adjusted")
 # A longer table prints only its smallest p-values.
 _MOST_PRINTED = 60
 # This changes the answer. The inverse of an estimated covariance matrix is unreliable unless its
-# variances have this many degrees of freedom for each feature tested.
+# variances have _FREEDOM_TO_INVERT degrees of freedom for each feature tested.
 _FREEDOM_TO_INVERT = 3
 
 
