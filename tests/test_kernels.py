@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from oracles import CONVEX_PENALTIES, N_FEATURES, NORMS, conic_loss, minimum
 from scipy.special import log_softmax
-from sklearn_rank._core.gram import Curvature
 
+from sklearn_rank._core.gram import Curvature
 from sklearn_rank._core.losses.logistic import BinomialLoss, MultinomialLoss
 from sklearn_rank._core.losses.radial import SqrtLoss, SquaredLoss
 from sklearn_rank._core.losses.rank import RankLoss
