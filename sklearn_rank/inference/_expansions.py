@@ -215,7 +215,8 @@ class Quantile(_Kinked):
         elif n_on_fit:
             # The rows on the fit have the subgradients that make it optimal.
             imbalance = span.basis @ self.scores
-            self.scores[self._on_fit] -= np.linalg.lstsq(span.basis[:, self._on_fit], imbalance)[0]
+            on_fit = span.basis[:, self._on_fit]
+            self.scores[self._on_fit] -= np.linalg.lstsq(on_fit, imbalance, rcond=None)[0]
         n, normal = len(residual), ndtri(quantile)
         density = np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
         self._bandwidth = np.cbrt(1.5 * (ndtri(0.975) * density) ** 2 / (2 * normal**2 + 1) / n)

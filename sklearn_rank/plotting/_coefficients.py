@@ -144,7 +144,8 @@ class CoefficientDisplay(Display):
         ax.axvline(0, **GUIDE)
         estimate, lower, upper = (unit * each for each in (self.estimate, self.lower, self.upper))
         label = f"estimate, {100 * self.confidence:g}% interval"
-        ax.errorbar(estimate, rows, xerr=[estimate - lower, upper - estimate], fmt="o", label=label)
+        reaches = np.array([estimate - lower, upper - estimate])
+        ax.errorbar(estimate, rows, xerr=reaches, fmt="o", label=label)
         if self.coef is not None:
             ax.plot(unit * self.coef, rows, "x", color="C1", zorder=3, label="penalised fit")
         names = [
