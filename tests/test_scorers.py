@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from cases import ESTIMATOR_TYPES, fitted, name_of, quick, regression, target
+from cases import ESTIMATOR_TYPES, fitted, name_of, quick, regression, short_grid, target
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn.base import clone, is_regressor
@@ -16,8 +16,6 @@ import sklearn_rank as sr
 SEARCHES = [quick(each) for each in ESTIMATOR_TYPES if each.__name__.endswith("CV")]
 GROUPS = np.arange(60) // 5
 WEIGHTS = np.random.default_rng(0).uniform(1, 3, 60)
-# For tests whose grid is cut short to save time, which the search rightly points out.
-short_grid = pytest.mark.filterwarnings("ignore:The grid of levels ends too early")
 
 
 def fold_models(search, X, y, weights=None):

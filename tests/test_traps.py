@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ESTIMATOR_TYPES, fitted, name_of, outputs, quick, regression, target
+from cases import ESTIMATOR_TYPES, fitted, name_of, outputs, quick, regression, short_grid, target
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone, is_regressor
@@ -21,8 +21,6 @@ ROBUST = [
     model for model in ALL if name_of(model).startswith(("RankLasso", "SparseLTS", "Quantile"))
 ]
 DUMMIES = np.eye(3)[np.arange(60) % 3]
-# For tests whose grid is cut short to save time, which the search rightly points out.
-short_grid = pytest.mark.filterwarnings("ignore:The grid of levels ends too early")
 
 
 def each(models):

@@ -34,7 +34,7 @@ def _null_fit(problem: ConvexProblem, also_free: Array | bool = False) -> tuple[
 
     `also_free` marks further usable columns to treat as unpenalised.
     """
-    limits = problem.kernel.correlation_limits().copy()
+    limits = problem.kernel.correlation_limits()
     np.copyto(problem.features(limits), 0.0, where=also_free)
     null = problem.solve_unpenalised(problem.features(limits) == 0, tol=1e-10)
     # Features with no effect have correlations of rounding errors, which must not set the level.

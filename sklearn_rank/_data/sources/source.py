@@ -16,7 +16,7 @@ _PANEL_WIDTH = 1024
 # The most entries of a sketch that are held at once, where a norm needs whole rows of it.
 _SKETCH_ENTRIES = 2**23
 # The columns that BLAS adds to a Gram matrix in the time of one pass over X.
-GRAM_COLUMNS_PER_PASS = 50
+_GRAM_COLUMNS_PER_PASS = 50
 
 
 class Draws(Protocol):
@@ -41,7 +41,7 @@ class Source(ABC):
     @property
     def gram_passes(self) -> float:
         """The cost of `gram`, in passes."""
-        return self.n_columns / GRAM_COLUMNS_PER_PASS
+        return self.n_columns / _GRAM_COLUMNS_PER_PASS
 
     @abstractmethod
     def moments(self, weights: Array, origin: Array) -> Array:
@@ -154,10 +154,3 @@ class LocalSource(Source):
 
     def _panels(self) -> list[slice]:
         return split_range(self.n_columns, -(-self.n_columns // _PANEL_WIDTH))
-
-
-def recentred(gram: Array, shift: Array) -> Array:
-    """From the Gram matrix of [A, 1], return that of [A - shift, 1]."""
-    shift = np.append(shift, 0.0)
-    change = np.outer(shift, gram[-1] - gram[-1, -1] / 2 * shift)
-    return gram - change - change.T

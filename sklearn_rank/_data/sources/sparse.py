@@ -9,7 +9,7 @@ from ..._core import scan
 from ..._utils.threads import split_range
 from ..._utils.typing import Array, Index, Matrix
 from ..sparse_columns import stored_entries
-from .source import LocalSource, recentred
+from .source import LocalSource
 
 # SciPy adds terms one by one. Summing blocks of _GRAM_ROWS rows keeps the rounding small.
 _GRAM_ROWS = 2**15
@@ -71,7 +71,7 @@ class SparseSource(LocalSource):
             block = block + sparse.csr_array(np.ones((block.shape[0], 1))) @ offsets
             block.data *= np.repeat(np.sqrt(weights[rows[part]]), np.diff(block.indptr))
             total += (block.T @ block).toarray()
-        return recentred(total, centre - origin)
+        return _recentred(total, centre - origin)
 
     def count_sketch(self, factors: Array, positions: Index, centre: Array, height: int) -> Array:
         entries = factors, positions, np.arange(self.n_rows + 1)
@@ -95,3 +95,10 @@ class SparseSource(LocalSource):
     def _multiply(self, used: Index, coef: Array, rows: Index | None) -> Array:
         columns = self.X[:, used]
         return (columns if rows is None else columns[rows]) @ coef
+
+
+def _recentred(gram: Array, shift: Array) -> Array:
+    """From the Gram matrix of [A, 1], return that of [A - shift, 1]."""
+    shift = np.append(shift, 0.0)
+    change = np.outer(shift, gram[-1] - gram[-1, -1] / 2 * shift)
+    return gram - change - change.T
