@@ -28,6 +28,9 @@ class Given(NamedTuple):
     y: Any
     sample_weight: Array | None
     metadata: dict[str, Any]
+    # The first search of a fit leaves its folds here for the others. A splitter that shuffles
+    # would give each search its own, and a generator gives them only once.
+    folds: list[Any]
 
 
 class Data(NamedTuple):
@@ -161,4 +164,4 @@ def check_data(estimator: BaseEstimator, X: Matrix, y: Any, sample_weight: Any) 
     seed = draw_seed(getattr(estimator, "random_state", 0))
     refuse_masked("sample_weight", sample_weight)
     weights = check_sample_weight(sample_weight, len(y))
-    return Data(source, y, weights, seed, Given(X, given_y, weights, {}))
+    return Data(source, y, weights, seed, Given(X, given_y, weights, {}, []))

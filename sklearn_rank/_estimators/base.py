@@ -1,7 +1,7 @@
 """What all estimators share."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -19,7 +19,7 @@ from .._utils import rules
 from .._utils.pickling import Upgradable
 from .._utils.progress import warn_if_unconverged
 from .._utils.rules import Rule
-from .._utils.statistics import OUTLIER_CUTOFF, Rows
+from .._utils.statistics import EXACT_FIT, OUTLIER_CUTOFF, Rows
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Matrix
 from ..penalties import _Penalty, _resolve
@@ -27,10 +27,6 @@ from . import cautions
 from .docstrings import documented
 
 Model = TypeVar("Model", bound="LinearModel")
-
-# In an exact fit the errors are rounding, and so is their scale. Errors below this share of the
-# spread of y are never outliers.
-_EXACT_FIT = 1e-7
 
 
 class LinearModel(Upgradable):
@@ -110,22 +106,32 @@ class LinearModel(Upgradable):
         if data.given:
             data.given.metadata.update(metadata)
         with single_threaded_blas():
-            for model, task, ones in checked._forms(data):
-                fit = model._solve(task, data)
-                model._record(task, fit, data)
-                if ones is not None:
-                    model._give_intercept_to(ones)
-                if ones is None or model._allows(model.coef_):
-                    break
-            warn_if_unconverged(fit.gap, self.tol, type(self).__name__)
-            model._warn_of_traps(task, fit, data, model._tried(fit))
+            self.__dict__ = checked._fitted(data, checked._forms(data)).__dict__
+        return self
+
+    def _fitted(
+        self: Model, data: Data, forms: Iterable[tuple[Model, Task, Array | None]]
+    ) -> Model:
+        """Return the model of the first of `_forms` whose fit is allowed."""
+        for model, task, ones in forms:
+            fit = model._solve(task, data)
+            model._record(task, fit, data)
+            if ones is not None:
+                model._give_intercept_to(ones)
+            if ones is None or model._allows(model.coef_):
+                break
+        warn_if_unconverged(fit.gap, self.tol, model._name())
+        model._warn_of_traps(task, fit, data, model._tried(fit))
         if self.verbose:
             print(
-                f"{type(self).__name__}: alpha {fit.alpha:.4g}, {np.count_nonzero(model.coef_)} "
+                f"{model._name()}: alpha {fit.alpha:.4g}, {np.count_nonzero(model.coef_)} "
                 f"nonzero coefficients, objective {fit.objective:.6g}, gap {fit.gap:.1e}"
             )
-        self.__dict__ = model.__dict__
-        return self
+        return model
+
+    def _name(self) -> str:
+        """Return what messages call the model."""
+        return type(self).__name__
 
     def _give_intercept_to(self, ones: Array) -> None:
         self.fit_intercept = False
@@ -139,8 +145,8 @@ class LinearModel(Upgradable):
         return cautions.Tried(fit.alpha, not isinstance(getattr(self, "alpha", "auto"), str))
 
     def _warn_of_traps(self, task: Task, fit: Fit, data: Data, tried: cautions.Tried) -> None:
-        cautions.warn_if_tied(type(self).__name__, task, fit, data, tried)
-        cautions.warn_if_off_centre(type(self).__name__, task, fit, data)
+        cautions.warn_if_tied(self._name(), task, fit, data, tried)
+        cautions.warn_if_off_centre(self._name(), task, fit, data)
 
     def _record(self, task: Task, fit: Fit, data: Data) -> None:
         self._store(fit, data)
@@ -198,8 +204,9 @@ class Regressor(RegressorMixin, LinearModel):
     def _store_errors(self, fit: Fit, data: Data) -> None:
         rows = Rows(len(data.y), data.sample_weight)
         cutoff = OUTLIER_CUTOFF * self.scale_
-        if cutoff < _EXACT_FIT * np.ptp(data.y):
-            cutoff = max(cutoff, _EXACT_FIT * rows.robust_scale(data.y[rows.index]))
+        # In an exact fit the errors are rounding, and so is their scale.
+        if cutoff < EXACT_FIT * np.ptp(data.y):
+            cutoff = max(cutoff, EXACT_FIT * rows.robust_scale(data.y[rows.index]))
         self._mark_outliers(fit, data, cutoff, rows.median(fit.errors))
 
     def _mark_outliers(self, fit: Fit, data: Data, cutoff: float, centre: float = 0.0) -> None:

@@ -9,10 +9,8 @@ from .._convex.task import ConvexTask
 from .._data.checks import Data
 from .._task import Fit, Task
 from .._utils.progress import warn
-from .._utils.statistics import Rows
+from .._utils.statistics import EXACT_FIT, Rows
 
-# Errors below this share of the typical distance between responses are rounding.
-_ROUNDING = 1e-7
 # Ties explain an empty fit if its level is below this share of the one at which features would
 # enter without them.
 _CLEARLY_BELOW = 0.9
@@ -43,7 +41,7 @@ def warn_if_off_centre(name: str, task: Task, fit: Fit, data: Data) -> None:
     rows = Rows(len(data.y), data.sample_weight)
     centre, scale = rows.median(fit.errors), rows.robust_scale(fit.errors)
     allowed = scale * max(_OFF_CENTRE_SCALES, _OFF_CENTRE_ERRORS * 1.2533 / np.sqrt(rows.count))
-    if abs(centre) > allowed + _ROUNDING * rows.median(np.abs(data.y[rows.index])):
+    if abs(centre) > allowed + EXACT_FIT * rows.median(np.abs(data.y[rows.index])):
         warn(
             f"The residuals are centred at {centre:.4g}, not at 0, so the predictions of {name} "
             "are off by that much. Its loss cannot see a shift of y, and X has no constant column "
@@ -66,7 +64,7 @@ def warn_if_tied(name: str, task: Task, fit: Fit, data: Data, tried: Tried) -> N
     shares = np.bincount(position, rows.weights) / rows.count
     commonest = int(shares.argmax())
     at_value = position == commonest
-    exact = np.abs(fit.errors) <= _ROUNDING * np.median(np.abs(y[~at_value] - values[commonest]))
+    exact = np.abs(fit.errors) <= EXACT_FIT * np.median(np.abs(y[~at_value] - values[commonest]))
     # The fit passes through the tie, and takes every other row for an outlier.
     collapsed = rows.weights @ (exact & at_value) > rows.count / 2 and not exact.all()
     if not empty:

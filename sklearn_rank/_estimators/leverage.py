@@ -21,7 +21,7 @@ from .._convex.grid import distinct_rows
 from .._data.leverage import row_distances
 from .._data.sources import Source
 from .._task import Settings
-from .._utils.statistics import Rows, typical_distance
+from .._utils.statistics import EXACT_FIT, Rows, typical_distance
 from .._utils.typing import Array
 from ..penalties import L1
 
@@ -47,8 +47,6 @@ _ROWS_PER_COLUMN = 5
 _DECAY = 4
 # A smaller weight is 0, so that the row's values cannot cost the fit any digits.
 _LEAST_WEIGHT = 1e-12
-# Residuals below this share of the spread of y are rounding.
-_EXACT_FIT = 1e-7
 _SETTINGS = Settings(tol=1e-8, max_iter=1000, sieve=True, verbose=0, relax=True)
 
 
@@ -84,7 +82,7 @@ def _misfits(fit: _TrimmedFit, y: Array, rows: Rows, near: Array) -> Array:
     own, values = _subset(rows, near), y[rows.index]
     remaining = max(1 - (np.count_nonzero(fit.coef) + 1) / fit.n_rows, 1 / fit.n_rows)
     scale = own.robust_scale(fit.errors[near]) / np.sqrt(remaining)
-    rounding = _EXACT_FIT * typical_distance(values, rows.median(values)) or 1.0
+    rounding = EXACT_FIT * typical_distance(values, rows.median(values)) or 1.0
     return np.abs(fit.errors - own.median(fit.errors[near])) / (_FITTING * max(scale, rounding))
 
 

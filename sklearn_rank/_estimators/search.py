@@ -105,10 +105,12 @@ class _Search:
         splitter = check_cv(model.cv, data.y, classifier=is_classifier(model))
         positions = np.arange(len(data.y), dtype=np.intp)
         self._weights = np.ones(len(data.y)) if weights is None else weights
-        self._folds = [
-            Fold(positions[train], positions[test][self._weights[test] > 0])
-            for train, test in splitter.split(X if frame is None else frame, y, **to_split)
-        ]
+        self._folds: list[Fold] = given.folds
+        if not self._folds:
+            self._folds += [
+                Fold(positions[train], positions[test][self._weights[test] > 0])
+                for train, test in splitter.split(X if frame is None else frame, y, **to_split)
+            ]
         if not any(len(fold.test) for fold in self._folds):
             raise ValueError("cv gave no folds, or none with a held-out row of positive weight.")
 
@@ -199,7 +201,7 @@ class CrossValidated(LinearModel):
         return int(np.clip(_MOST_ENTRIES_AT_ONCE // entries, 1, _MOST_PATHS_AT_ONCE))
 
     def _solve(self, task: Task, data: Data) -> Fit:
-        search = _Search(self, data, data.given or Given(None, None, None, {}))
+        search = _Search(self, data, data.given or Given(None, None, None, {}, []))
         grid = make_grid(task, self.alphas, self.eps)
         size = len(grid)
         if np.ndim(self.alphas) or self.eps is not None:
@@ -270,7 +272,7 @@ class CrossValidated(LinearModel):
         return bool(table.alphas[-1] > _SMALL_COLUMN_DEPTH * least * top)
 
     def _warn_of_search(self, search: _Search, table: _Table) -> None:
-        name = type(self).__name__
+        name = self._name()
         warn_if_unconverged(table.gaps, self.tol, f"The search of {name}")
         if search.refused_weights:
             warn(f"scoring takes no sample_weight, so {name} scores the held-out rows unweighted.")

@@ -7,6 +7,8 @@ from .typing import Array
 
 # Residuals beyond OUTLIER_CUTOFF scales are outliers: the 98.75% point of the normal law.
 OUTLIER_CUTOFF = 2.2414
+# Residuals below this share of the spread of y are rounding errors.
+EXACT_FIT = 1e-7
 
 
 class Rows:
