@@ -25,7 +25,7 @@ X_tune, X_test, y_tune, y_test = train_test_split(X_rest, y_rest, train_size=0.5
 # %%
 # MAPIE takes three fitted models: the lower end, the upper end and the median. The automatic level
 # selects features for each, and ``relax=True`` undoes its shrinkage.
-models = [QuantileLasso(quantile=q, relax=True).fit(X_train, y_train) for q in (0.05, 0.95, 0.5)]
+models = QuantileLasso(quantile=[0.05, 0.95, 0.5], relax=True).fit(X_train, y_train).estimators_
 conformal = ConformalizedQuantileRegressor(models, confidence_level=0.9, prefit=True)
 median, ends = conformal.conformalize(X_tune, y_tune).predict_interval(X_test)
 lower, upper = ends[:, :, 0].T

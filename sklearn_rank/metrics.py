@@ -2,7 +2,8 @@
 
 Under heavy tails R-squared and the mean squared error are set by a few held-out rows, and say
 little about the model. ``rank_dispersion_scorer`` and ``trimmed_rmse_scorer`` are the negatives of
-the two errors here, ready for ``scoring=``.
+those two errors, ready for ``scoring=``. ``pinball_scorer`` is minus :func:`pinball_loss` at the
+quantile, or the list of quantiles, of whichever model it is given.
 """
 
 from typing import Any
@@ -10,14 +11,23 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import make_scorer
 from sklearn.utils import check_array, check_consistent_length, column_or_1d
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._core.losses.rank import RankLoss
 from ._data.checks import refuse_masked, refuse_missing_times
+from ._data.transformers import steps_of
 from ._utils import rules
-from ._utils.statistics import Rows, n_kept
-from ._utils.typing import Array
+from ._utils.statistics import Rows, n_kept, pinball
+from ._utils.typing import Array, Matrix
 
-__all__ = ["rank_dispersion", "rank_dispersion_scorer", "trimmed_rmse", "trimmed_rmse_scorer"]
+__all__ = [
+    "pinball_loss",
+    "pinball_scorer",
+    "rank_dispersion",
+    "rank_dispersion_scorer",
+    "trimmed_rmse",
+    "trimmed_rmse_scorer",
+]
 
 
 def _vector(name: str, values: Any) -> Array:
@@ -99,5 +109,68 @@ def trimmed_rmse(
     return float(np.sqrt(np.average(errors[order][used] ** 2, weights=counted[used])))
 
 
+def pinball_loss(y_true: Any, y_pred: Any, *, quantile: Any, sample_weight: Any = None) -> float:
+    """Return the mean quantile loss, averaged over a list of quantiles.
+
+    Over many evenly spaced quantiles, that is about half the continuous ranked probability score.
+
+    Parameters
+    ----------
+    y_true : array-like of shape (n_samples,)
+        The responses.
+    y_pred : array-like of shape (n_samples,) or (n_samples, n_quantiles)
+        The predictions, with one column a quantile.
+    quantile : float or list of float
+        The quantile of each column.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Integer weights act like repeated rows.
+
+    Returns
+    -------
+    float
+        The loss; smaller is better.
+
+    Examples
+    --------
+    >>> from sklearn_rank.metrics import pinball_loss
+    >>> pinball_loss([1, 2], [[0, 3], [0, 3]], quantile=[0.25, 0.75])
+    0.375
+    """
+    rules.QUANTILES.check("quantile", quantile)
+    refuse_masked("y_pred", y_pred)
+    quantiles, columns = np.ravel(quantile), np.atleast_2d(np.asarray(y_pred).T)
+    if len(columns) != len(quantiles):
+        raise ValueError(
+            f"y_pred must have one column for each of {len(quantiles)} quantiles; got shape "
+            f"{np.shape(y_pred)}. pinball_scorer takes the quantiles from the model."
+        )
+    losses = []
+    for share, column in zip(quantiles, columns, strict=True):
+        errors, rows = _errors(y_true, column, sample_weight)
+        losses.append(rows.weights @ pinball(errors, float(share)) / rows.count)
+    return float(np.mean(losses))
+
+
+class _PinballScorer:
+    """A scorer from `make_scorer` would see the predictions, but not which quantiles they are."""
+
+    def __call__(self, estimator: Any, X: Matrix, y: Any, sample_weight: Any = None) -> float:
+        model = steps_of(estimator)[-1]
+        if not hasattr(model, "quantile"):
+            raise ValueError(f"pinball_scorer needs a model with a quantile; got {model!r}.")
+        predictions = estimator.predict(X)
+        return -pinball_loss(y, predictions, quantile=model.quantile, sample_weight=sample_weight)
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Under metadata routing, take the weights whenever they are given."""
+        request = MetadataRequest(owner=repr(self))
+        request.score.add_request(param="sample_weight", alias=True)
+        return request
+
+    def __repr__(self) -> str:
+        return "pinball_scorer"
+
+
+pinball_scorer = _PinballScorer()
 rank_dispersion_scorer = make_scorer(rank_dispersion, greater_is_better=False)
 trimmed_rmse_scorer = make_scorer(trimmed_rmse, greater_is_better=False)

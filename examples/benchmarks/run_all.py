@@ -5,6 +5,7 @@ import intervals
 import leverage
 import migration
 import ordinary
+import quantile_lists
 import quantiles
 import rank
 import reliability
@@ -17,5 +18,5 @@ from harness import main
 
 if __name__ == "__main__":
     modules = [ordinary, rank, square_root, trimmed, structured, quantiles, scale, reliability]
-    modules += [accuracy, selection, intervals, leverage, migration]
+    modules += [quantile_lists, accuracy, selection, intervals, leverage, migration]
     main(*(benchmark for module in modules for benchmark in module.BENCHMARKS))

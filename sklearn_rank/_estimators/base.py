@@ -250,7 +250,11 @@ class Regressor(RegressorMixin, LinearModel):
         Returns
         -------
         ndarray of shape (n_samples,)
-            True for an outlier. On the training data this is ``outliers_``.
+            True for an outlier. On the training data this is ``outliers_``. A list of quantiles
+            gives a column for each.
         """
-        predictions = self.predict(X)
-        return self._are_outliers(checks.check_y(self, y, predictions) - predictions)
+        predictions = self._linear_predictions(X)
+        return self._flags(checks.check_y(self, y, predictions), predictions)
+
+    def _flags(self, y: Array, predictions: Array) -> Array:
+        return self._are_outliers(y - predictions)

@@ -13,6 +13,14 @@ alpha : float, "auto" or "bootstrap", default="auto"
     law of the errors. With SCAD or MCP it also chooses the second stage's level.
     ``"bootstrap"`` simulates it from the residuals, which allows for unequal variances and for
     the ``groups`` given to ``fit``.""",
+    "quantile": """
+quantile : float or list of float, default=0.5
+    The quantile to predict, strictly between 0 and 1, or a list of distinct ones in any order.""",
+    "quantile_list": """
+estimators_ : list of estimators
+    Only with a list of quantiles: the fitted model of each. The other attributes then have one
+    row or entry a quantile, so ``coef_`` is of shape (n_quantiles, n_features). ``outliers_``
+    has one column a quantile, as the predictions do.""",
     "penalty": """
 penalty : {"l1", "scad", "mcp", "slope"} or penalty object, default="l1"
     See :mod:`sklearn_rank.penalties`.

@@ -1,27 +1,17 @@
 """The quantile loss's estimators."""
 
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
-import numpy as np
-
-from .._convex.families.quantile import Quantile
-from .._convex.task import ConvexTask
-from .._data.checks import Data
 from .._path import Path
-from .._task import Fit, Task
-from .._utils.progress import warn
-from .._utils.rules import Rule, number, one_of
-from .._utils.statistics import Rows
+from .._utils.rules import is_list
+from .._utils.statistics import pinball
 from .._utils.typing import Array, Matrix, Seed
 from . import held_out
-from .base import Regressor
-from .cautions import Tried
-from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
+from .quantile_model import QuantileModel
 from .search import CrossValidated
-from .single_level import BOOTSTRAPPED_ALPHA, Bootstrapped
+from .single_level import Bootstrapped
 
 
 class _PinballLoss(held_out.HeldOutError):
@@ -31,36 +21,7 @@ class _PinballLoss(held_out.HeldOutError):
         self.quantile = quantile
 
     def in_fold(self, y: Array, predictions: Array) -> Array:
-        errors = y - predictions
-        return np.maximum(self.quantile * errors, (self.quantile - 1) * errors)
-
-
-class QuantileModel(Regressor):
-    """What the quantile loss's estimators share."""
-
-    quantile: float
-    _rules: ClassVar[dict[str, Rule]] = {
-        "quantile": number(0, 1, above=True, below=True),
-        "alpha": BOOTSTRAPPED_ALPHA,
-        "solver": one_of(*Quantile.solvers.relays),
-    }
-
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, partial(Quantile, quantile=self.quantile), data)
-
-    def _warn_of_traps(self, task: Task, fit: Fit, data: Data, tried: Tried) -> None:
-        """At a level of the user's own, a quantile on a tie or an extreme is an ordinary answer."""
-        if tried.by_user:
-            return
-        n_rows = Rows(len(data.y), data.sample_weight).count
-        needed = int(np.ceil((1 - 1e-9) / min(self.quantile, 1 - self.quantile)))
-        if n_rows < needed:
-            warn(
-                f"quantile={self.quantile:g} is beyond the reach of {n_rows} rows: it takes "
-                f"{needed} to expect one beyond it. The fit only encloses the training rows, and "
-                "more new rows than that will fall outside. Use a less extreme quantile."
-            )
-        super()._warn_of_traps(task, fit, data, tried)
+        return pinball(y - predictions, self.quantile)
 
 
 @documented
@@ -77,8 +38,8 @@ class QuantileLasso(QuantileModel, Bootstrapped):
     Parameters
     ----------
     {alpha}
-    quantile : float, default=0.5
-        The quantile to predict, strictly between 0 and 1.
+        With a list of quantiles, it may be a list with a number for each.
+    {quantile}
     {penalty}
     {standardize}
     {relax}
@@ -91,6 +52,7 @@ class QuantileLasso(QuantileModel, Bootstrapped):
     Attributes
     ----------
     {fitted}
+    {quantile_list}
 
     References
     ----------
@@ -105,13 +67,16 @@ class QuantileLasso(QuantileModel, Bootstrapped):
     >>> model = QuantileLasso(quantile=0.9, relax=True).fit(X, y)
     >>> model.coef_.nonzero()[0].tolist(), round(float((y < model.predict(X)).mean()), 1)
     ([0, 1, 2], 0.9)
+    >>> several = QuantileLasso(quantile=[0.1, 0.5, 0.9]).fit(X, y)
+    >>> several.coef_.shape, several.predict(X).shape
+    ((3, 1000), (400, 3))
     """
 
     def __init__(
         self,
-        alpha: float | str = "auto",
+        alpha: Any = "auto",
         *,
-        quantile: float = 0.5,
+        quantile: Any = 0.5,
         penalty: Any = "l1",
         relax: bool = False,
         fit_intercept: bool = True,
@@ -149,10 +114,12 @@ class QuantileLasso(QuantileModel, Bootstrapped):
 class QuantileLassoCV(QuantileModel, CrossValidated):
     """:class:`QuantileLasso` at the level with the least held-out pinball loss.
 
+    Each of a list of quantiles gets its own level, from the same folds. A scorer then receives
+    the model of one quantile at a time, as ``metrics.pinball_scorer`` expects.
+
     Parameters
     ----------
-    quantile : float, default=0.5
-        The quantile to predict, strictly between 0 and 1.
+    {quantile}
     {search}
     {penalty}
     {standardize}
@@ -164,6 +131,7 @@ class QuantileLassoCV(QuantileModel, CrossValidated):
     ----------
     {searched}
     {fitted}
+    {quantile_list}
 
     Examples
     --------
@@ -179,7 +147,7 @@ class QuantileLassoCV(QuantileModel, CrossValidated):
     def __init__(
         self,
         *,
-        quantile: float = 0.5,
+        quantile: Any = 0.5,
         alphas: Any = 30,
         eps: float | None = None,
         cv: Any = 5,
@@ -244,4 +212,6 @@ def quantile_lasso_path(
     >>> quantile_lasso_path(X, y, alphas=10, quantile=0.25).coefs.shape
     (50, 10)
     """
+    if is_list(params.get("quantile")):
+        raise ValueError("A path is for one quantile; call quantile_lasso_path for each.")
     return compute_path(QuantileLasso, params, X, y, sample_weight, alphas, eps)

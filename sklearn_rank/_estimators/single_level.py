@@ -32,12 +32,14 @@ class SingleLevel(LinearModel):
         return self.margin * level.simulated_level(problem, self.confidence, self.n_draws, seed)
 
     def _previous_state(self, problem: ConvexProblem) -> Solution | None:
+        """`_start` is another model to start from, such as that of a neighbouring quantile."""
+        start: Any = getattr(self, "_start", self if self.warm_start else None)
         shape = problem.n_outputs, problem.design.source.n_columns
-        if not self.warm_start or np.atleast_2d(getattr(self, "coef_", [])).shape != shape:
+        if np.atleast_2d(getattr(start, "coef_", [])).shape != shape:
             return None
-        dual = getattr(self, "_dual", None)
+        dual = getattr(start, "_dual", None)
         usable = dual is not None and len(dual) == problem.family.loss.size
-        return problem.state_from(self.coef_, self.intercept_, dual if usable else None)
+        return problem.state_from(start.coef_, start.intercept_, dual if usable else None)
 
     def _level(self, problem: ConvexProblem, data: Data) -> tuple[float, bool]:
         """Return alpha, and whether a concave penalty may choose a lower one."""

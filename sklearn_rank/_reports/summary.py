@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.special import entr
 from sklearn.base import is_classifier
-from sklearn.metrics import d2_pinball_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.checks import Data
 from .._task import Fit, Task
 from .._utils import rules
-from .._utils.statistics import Rows, log_probabilities
+from .._utils.statistics import Rows, log_probabilities, pinball
 from .._utils.typing import Array, Index
 from .pipelines import final_model, names_of_features, target_transforms
 
@@ -55,8 +54,11 @@ def _measure_of_fit(model: Any, fit: Fit, data: Data, rows: Rows) -> tuple[str, 
         return "deviance explained", _deviance_explained(y, scores, rows)
     if hasattr(model, "quantile") and np.ptp(y):
         # A quantile's fit does not try to make the residuals narrow, so judge it by its own loss.
-        options = {"alpha": model.quantile, "sample_weight": None if rows.uniform else rows.weights}
-        return "pinball D-squared", float(d2_pinball_score(y, y - fit.errors, **options))
+        before, after = (
+            rows.weights @ pinball(errors, model.quantile)
+            for errors in (y - rows.quantile(y, model.quantile), fit.errors)
+        )
+        return "pinball D-squared", float(1 - after / before)
     return "robust R-squared", _robust_r_squared(y, fit.errors, rows)
 
 
@@ -93,7 +95,7 @@ def strongest_features(model: Any) -> Index:
 def score_name(model: Any) -> str:
     """Return a name for the numbers in a search's `cv_scores_`."""
     scoring = model.scoring
-    if scoring is None:
+    if scoring is None or repr(scoring) == "pinball_scorer":
         return f"minus {model._held_out_error().name}"
     if isinstance(scoring, str):
         return scoring
@@ -173,15 +175,33 @@ def _fit_facts(model: Any) -> dict[str, str]:
     return facts
 
 
+def _facts_by_quantile(model: Any) -> tuple[dict[str, str], list[list[str]]]:
+    """Return the facts that a list of quantiles has in common, and a table of the others."""
+    columns = [
+        _fit_facts(each) | {"features selected": str(np.count_nonzero(each.coef_))}
+        for each in model.estimators_
+    ]
+    common = {name: columns[0].pop(name) for name in ("rows", "penalty")}
+    return common, [[name, *(each[name] for each in columns)] for name in columns[0]]
+
+
+def _output_labels(model: Any) -> list[str]:
+    """Name the rows of a `coef_` that has one for each class or quantile."""
+    if hasattr(model, "estimators_"):
+        return [f"{each.quantile:g}" for each in model.estimators_]
+    return [str(label) for label in model.classes_]
+
+
 def _feature_rows(model: Any, names: list[str], listed: Index) -> list[list[str]]:
     """Return the headings, the intercept and the listed features, as cells of text."""
     coef = np.atleast_2d(model.coef_)
-    headings = ["coefficient"] if len(coef) == 1 else [str(label) for label in model.classes_]
+    is_single = len(coef) == 1 and not hasattr(model, "estimators_")
+    headings = ["coefficient"] if is_single else _output_labels(model)
     table = [["feature", *headings], ["(intercept)", *map(_number, np.ravel(model.intercept_))]]
     table += [[names[j], *map(_number, coef[:, j])] for j in listed]
     if stored_fact(model, "column_scales") is not None:
         effects = _effects(model)[:, listed]
-        # With several classes, show the effect on the class that the feature moves most.
+        # With several classes or quantiles, show the effect on the one that the feature moves most.
         largest = effects[np.abs(effects).argmax(axis=0), np.arange(len(listed))]
         for row, cell in zip(table, ["effect", "", *map(_number, largest)], strict=True):
             row.append(cell)
@@ -238,7 +258,8 @@ def summary(estimator: Any, max_features: int | None = 20, *, feature_names: Any
     (rules.integer(0) | rules.NONE).check("max_features", max_features)
     names = names_of_features(estimator, feature_names)
     selected = strongest_features(model)
-    facts, groups = _fit_facts(model), _kept_groups(model, names)
+    is_list, groups = hasattr(model, "estimators_"), _kept_groups(model, names)
+    facts, by_quantile = _facts_by_quantile(model) if is_list else (_fit_facts(model), [])
 
     lines = [f"{type(model).__name__}: {len(selected)} of {len(names)} features selected"]
     if transforms := target_transforms(estimator):
@@ -247,6 +268,8 @@ def summary(estimator: Any, max_features: int | None = 20, *, feature_names: Any
         facts["groups kept"] = f"{len(groups[0])} of {groups[1]}"
     width = max(map(len, facts))
     lines += [f"{name:{width}}  {value}" for name, value in facts.items()]
+    if by_quantile:
+        lines += ["", *_aligned(by_quantile)]
     if groups and (listed := groups[0][:max_features]):
         text = ", ".join(listed + _remainder(groups[0], listed))
         lines += ["", *textwrap.wrap(f"groups, strongest first: {text}", _LINE_WIDTH)]

@@ -53,9 +53,25 @@ def one_of(*options: str) -> Rule:
     return Rule(lambda v: isinstance(v, str) and v in options, " or ".join(map(repr, options)))
 
 
+def is_list(value: Any) -> bool:
+    """Return whether this is a list, a tuple, a range, or an array or Series with one axis."""
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
+
+
+def list_of(rule: Rule, description: str, distinct: bool = False) -> Rule:
+    def allows(values: Any) -> bool:
+        if not (is_list(values) and len(values) and all(map(rule.allows, values))):
+            return False
+        return not distinct or len(set(values)) == len(values)
+
+    return Rule(allows, description)
+
+
 NONE = Rule(lambda value: value is None, "None")
 FLAG = Rule(lambda value: isinstance(value, bool | np.bool_), "True or False")
 POSITIVE = number(0, above=True)
+_SHARE = number(0, 1, above=True, below=True)
+QUANTILES = _SHARE | list_of(_SHARE, "a list of such numbers, with none twice", distinct=True)
 _SEED = Rule(
     lambda value: isinstance(value, np.random.RandomState | np.random.Generator),
     "a NumPy random generator",
@@ -63,8 +79,8 @@ _SEED = Rule(
 
 RULES = {
     "alpha": number(0) | one_of("auto"),
-    "confidence": number(0, 1, above=True, below=True),
-    "eps": number(0, 1, above=True, below=True) | NONE,
+    "confidence": _SHARE,
+    "eps": _SHARE | NONE,
     "fit_intercept": FLAG,
     "margin": POSITIVE,
     "max_iter": integer(1),

@@ -78,6 +78,10 @@ def typical_distance(values: Array, centre: float) -> float:
     return float(distances[(len(distances) - 1) // 2]) if len(distances) else 0.0
 
 
+def pinball(errors: Array, quantile: Array | float) -> Array:
+    return np.maximum(quantile * errors, (quantile - 1) * errors)
+
+
 def root_mean_square(values: Array) -> float:
     return float(np.sqrt(values @ values / len(values)))
 

@@ -17,7 +17,7 @@ from ._debiasing import Method, method_for
 from ._losses import QuantileLoss
 from ._sandwich import Estimates, Status
 from ._study import Study, require_intervals, transform_unless_supervised
-from ._table import Covariance, Intervals, shortened
+from ._table import Covariance, Intervals, holm, shortened, stacked
 
 # With a larger share of them tied, the residuals have no density for the errors to rest on.
 _MOST_TIED = 0.05
@@ -89,7 +89,8 @@ def confidence_intervals(
     Returns
     -------
     Intervals
-        The table. A feature that cannot be told apart from others has NaN, with a warning.
+        The table. A feature that cannot be told apart from others has NaN, with a warning. A list
+        of quantiles gives its arrays one row a quantile.
 
     Examples
     --------
@@ -117,8 +118,14 @@ def confidence_intervals(
     if groups is None and getattr(last, "_clustered", False):
         warn("The model was fitted with groups. Pass them here too, or rows count as independent.")
     with single_threaded_blas():
-        chosen = method_for(Study(last, X, y, sample_weight, groups), method)
-        return tabulate(chosen, names, wanted, confidence, n_jobs, verbose)
+        study = Study(last, X, y, sample_weight, groups)
+        return intervals_of(study, method, names, wanted, confidence, n_jobs, verbose)
+
+
+def intervals_of(study: Study, method: str, *arguments: Any) -> Intervals:
+    """Return the table of one loss or of a list of quantiles. `arguments` are for `tabulate`."""
+    tables = [tabulate(method_for(each, method), *arguments) for each in study.each()]
+    return tables[0] if study.quantiles is None else stacked(tables, study.quantiles)
 
 
 def tabulate(
@@ -153,7 +160,7 @@ def tabulate(
         estimate - half,
         estimate + half,
         p_value,
-        _holm(p_value),
+        holm(p_value),
         confidence,
         method.name,
         study.clusters.count if study.is_clustered else None,
@@ -172,8 +179,9 @@ def _warn(method: Method, names: Array, wanted: Index, status: Array) -> None:
             warn(f"The intervals of {listed[:_MOST_NAMED]}{more} are NaN: {reason}")
     if method.tied_share > _MOST_TIED:
         warn(
-            f"Ties in y leave {method.tied_share:.0%} of the residuals tied, so the intervals may "
-            "be too narrow. If one value fills much of y, use the intervals of SqrtLasso."
+            f"Ties in y leave {method.tied_share:.0%} of the residuals tied{study.where}, so the "
+            "intervals may be too narrow. If one value fills much of y, use the intervals of "
+            "SqrtLasso."
         )
     n_clusters = study.clusters.count
     if (
@@ -189,13 +197,6 @@ def _warn(method: Method, names: Array, wanted: Index, status: Array) -> None:
     if method.n_fitted > max(study.loss.most_features, 1):
         warn(
             f"{method.n_fitted} features are fitted without a penalty, but these rows support "
-            f"about {int(study.loss.most_features)}. The intervals may not hold their coverage."
+            f"about {int(study.loss.most_features)}{study.where}. The intervals may not hold their "
+            "coverage."
         )
-
-
-def _holm(p_value: Array) -> Array:
-    """Adjust for all the tests that were made; NaN sorts last, and stays NaN."""
-    order, adjusted = np.argsort(p_value), np.empty_like(p_value)
-    remaining = np.count_nonzero(~np.isnan(p_value)) - np.arange(len(p_value))
-    adjusted[order] = np.minimum(np.maximum.accumulate(remaining * p_value[order]), 1)
-    return adjusted

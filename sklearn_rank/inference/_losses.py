@@ -178,18 +178,18 @@ class RankLoss(_KinkedLoss):
 class QuantileLoss(_KinkedLoss):
     def __init__(self, y: Array, rows: Rows, centred: bool, quantile: float) -> None:
         super().__init__(y, rows, centred)
-        self._quantile = quantile
+        self.quantile = quantile
 
     @property
     def most_features(self) -> float:
-        return self.rows.count * min(self._quantile, 1 - self._quantile) / _ROWS_PER_FEATURE
+        return self.rows.count * min(self.quantile, 1 - self.quantile) / _ROWS_PER_FEATURE
 
     def estimator(self, alpha: float | str, **params: Any) -> Any:
-        return QuantileLasso(alpha, quantile=self._quantile, fit_intercept=self.centred, **params)
+        return QuantileLasso(alpha, quantile=self.quantile, fit_intercept=self.centred, **params)
 
     def _expand(self, span: Span, predictions: Array) -> Expansion:
         residual = self._y - predictions
-        return _expansions.Quantile(span, residual, self._step, self.rounding, self._quantile)
+        return _expansions.Quantile(span, residual, self._step, self.rounding, self.quantile)
 
 
 def grid_step(y: Array) -> float:

@@ -35,7 +35,9 @@ class FDRSelector(SelectorMixin, MetaEstimatorMixin, Upgradable):
     ----------
     estimator : estimator, default=None
         A model that has confidence intervals, by default ``RankLasso()``. It supplies the loss,
-        and any penalty weights of 0 or infinity. Its ``alpha`` does not matter.
+        and any penalty weights of 0 or infinity. Its ``alpha`` does not matter. With a list of
+        quantiles, a feature is false if its coefficient is 0 at all of them. Its p-value is then
+        its least one times their number.
     fdr : float, default=0.1
         The false discovery rate, strictly between 0 and 1.
     n_jobs : int, default=None
@@ -103,15 +105,20 @@ class FDRSelector(SelectorMixin, MetaEstimatorMixin, Upgradable):
         model = RankLasso() if self.estimator is None else self.estimator
         require_intervals("estimator", model)
         with single_threaded_blas():
-            method = method_for(study := Study(clone(model), X, y, None, groups), "auto")
+            study = Study(clone(model), X, y, None, groups)
             validate_data(self, X, skip_check_array=True)
             numbered = [f"x{j}" for j in range(self.n_features_in_)]
             names = np.array(getattr(self, "feature_names_in_", numbered), dtype=object)
-            tested = study.design.usable[method.candidates()]
-            table = tabulate(method, names, tested, 0.95, self.n_jobs, 0)
-        self.p_values_ = np.ones(len(names))
-        self.p_values_[tested] = np.nan_to_num(table.p_value, nan=1.0)
+            p_values = [self._p_values(each, names) for each in study.each()]
+        self.p_values_ = np.minimum(len(p_values) * np.min(p_values, axis=0), 1)
         return self
+
+    def _p_values(self, study: Study, names: Array) -> Array:
+        method, p_values = method_for(study, "auto"), np.ones(len(names))
+        tested = study.design.usable[method.candidates()]
+        table = tabulate(method, names, tested, 0.95, self.n_jobs, 0)
+        p_values[tested] = np.nan_to_num(table.p_value, nan=1.0)
+        return p_values
 
     def _check_parameters(self) -> None:
         rules.check_arguments(vars(self), fdr=rules.RULES["confidence"])

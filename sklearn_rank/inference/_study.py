@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from .._data.clusters import cluster_numbers
 from .._data.design import Design
 from .._estimators.lasso import SievedLasso, SievedLassoCV
 from .._estimators.logistic import SievedLogisticRegression, SievedLogisticRegressionCV
-from .._estimators.quantile import QuantileModel
+from .._estimators.quantile_model import QuantileModel
 from .._estimators.rank import RankRegressor
 from .._estimators.sqrt import SqrtLasso, SqrtLassoCV
+from .._utils.rules import is_list
 from .._utils.statistics import Rows
 from .._utils.typing import Array, Matrix
 from ._losses import LogisticLoss, Loss, QuantileLoss, RankLoss, SquaredLoss
@@ -53,8 +55,12 @@ class Study:
     """The model need not be fitted, and is not changed.
 
     `penalty_weights` is 0 for a feature that is always adjusted for, infinite for one that is left
-    out, and otherwise 1. The design's columns are standardised.
+    out, and otherwise 1. The design's columns are standardised. A list of quantiles has several
+    losses, and `each` gives a study for each.
     """
+
+    # For messages: which of a list of quantiles this is.
+    where = ""
 
     def __init__(self, model: Any, X: Matrix, y: Any, sample_weight: Any, groups: Any) -> None:
         model = model._copy()
@@ -62,6 +68,10 @@ class Study:
         data = model._check(X, y, sample_weight)
         rows = Rows(len(data.y), data.sample_weight)
         rows.require_two()
+        self.quantiles = None
+        if is_list(getattr(model, "quantile", None)):
+            self.quantiles = np.array(model.quantile, dtype=float)
+            model = model._singles()[0]
         self.loss, self.sample_weight = _loss(model, data.y, rows), data.sample_weight
         self.is_clustered, self.is_named = groups is not None, hasattr(model, "feature_names_in_")
         self.clusters = Clusters(
@@ -72,6 +82,16 @@ class Study:
         plain = Design.build(data.source, rows, self.loss.centred, False)
         scale = np.where(np.isinf(weights), 0, plain.deviation)
         self.design = Design(data.source, rows, plain.centre, plain.deviation, scale)
+
+    def each(self) -> Iterator["Study"]:
+        if self.quantiles is None:
+            yield self
+            return
+        for quantile in self.quantiles:
+            study: Any = copy.copy(self)
+            study.loss = copy.copy(self.loss)
+            study.loss.quantile, study.where = float(quantile), f" at quantile {quantile:g}"
+            yield study
 
     def fit(self, estimator: Any) -> Any:
         """Fit an estimator to y, by clusters if there are any and its level can allow for them."""

@@ -1,6 +1,6 @@
 """The table of intervals, and tests of several coefficients at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,10 @@ from .._utils.typing import Array, Index
 from ._span import COLLINEAR
 
 _COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value", "p_adjusted")
-# A longer table prints only its smallest p-values.
-_MOST_PRINTED = 60
+_BY_QUANTILE = (*_COLUMNS, "method", "_covariance")
+# A longer table prints only its smallest p-values. Quantiles share those lines, but each gets at
+# least _FEWEST_PRINTED.
+_MOST_PRINTED, _FEWEST_PRINTED = 60, 10
 # This changes the answer. The inverse of an estimated covariance matrix is unreliable unless its
 # variances have _FREEDOM_TO_INVERT degrees of freedom for each feature tested.
 _FREEDOM_TO_INVERT = 3
@@ -66,9 +68,19 @@ def shortened(root: Array) -> Array:
     return result
 
 
+def holm(p_value: Array) -> Array:
+    """Adjust for all the tests that were made; NaN sorts last, and stays NaN."""
+    order, adjusted = np.argsort(p_value), np.empty_like(p_value)
+    remaining = np.count_nonzero(~np.isnan(p_value)) - np.arange(len(p_value))
+    adjusted[order] = np.minimum(np.maximum.accumulate(remaining * p_value[order]), 1)
+    return adjusted
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Intervals:
     """The result of :func:`confidence_intervals`: one entry a feature, in the order asked for.
+
+    For a list of quantiles, the arrays of numbers have one row a quantile, as ``coef_`` has.
 
     Attributes
     ----------
@@ -83,13 +95,15 @@ class Intervals:
     p_value : ndarray
         The two-sided p-values for coefficients of 0.
     p_adjusted : ndarray
-        The same, adjusted by Holm's method for testing all of ``features``.
+        The same, adjusted by Holm's method for testing all of ``features``, at all ``quantiles``.
     confidence : float
         The intervals' coverage.
     method : {"unpenalised", "debiased"}
-        The method that ran.
+        The method that ran. A list of quantiles has a list of them, since ``"auto"`` can differ.
     n_clusters : int or None
         The number of clusters, if ``groups`` was given.
+    quantiles : ndarray or None
+        The quantile of each row, if the model has a list of them.
     """
 
     features: Array
@@ -100,11 +114,20 @@ class Intervals:
     p_value: Array
     p_adjusted: Array
     confidence: float
-    method: str | None = None
+    method: Any = None
     n_clusters: int | None = None
-    _covariance: Covariance | None = None
+    # A `Covariance`, or one for each quantile.
+    _covariance: Any = None
+    quantiles: Array | None = None
 
-    def joint_test(self, features: Any) -> float:
+    def _by_quantile(self) -> list["Intervals"]:
+        rows = zip(*(getattr(self, name) for name in _BY_QUANTILE), strict=True)
+        return [
+            replace(self, quantiles=None, **dict(zip(_BY_QUANTILE, row, strict=True)))
+            for row in rows
+        ]
+
+    def joint_test(self, features: Any) -> float | Array:
         """Return the p-value for the hypothesis that these coefficients are all 0.
 
         For the dummies of a factor, it tests whether the factor has any effect.
@@ -117,9 +140,12 @@ class Intervals:
 
         Returns
         -------
-        float
-            The p-value of an F test with the same robust errors as the intervals.
+        float or ndarray of shape (n_quantiles,)
+            The p-value of an F test with the same robust errors as the intervals. A list of
+            quantiles gets one for each, not adjusted for their number.
         """
+        if self.quantiles is not None:
+            return np.array([table.joint_test(features) for table in self._by_quantile()])
         if (covariance := self._covariance) is None:
             raise ValueError("This table has no covariances; call confidence_intervals again.")
         known = Features(len(covariance.names), covariance.names)
@@ -144,15 +170,26 @@ class Intervals:
         Returns
         -------
         pandas.DataFrame
-            One row a feature, indexed by ``features``.
+            One row a feature, indexed by ``features``, or by ``quantiles`` and then ``features``.
         """
         import pandas as pd
 
         index = pd.Index(self.features, name="feature")
-        return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS}, index=index)
+        if self.quantiles is not None:
+            index = pd.MultiIndex.from_product([pd.Index(self.quantiles, name="quantile"), index])
+        return pd.DataFrame({name: np.ravel(getattr(self, name)) for name in _COLUMNS}, index=index)
 
     def __repr__(self) -> str:
-        shown = np.sort(np.argsort(self.p_value, kind="stable")[:_MOST_PRINTED])
+        if self.quantiles is None:
+            return self._text(_MOST_PRINTED)
+        most = max(_MOST_PRINTED // len(self.quantiles), _FEWEST_PRINTED)
+        return "\n\n".join(
+            f"quantile {quantile:g}: {table._text(most)}"
+            for quantile, table in zip(self.quantiles, self._by_quantile(), strict=True)
+        )
+
+    def _text(self, most: int) -> str:
+        shown = np.sort(np.argsort(self.p_value, kind="stable")[:most])
         table = [("feature", list(_COLUMNS))] + [
             (str(self.features[k]), [f"{getattr(self, name)[k]:.4g}" for name in _COLUMNS])
             for k in shown
@@ -165,3 +202,13 @@ class Intervals:
         if n_left := len(self.features) - len(shown):
             lines.append(f"and {n_left} more with larger p-values; to_frame() has them all")
         return "\n".join(lines)
+
+
+def stacked(tables: list[Intervals], quantiles: Array) -> Intervals:
+    """Return one table from those of several quantiles."""
+    fields: dict[str, Any] = {
+        name: [getattr(each, name) for each in tables] for name in _BY_QUANTILE
+    }
+    fields |= {name: np.array(fields[name]) for name in _COLUMNS}
+    fields["p_adjusted"] = holm(fields["p_value"].ravel()).reshape(len(tables), -1)
+    return replace(tables[0], quantiles=quantiles, **fields)

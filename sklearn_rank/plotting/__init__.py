@@ -8,6 +8,7 @@ again with ``plot``. After drawing, ``ax_`` and ``figure_`` give the matplotlib 
 
 from ._coefficients import CoefficientDisplay
 from ._path import PathDisplay
+from ._quantiles import QuantileDisplay
 from ._residuals import OutlierDisplay, QQDisplay, ResidualDisplay
 from ._search import CVCurveDisplay
 
@@ -17,5 +18,6 @@ __all__ = [
     "OutlierDisplay",
     "PathDisplay",
     "QQDisplay",
+    "QuantileDisplay",
     "ResidualDisplay",
 ]

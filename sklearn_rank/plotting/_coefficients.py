@@ -9,9 +9,26 @@ from .._data.features import Features
 from .._reports.pipelines import names_of_features
 from .._reports.summary import stored_fact, strongest_features
 from .._utils import rules
-from .._utils.typing import Array, Matrix
+from .._utils.typing import Array, Index, Matrix
 from ..inference import confidence_intervals
 from ._display import GUIDE, Display, add_legend, model_of, printable
+
+
+def shown_features(
+    estimator: Any, model: Any, features: Any, max_features: int | None, feature_names: Any
+) -> tuple[list[str], Index]:
+    """Return the names and positions of the features asked for, or of the strongest."""
+    check_is_fitted(model)
+    (rules.integer(1) | rules.NONE).check("max_features", max_features)
+    names = names_of_features(estimator, feature_names)
+    if features is None:
+        shown = strongest_features(model)[:max_features]
+    else:
+        shown = Features(len(names), np.array(names)).select("features", features)
+    if not len(shown):
+        cause = "The model selected no feature" if features is None else "features is empty"
+        raise ValueError(f"{cause}; name those to show in features.")
+    return [names[j] for j in shown], shown
 
 
 class CoefficientDisplay(Display):
@@ -91,16 +108,7 @@ class CoefficientDisplay(Display):
             As in :meth:`plot`.
         """
         model = model_of(estimator, "an estimator", lambda _: True)
-        check_is_fitted(model)
-        (rules.integer(1) | rules.NONE).check("max_features", max_features)
-        names = names_of_features(estimator, feature_names)
-        if features is None:
-            shown = strongest_features(model)[:max_features]
-        else:
-            shown = Features(len(names), np.array(names)).select("features", features)
-        if not len(shown):
-            cause = "The model selected no feature" if features is None else "features is empty"
-            raise ValueError(f"{cause}; name those to show in features.")
+        names, shown = shown_features(estimator, model, features, max_features, feature_names)
         found = confidence_intervals(
             estimator,
             X,
@@ -114,7 +122,7 @@ class CoefficientDisplay(Display):
         )
         scales = stored_fact(model, "column_scales")
         display = cls(
-            [names[j] for j in shown],
+            names,
             found.estimate,
             found.lower,
             found.upper,

@@ -5,6 +5,7 @@ from typing import Any
 
 from .._estimators.base import LinearModel
 from .._reports.pipelines import final_model
+from .._utils.rules import is_list
 
 GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 _LEGEND = {"loc": "upper center", "fontsize": 9, "columnspacing": 1.2, "framealpha": 1}
@@ -12,17 +13,21 @@ _LEGEND = {"loc": "upper center", "fontsize": 9, "columnspacing": 1.2, "framealp
 _LONGEST_NAME = 36
 
 
+def new_figure(width: float, height: float) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib: install it, or this package's extra 'plot'."
+        ) from error
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
 class Display:
     def _axes(self, ax: Any, xlabel: str, ylabel: str, height: float = 4.8) -> Any:
         """Label and remember the axes, which are made `height` inches high if not given."""
         if ax is None:
-            try:
-                from matplotlib import pyplot
-            except ImportError as error:
-                raise ImportError(
-                    "Plots need matplotlib: install it, or this package's extra 'plot'."
-                ) from error
-            ax = pyplot.subplots(figsize=(7.5, height), layout="constrained")[1]
+            ax = new_figure(7.5, height).subplots()
         ax.set(xlabel=xlabel, ylabel=ylabel)
         self.ax_, self.figure_ = ax, ax.figure
         return ax
@@ -50,12 +55,20 @@ def add_legend(ax: Any, handles: list[Any] | None = None) -> None:
         ax.set_ylim(bottom, top)
 
 
-def model_of(estimator: Any, description: str, suits: Callable[[Any], bool]) -> Any:
+def model_of(
+    estimator: Any, description: str, suits: Callable[[Any], bool], takes_list: bool = False
+) -> Any:
     """Return the estimator's final model, if it is ours and suits the plot."""
     model = final_model(estimator)
     if not (isinstance(model, LinearModel) and suits(model)):
         raise ValueError(
             f"estimator must be {description} of sklearn_rank, or end in one; got {model!r}."
+        )
+    if is_list(getattr(model, "quantile", None)) and not takes_list:
+        raise ValueError(
+            "This plot shows one quantile, and the model has a list of them. Pass one of its "
+            "estimators_, or after transformers make_pipeline(pipeline[:-1], "
+            "pipeline[-1].estimators_[k]). QuantileDisplay shows the coefficients of all."
         )
     return model
 
