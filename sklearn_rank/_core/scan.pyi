@@ -24,6 +24,9 @@ def gather(
     row_gain: NDArray[Any],
     out: NDArray[Any],
 ) -> None: ...
+def combine(
+    X: NDArray[Any], centre: NDArray[Any], coef: NDArray[Any], out: NDArray[Any]
+) -> None: ...
 def add_to_sketch(
     X: NDArray[Any],
     factors: NDArray[Any],

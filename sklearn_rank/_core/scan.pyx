@@ -182,19 +182,71 @@ def gather(
             start += band
 
 
+cdef inline void add_centred(
+    const number* x, Py_ssize_t stride, Py_ssize_t size, const double* centre, Py_ssize_t advance,
+    double factor, double* out,
+) noexcept nogil:
+    """out += factor * (x - centre). `advance` is 1 along a row, and 0 down a column."""
+    cdef Py_ssize_t k
+    # The loop with a literal stride is compiled to vector instructions.
+    if stride == 1:
+        for k in range(size):
+            out[k] += factor * (x[k] - centre[k * advance])
+    else:
+        for k in range(size):
+            out[k] += factor * (x[k * stride] - centre[k * advance])
+
+
+cdef inline double centred_dot(
+    const number* x, Py_ssize_t stride, Py_ssize_t size, const double* centre, const double* coef
+) noexcept nogil:
+    """Eight separate sums, which the compiler may keep in vector registers."""
+    cdef Py_ssize_t j, k, whole = size - size % 8
+    cdef double[8] sums = [0, 0, 0, 0, 0, 0, 0, 0]
+    for j in range(0, whole, 8):
+        for k in range(8):
+            sums[k] += (x[(j + k) * stride] - centre[j + k]) * coef[j + k]
+    cdef double total = (sums[0] + sums[2]) + (sums[4] + sums[6])
+    total += (sums[1] + sums[3]) + (sums[5] + sums[7])
+    for j in range(whole, size):
+        total += (x[j * stride] - centre[j]) * coef[j]
+    return total
+
+
+def combine(
+    const number[:, :] X, const double[::1] centre, const double[::1] coef, double[::1] out
+):
+    """Set out = (X - centre) @ coef."""
+    cdef Py_ssize_t i, j, n = X.shape[0], p = X.shape[1], item = sizeof(number)
+    cdef Py_ssize_t down = X.strides[0] // item, right = X.strides[1] // item
+    with nogil:
+        if by_rows(X) and right == 1:
+            for i in range(n):
+                out[i] = centred_dot(&X[i, 0], 1, p, &centre[0], &coef[0])
+        elif by_rows(X):
+            for i in range(n):
+                out[i] = centred_dot(&X[i, 0], right, p, &centre[0], &coef[0])
+        else:
+            out[:] = 0
+            for j in range(p):
+                if coef[j] != 0:
+                    add_centred(&X[0, j], down, n, &centre[j], 0, coef[j], &out[0])
+
+
 def add_to_sketch(
-    const double[:, :] X, const double[::1] factors, const Py_ssize_t[::1] positions,
+    const number[:, :] X, const double[::1] factors, const Py_ssize_t[::1] positions,
     const double[::1] centre, double[:, :] out,
 ):
     """Add factors[i] * (X[i] - centre) to out[positions[i]], for each row i."""
-    cdef Py_ssize_t i, j
+    cdef Py_ssize_t i, j, p = X.shape[1], right = X.strides[1] // <Py_ssize_t> sizeof(number)
+    cdef double* line
     with nogil:
-        if by_rows(X):
+        if by_rows(X) and out.strides[1] == sizeof(double):
             for i in range(X.shape[0]):
-                for j in range(X.shape[1]):
-                    out[positions[i], j] += factors[i] * (X[i, j] - centre[j])
+                line = &out[positions[i], 0]
+                add_centred(&X[i, 0], right, p, &centre[0], 1, factors[i], line)
         else:
-            for j in range(X.shape[1]):
+            for j in range(p):
                 for i in range(X.shape[0]):
                     out[positions[i], j] += factors[i] * (X[i, j] - centre[j])
 

@@ -4,8 +4,9 @@ Each chunk, dense or sparse, is read through the source for a local matrix of it
 travel in the graph, so that a restarted worker can get them again.
 """
 
+import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import dask
@@ -14,8 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from .._core import scan
+from .._utils.threads import split_range
 from .._utils.typing import Array, Index, Matrix
-from .sources import DenseSource, Draws, Source, SparseSource
+from .sources import DenseSource, Draws, LocalSource, Source, SparseSource
+from .sources.source import FAN_IN, BlockFunction, Combine
 
 # The overhead of scheduling one pass, in entries of X that a local pass would read in that time.
 _SCHEDULING_WORK = 1e8
@@ -45,13 +48,46 @@ def _sketch(chunk: Matrix, draws: Array, centre: Array, gain: Array) -> Array:
     return _local(chunk).sketcher(np.ascontiguousarray(draws), centre, gain)(slice(None))[None]
 
 
-def _gram(centre: Array, deviation: Array, chunks: list[Matrix], weights: Array) -> Array:
-    if not weights.any():
-        return np.zeros((1, len(centre) + 1, len(centre) + 1))
-    if any(map(sparse.issparse, chunks)):
-        chunks = [sparse.hstack([sparse.csc_array(chunk) for chunk in chunks])]
-    whole_rows = np.hstack(chunks) if len(chunks) > 1 else chunks[0]
-    return _local(whole_rows).gram(weights, centre, deviation)[None]
+def _on_row_of_chunks(
+    function: BlockFunction, own: list[Index], chunks: list[Matrix], *by_row: Array
+) -> Any:
+    """Call the function with a source, the wanted columns of it, and the arrays that go by row.
+
+    `own` holds each chunk's wanted columns.
+    """
+    if len(chunks) == 1:
+        return function(_local(chunks[0]), own[0], *by_row)
+    pieces = [_local(chunk).X[:, columns] for chunk, columns in zip(chunks, own, strict=True)]
+    if any(map(sparse.issparse, pieces)):
+        whole = sparse.hstack([sparse.csc_array(piece) for piece in pieces])
+    else:
+        whole = np.hstack(pieces)
+    return function(_local(whole), np.arange(whole.shape[1], dtype=np.intp), *by_row)
+
+
+def _over_rows(
+    function: BlockFunction, combine: Combine, block: LocalSource, columns: Index, *by_row: Array
+) -> Any:
+    return block.over_rows(function, combine, *by_row, columns=columns)
+
+
+def _gram(centre: Array, deviation: Array, block: LocalSource, _: Index, weights: Array) -> Array:
+    return block.gram(weights, centre, deviation)
+
+
+def _multiply(centre: Array, coef: Array, block: LocalSource, used: Index, *chosen: Array) -> Array:
+    return block.multiply(used, centre, coef, np.flatnonzero(*chosen) if chosen else None)
+
+
+def _take_rows(block: LocalSource, columns: Index, chosen: Array) -> Array:
+    return block.take_rows(np.flatnonzero(chosen), columns)
+
+
+def _compute(*collections: Any) -> Any:
+    # Scattering the vectors, as Dask advises, would lose them with a worker.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return dask.compute(*collections)
 
 
 def _take_columns(columns: Index, chunk: Matrix) -> Array:
@@ -70,12 +106,11 @@ def _map(function: Callable[[Matrix], Array], chunks: da.Array, shapes: Any) -> 
 def _sum_over_rows(function: Callable[..., Array], *operands: Any, **sizes: int) -> da.Array:
     """Add up a function of each chunk down the rows of X.
 
-    The operands alternate with their axes: i for the rows of X, j for its columns, and k and l for
-    the result's own axes, whose `sizes` are given unless an operand has them.
+    The operands alternate with their axes: i for the rows of X, j for its columns, and k for the
+    result's own axis, whose size is given unless an operand has it.
     """
-    axes = "ikl" if "l" in sizes else "ikj"
     parts = da.blockwise(
-        function, axes, *operands, new_axes=sizes, adjust_chunks={"i": 1},
+        function, "ikj", *operands, new_axes=sizes, adjust_chunks={"i": 1},
         align_arrays=False, meta=np.empty((0, 0, 0)),
     )  # fmt: skip
     return parts.sum(axis=0)
@@ -102,38 +137,73 @@ class DaskSource(Source):
     def _operands(self, by_row: Array, by_column: Array) -> tuple[Any, ...]:
         return self.X, "ij", *self._along(0, by_row), *self._along(1, by_column)
 
+    def _owners(self, columns: Index) -> dict[int, Index]:
+        """Return, for each chunk across X that has some of these columns, its own numbers."""
+        owner = np.searchsorted(self._starts[1], columns, side="right") - 1
+        return {j: columns[owner == j] - self._starts[1][j] for j in np.unique(owner)}
+
+    @cached_property
+    def _chunks(self) -> Array:
+        return self.X.to_delayed()
+
+    def _over_chunks(
+        self, function: BlockFunction, combine: Combine, columns: Index | None, *by_row: Array
+    ) -> Any:
+        """Run one task for each row of chunks, as `_on_row_of_chunks` describes."""
+        owners = self._owners(np.arange(self.n_columns) if columns is None else columns)
+        task = dask.delayed(partial(_on_row_of_chunks, function, list(owners.values())))
+        results = [
+            task(list(chunks[list(owners)]), *(values[start : start + size] for values in by_row))
+            for chunks, start, size in zip(
+                self._chunks, self._starts[0], self.X.chunks[0], strict=True
+            )
+        ]
+        # Pieces of a long vector go straight to the client; sums are first made on the workers.
+        while len(results) > FAN_IN and combine is not np.concatenate:
+            groups = split_range(len(results), -(-len(results) // FAN_IN))
+            results = [dask.delayed(combine)(results[group]) for group in groups]
+        return combine(list(_compute(*results)))
+
+    def _mask(self, rows: Index) -> Array:
+        chosen = np.zeros(self.n_rows, dtype=bool)
+        chosen[rows] = True
+        return chosen
+
+    def over_rows(
+        self,
+        function: BlockFunction,
+        combine: Combine,
+        *by_row: Array,
+        columns: Index | None = None,
+    ) -> Any:
+        return self._over_chunks(partial(_over_rows, function, combine), combine, columns, *by_row)
+
+    def take_rows(self, rows: Index, columns: Index) -> Array:
+        return self._over_chunks(_take_rows, np.concatenate, columns, self._mask(rows))
+
     def moments(self, weights: Array, origin: Array) -> Array:
-        return _sum_over_rows(_moments, *self._operands(weights, origin), k=2).compute()
+        return _compute(_sum_over_rows(_moments, *self._operands(weights, origin), k=2))[0]
 
     def correlate(self, vector: Array, centre: Array, cancels: bool) -> Array:
         operands = self._operands(vector, centre)
-        return _sum_over_rows(partial(_correlate, cancels), *operands, k=1).compute()[0]
+        return _compute(_sum_over_rows(partial(_correlate, cancels), *operands, k=1))[0][0]
 
     def gram(self, weights: Array, centre: Array, deviation: Array) -> Array:
-        function, order = partial(_gram, centre, deviation), self.n_columns + 1
-        operands = self.X, "ij", *self._along(0, weights)
-        return _sum_over_rows(function, *operands, k=order, l=order).compute()
+        return self._over_chunks(partial(_gram, centre, deviation), sum, None, weights)
 
     def count_sketch(self, factors: Array, positions: Index, centre: Array, height: int) -> Array:
         operands = *self._operands(factors, centre), *self._along(0, positions)
-        return _sum_over_rows(partial(_count_sketch, height), *operands, k=height).compute()
-
-    def _lazy_columns(self, columns: Index) -> tuple[da.Array, Index]:
-        """Return these columns, dense and in ascending order, and the position of each."""
-        distinct, position = np.unique(columns, return_inverse=True)
-        owner = np.searchsorted(self._starts[1], distinct, side="right") - 1
-        pieces = []
-        for j in np.unique(owner):
-            own = distinct[owner == j] - self._starts[1][j]
-            shapes = self.X.chunks[0], (len(own),)
-            pieces.append(_map(partial(_take_columns, own), self.X.blocks[:, j], shapes))
-        return da.concatenate(pieces, axis=1), position
+        return _compute(_sum_over_rows(partial(_count_sketch, height), *operands, k=height))[0]
 
     def fetch(self, columns: Index) -> tuple[Array, Index]:
         if not len(columns):
             return np.empty((self.n_rows, 0)), columns
-        values, position = self._lazy_columns(columns)
-        return values.compute(), position
+        distinct, position = np.unique(columns, return_inverse=True)
+        pieces = [
+            _map(partial(_take_columns, own), self.X.blocks[:, j], (self.X.chunks[0], (len(own),)))
+            for j, own in self._owners(distinct).items()
+        ]
+        return da.concatenate(pieces, axis=1).compute(), position
 
     def row(self, index: int) -> Array:
         i = np.searchsorted(self._starts[0], index, side="right") - 1
@@ -161,8 +231,11 @@ class DaskSource(Source):
         whole_rows = self._lazy_sketch(draws, centre, gain).rechunk(("auto", -1))
         return whole_rows.map_blocks(reduce, drop_axis=1, meta=np.empty(0)).compute()
 
-    def _multiply(self, used: Index, coef: Array, rows: Index | None) -> Array:
+    def multiply(self, used: Index, centre: Array, coef: Array, rows: Index | None) -> Array:
         if not len(used):
             return np.zeros((self.n_rows if rows is None else len(rows), *coef.shape[1:]))
-        product = self._lazy_columns(used)[0] @ coef
-        return (product if rows is None else product[rows]).compute()
+        function = partial(_multiply, centre, coef)
+        if rows is None:
+            return self._over_chunks(function, np.concatenate, used)
+        distinct, position = np.unique(rows, return_inverse=True)
+        return self._over_chunks(function, np.concatenate, used, self._mask(distinct))[position]

@@ -26,16 +26,18 @@ class DenseSource(LocalSource):
         super().__init__(X.view(np.uint8) if X.dtype == bool else X)
         self._blas_ready = X.dtype == np.float64 and (X.flags.c_contiguous or X.flags.f_contiguous)
 
+    def _n_parts(self) -> int:
+        return max(min(self.X.size // _SMALLEST_PART, _MOST_PARTS), self.X.size // _LARGEST_PART)
+
     def _scan(self, kernel: Callable[[slice, slice], Array]) -> Array:
         """Assemble column sums from parts of the longer axis.
 
         Threads pay on large wide matrices, where the passes are most of a fit. Parts of their rows
         would each return a long vector.
         """
-        n_parts, whole = min(self.X.size // _SMALLEST_PART, _MOST_PARTS), slice(None)
+        n_parts, whole = self._n_parts(), slice(None)
         if n_parts < 2:
             return kernel(whole, whole)
-        n_parts = max(n_parts, self.X.size // _LARGEST_PART)
         if self.n_rows > self.n_columns:
             parts = split_range(self.n_rows, n_parts)
             return np.sum(map_parts(lambda rows: kernel(rows, whole), parts), axis=0)
@@ -56,6 +58,9 @@ class DenseSource(LocalSource):
     def fetch(self, columns: Index) -> tuple[Array, Index]:
         return self.X, columns
 
+    def take_rows(self, rows: Index, columns: Index) -> Array:
+        return self.X[rows] if len(columns) == self.n_columns else self.X[np.ix_(rows, columns)]
+
     def row(self, index: int) -> Array:
         return self.X[index].astype(float)
 
@@ -64,7 +69,7 @@ class DenseSource(LocalSource):
 
         This pays on tall matrices with hundreds of columns, whose Gram matrix is most of a path.
         """
-        n_parts = min(n_rows * self.n_columns // _SMALLEST_PART, _MOST_PARTS)
+        n_parts = self._n_parts() * n_rows // self.n_rows
         return split_range(n_rows, min(n_parts, max(n_rows // (32 * result_rows) * 2, 2)))
 
     def gram(self, weights: Array, centre: Array, deviation: Array) -> Array:
@@ -87,10 +92,7 @@ class DenseSource(LocalSource):
     def count_sketch(self, factors: Array, positions: Index, centre: Array, height: int) -> Array:
         def add_up(part: slice) -> Array:
             total = np.zeros_like(self.X, dtype=float, shape=(height, self.n_columns))
-            X, own_factors, own_positions = self.X[part], factors[part], positions[part]
-            for at in split_range(len(X), 1 + X.size // _BLOCK_SIZE):
-                block = X[at].astype(float, copy=False)
-                scan.add_to_sketch(block, own_factors[at], own_positions[at], centre, total)
+            scan.add_to_sketch(self.X[part], factors[part], positions[part], centre, total)
             return total
 
         return np.asarray(sum(map_parts(add_up, self._row_parts(self.n_rows, height))))
@@ -98,20 +100,29 @@ class DenseSource(LocalSource):
     def sketcher(self, draws: Array, centre: Array, gain: Array) -> Callable[[slice], Array]:
         return lambda panel: scan.sketch(self.X[:, panel], draws, centre[panel], gain[panel])
 
-    def _multiply(self, used: Index, coef: Array, rows: Index | None) -> Array:
+    def multiply(self, used: Index, centre: Array, coef: Array, rows: Index | None) -> Array:
         X, n_rows = self.X, self.n_rows if rows is None else len(rows)
-        # Picking out columns costs several times more an entry than BLAS does, which would slow
-        # the predictions of a model that keeps many of its features.
-        if rows is None and self._blas_ready and 8 * len(used) > self.n_columns:
-            padded = np.zeros((self.n_columns, *coef.shape[1:]))
-            padded[used] = coef
-            return X @ padded
         result = np.empty((n_rows, *coef.shape[1:]))
-        zeros, ones = np.zeros(len(used)), np.ones(len(used))
-        for at in split_range(n_rows, 1 + n_rows * len(used) // _BLOCK_SIZE):
+        # Picking out columns costs several times more an entry than reading them all, which would
+        # slow the predictions of a model that keeps many of its features.
+        if rows is None and 8 * len(used) > self.n_columns:
+            padded, origin = np.zeros((self.n_columns, *coef.shape[1:])), np.zeros(self.n_columns)
+            padded[used], origin[used] = coef, centre
+            if self._blas_ready and not centre.any():
+                return np.matmul(X, padded, out=result)
+            if coef.ndim == 1:
+                parts = split_range(n_rows, self._n_parts())
+                map_parts(lambda at: scan.combine(X[at], origin, padded, result[at]), parts)
+                return result
+
+        def fill(at: slice) -> None:
             band = np.arange(at.start, at.stop) if rows is None else rows[at]
-            lines = np.empty((len(used), len(band)))
-            band = np.ascontiguousarray(band, dtype=np.intp)
-            scan.gather(X, band, used, zeros, ones, np.ones(len(band)), lines)
+            band, lines = (
+                np.ascontiguousarray(band, dtype=np.intp),
+                np.empty((len(used), len(band))),
+            )
+            scan.gather(X, band, used, centre, np.ones(len(used)), np.ones(len(band)), lines)
             result[at] = lines.T @ coef
+
+        map_parts(fill, split_range(n_rows, 1 + n_rows * (len(used) + 1) // _BLOCK_SIZE))
         return result

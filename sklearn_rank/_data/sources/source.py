@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,6 +17,15 @@ _PANEL_WIDTH = 1024
 _SKETCH_ENTRIES = 2**23
 # The columns that BLAS adds to a Gram matrix in the time of one pass over X.
 _GRAM_COLUMNS_PER_PASS = 50
+# A block has about _BLOCK_ENTRIES entries, but at least _LEAST_BLOCK_ROWS rows.
+_BLOCK_ENTRIES, _LEAST_BLOCK_ROWS = 10**6, 2048
+# The most results of blocks that are combined at once.
+FAN_IN = 8
+
+# Takes a block of rows as a local source, and that block's part of each array that goes by row.
+BlockFunction = Callable[..., Any]
+# Makes one result of those of neighbouring blocks, as `sum` and `np.concatenate` do.
+Combine = Callable[[list[Any]], Any]
 
 
 class Draws(Protocol):
@@ -42,6 +51,24 @@ class Source(ABC):
     def gram_passes(self) -> float:
         """The cost of `gram`, in passes."""
         return self.n_columns / _GRAM_COLUMNS_PER_PASS
+
+    @abstractmethod
+    def over_rows(
+        self,
+        function: BlockFunction,
+        combine: Combine,
+        *by_row: Array,
+        columns: Index | None = None,
+    ) -> Any:
+        """Apply a function to each block of rows, where the block lies, and combine the results.
+
+        The blocks have only `columns` (ascending), if given. Both functions must be picklable,
+        and `combine` is also applied to its own results.
+        """
+
+    @abstractmethod
+    def take_rows(self, rows: Index, columns: Index) -> Array:
+        """Return X[rows][:, columns] as a dense array, for rows and columns in ascending order."""
 
     @abstractmethod
     def moments(self, weights: Array, origin: Array) -> Array:
@@ -87,14 +114,15 @@ class Source(ABC):
     ) -> Array:
         """Return `reduce`, which gives one number a row, of the sketch."""
 
-    def predict(self, coef: Array, rows: Index | None = None) -> Array:
-        """Return X[rows] @ coef.T, for all rows by default. No row number may be negative."""
+    def predict(self, coef: Array, rows: Index | None = None, centre: Array | None = None) -> Array:
+        """Return (X[rows] - centre) @ coef.T. No row number may be negative."""
         used = np.flatnonzero(np.atleast_2d(coef).any(axis=0))
-        return self._multiply(used, coef[..., used].T, rows)
+        centre = np.zeros(len(used)) if centre is None else centre[used]
+        return self.multiply(used, centre, coef[..., used].T, rows)
 
     @abstractmethod
-    def _multiply(self, used: Index, coef: Array, rows: Index | None) -> Array:
-        """Return X[rows][:, used] @ coef."""
+    def multiply(self, used: Index, centre: Array, coef: Array, rows: Index | None) -> Array:
+        """Return (X[rows][:, used] - centre) @ coef."""
 
     def check_finite(self) -> None:
         sums = self.correlate(
@@ -120,6 +148,25 @@ class Source(ABC):
 
 class LocalSource(Source):
     """A matrix on this machine, sketched one panel of columns at a time."""
+
+    def over_rows(
+        self,
+        function: BlockFunction,
+        combine: Combine,
+        *by_row: Array,
+        columns: Index | None = None,
+    ) -> Any:
+        width = self.n_columns if columns is None else len(columns)
+        n_blocks = -(-self.n_rows // max(_BLOCK_ENTRIES // max(width, 1), _LEAST_BLOCK_ROWS))
+        if n_blocks == 1:
+            block = self if width == self.n_columns else type(self)(self.X[:, columns])
+            return function(block, *by_row)
+
+        def on_part(at: slice) -> Any:
+            own = (values[at] for values in by_row)
+            return type(self)(self.X[at]).over_rows(function, combine, *own, columns=columns)
+
+        return combine(map_parts(on_part, split_range(self.n_rows, min(n_blocks, FAN_IN))))
 
     @abstractmethod
     def sketcher(self, draws: Array, centre: Array, gain: Array) -> Callable[[slice], Array]:

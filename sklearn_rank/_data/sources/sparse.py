@@ -56,6 +56,9 @@ class SparseSource(LocalSource):
         values[rows, np.repeat(position, np.diff(starts))] = entries
         return values, position
 
+    def take_rows(self, rows: Index, columns: Index) -> Array:
+        return self.X[rows][:, columns].toarray()
+
     def row(self, index: int) -> Array:
         return self.X[[index]].toarray()[0]
 
@@ -92,9 +95,16 @@ class SparseSource(LocalSource):
 
         return sketch
 
-    def _multiply(self, used: Index, coef: Array, rows: Index | None) -> Array:
-        columns = self.X[:, used]
-        return (columns if rows is None else columns[rows]) @ coef
+    def multiply(self, used: Index, centre: Array, coef: Array, rows: Index | None) -> Array:
+        # Only a column that is mostly full can lie so far from 0 that centring it last cancels.
+        full = (centre != 0) & (2 * np.diff(self.X.indptr)[used] > self.n_rows)
+        columns = self.X[:, used[~full]]
+        result = (columns if rows is None else columns[rows]) @ coef[~full]
+        result -= centre[~full] @ coef[~full]
+        for k in np.flatnonzero(full):
+            values = self.fetch(used[k : k + 1])[0][slice(None) if rows is None else rows]
+            result += (values - centre[k]) @ coef[k : k + 1]
+        return result
 
 
 def _recentred(gram: Array, shift: Array) -> Array:
