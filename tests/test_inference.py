@@ -463,6 +463,9 @@ def test_quantile_intervals_warn_of_a_short_panel_with_its_dummies():
     X = np.column_stack([X, np.eye(20)[groups, 1:]])
     with pytest.warns(UserWarning, match="a feature for each cluster"):
         confidence_intervals(sr.QuantileLasso().fit(X, y), X, y, features=[0], groups=groups)
+    # As many features that are no dummies of the clusters do no harm.
+    X, y = regression(120, 21)
+    confidence_intervals(sr.QuantileLasso().fit(X, y), X, y, features=[0], groups=groups)
 
 
 def test_rank_freedom_allows_for_the_noise_in_the_density_when_features_are_many():

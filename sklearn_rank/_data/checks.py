@@ -48,13 +48,26 @@ def is_dask(X: Matrix) -> bool:
     return "dask" in sys.modules and sys.modules["dask"].is_dask_collection(X)
 
 
+def computed(name: str, values: Any) -> Any:
+    """Bring a Dask collection with one value a row to this process. Anything else stays."""
+    if not is_dask(values):
+        return values
+    from .dask_frames import refuse_shuffled
+
+    refuse_shuffled(name, values)
+    return values.compute()
+
+
 def _dask_source(X: Matrix) -> Source:
     import dask.array as da
 
     from .dask import DaskSource
+    from .dask_frames import as_array, refuse_shuffled
 
+    X = as_array(X) if hasattr(X, "columns") and X.ndim == 2 else X
     if not isinstance(X, da.Array):
-        raise ValueError("A Dask X must be an array: pass X.to_dask_array(lengths=True).")
+        raise ValueError(f"A Dask X must be an array or a DataFrame; got {type(X).__name__}.")
+    refuse_shuffled("X", X)
     if X.ndim != 2 or X.dtype.kind not in "biuf":
         raise ValueError(f"X must be a 2D array of real numbers; got {X.ndim}D of {X.dtype}.")
     return DaskSource(X.copy().compute_chunk_sizes() if np.isnan(X.size) else X)
@@ -92,11 +105,20 @@ def _is_numeric(X: Matrix) -> bool:
     return all(getattr(dtype, "kind", "O") in "biuf" for dtype in dtypes)
 
 
+def check_names(estimator: BaseEstimator, X: Matrix, reset: bool) -> None:
+    """Record or compare the number and the names of the features, without reading X."""
+    if is_dask(X) and hasattr(X, "columns"):
+        import pandas as pd
+
+        X = pd.DataFrame(columns=X.columns)
+    validate_data(estimator, X, reset=reset, skip_check_array=True)
+
+
 def check_X(estimator: BaseEstimator, X: Matrix, reset: bool) -> Source:
     """Wrap X without reading it: its first pass finds any value that is not finite."""
     if is_dask(X):
         source = _dask_source(X)
-        validate_data(estimator, source.X, reset=reset, skip_check_array=True)
+        check_names(estimator, X if hasattr(X, "columns") else source.X, reset)
         return source
     # scikit-learn's conversion is a third of a fit on a small table, so skip it if it has no job.
     ready = type(X) is np.ndarray and X.ndim == 2 and X.size > 0 and X.dtype in scan.DTYPES
@@ -131,7 +153,7 @@ def check_y(estimator: BaseEstimator, y: Any, X: Matrix) -> Array:
         name = type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
     if not (type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype == float):
-        y = y.compute() if is_dask(y) else y
+        y = computed("y", y)
         refuse_masked("y", y)
         y = column_or_1d(y, warn=True)
         check_consistent_length(X, y)
@@ -154,14 +176,15 @@ def check_y(estimator: BaseEstimator, y: Any, X: Matrix) -> Array:
 
 def check_data(estimator: BaseEstimator, X: Matrix, y: Any, sample_weight: Any) -> Data:
     """Check training data, and record the features and classes on the estimator."""
-    source, given_y = check_X(estimator, X, reset=True), y
-    y = check_y(estimator, y, source.X)
+    source, given_y = check_X(estimator, X, reset=True), computed("y", y)
+    y = check_y(estimator, given_y, source.X)
     if isinstance(estimator, ClassifierMixin):
         check_classification_targets(y)
         estimator.classes_, y = np.unique(y, return_inverse=True)
     if is_dask(source.X) and not estimator.sieve:
         raise ValueError("sieve=False would collect the whole Dask array; use sieve=True.")
     seed = draw_seed(getattr(estimator, "random_state", 0))
+    sample_weight = computed("sample_weight", sample_weight)
     refuse_masked("sample_weight", sample_weight)
     weights = check_sample_weight(sample_weight, len(y))
     return Data(source, y, weights, seed, Given(X, given_y, weights, {}, []))

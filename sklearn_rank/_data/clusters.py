@@ -7,7 +7,7 @@ import numpy as np
 from .._utils.progress import warn
 from .._utils.statistics import Rows
 from .._utils.typing import Index
-from .checks import is_dask
+from .checks import computed
 
 # With fewer clusters, their spread is too rough a measure of the noise, and a warning says so.
 _FEW_CLUSTERS = 10
@@ -27,7 +27,7 @@ def cluster_numbers(groups: Any, rows: Rows, warn_if_few: bool = True) -> Index:
     Labels may be of any hashable type. Clusters are numbered as they first appear, so that
     renaming them changes nothing.
     """
-    groups = groups.compute() if is_dask(groups) else groups
+    groups = computed("groups", groups)
     if isinstance(groups, list | tuple):
         # NumPy would turn mixed labels, NaN among them, into text, and tuples into a second axis.
         labels = np.fromiter(groups, dtype=object, count=len(groups))

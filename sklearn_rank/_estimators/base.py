@@ -104,7 +104,9 @@ class LinearModel(Upgradable):
         checked = self._copy()
         data = checked._check(X, y, sample_weight)
         if data.given:
-            data.given.metadata.update(metadata)
+            data.given.metadata.update(
+                {name: checks.computed(name, values) for name, values in metadata.items()}
+            )
         with single_threaded_blas():
             self.__dict__ = checked._fitted(data, checked._forms(data)).__dict__
         return self
@@ -226,7 +228,7 @@ class Regressor(RegressorMixin, LinearModel):
 
         Parameters
         ----------
-        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+        X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features)
             The features.
 
         Returns

@@ -152,7 +152,7 @@ intercept_path_ : ndarray of shape (n_alphas,)
 **params
     Metadata for the splitter and the scorer, if scikit-learn's metadata routing is enabled.""",
     "data": """
-X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features)
     The features.
 y : array-like of shape (n_samples,)
     The targets.""",

@@ -86,6 +86,9 @@ class FoldScorer:
         self.refused_weights = False
 
     def __call__(self, model: Any) -> float:
+        if is_dask(self._X):
+            # The rows of a Dask DataFrame reach the scorer as an array, which has no names.
+            vars(model).pop("feature_names_in_", None)
         with config_context(**self._config):
             try:
                 return self._score(model)

@@ -1,6 +1,7 @@
 """Estimates and errors of single coefficients, free of a penalty's shrinkage.
 
-The unpenalised method takes them from one fit on all features. The debiased method, for feature j:
+The unpenalised method takes them from one fit on all features, in passes over blocks of rows. The
+debiased method holds the few columns that it selects. For feature j:
 
 1. Select the support S: the dummies of all factors, a tuning-free SCAD fit less its doubtful
    features, and any clear effect that it missed. Refit on S and j without a penalty.
@@ -26,6 +27,7 @@ from .._utils.threads import jobs, split_range
 from .._utils.typing import Array, Index
 from ..penalties import L1, SCAD
 from ._factors import factor_dummies
+from ._lines import HeldLines, StreamedLines
 from ._sandwich import Estimates, Sandwich
 from ._span import Span
 from ._study import Study
@@ -64,8 +66,9 @@ class Method(ABC):
     def __init__(self, study: Study) -> None:
         self.study, self._loss, self._design = study, study.loss, study.design
         self._everything = np.arange(len(study.design.usable))
-        # The share of tied residuals in the fit that all features share, and its number of columns.
-        self.tied_share, self.n_fitted = 0.0, 0
+        # Of the fit that all features share: its share of tied residuals, its number of columns,
+        # and the number of clusters that have columns of their own.
+        self.tied_share, self.n_fitted, self.n_absorbed = 0.0, 0, 0
 
     @abstractmethod
     def estimates(self, features: Index, n_jobs: int | None, verbose: int) -> Estimates:
@@ -75,18 +78,8 @@ class Method(ABC):
         """Return the features that are worth testing in a search for discoveries."""
         return self._everything
 
-    def _lines(self, features: Index) -> Array:
-        """Return standardised columns as rows, without the row weights."""
-        lines, rows = self._design.columns(features), self._design.rows
-        return lines if rows.uniform else lines / rows.root
-
-    def _span(self, lines: Array) -> Span:
-        return Span(lines, self._design.rows, self._loss.centred)
-
-    def _refit(
-        self, lines: Array, span: Span, start: Array | None = None
-    ) -> tuple[Array, Sandwich]:
-        coef, expansion = self._loss.refit(lines, span, start)
+    def _refit(self, span: Span, start: Array | None = None) -> tuple[Array, Sandwich]:
+        coef, expansion = self._loss.refit(span, start)
         return coef, Sandwich(expansion, self.study.clusters)
 
 
@@ -95,8 +88,7 @@ class Unpenalised(Method):
 
     def estimates(self, features: Index, n_jobs: int | None, verbose: int) -> Estimates:
         n_rows, n_columns = self._design.rows.count, len(self._everything)
-        lines = self._lines(self._everything)
-        span = self._span(lines)
+        span = Span(StreamedLines(self._design), self._loss.centred)
         if span.freedom <= 0:
             if n_columns <= self._loss.most_features:
                 return Estimates.joined([Estimates.missing(self.study.clusters)] * len(features))
@@ -105,10 +97,10 @@ class Unpenalised(Method):
                 "use method='debiased'."
             )
         bar = Bar(2, "intervals", verbose)
-        coef, sandwich = self._refit(lines, span)
-        del lines
+        coef, sandwich = self._refit(span)
         bar.advance()
         self.tied_share, self.n_fitted = sandwich.local.tied_share, span.rank
+        self.n_absorbed = sandwich.n_absorbed
         found = sandwich.estimates(span, features)
         bar.advance()
         return found._replace(coef=coef[features])
@@ -132,6 +124,14 @@ class Debiased(Method):
             self._extend(screened, lambda freedom: -stdtrit(freedom, tail))
         # The tuning-free level depends on X alone, so one serves the regressions of all columns.
         self._alpha = self._predict_column("auto", self._weights, self._loss.y).alpha_
+
+    def _lines(self, features: Index) -> Array:
+        """Return standardised columns as rows, without the row weights."""
+        lines, rows = self._design.columns(features), self._design.rows
+        return lines if rows.uniform else lines / rows.root
+
+    def _span(self, lines: Array) -> Span:
+        return Span(HeldLines(lines, self._design.rows), self._loss.centred)
 
     def _penalty_weights(self) -> Array:
         """The effects of a factor's levels are seldom sparse, so its dummies are not penalised."""
@@ -172,8 +172,9 @@ class Debiased(Method):
             span = self._span(lines)
             if span.freedom <= 0:
                 return
-            self._shared = coef, sandwich = self._refit(lines, span)
+            self._shared = coef, sandwich = self._refit(span)
             self.tied_share, self.n_fitted = sandwich.local.tied_share, len(self._forced)
+            self.n_absorbed = sandwich.n_absorbed
             tested = np.flatnonzero(~np.isin(self._support, kept))
             if not len(tested):
                 return
@@ -223,17 +224,17 @@ class Debiased(Method):
             return None
         coef, sandwich = self._shared
         if not self._loss.is_collapsible:
-            coef, sandwich = self._refit(wide_lines, wide)
+            coef, sandwich = self._refit(wide)
         elif len(own) > len(self._support):
             start = np.insert(coef[: len(self._support)], position, 0)
-            coef, sandwich = self._refit(lines, self._span(lines), start)
-        found = sandwich.estimates(wide, np.array([position]))
+            coef, sandwich = self._refit(self._span(lines), start)
+        found = sandwich.estimates(wide, np.array([position]), by_cluster=True)
         return found._replace(coef=found.coef + coef[position])
 
     def _select_forward(self, feature: int, chosen: Array) -> Index:
         """Add features while their partial correlation with this one is more than noise has."""
-        design = self._design
-        n, basis = design.rows.count, self._span(chosen).basis * design.rows.root
+        design, span = self._design, self._span(chosen)
+        n, basis = design.rows.count, span.combination(np.eye(span.size)) * design.rows.root
 
         def remainder(column: int) -> Array:
             """Return what the basis leaves of a column, with norm 1."""

@@ -7,15 +7,16 @@ which a fit would stick to the grid.
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import cholesky, solve_triangular
 from scipy.special import expit, ndtri
 
-from .._utils.typing import Array
+from .._utils.typing import Array, Index
 from ._pairs import Pairs
-from ._span import Span
+from ._span import Span, gram_of, sums_by
 
 # These constants change the answer.
 # The rank loss's kernel reaches _WINDOW * n**-0.4 times the median distance between residuals.
@@ -32,10 +33,22 @@ _POOLED_ROWS_PER_COLUMN = 5.0
 _POOLED_ROWS = 2.0
 # The least variance of a label, which keeps the Hessian regular when the classes are separated.
 _LEAST_VARIANCE = 1e-11
+# Sums over pairs of rows are taken over pairs of at most this number of bins of residuals.
+_MOST_BINS = 4096
+
+
+class Curvature(NamedTuple):
+    """The loss's second derivatives in the coefficients of a basis."""
+
+    hessian: Array
+    # For a kinked loss, the Hessian in which each row has the density at its own residual.
+    local: Array
+    # For the rank loss, the weighted sum of each vector of the basis over each bin.
+    bin_sums: Array
 
 
 class Expansion(ABC):
-    """A loss near the predictions of a fit on `span`. Directions are the rows of an array."""
+    """A loss near the predictions of a fit on `span`. Mixtures of a basis go in rows."""
 
     # Minus the gradient in the predictions.
     scores: Array
@@ -49,6 +62,11 @@ class Expansion(ABC):
     density_share = 1.0
     # The share of the residuals that are tied, beyond what the fit and a rounded y explain.
     tied_share = 0.0
+    # The mixtures of the basis that, times `root`, are orthonormal rows Q with the hat matrix Q'Q.
+    # None stands for the basis itself.
+    to_hat: Array | None = None
+    # The bin of each row, for a loss with `indirect` effects.
+    bins: Index
 
     def __init__(self, span: Span) -> None:
         self.span, self._weights = span, span.rows.weights
@@ -57,22 +75,25 @@ class Expansion(ABC):
         # The root of each row's weight in the hat matrix.
         self.root = span.rows.root
 
-    @property
-    def hat_basis(self) -> Array:
-        """Orthonormal rows Q, such that Q'Q is the fit's hat matrix."""
-        return self.span.basis * self.root
-
     @abstractmethod
-    def curve(self, directions: Array) -> Array:
-        """Multiply each direction by the Hessian."""
+    def curvature(self, span: Span) -> Curvature:
+        """Return the second derivatives on a span that contains the fit's."""
 
-    def corrections(self, directions: Array, n_rows: Array) -> Array:
+    def corrections(self, curvature: Curvature, mixtures: Array, n_rows: Array) -> Array:
         """Return a factor for each direction of a Newton step, which rests on so many rows."""
-        return np.ones(len(directions))
+        return np.ones(len(mixtures))
 
-    def indirect(self, directions: Array) -> Array | float:
-        """Return each row's effect on the Newton step through the scores of the other rows."""
-        return 0.0
+    def indirect(self, curvature: Curvature, mixtures: Array) -> Array | None:
+        """Return, by bin, a row's effect on the Newton step through the other rows' scores."""
+        return None
+
+
+def _plain(hessian: Array) -> Curvature:
+    return Curvature(hessian, hessian, np.empty(0))
+
+
+def _leverages(hat: Array) -> list[Array]:
+    return [np.einsum("ki,ki->i", hat, hat)]
 
 
 class Squares(Expansion):
@@ -82,8 +103,8 @@ class Squares(Expansion):
         self.pooled_variance = float(self.scores @ residual) / span.freedom
         self.scale = np.sqrt(self.pooled_variance)
 
-    def curve(self, directions: Array) -> Array:
-        return directions * self._weights
+    def curvature(self, span: Span) -> Curvature:
+        return _plain(np.eye(span.size))
 
 
 class Logistic(Expansion):
@@ -102,15 +123,20 @@ class Logistic(Expansion):
         self.root = self.root * np.sqrt(self._variances)
         self.scores = self._weights * (y - probabilities)
         if firth:
-            leverages = np.sum(self.hat_basis**2, axis=0)
-            self.scores += self._weights * leverages * (0.5 - probabilities)
+            squares = np.concatenate(span.over_rows(_leverages, mixtures=self.to_hat))
+            self.scores += self._weights * self.root**2 * squares * (0.5 - probabilities)
 
     @cached_property
-    def hat_basis(self) -> Array:
-        return qr((self.span.basis * self.root).T, mode="economic", check_finite=False)[0].T
+    def _hessian(self) -> Array:
+        return self.span.gram(self.root**2)
 
-    def curve(self, directions: Array) -> Array:
-        return directions * (self._weights * self._variances)
+    @cached_property
+    def to_hat(self) -> Array:  # type: ignore[override]
+        factor = cholesky(self._hessian, lower=True, check_finite=False)
+        return solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
+
+    def curvature(self, span: Span) -> Curvature:
+        return _plain(self._hessian if span is self.span else span.gram(self.root**2))
 
 
 class _Kinked(Expansion):
@@ -130,49 +156,70 @@ class _Kinked(Expansion):
         return 0.0 if self._is_exact else tied_share - self._step / self.scale
 
     @abstractmethod
-    def _local_curve(self, directions: Array) -> Array:
-        """Multiply by the Hessian in which each row has the density at its own residual."""
+    def _local_curvature(self, span: Span) -> Curvature:
+        """Return the curvature in which each row has the density at its own residual."""
 
     @abstractmethod
     def _pooled_curvature(self) -> float:
         """Return the curvature of a row of weight 1, if all rows have one density."""
 
-    def curve(self, directions: Array) -> Array:
+    def curvature(self, span: Span) -> Curvature:
         """The inverse of a noisy Hessian is too large, so it is mixed with the pooled one."""
-        rows_a_column = self.density_share * len(self._residual) / len(self.span.basis)
+        rows_a_column = self.density_share * len(self._residual) / self.span.size
         trust = rows_a_column / (rows_a_column + _POOLED_ROWS_PER_COLUMN)
-        pooled = (1 - trust) * self._pooled_curvature() * self._weights
-        return trust * self._local_curve(directions) + pooled * directions
+        pooled = (1 - trust) * self._pooled_curvature() * np.eye(span.size)
+        found = self._local_curvature(span)
+        return found._replace(hessian=trust * found.local + pooled)
 
-    def corrections(self, directions: Array, n_rows: Array) -> Array:
+    def corrections(self, curvature: Curvature, mixtures: Array, n_rows: Array) -> Array:
         """Along one direction the local Hessian has less noise, and need not be pooled as much."""
-        mixed = np.einsum("ji,ji->j", directions, self.curve(directions))
-        local = np.einsum("ji,ji->j", directions, self._local_curve(directions))
+        mixed, local = (np.sum(mixtures @ each * mixtures, axis=1) for each in curvature[:2])
         trust = n_rows / (n_rows + _POOLED_ROWS)
         return 1 / (trust * local / mixed + 1 - trust)
 
 
+def _rank_sums(
+    n_bins: int, basis: Array, weights: Array, densities: Array, bins: Index
+) -> tuple[Array, Array]:
+    return gram_of(basis, weights * densities), sums_by(basis * weights, bins, n_bins)
+
+
 class Rank(_Kinked):
-    """The sum over pairs of w_i w_k |r_i - r_k|, with row weights w."""
+    """The sum over pairs of w_i w_k |r_i - r_k|, with row weights w.
+
+    Its derivatives couple all rows, in the order of their residuals, and X is not read in that
+    order. So neighbouring residuals share a bin, and other bins see only its sum of the rows of X.
+    With few rows each has its own bin, which is exact.
+    """
 
     def __init__(self, span: Span, residual: Array, step: float, rounding: float) -> None:
         super().__init__(span, residual, step, rounding)
-        n, self._ties = len(residual), Pairs(residual, self._order, step or self._tie)
-        self._signed_sums = self._ties.smoothed_signs if step else self._ties.signs
-        self.scores = self._weights * self._signed_sums(self._weights[None])[0]
-        self.pooled_variance = n**2 / 3
+        n, ties = len(residual), Pairs(residual, self._order, step or self._tie)
+        self.scores = self._weights * self._signed_sums(ties, self._weights[None])[0]
+        self.pooled_variance, self._n_tied = n**2 / 3, ties.counts()
         # Many features gather the residuals into a few large ties, whose density is then far
         # noisier than their count suggests. In simulations this follows the errors' variation.
         self.freedom = max(span.freedom * (span.freedom / n) ** 2, 1)
         # A fit can tie as many residuals as it has coefficients, all to each other.
-        surplus = self._ties.counts().sum() - n - span.rank * (span.rank + 1)
+        surplus = self._n_tied.sum() - n - span.rank * (span.rank + 1)
         self.tied_share = self._unexplained(surplus / (n * (n - 1)))
+        n_bins = min(n, _MOST_BINS)
+        self.bins = np.empty(n, dtype=np.int16)
+        self.bins[self._order] = np.arange(n, dtype=np.int64) * n_bins // n
+        self._middles = residual[self._order[((np.arange(n_bins) + 0.5) * n / n_bins).astype(int)]]
+
+    def _signed_sums(self, pairs: Pairs, values: Array) -> Array:
+        return pairs.smoothed_signs(values) if self._step else pairs.signs(values)
+
+    def _pairs_of_bins(self, width: float) -> Pairs:
+        return Pairs(self._middles, np.arange(len(self._middles)), width)
 
     @cached_property
     def _kernel(self) -> tuple[Pairs, Array, float, float]:
         """A pair adds w_i w_k (d_i - d_k)**2 times the kernel at its residuals to d'Hd.
 
-        Return the pairs, each row's sum of kernels, a factor for them, and the mean curvature.
+        Return the pairs of bins, each row's sum of kernels, a factor for them, and the mean
+        curvature.
         """
         n, weights = len(self._residual), self._weights
         width = _WINDOW * n**-0.4 * self.scale
@@ -182,20 +229,29 @@ class Rank(_Kinked):
         pairs = Pairs(self._residual, self._order, width)
         # An exact fit gathers residuals into ties, most of all where they are dense. So the mean
         # kernel is taken over distinct residuals, less each row's own.
-        distinct = weights if self._step else weights / self._ties.counts()
-        sums, own = pairs.near(np.array([weights, distinct])), weights @ weights
-        mean = max(sums[1] @ weights - own, 1) / max(n * distinct.sum() - own, 1) * 2 / width
-        return pairs, sums[0], mean * (n * n - own) / max(sums[0] @ weights - own, 1), mean * n
+        distinct, own = weights if self._step else weights / self._n_tied, weights @ weights
+        sums, among_distinct = (pairs.near(each[None])[0] for each in (weights, distinct))
+        mean = max(among_distinct @ weights - own, 1) / max(n * distinct.sum() - own, 1) * 2 / width
+        factor = mean * (n * n - own) / max(sums @ weights - own, 1)
+        return self._pairs_of_bins(width), sums, factor, mean * n
 
-    def _local_curve(self, directions: Array) -> Array:
+    def _local_curvature(self, span: Span) -> Curvature:
+        """Add what each row differs by from its bin's mean to what the means differ by."""
         pairs, sums, factor, _ = self._kernel
-        return factor * self._weights * (sums * directions - pairs.near(directions * self._weights))
+        totals = np.bincount(self.bins, self._weights)
+        densities = np.maximum(np.bincount(self.bins, self._weights * sums) / totals, 0)
+        by_row = self._weights, densities[self.bins], self.bins
+        gram, bin_sums = span.over_rows(partial(_rank_sums, len(totals)), *by_row)
+        surplus = (densities - pairs.near(totals[None])) / totals
+        local = factor * (gram - (pairs.near(bin_sums) + surplus * bin_sums) @ bin_sums.T)
+        return Curvature(local, local, bin_sums)
 
     def _pooled_curvature(self) -> float:
         return self._kernel[3]
 
-    def indirect(self, directions: Array) -> Array:
-        return -self._weights * self._signed_sums(directions * self._weights)
+    def indirect(self, curvature: Curvature, mixtures: Array) -> Array:
+        ties = self._pairs_of_bins(self._step or self._tie)
+        return -self._signed_sums(ties, mixtures @ curvature.bin_sums)
 
 
 class Quantile(_Kinked):
@@ -209,14 +265,14 @@ class Quantile(_Kinked):
         self._on_fit = np.abs(residual) <= self._tie
         self.scores = self._weights * (quantile - self._share_below(0.0))
         n_on_fit = np.count_nonzero(self._on_fit)
-        self.tied_share = self._unexplained((n_on_fit - len(span.basis)) / len(residual))
+        self.tied_share = self._unexplained((n_on_fit - span.size) / len(residual))
         if step:
             self._on_fit[:] = False
         elif n_on_fit:
             # The rows on the fit have the subgradients that make it optimal.
-            imbalance = span.basis @ self.scores
-            on_fit = span.basis[:, self._on_fit]
-            self.scores[self._on_fit] -= np.linalg.lstsq(on_fit, imbalance, rcond=None)[0]
+            gram = span.gram(self._on_fit.astype(float))
+            mixture = np.linalg.lstsq(gram, span.products(self.scores), rcond=None)[0]
+            self.scores[self._on_fit] -= span.combination(mixture)[self._on_fit]
         n, normal = len(residual), ndtri(quantile)
         density = np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
         self._bandwidth = np.cbrt(1.5 * (ndtri(0.975) * density) ** 2 / (2 * normal**2 + 1) / n)
@@ -242,8 +298,8 @@ class Quantile(_Kinked):
         factor = np.mean(np.exp(squares / 2)) if len(window) else 1.0
         return factor * inside / (high - low)
 
-    def _local_curve(self, directions: Array) -> Array:
-        return directions * (self._weights * self._densities)
+    def _local_curvature(self, span: Span) -> Curvature:
+        return _plain(span.gram(self._weights * self._densities))
 
     def _pooled_curvature(self) -> float:
         return self.span.rows.mean(self._densities)

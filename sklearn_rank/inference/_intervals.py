@@ -62,7 +62,7 @@ def confidence_intervals(
         ``Pipeline`` whose other steps do not look at ``y``, a search or a
         ``TransformedTargetRegressor``. Its features of penalty weight 0 are always adjusted for,
         and those of infinite weight never. ``resist_leverage`` and ``class_weight`` carry over.
-    X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+    X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features)
         The training features, as they were passed to ``fit``.
     y : array-like of shape (n_samples,)
         The training responses.
@@ -186,9 +186,8 @@ def _warn(method: Method, names: Array, wanted: Index, status: Array) -> None:
     n_clusters = study.clusters.count
     if (
         isinstance(study.loss, QuantileLoss)
-        and study.is_clustered
         and study.design.rows.count < _ROWS_FOR_OWN_QUANTILE * n_clusters
-        and method.n_fitted >= n_clusters
+        and 2 * method.n_absorbed >= n_clusters
     ):
         warn(
             f"A quantile fit with a feature for each cluster, and under {_ROWS_FOR_OWN_QUANTILE} "

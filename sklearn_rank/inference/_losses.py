@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from .._utils.statistics import Rows
 from .._utils.typing import Array
 from . import _expansions
 from ._expansions import Expansion
-from ._sandwich import hessian
 from ._span import Span
 
 # These constants change the answer.
@@ -69,7 +69,7 @@ class Loss(ABC):
         """Return the package's estimator for this loss."""
 
     @abstractmethod
-    def refit(self, lines: Array, span: Span, start: Array | None = None) -> Refit:
+    def refit(self, span: Span, start: Array | None = None) -> Refit:
         """Fit the columns without a penalty. `start` holds coefficients that may save time."""
 
     @abstractmethod
@@ -80,8 +80,9 @@ class Loss(ABC):
         """Minimise a smooth loss from a fit, by Newton's method with an exact line search."""
         local = self._expand(span, predictions)
         for _ in range(_MOST_STEPS):
-            step = solve(hessian(span, local), span.basis @ local.scores, check_finite=False)
-            length, local = self._search(local, predictions, move := step @ span.basis)
+            hessian = local.curvature(span).hessian
+            step = solve(hessian, span.products(local.scores), check_finite=False)
+            length, local = self._search(local, predictions, move := span.combination(step))
             coef, predictions = coef + length * span.to_columns @ step, predictions + length * move
             if length * np.linalg.norm(step) <= _LAST_STEP * local.scale:
                 break
@@ -89,17 +90,16 @@ class Loss(ABC):
 
     def _search(self, local: Expansion, predictions: Array, move: Array) -> tuple[float, Expansion]:
         """Return the best length of a move, up to 1, and the loss there."""
-        tried = {0.0: local}
+        # Only the last expansion is kept, since each holds several vectors as long as y.
+        expand = lru_cache(1)(lambda length: self._expand(local.span, predictions + length * move))
 
+        @cache
         def descent(length: float) -> float:
-            if length not in tried:
-                tried[length] = self._expand(local.span, predictions + length * move)
-            return float(move @ tried[length].scores)
+            return float(move @ (expand(length) if length else local).scores)
 
         overshoots = descent(1.0) < 0 < descent(0.0)
         length = brentq(descent, 0.0, 1.0, xtol=_LAST_STEP) if overshoots else 1.0
-        descent(length)
-        return length, tried[length]
+        return length, expand(length)
 
 
 class SquaredLoss(Loss):
@@ -109,13 +109,13 @@ class SquaredLoss(Loss):
     def _expand(self, span: Span, predictions: Array) -> Expansion:
         return _expansions.Squares(span, self._y - predictions)
 
-    def refit(self, lines: Array, span: Span, start: Array | None = None) -> Refit:
+    def refit(self, span: Span, start: Array | None = None) -> Refit:
         predictions = np.full(self.rows.count, self.centred * self.rows.mean(self._y))
-        total = np.zeros(len(span.basis))
+        total = np.zeros(span.size)
         # The basis comes from a Gram matrix and is not quite orthogonal, so project twice.
         for _ in range(2):
-            step = span.coordinates(self._y - predictions)
-            total, predictions = total + step, predictions + step @ span.basis
+            step = span.products(self.rows.weights * (self._y - predictions))
+            total, predictions = total + step, predictions + span.combination(step)
         return Refit(span.to_columns @ total, self._expand(span, predictions))
 
 
@@ -140,8 +140,8 @@ class LogisticLoss(Loss):
         loss._firth = True
         return loss
 
-    def refit(self, lines: Array, span: Span, start: Array | None = None) -> Refit:
-        return self._newton(span, np.zeros(len(lines)), np.zeros(self.rows.count))
+    def refit(self, span: Span, start: Array | None = None) -> Refit:
+        return self._newton(span, np.zeros(span.lines.count), np.zeros(self.rows.count))
 
 
 class _KinkedLoss(Loss):
@@ -155,16 +155,15 @@ class _KinkedLoss(Loss):
         self._jitter = self._step * np.random.default_rng(0).uniform(-0.5, 0.5, rows.count)
         self.y = y + rows.on_all_rows(self._jitter)
 
-    def refit(self, lines: Array, span: Span, start: Array | None = None) -> Refit:
-        model = self.estimator(0, warm_start=True)
+    def refit(self, span: Span, start: Array | None = None) -> Refit:
+        model = self.estimator(0, warm_start=start is not None)
         if start is not None:
             model.coef_, model.intercept_ = start, 0.0
-        weights = None if self.rows.uniform else self.rows.weights
-        model.fit(lines.T, self._y + self._jitter, weights)
-        predictions = model.coef_ @ lines + model.intercept_
+        coef, intercept = span.lines.fit(model, self._y + self._jitter)
+        predictions = span.predictions(coef, intercept)
         if self._step:
-            return self._newton(span, model.coef_, predictions)
-        return Refit(model.coef_, self._expand(span, predictions))
+            return self._newton(span, coef, predictions)
+        return Refit(coef, self._expand(span, predictions))
 
 
 class RankLoss(_KinkedLoss):

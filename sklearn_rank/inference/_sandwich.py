@@ -3,34 +3,25 @@
 Let H be the loss's Hessian in the predictions, s minus its gradient, and C the columns that are
 adjusted for. The direction of feature j is d = C inv(C'HC) e_j: what the other columns leave of
 column j, over its curvature. A Newton step moves coefficient j by d's. The variance of that step
-is the sum of the squares of the clusters' shares in it. Without clusters, each row is one.
-
-A fit draws the scores of a cluster towards 0 by the factor I - P, where P is the cluster's block of
-the hat matrix. So they are first multiplied by (I - P)**-0.5. That is CR2, of Bell and McCaffrey
-(2002), and for single rows HC2. Dummies for the clusters make I - P singular; its pseudo-inverse
-then serves, as in Pustejovsky and Tipton (2018).
+is the sum of the squares of the clusters' shares in it, with the scores corrected for the fit.
+Without clusters, each row is one.
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import solve
+from scipy.linalg import eigh, solve
 
-from .._utils.threads import split_range
 from .._utils.typing import Array, Index
+from ._clusters import EXACT_LEVERAGE, Clusters, corrected
 from ._expansions import Expansion, Logistic
-from ._span import Span
+from ._span import Span, sums_by
 
-# These constants change the answer.
-# Where a leverage is this close to 1, the fit is exact whatever the error is.
-_EXACT_LEVERAGE = 1e-6
-# A coefficient has no finite estimate if its curvature is below this share of the logistic loss's
-# usual one: the rows that it rests on are all classified with certainty.
+# This changes the answer. A coefficient has no finite estimate if its curvature is below this share
+# of the logistic loss's usual one: the rows that it rests on are all classified with certainty.
 _SEPARATED = 1e-7
-# This changes only speed and memory: the entries of the directions that are handled at once.
-_BLOCK_ENTRIES = 2**22
 
 
 class Status(IntEnum):
@@ -43,33 +34,12 @@ class Status(IntEnum):
     SEPARATED = 3
 
 
-def effective_count(sizes: Array) -> Array:
-    """Return Satterthwaite's count of the terms that a sum rests on: few, for a rare dummy."""
-    return 1 / np.sum((sizes / sizes.sum(axis=-1, keepdims=True)) ** 2, axis=-1)
-
-
-class Clusters:
-    """`numbers` gives each row's cluster, counting from 0 without a gap."""
-
-    def __init__(self, numbers: Index) -> None:
-        n, sizes = len(numbers), np.bincount(numbers)
-        self.numbers, self.count, self.n_rows = numbers, len(sizes), n
-        self.effective_count = float(effective_count(sizes))
-        self._members = sparse.csr_array((np.ones(n), (np.arange(n), numbers)))
-        order = np.lexsort((numbers, sizes[numbers]))
-        # For each size, the rows of all clusters of that size, one cluster a line.
-        self.by_size = [order[sizes[numbers[order]] == m].reshape(-1, m) for m in np.unique(sizes)]
-
-    def sums(self, values: Array) -> Array:
-        return values if self.count == self.n_rows else values @ self._members
-
-
 class Estimates(NamedTuple):
     """One entry, or row, for each coefficient."""
 
     coef: Array
-    # The clusters' shares in the error, whose Gram matrix is the covariance of the estimates.
-    # They are NaN unless the status is FOUND.
+    # Rows whose Gram matrix is the covariance of the estimates, such as the clusters' shares in
+    # the error. They are NaN unless the status is FOUND.
     shares: Array
     # Rows whose Gram matrix is proportional to that covariance if all errors are alike.
     directions: Array
@@ -90,14 +60,50 @@ class Estimates(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _blocks(span: Span, count: int) -> list[slice]:
-    return split_range(count, 1 + count * span.rows.count // _BLOCK_ENTRIES)
+def root_of(gram: Array) -> Array:
+    """Return rows with this Gram matrix. Where its diagonal is NaN, so is the row."""
+    sizes, known = np.sqrt(np.diag(gram)), ~np.isnan(np.diag(gram))
+    units = np.where(sizes > 0, sizes, 1)[known]
+    values, vectors = eigh(gram[np.ix_(known, known)] / units / units[:, None])
+    root = np.zeros((len(gram), max(len(values), 1)))
+    root[known, : len(values)] = vectors * np.sqrt(np.maximum(values, 0))
+    return root * sizes[:, None]
 
 
-def hessian(span: Span, local: Expansion) -> Array:
-    """Return the Hessian in the coefficients of the basis."""
-    basis = span.basis
-    return np.vstack([local.curve(basis[block]) @ basis.T for block in _blocks(span, len(basis))])
+def _squares(values: Array) -> Array:
+    return np.einsum("ji,ji->j", values, values)
+
+
+def _block_shares(
+    indirect: Array | None,
+    by_cluster: bool,
+    directions: Array,
+    scores: Array,
+    root: Array,
+    weights: Array,
+    numbers: Index,
+    is_large: Array,
+    *bins: Index,
+) -> tuple[Any, ...]:
+    """Return the small clusters' shares, sums of the sizes, and both for each large cluster.
+
+    A size is the variance of a term if all errors are alike. The sums are those of the rows' sizes,
+    of their squares, and of the squares of the small clusters' sizes.
+    """
+    shares, sizes = directions * scores, directions**2
+    sizes *= root**2 * weights
+    if indirect is not None:
+        shares += indirect[:, bins[0]] * weights
+    of_rows, large = [sizes.sum(axis=1), _squares(sizes)], {}
+    distinct, first, own = np.unique(numbers, return_index=True, return_inverse=True)
+    if len(distinct) < len(numbers) or is_large.any():
+        shares, sizes = (sums_by(each, own, len(distinct)) for each in (shares, sizes))
+        large = {
+            distinct[g]: np.array([shares[:, g], sizes[:, g]]) for g in np.unique(own[is_large])
+        }
+        shares, sizes = shares[:, ~is_large[first]], sizes[:, ~is_large[first]]
+    kept = [shares] if by_cluster else shares @ shares.T
+    return kept, np.array([*of_rows, _squares(sizes)]), large
 
 
 class Sandwich:
@@ -105,70 +111,66 @@ class Sandwich:
 
     def __init__(self, local: Expansion, clusters: Clusters) -> None:
         self.local, self._clusters, self._weights = local, clusters, local.span.rows.weights
-        self._scores, basis = local.scores.copy(), local.hat_basis
-        # The rows of some clusters, and weighted unit vectors along which they are fitted exactly.
-        self._hidden: list[tuple[Index, Array]] = []
-        for rows in clusters.by_size:
-            self._undo_shrinkage(rows, basis[:, rows].transpose(1, 0, 2))
+        self._scores, self._exact, self.n_absorbed = corrected(local, clusters)
 
-    def _undo_shrinkage(self, rows: Index, blocks: Array) -> None:
-        """Correct the scores of clusters of one size, given their blocks of the basis."""
-        if rows.shape[1] == 1:
-            # A row that is fitted exactly shows nothing of its error, and gets the typical one.
-            room = 1 - np.einsum("gki,gki->gi", blocks, blocks)
-            typical = self._weights[rows] * np.sqrt(self.local.pooled_variance)
-            corrected = self._scores[rows] / np.sqrt(np.maximum(room, _EXACT_LEVERAGE))
-            self._scores[rows] = np.where(room < _EXACT_LEVERAGE, typical, corrected)
-            return
-        _, singular, vectors = np.linalg.svd(blocks, full_matrices=False)
-        room, root = 1 - singular**2, self.local.root[rows]
-        exact = room < _EXACT_LEVERAGE
-        gains = ~exact / np.sqrt(np.maximum(room, _EXACT_LEVERAGE)) - 1
-        parts = gains * np.einsum("gki,gi->gk", vectors, self._scores[rows] / root)
-        self._scores[rows] += root * np.einsum("gki,gk->gi", vectors, parts)
-        if exact.any():
-            cluster, vector = np.nonzero(exact)
-            hidden, weights = vectors[cluster, vector] / root[cluster], self._weights[rows[cluster]]
-            norms = np.sqrt(np.sum(weights * hidden**2, axis=1, keepdims=True))
-            self._hidden.append((rows[cluster], weights * hidden / norms))
+    def estimates(self, span: Span, positions: Index, by_cluster: bool = False) -> Estimates:
+        """Return the Newton step and its errors, for columns of the fit.
 
-    def estimates(self, span: Span, positions: Index) -> Estimates:
-        """Return the Newton step and its errors, for columns of a span that contains the fit's."""
+        `span` has the fit's columns, and perhaps more after them. `by_cluster` keeps each cluster's
+        share and each row's direction, so that the results of different spans can be joined.
+        """
+        local, plain = self.local, span.to_columns[positions]
+        curvature = local.curvature(span)
+        mixtures = solve(curvature.hessian, plain.T, check_finite=False).T
+        status = self._status(span, positions, mixtures)
+        mixtures[status != Status.FOUND] = plain[status != Status.FOUND] = np.nan
+        # The pass takes fourth powers, which could overflow in the units of y.
+        lengths = np.sqrt(_squares(mixtures))
+        mixtures /= lengths[:, None]
+        shares, (size, row_squares, cluster_squares) = self._shares(
+            span, mixtures, local.indirect(curvature, mixtures), by_cluster
+        )
+        # Satterthwaite's count of the terms that a sum rests on is small for a rare dummy. Here
+        # they are the rows that the curvature along each direction is estimated from.
+        n_rows = local.density_share * size**2 / row_squares
+        lengths *= local.corrections(curvature, mixtures, n_rows)
+        shares *= lengths[:, None]
+        if local.has_least_variance:
+            shares *= np.sqrt(np.maximum(size * lengths**2 / _squares(shares), 1))[:, None]
+        most = min(local.freedom, self._clusters.count - 1)
+        freedom = np.clip(np.minimum(size**2 / cluster_squares - 1, n_rows), 1, most)
+        together = min(local.density_share * local.freedom, self._clusters.effective_count - 1)
+        if by_cluster:
+            directions = span.combination(plain) * self._weights
+        else:
+            directions = plain @ root_of(span.gram(self._weights**2))
+        step = lengths * (mixtures @ span.products(local.scores))
+        return Estimates(step, shares, directions, freedom, np.full(len(step), together), status)
+
+    def _status(self, span: Span, positions: Index, mixtures: Array) -> Index:
         plain = span.to_columns[positions]
-        mixtures = solve(hessian(span, self.local), plain.T, check_finite=False).T
         status = np.where(span.identified[positions], Status.FOUND, Status.DETERMINED)
-        size, hidden = np.einsum("jk,jk->j", plain, plain), np.zeros(len(positions))
-        for rows, vectors in self._hidden:
-            overlaps = plain @ np.einsum("kgi,gi->kg", span.basis[:, rows], vectors)
-            hidden += np.sum(overlaps**2, axis=1)
-        status[(status == Status.FOUND) & (hidden > _EXACT_LEVERAGE * size)] = Status.ONE_CLUSTER
+        size, hidden = (
+            _squares(plain),
+            _squares(self.local.span.to_columns[positions] @ self._exact.T),
+        )
+        status[(status == Status.FOUND) & (hidden > EXACT_LEVERAGE * size)] = Status.ONE_CLUSTER
         if isinstance(self.local, Logistic):
             flat = size < _SEPARATED * np.einsum("jk,jk->j", plain, mixtures)
             status[(status == Status.FOUND) & flat] = Status.SEPARATED
-        mixtures[status != Status.FOUND] = plain[status != Status.FOUND] = np.nan
-        return Estimates.joined(
-            [
-                self._along(mixtures[k] @ span.basis, plain[k] @ span.basis, status[k])
-                for k in _blocks(span, len(positions))
-            ]
-        )
+        return status
 
-    def _along(self, directions: Array, plain: Array, status: Index) -> Estimates:
-        local, sizes = self.local, (directions * self.local.root) ** 2 * self._weights
-        # The rows that the curvature along each direction is estimated from.
-        n_rows = local.density_share * effective_count(sizes)
-        directions *= local.corrections(directions, n_rows)[:, None]
-        shares = self._clusters.sums(directions * self._scores + local.indirect(directions))
-        if local.has_least_variance:
-            shortfall = sizes.sum(axis=1) / np.einsum("jg,jg->j", shares, shares)
-            shares *= np.sqrt(np.maximum(shortfall, 1))[:, None]
-        most = min(local.freedom, self._clusters.count - 1)
-        freedom = np.clip(
-            np.minimum(effective_count(self._clusters.sums(sizes)) - 1, n_rows), 1, most
-        )
-        together = np.full(
-            len(status),
-            min(local.density_share * local.freedom, self._clusters.effective_count - 1),
-        )
-        step = directions @ local.scores
-        return Estimates(step, shares, plain * self._weights, freedom, together, status)
+    def _shares(
+        self, span: Span, mixtures: Array, indirect: Array | None, by_cluster: bool
+    ) -> tuple[Array, Array]:
+        """Return the shares, or a root of their Gram matrix, and the sums of `_block_shares`."""
+        local, clusters = self.local, self._clusters
+        by_row = [self._scores, local.root, self._weights, clusters.numbers, clusters.is_large]
+        by_row += [] if indirect is None else [local.bins]
+        function = partial(_block_shares, indirect, by_cluster)
+        kept, sums, large = span.over_rows(function, *by_row, mixtures=mixtures, sets=clusters.sets)
+        shares, sizes = np.reshape(
+            [large[g] for g in sorted(large)], (-1, 2, len(mixtures))
+        ).transpose(1, 2, 0)
+        sums[2] += _squares(sizes)
+        return np.hstack([*kept, shares]) if by_cluster else root_of(kept + shares @ shares.T), sums

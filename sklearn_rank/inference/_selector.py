@@ -7,8 +7,9 @@ from scipy.stats import false_discovery_control
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
+from .._data.checks import check_names
 from .._estimators.rank import RankLasso
 from .._utils import rules
 from .._utils.pickling import Upgradable
@@ -106,7 +107,7 @@ class FDRSelector(SelectorMixin, MetaEstimatorMixin, Upgradable):
         require_intervals("estimator", model)
         with single_threaded_blas():
             study = Study(clone(model), X, y, None, groups)
-            validate_data(self, X, skip_check_array=True)
+            check_names(self, X, reset=True)
             numbered = [f"x{j}" for j in range(self.n_features_in_)]
             names = np.array(getattr(self, "feature_names_in_", numbered), dtype=object)
             p_values = [self._p_values(each, names) for each in study.each()]

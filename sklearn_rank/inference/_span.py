@@ -1,10 +1,15 @@
 """An orthonormal basis of the columns that a fit adjusts for."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
-from .._utils.statistics import Rows
-from .._utils.typing import Array
+from .._utils.typing import Array, Index
+from ._lines import Lines
 
 # These constants change the answer.
 # A column is a combination of others if they leave less than this share of its sum of squares,
@@ -14,34 +19,86 @@ COLLINEAR = 1e-11
 _NEGLIGIBLE = 1e-5
 
 
-class Span:
-    """A basis, one vector a row, that is orthonormal in the metric of the row weights.
+def gram_of(lines: Array, weights: Array) -> Array:
+    weighted = lines * np.sqrt(weights)
+    return weighted @ weighted.T
 
-    `lines` has the columns as its rows, each of norm sqrt(n) in that metric. If they are `centred`,
-    the basis ends with the constant.
+
+def sums_by(lines: Array, numbers: Index, count: int) -> Array:
+    """Add up the entries of each line that have the same number, from 0 to below `count`."""
+    n = len(numbers)
+    return lines @ sparse.csr_array((np.ones(n), numbers, np.arange(n + 1)), shape=(n, count))
+
+
+def _mixed(
+    matrix: Array, constants: Array, function: Callable[..., Any], lines: Array, *by_row: Array
+) -> Any:
+    mixed = matrix @ lines
+    mixed += constants[..., None]
+    return function(mixed, *by_row)
+
+
+def _listed(values: Array) -> list[Array]:
+    return [values]
+
+
+class Span:
+    """A basis of `size` vectors that is orthonormal in the metric of the row weights.
+
+    Each of the `lines` has the norm sqrt(n) in that metric. If they are `centred`, the basis ends
+    with the constant. It is never stored: each pass makes it from the lines, block by block.
     """
 
-    def __init__(self, lines: Array, rows: Rows, centred: bool) -> None:
-        self.rows = rows
-        weighted = lines if rows.uniform else lines * rows.root
-        factor, order, rank, _ = lapack.dpstrf(weighted @ weighted.T, COLLINEAR * rows.count)
-        self.chosen = order[:rank] - 1
+    def __init__(self, lines: Lines, centred: bool) -> None:
+        self.lines, self.rows = lines, lines.rows
+        gram, n = lines.over_rows(gram_of, self.rows.weights), self.rows.count
+        factor, order, rank, _ = lapack.dpstrf(gram, COLLINEAR * n)
+        chosen = order[:rank] - 1
         inverse = solve_triangular(factor[:rank, :rank], np.eye(rank), check_finite=False)
-        self.basis = np.full((rank + centred, rows.count), rows.count**-0.5)
-        np.matmul(inverse.T, lines[self.chosen], out=self.basis[:rank])
+        self.rank, self.size, self.freedom = rank, rank + centred, n - rank - centred
         # The matrix from coefficients of the basis to coefficients of the columns.
-        self.to_columns = np.zeros((len(lines), len(self.basis)))
-        self.to_columns[self.chosen, :rank] = inverse
+        self.to_columns = np.zeros((lines.count, self.size))
+        self.to_columns[chosen, :rank] = inverse
+        self._constants = np.where(np.arange(self.size) < rank, 0.0, n**-0.5)
         # Each column that was not chosen is a combination of chosen ones, and none of those is
         # identified.
         combinations = inverse @ factor[:rank, rank:]
-        self.identified = np.zeros(len(lines), dtype=bool)
-        self.identified[self.chosen] = np.abs(combinations).max(axis=1, initial=0) < _NEGLIGIBLE
-        self.rank, self.freedom = rank, rows.count - len(self.basis)
+        self.identified = np.zeros(lines.count, dtype=bool)
+        self.identified[chosen] = np.abs(combinations).max(axis=1, initial=0) < _NEGLIGIBLE
 
-    def coordinates(self, values: Array) -> Array:
-        """Return the coefficients of the basis in the least-squares fit to the values."""
-        return self.basis @ (self.rows.weights * values)
+    def over_rows(
+        self,
+        function: Callable[..., Any],
+        *by_row: Array,
+        mixtures: Array | None = None,
+        sets: list[Index] | None = None,
+    ) -> Any:
+        """Do as `Lines.over_rows` does, on the basis or on `mixtures` @ basis."""
+        matrix, constants = self.to_columns.T, self._constants
+        if mixtures is not None:
+            matrix, constants = mixtures @ matrix, mixtures @ constants
+        mixed = partial(_mixed, matrix, np.asarray(constants), function)
+        return self.lines.over_rows(mixed, *by_row, sets=sets)
+
+    def gram(self, weights: Array) -> Array:
+        """Return basis @ diag(weights) @ basis.T."""
+        if np.array_equal(weights, self.rows.weights):
+            return np.eye(self.size)
+        return self.over_rows(gram_of, weights)
+
+    def products(self, values: Array) -> Array:
+        """Return basis @ values."""
+        sums = self.lines.over_rows(np.matmul, values)
+        return sums @ self.to_columns + values.sum() * self._constants
+
+    def combination(self, mixtures: Array) -> Array:
+        """Return mixtures @ basis."""
+        return np.concatenate(self.over_rows(_listed, mixtures=mixtures), axis=-1)
+
+    def predictions(self, coef: Array, intercept: float) -> Array:
+        """Return intercept + coef @ lines."""
+        mixed = partial(_mixed, coef, np.asarray(intercept), _listed)
+        return np.concatenate(self.lines.over_rows(mixed))
 
     def share_left(self, position: int) -> float:
         """Return the share of an identified column's sum of squares that the others leave."""

@@ -19,8 +19,8 @@ from .._estimators.sqrt import SqrtLasso, SqrtLassoCV
 from .._utils.rules import is_list
 from .._utils.statistics import Rows
 from .._utils.typing import Array, Matrix
+from ._clusters import Clusters
 from ._losses import LogisticLoss, Loss, QuantileLoss, RankLoss, SquaredLoss
-from ._sandwich import Clusters
 
 _SQUARES = (SqrtLasso, SqrtLassoCV, SievedLasso, SievedLassoCV)
 _LOGISTIC = (SievedLogisticRegression, SievedLogisticRegressionCV)

@@ -9,6 +9,7 @@ from scipy.special import fdtrc
 
 from .._data.features import Features
 from .._utils.typing import Array, Index
+from ._sandwich import root_of
 from ._span import COLLINEAR
 
 _COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value", "p_adjusted")
@@ -59,13 +60,7 @@ class Covariance(NamedTuple):
 
 def shortened(root: Array) -> Array:
     """Return a matrix with the same Gram matrix of rows, and no more columns than rows."""
-    known = ~np.isnan(root[:, 0])
-    if root.shape[1] <= len(root) or not known.any():
-        return root
-    values, vectors = eigh((root @ root.T)[np.ix_(known, known)])
-    result = np.full((len(root), len(values)), np.nan)
-    result[known] = vectors * np.sqrt(np.maximum(values, 0))
-    return result
+    return root if root.shape[1] <= len(root) else root_of(root @ root.T)
 
 
 def holm(p_value: Array) -> Array:

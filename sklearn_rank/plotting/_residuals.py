@@ -46,7 +46,8 @@ def _diagnose(estimator: Any, X: Matrix, y: Any) -> _Diagnosis:
 
 
 def _row_names(X: Matrix, n_rows: int) -> list[str]:
-    return [str(name) for name in (X.index if hasattr(X, "iloc") else range(n_rows))]
+    has_index = hasattr(X, "iloc") and not checks.is_dask(X)
+    return [str(name) for name in (X.index if has_index else range(n_rows))]
 
 
 def _dot_style(n_rows: int) -> dict[str, Any]:
