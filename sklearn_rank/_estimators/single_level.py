@@ -1,6 +1,6 @@
 """Fitting a convex loss at one penalty level, given or simulated."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._data.checks import Data
 from .._data.clusters import cluster_numbers
 from .._task import Fit
 from .._utils.rules import RULES, one_of
+from .._utils.threads import single_threaded_blas
 from .._utils.typing import Matrix
 from .base import LinearModel, Model
 from .docstrings import documented
@@ -47,8 +48,15 @@ class SingleLevel(LinearModel):
             return self._automatic_alpha(problem, data.seed), True
         return float(self.alpha), False
 
+    def _level_without_fit(self, data: Data) -> float:
+        with single_threaded_blas():
+            form, task, _ = next(self._forms(data))
+            return form._level(cast(ConvexTask, task).problem, data)[0]
+
     def _solve(self, task: ConvexTask, data: Data) -> Fit:
         alpha, select = self._level(task.problem, data)
+        # A concave penalty's `alpha_` is that of its second stage.
+        self._first_level = alpha
         fit = task.fit(alpha, self._previous_state(task.problem), select)
         self._dual = fit.state.dual if self.warm_start else None
         return fit

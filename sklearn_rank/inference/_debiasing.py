@@ -114,16 +114,19 @@ class Debiased(Method):
         self._loss, self._weights = study.loss.bias_reduced(), self._penalty_weights()
         self._forced = np.flatnonzero(self._design.on_usable(self._weights) == 0)
         self._support = self._forced
-        self._extend(self._nonzero(self._select("auto", SCAD)), lambda freedom: _LEAST_EVIDENCE)
+        automatic = self._select("auto", SCAD)
+        self._extend(self._nonzero(automatic), lambda freedom: _LEAST_EVIDENCE)
         # Correlated features can hide each other from that level, so those that enter below it
         # are tested too, at a threshold that noise seldom reaches.
-        self._low_level = _SCREENING_LEVEL * self._select("auto", L1).alpha_
+        self._low_level = _SCREENING_LEVEL * automatic._first_level
         screened = self._nonzero(self._select(self._low_level, SCAD))
         if 2 * len(np.union1d(self._support, screened)) < self._design.rows.count:
             tail = _NOISE_ADMITTED / (2 * len(self._everything))
             self._extend(screened, lambda freedom: -stdtrit(freedom, tail))
         # The tuning-free level depends on X alone, so one serves the regressions of all columns.
-        self._alpha = self._predict_column("auto", self._weights, self._loss.y).alpha_
+        model = self._column_model("auto", self._weights)
+        data = model._check(self._design.source.X, self._loss.y, study.sample_weight)
+        self._alpha = model._level_without_fit(data)
 
     def _lines(self, features: Index) -> Array:
         """Return standardised columns as rows, without the row weights."""
@@ -153,9 +156,8 @@ class Debiased(Method):
     def _nonzero(self, model: Any) -> Index:
         return np.flatnonzero(self._design.on_usable(model.coef_.ravel()))
 
-    def _predict_column(self, alpha: float | str, weights: Array, column: Array) -> SqrtLasso:
-        model = SqrtLasso(alpha, penalty=L1(weights), fit_intercept=self._loss.centred)
-        return model.fit(self._design.source.X, column, self.study.sample_weight)
+    def _column_model(self, alpha: float | str, weights: Array) -> SqrtLasso:
+        return SqrtLasso(alpha, penalty=L1(weights), fit_intercept=self._loss.centred)
 
     def candidates(self) -> Index:
         return np.union1d(self._nonzero(self._select(self._low_level, L1)), self._support)
@@ -214,7 +216,8 @@ class Debiased(Method):
         weights = self._weights.copy()
         weights[self._design.usable[feature]] = np.inf
         column = self._design.rows.on_all_rows(lines[position])
-        related = self._nonzero(self._predict_column(self._alpha, weights, column))
+        model = self._column_model(self._alpha, weights)
+        related = self._nonzero(model.fit(self._design.source.X, column, self.study.sample_weight))
         wide_lines = np.vstack([lines, self._lines(np.setdiff1d(related, own, assume_unique=True))])
         wide = self._span(wide_lines)
         if wide.identified[position] and wide.share_left(position) < _LITTLE_LEFT:

@@ -34,11 +34,7 @@ def _tuning_free_level(
     single.alpha = single.alpha if isinstance(single.alpha, str) else "auto"
     data = single._check(X, y, sample_weight)
     data.given.metadata["groups"] = groups
-    if not single._penalty()._is_norm():
-        return None
-    with single_threaded_blas():
-        form, task, _ = next(single._forms(data))
-        return form._level(task.problem, data)[0]
+    return single._level_without_fit(data) if single._penalty()._is_norm() else None
 
 
 def _column_scales(model: Any, X: Matrix, y: Any, sample_weight: Any) -> Array:
