@@ -20,6 +20,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sklearn_rank as sr
 from sklearn_rank import plotting
+from sklearn_rank._convex import quantile_levels
 from sklearn_rank.inference import confidence_intervals
 from sklearn_rank.metrics import pinball_loss, pinball_scorer
 from sklearn_rank.penalties import L1
@@ -82,6 +83,22 @@ def test_weights_clusters_sparse_input_and_dummies_in_place_of_an_intercept():
     model.set_params(fit_intercept=False)
     assert_rows_are_single_fits(model, np.c_[X, np.ones(83)], y + 5)
     assert not model.intercept_.any()
+
+
+@pytest.mark.filterwarnings("ignore:quantile=0.001 is beyond")
+@pytest.mark.parametrize("plain", [True, False])
+def test_levels_from_one_simulation_are_those_of_separate_ones(plain, monkeypatch):
+    monkeypatch.setattr(quantile_levels, "_PANEL_ENTRIES", 2000)
+    X, y = regression(60, 70)
+    model = sr.QuantileLasso(quantile=[0.7, 0.001, 0.5, 0.9, 0.2])
+    weights = None if plain else np.arange(60) % 4
+    if not plain:
+        X = (X + 1) * np.geomspace(1e-40, 1e40, 70)
+        penalty = L1(np.r_[0, np.inf, np.arange(1, 69)])
+        model.set_params(penalty=penalty, fit_intercept=False, n_draws=99, confidence=0.7)
+    expected = [alone(model, each).fit(X, y, weights).alpha_ for each in model.quantile]
+    monkeypatch.delattr(quantile_levels, "simulated_level")
+    assert_allclose(model.fit(X, y, weights).alpha_, expected, rtol=1e-5)
 
 
 def test_a_level_for_each_quantile_reaches_the_optimum_of_a_linear_program():

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .._convex.problem import ConvexProblem
 from .._path import Path
 from .._utils.rules import is_list
 from .._utils.statistics import pinball
@@ -108,6 +109,12 @@ class QuantileLasso(QuantileModel, Bootstrapped):
         self.warm_start = warm_start
         self.random_state = random_state
         self.verbose = verbose
+
+    def _automatic_alpha(self, problem: ConvexProblem, seed: int) -> float:
+        if self._levels is None:
+            return super()._automatic_alpha(problem, seed)
+        options = self.confidence, self.n_draws, seed
+        return self.margin * self._levels.level(problem, self.quantile, *options)
 
 
 @documented

@@ -1,7 +1,8 @@
 """What the quantile loss's estimators share, for one quantile and for a list of them.
 
-A list is fitted as one model a quantile. These share the checked data, the design and the folds,
-and each starts from its neighbour, so each has the optimum that it would have on its own.
+A list is fitted as one model a quantile. These share the checked data, the design, the folds
+and the simulation of the level, and each starts from its neighbour. Each has the optimum that it
+would have on its own.
 """
 
 from collections.abc import Iterable, Iterator
@@ -14,6 +15,7 @@ from sklearn.metrics import d2_pinball_score
 
 from .._convex.families.quantile import Quantile
 from .._convex.problem import ConvexProblem
+from .._convex.quantile_levels import SharedLevels
 from .._convex.task import ConvexTask
 from .._data import checks
 from .._data.checks import Data
@@ -47,6 +49,8 @@ class QuantileModel(Regressor):
     }
     # Whether this is the model of one quantile of a list.
     _in_list = False
+    # Set while such a model is being fitted.
+    _levels: SharedLevels | None = None
 
     def _check(self, X: Matrix, y: Any, sample_weight: Any) -> Data:
         data, alpha = super()._check(X, y, sample_weight), getattr(self, "alpha", "")
@@ -82,15 +86,18 @@ class QuantileModel(Regressor):
         # The fits go outwards from the median, whose neighbours are nearest.
         order = np.argsort([abs(each.quantile - 0.5) for each in singles], kind="stable")
         shared = tee(singles[order[0]]._forms(data), len(singles))
+        levels = SharedLevels(np.sort([each.quantile for each in singles]))
         for k, its_forms in zip(order, shared, strict=True):
             distances = [abs(each.quantile - singles[k].quantile) for each in starts]
             start = starts[np.argmin(distances)] if starts else None
-            singles[k] = singles[k]._fitted_beside(start, data, its_forms)
+            singles[k] = singles[k]._fitted_beside(start, levels, data, its_forms)
             starts.append(singles[k])
         self._gather(singles)
         return self
 
-    def _fitted_beside(self: Model, start: Any, data: Data, forms: Iterator[Any]) -> Model:
+    def _fitted_beside(
+        self: Model, start: Any, levels: SharedLevels, data: Data, forms: Iterator[Any]
+    ) -> Model:
         """Fit on the design of another quantile's `forms`, from the fitted model `start`."""
 
         def own_forms() -> Iterator[tuple[Model, Task, Array | None]]:
@@ -103,10 +110,10 @@ class QuantileModel(Regressor):
                     task = ConvexTask(
                         ConvexProblem(problem.design, family, problem.penalty, problem.settings)
                     )
-                yield model._copy(_start=start), task, ones
+                yield model._copy(_start=start, _levels=levels), task, ones
 
         model = self._fitted(data, own_forms())
-        del model._start
+        del model._start, model._levels
         return model
 
     def _gather(self, singles: list[Any]) -> None:

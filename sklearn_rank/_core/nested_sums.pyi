@@ -1,0 +1,6 @@
+from .._utils.typing import Array
+
+TILE_WIDTH: int
+
+def order_rows(uniforms: Array, quantiles: Array) -> tuple[Array, Array]: ...
+def largest_gradients(tiles: Array, shifts: Array, order: Array, end: Array) -> Array: ...
