@@ -2,6 +2,7 @@
 
 import accuracy
 import intervals
+import large_intervals
 import leverage
 import migration
 import ordinary
@@ -18,5 +19,13 @@ from harness import main
 
 if __name__ == "__main__":
     modules = [ordinary, rank, square_root, trimmed, structured, quantiles, scale, reliability]
-    modules += [quantile_lists, accuracy, selection, intervals, leverage, migration]
+    modules += [
+        quantile_lists,
+        accuracy,
+        selection,
+        intervals,
+        large_intervals,
+        leverage,
+        migration,
+    ]
     main(*(benchmark for module in modules for benchmark in module.BENCHMARKS))

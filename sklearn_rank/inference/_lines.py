@@ -45,6 +45,14 @@ class Lines(ABC):
         """
 
     @abstractmethod
+    def products(self, values: Array) -> Array:
+        """Return lines @ values."""
+
+    @abstractmethod
+    def combination(self, coef: Array) -> Array:
+        """Return coef @ lines."""
+
+    @abstractmethod
     def fit(self, model: Any, y: Array) -> tuple[Array, float]:
         """Fit an estimator to these columns, and return their coefficients and the intercept."""
 
@@ -59,6 +67,12 @@ class HeldLines(Lines):
         self, function: Callable[..., Any], *by_row: Array, sets: list[Index] | None = None
     ) -> Any:
         return function(self._values, *by_row)
+
+    def products(self, values: Array) -> Array:
+        return self._values @ values
+
+    def combination(self, coef: Array) -> Array:
+        return coef @ self._values
 
     def fit(self, model: Any, y: Array) -> tuple[Array, float]:
         model.fit(self._values.T, y, None if self.rows.uniform else self.rows.weights)
@@ -96,6 +110,16 @@ class StreamedLines(Lines):
             return design.source.over_rows(on_block, total, *vectors, columns=design.usable)
         sets = [rows.index[each] for each in sets]
         return over_row_sets(design.source, on_block, total, sets, *vectors, columns=design.usable)
+
+    def products(self, values: Array) -> Array:
+        design = self._design
+        sums = design.source.correlate(self.rows.on_all_rows(values), design.centre, True)
+        return design.on_usable(sums) * design.gain
+
+    def combination(self, coef: Array) -> Array:
+        design = self._design
+        values = design.source.predict(design.to_original(coef), centre=design.centre)
+        return values[self.rows.index].T
 
     def fit(self, model: Any, y: Array) -> tuple[Array, float]:
         design, rows = self._design, self.rows

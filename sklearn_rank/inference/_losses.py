@@ -160,7 +160,7 @@ class _KinkedLoss(Loss):
         if start is not None:
             model.coef_, model.intercept_ = start, 0.0
         coef, intercept = span.lines.fit(model, self._y + self._jitter)
-        predictions = span.predictions(coef, intercept)
+        predictions = intercept + span.lines.combination(coef)
         if self._step:
             return self._newton(span, coef, predictions)
         return Refit(coef, self._expand(span, predictions))

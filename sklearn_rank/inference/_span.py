@@ -34,12 +34,8 @@ def _mixed(
     matrix: Array, constants: Array, function: Callable[..., Any], lines: Array, *by_row: Array
 ) -> Any:
     mixed = matrix @ lines
-    mixed += constants[..., None]
+    mixed += constants[:, None]
     return function(mixed, *by_row)
-
-
-def _listed(values: Array) -> list[Array]:
-    return [values]
 
 
 class Span:
@@ -77,7 +73,7 @@ class Span:
         matrix, constants = self.to_columns.T, self._constants
         if mixtures is not None:
             matrix, constants = mixtures @ matrix, mixtures @ constants
-        mixed = partial(_mixed, matrix, np.asarray(constants), function)
+        mixed = partial(_mixed, matrix, constants, function)
         return self.lines.over_rows(mixed, *by_row, sets=sets)
 
     def gram(self, weights: Array) -> Array:
@@ -88,17 +84,12 @@ class Span:
 
     def products(self, values: Array) -> Array:
         """Return basis @ values."""
-        sums = self.lines.over_rows(np.matmul, values)
-        return sums @ self.to_columns + values.sum() * self._constants
+        return self.lines.products(values) @ self.to_columns + values.sum() * self._constants
 
     def combination(self, mixtures: Array) -> Array:
         """Return mixtures @ basis."""
-        return np.concatenate(self.over_rows(_listed, mixtures=mixtures), axis=-1)
-
-    def predictions(self, coef: Array, intercept: float) -> Array:
-        """Return intercept + coef @ lines."""
-        mixed = partial(_mixed, coef, np.asarray(intercept), _listed)
-        return np.concatenate(self.lines.over_rows(mixed))
+        constants = np.expand_dims(mixtures @ self._constants, -1)
+        return self.lines.combination(mixtures @ self.to_columns.T) + constants
 
     def share_left(self, position: int) -> float:
         """Return the share of an identified column's sum of squares that the others leave."""
