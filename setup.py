@@ -19,6 +19,7 @@ WITHOUT_HOT_LOOPS = {
     "sieve.sieve",
     "solvers.active_set",
     "solvers.line_search",
+    "solvers.on_gram",
     "solvers.proximal_newton",
     "solvers.solver",
     "trimmed.nonlinear",

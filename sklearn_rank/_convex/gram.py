@@ -112,7 +112,7 @@ class GramProblem(ConvexProblem):
         self._independent = np.zeros(len(design.usable), dtype=bool)
 
     def prepare_for_path(self) -> None:
-        if self.settings.sieve and self.kernel.separable and self.kernel.size <= _MOST_UNSIEVED:
+        if self.settings.sieve and self.kernel.size <= _MOST_UNSIEVED:
             self.settings = self.settings._replace(sieve=False)
             self._sieve = self._new_sieve()
 

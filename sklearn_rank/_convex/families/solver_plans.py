@@ -9,6 +9,7 @@ from ..._core.solvers.active_set import ActiveSet
 from ..._core.solvers.augmented_lagrangian import AugmentedLagrangian
 from ..._core.solvers.dual_newton import DualNewton
 from ..._core.solvers.first_order import CoordinateDescent, ProximalGradient
+from ..._core.solvers.on_gram import DouglasRachford
 from ..._core.solvers.proximal_newton import ProximalNewton
 from ..._core.solvers.quantile_simplex import QuantileSimplex
 from ..._core.solvers.simplex import Simplex
@@ -41,7 +42,14 @@ class SolverPlan(NamedTuple):
 
 RADIAL = SolverPlan(
     {
-        "auto": (CoordinateDescent, ProximalGradient, ActiveSet, DualNewton, AugmentedLagrangian),
+        "auto": (
+            CoordinateDescent,
+            ProximalGradient,
+            ActiveSet,
+            DouglasRachford,
+            DualNewton,
+            AugmentedLagrangian,
+        ),
         "cd": (CoordinateDescent,),
         "ppdna": (DualNewton,),
         "alm": (AugmentedLagrangian,),

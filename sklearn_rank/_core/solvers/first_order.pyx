@@ -19,11 +19,12 @@ a successor's whole solve.
 cimport cython
 from libc.math cimport copysign, fabs, log, sqrt
 
-from ..blas cimport add_gram, cholesky, cholesky_solve, combine, copy, fill, inner, max_abs
+from ..blas cimport copy, inner, max_abs
 from ..columns cimport Cursor, add_column, overlap as overlap_with
 from ..jacobian cimport Jacobian
 from ..losses.loss cimport Coordinate
 from ..problem cimport Problem
+from .anderson cimport Anderson
 from .solver cimport Solver
 
 import numpy as np
@@ -31,8 +32,6 @@ import numpy as np
 # These change only the speed.
 # Sweeps between two extrapolations, which halve the time of a lasso on wide, dense data.
 cdef Py_ssize_t DEPTH = 6
-# The ridge that keeps an extrapolation finite.
-cdef double MIXTURE_RIDGE = 1e-12
 # Where a product costs more than DEAR_PRODUCT, as on text, the sweeps end early if the gap is
 # expected to be within EARLY_FACTOR times the target. Elsewhere the further digits are cheap.
 cdef double DEAR_PRODUCT = 1e6
@@ -80,8 +79,8 @@ cdef class FirstOrder(Solver):
 cdef class CoordinateDescent(FirstOrder):
     """Exact minimisation in one coefficient at a time, with Anderson extrapolation."""
 
-    cdef double[::1] coef, residual, extrapolated, gram, mixture
-    cdef double[:, ::1] iterates, moves
+    cdef double[::1] coef, residual, extrapolated, move
+    cdef Anderson anderson
 
     cdef bint accepts(self, Problem problem):
         return problem.penalty.separable and problem.loss.radial
@@ -89,10 +88,8 @@ cdef class CoordinateDescent(FirstOrder):
     cdef int attach(self, Problem problem) except -1:
         self.problem = problem
         self.coef, self.residual = np.empty(problem.n_features), np.empty(problem.loss.size)
-        self.extrapolated = np.empty(problem.n_features)
-        self.iterates, self.moves = np.empty((2, DEPTH, problem.n_features))
-        self.gram = np.empty(DEPTH * DEPTH)
-        self.mixture = np.empty(DEPTH)
+        self.extrapolated, self.move = np.empty(problem.n_features), np.empty(problem.n_features)
+        self.anderson = Anderson(DEPTH, problem.n_features)
         return self.resume()
 
     cdef int resume(self) except -1:
@@ -140,19 +137,9 @@ cdef class CoordinateDescent(FirstOrder):
         )
 
     cdef int extrapolate(self) except -1 nogil:
-        """Offer the affine mixture of the recent iterates whose moves cancel best."""
-        cdef Py_ssize_t j, k
-        cdef double total = 0
-        fill(self.gram, 0)
-        add_gram(self.moves, True, self.gram)
-        if not cholesky(self.gram, DEPTH, MIXTURE_RIDGE):
+        cdef Py_ssize_t j
+        if not self.anderson.mix(self.extrapolated):
             return 0
-        fill(self.mixture, 1)
-        cholesky_solve(self.gram, DEPTH, self.mixture)
-        for k in range(DEPTH):
-            total += self.mixture[k]
-        fill(self.extrapolated, 0)
-        combine(self.iterates, self.mixture, 1 / total, self.extrapolated)
         for j in range(self.problem.n_features):
             if self.extrapolated[j] * self.coef[j] <= 0:
                 self.extrapolated[j] = 0
@@ -163,14 +150,15 @@ cdef class CoordinateDescent(FirstOrder):
         cdef Py_ssize_t j, k, nonzero = 0
         cdef double work = self.work, before = self.problem.gap(), first_move = 0, move
         cdef bint dear = self.problem.product_work > DEAR_PRODUCT
+        self.anderson.count = 0
         for k in range(DEPTH):
-            copy(self.coef, self.moves[k])
+            copy(self.coef, self.move)
             nonzero = self.sweep(k > 0)
             for j in range(self.problem.n_features):
-                self.iterates[k, j] = self.coef[j]
-                self.moves[k, j] = (self.coef[j] - self.moves[k, j]) * self.problem.norms[j]
+                self.move[j] = (self.coef[j] - self.move[j]) * self.problem.norms[j]
+            self.anderson.add(self.coef, self.move)
             # The gap falls about as the moves do, so this may be far enough.
-            move = max_abs(self.moves[k])
+            move = max_abs(self.move)
             first_move = first_move or move
             if k and dear and move * before < EARLY_FACTOR * self.target * first_move:
                 break

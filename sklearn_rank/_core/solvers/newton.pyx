@@ -53,6 +53,8 @@ cdef double PASSES = 3
 cdef double SEARCH_WORK = 200
 cdef double NONZERO_PASSES = 4
 cdef double GRAM_SPEED = 10
+# The fixed cost of a step's calls, which is most of its work on a few rows.
+cdef double CALL_WORK = 1e4
 
 
 cdef class Newton(LineSearching):
@@ -69,7 +71,7 @@ cdef class Newton(LineSearching):
 
     cdef double step_forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil:
         cdef double n = problem.loss.size
-        return n * (
+        return CALL_WORK + n * (
             PASSES * problem.n_features + SEARCH_WORK
             + nonzero * (NONZERO_PASSES + min(nonzero, n) / GRAM_SPEED)
         )

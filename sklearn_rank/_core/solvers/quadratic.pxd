@@ -47,3 +47,10 @@ cdef class Quadratic:
     cdef bint trade(self, Py_ssize_t j, double sign, double rate) noexcept nogil
     cdef double advance(self, double limit, Py_ssize_t* blocking) noexcept nogil
     cdef void remove(self, Py_ssize_t position) noexcept nogil
+
+
+# R'R += sign * vector vector', for the upper triangle R of a square tile. Overwrites the vector.
+# False, with R spoilt, if the result is too near singular.
+cdef bint update_factor(
+    double* factor, Py_ssize_t size, Py_ssize_t stride, double sign, double* vector
+) noexcept nogil

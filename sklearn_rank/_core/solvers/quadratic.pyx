@@ -95,25 +95,14 @@ cdef class Quadratic:
         return 0
 
     cdef void add_outer_product(self, double sign, const double[::1] vector) noexcept nogil:
-        cdef Py_ssize_t k, rest, m = self.coef.shape[0]
-        cdef double squares, cosine, sine
+        cdef Py_ssize_t k, m = self.coef.shape[0]
         cdef double* tail = &self.direction[0]
         add_outer(&self.gram[0, 0], m, m, m, sign, &vector[0], &vector[0])
         self.work += m * m + 1.5 * self.size * self.size
         for k in range(self.size):
             tail[k] = vector[self.support[k]]
-        # Rotate the vector into R: by plane rotations to add it, and hyperbolic ones to remove it.
-        for k in range(self.size):
-            squares = self.factor[k, k] * self.factor[k, k]
-            if not squares + sign * tail[k] * tail[k] > 1e-6 * squares:
-                self.forget()
-                return
-            cosine = self.factor[k, k] / sqrt(squares + sign * tail[k] * tail[k])
-            sine, rest = cosine * tail[k] / self.factor[k, k], self.size - k
-            if sign > 0:
-                rotate(rest, cosine, sine, &self.factor[k, k], tail + k)
-            else:
-                stretch(rest, cosine, sine, &self.factor[k, k], tail + k)
+        if not update_factor(&self.factor[0, 0], self.size, self.factor.shape[1], sign, tail):
+            self.forget()
 
     cdef int sync_support(self) except -1 nogil:
         cdef Py_ssize_t j, k, changes = 0, m = self.coef.shape[0]
@@ -301,6 +290,26 @@ cdef class Quadratic:
             turn(cosine, sine, &self.subgradient[k])
         self.unexplained += self.overlap[self.size] * self.overlap[self.size]
         self.work += (self.size - position) * (self.size + 100.0)
+
+
+cdef bint update_factor(
+    double* factor, Py_ssize_t size, Py_ssize_t stride, double sign, double* vector
+) noexcept nogil:
+    """Rotate the vector into R: by plane rotations to add it, and hyperbolic ones to remove it."""
+    cdef Py_ssize_t k
+    cdef double squares, cosine, sine
+    for k in range(size):
+        squares = factor[0] * factor[0]
+        if not squares + sign * vector[k] * vector[k] > 1e-6 * squares:
+            return False
+        cosine = factor[0] / sqrt(squares + sign * vector[k] * vector[k])
+        sine = cosine * vector[k] / factor[0]
+        if sign > 0:
+            rotate(size - k, cosine, sine, factor, vector + k)
+        else:
+            stretch(size - k, cosine, sine, factor, vector + k)
+        factor += stride + 1
+    return True
 
 
 cdef inline void turn(double cosine, double sine, double* pair) noexcept nogil:

@@ -1,14 +1,17 @@
 from .line_search cimport LineSearching
 from .quadratic cimport Quadratic
 from .solver cimport Solver
+from .splitting cimport Splitting
 
 
 cdef class QuasiNewton(LineSearching):
-    # Minimises the models of penalties that are not separable, or of all if not `pivots`.
+    # Minimises the models that the quadratic and splitting cannot, or all if not `pivots`.
     cdef Solver model_solver
     cdef bint pivots
     # Its `gram` is the metric H = A'DA.
     cdef Quadratic quadratic
+    # Takes the place of the quadratic's own method once a penalty is not separable.
+    cdef Splitting splitting
     # D is the subclass's base, plus t t' for the even lines t of terms[:n_terms], less t t' for
     # the odd ones.
     cdef double[:, ::1] terms
@@ -44,6 +47,7 @@ cdef class QuasiNewton(LineSearching):
     # Correct the metric by the change in the gradient along the latest move.
     cdef int add_bfgs_correction(self, double length) except -1 nogil
 
+    cdef int minimise_by_splitting(self) except -1 nogil
     cdef int minimise_on_root(self) except -1
     # Set `goal` by solving a least squares model whose residual at `coef` has the gradient
     # `correlation`.

@@ -43,6 +43,9 @@ cdef double NEAR_TARGET = 4
 # The factor on a model's gap when it gave no step, and after every few steps without progress.
 cdef double TIGHTENING = 0.1
 cdef Py_ssize_t MAX_MODEL_ITERATIONS = 100
+# After SPLITTING_PATIENCE steps without progress, as on nearly dependent columns, the models of a
+# penalty that is not separable go to the model solver.
+cdef int SPLITTING_PATIENCE = 8
 # The ridge that lets a singular metric be factored.
 cdef double RIDGE = 1e-12
 
@@ -64,7 +67,7 @@ cdef class QuasiNewton(LineSearching):
         self.gradient_change, self.trial_residual, self.trial_dual = by_row[3], by_row[4], by_row[5]
         self.previous_dual, self.by_row = by_row[6], by_row[7]
         self.terms = np.empty((2 * max(min(MEMORY, MEMORY_ENTRIES // size), 2), size))
-        self.quadratic, self.n_terms = None, 0
+        self.quadratic, self.splitting, self.n_terms = None, None, 0
         return self.resume()
 
     cdef int resume(self) except -1:
@@ -87,6 +90,8 @@ cdef class QuasiNewton(LineSearching):
     cdef void take_new_base(self) noexcept nogil:
         self.n_terms = 0
         self.quadratic.forget()
+        if self.splitting is not None:
+            self.splitting.forget()
 
     cdef bint is_memory_full(self) noexcept nogil:
         return self.n_terms == self.terms.shape[0]
@@ -100,6 +105,8 @@ cdef class QuasiNewton(LineSearching):
             self.quadratic.minimise(self.coef, self.correlation)
             copy(self.quadratic.coef, self.goal)
             self.spend(self.quadratic.work - work)
+        elif self.quadratic is not None and self.pivots and self.idle_steps < SPLITTING_PATIENCE:
+            self.minimise_by_splitting()
         elif self.quadratic is not None:
             with gil:
                 self.minimise_on_root()
@@ -121,6 +128,19 @@ cdef class QuasiNewton(LineSearching):
                 &self.gradient_change[0],
             )
         return self.spend(self.problem.product_work + size * (2.0 * self.n_terms + 10))
+
+    cdef int minimise_by_splitting(self) except -1 nogil:
+        if self.splitting is None or self.splitting.penalty is not self.problem.penalty:
+            with gil:
+                self.splitting = Splitting(self.quadratic.gram, self.problem.penalty)
+        cdef double work = self.splitting.work
+        self.splitting.minimise(
+            self.problem.alpha, self.coef, self.correlation,
+            NEAR_TARGET * self.target * self.problem.value,
+            MODEL_SHARE * self.target * TIGHTENING ** (self.idle_steps // 4), INFINITY,
+        )
+        copy(self.splitting.coef, self.goal)
+        return self.spend(self.splitting.work - work)
 
     cdef int minimise_on_root(self) except -1:
         """With H = R'R, the model is least squares on the columns of R."""
@@ -244,4 +264,7 @@ cdef class QuasiNewton(LineSearching):
         self.n_terms += 2
         self.quadratic.add_outer_product(1, fall)
         self.quadratic.add_outer_product(-1, self.by_feature)
+        if self.splitting is not None:
+            self.splitting.add_outer_product(1, fall)
+            self.splitting.add_outer_product(-1, self.by_feature)
         return self.spend(self.quadratic.work - work + m * m + 5.0 * self.dual.shape[0])
