@@ -59,6 +59,10 @@ class Task(ABC):
     def fit(self, alpha: float, state: Any = None) -> Fit:
         """Fit at one level, starting from the state of another fit."""
 
+    def loosen(self) -> float:
+        """Let later fits be only as exact as comparing levels needs, and return the gap allowed."""
+        return 0.0
+
     @abstractmethod
     def column_scales(self) -> Array:
         """Return the spread of each column of X, as standardising would measure it."""

@@ -22,12 +22,12 @@ _PRICE_OF_ENTRY = 2.0
 _WIDENING = 0.7
 # The most steps of that descent, which lower alpha a millionfold.
 _MOST_WIDENINGS = 40
-# Levels are compared at a relative gap of this over the number of rows, a fraction of the price of
-# one feature, and only the winner is solved to `tol`. Rank fits on real tables are then about 1.5
-# times faster.
-_COMPARISON_GAP = 0.3
-# The largest gap of that comparison, since rougher fits would not select the same features.
-_ROUGHEST_GAP = 5e-4
+
+# These change the answer, within its tolerance.
+# A tangent problem is solved to this share of the last step's gain, until the last steps.
+_GAP_PER_GAIN = 0.5
+# A rough descent may end at this multiple of the usual gain, which is still within its tolerance.
+_ROUGH_DESCENT = 50
 
 
 class _Run(NamedTuple):
@@ -39,7 +39,12 @@ class _Run(NamedTuple):
 
 
 def second_stage(
-    problem: ConvexProblem, penalty: _Concave, alpha: float, first: Solution, select: bool
+    problem: ConvexProblem,
+    penalty: _Concave,
+    alpha: float,
+    first: Solution,
+    select: bool,
+    tol: float | None = None,
 ) -> tuple[float, Solution, dict[str, Any]]:
     """Return the level, a stationary point reached from the L1 solution, and statistics."""
     penalty = penalty._on_columns(problem.design.usable, problem.design.source.n_columns)
@@ -48,7 +53,7 @@ def second_stage(
     if select:
         run = _best_run(problem, penalty, alpha, scale, first)
     else:
-        run = _descend(problem, penalty, alpha, scale, first, problem.settings.tol)
+        run = _descend(problem, penalty, alpha, scale, first, tol or problem.settings.tol)
     hidden = problem.family.hidden_loss()
     stats = {"knot_scale": scale, "objectives": [value + hidden for value in run.history]}
     return run.alpha, run.solution, stats
@@ -62,8 +67,7 @@ def _best_run(
     The features are judged by their unpenalised fit. The penalised one would credit a lower level
     with shrinking the true features less, and so pay for the noise that it lets in.
     """
-    n, tol = problem.design.rows.count, problem.settings.tol
-    rough = max(tol, min(_COMPARISON_GAP / n, _ROUGHEST_GAP))
+    n, tol, rough = problem.design.rows.count, problem.settings.tol, problem.rough_tol
     penalised = problem.features(problem.kernel.correlation_limits()) > 0
     p, runs, criteria = int(penalised.sum()), {}, {}
     is_empty = not problem.features(first.coef)[penalised].any()
@@ -108,17 +112,23 @@ def _descend(
     tol: float,
 ) -> _Run:
     """Descend to a point that is stationary within `tol`."""
-    max_iter = problem.settings.max_iter
+    max_iter, gain = problem.settings.max_iter, 1.0
 
     def sizes(solution: Solution) -> Array:
         return np.abs(problem.features(solution.coef))
 
     def minimise(current: Solution, weights: Array) -> Step[Solution]:
+        nonlocal gain
         kernel = problem.weighted_l1(weights)
         value = problem.family.loss.value_at(current.residual)
         value += alpha * kernel.value_at(current.coef)
-        better = problem.solve(kernel, alpha, current, tol / 2)
+        gap = max(tol / 2, min(_GAP_PER_GAIN * gain, problem.rough_tol / 2))
+        better = problem.solve(kernel, alpha, current, gap)
+        if gap > tol / 2 and better.objective >= (1 - tol) * value:
+            better = problem.solve(kernel, alpha, better, tol / 2)
+        gain = 1 - better.objective / value if value else 0.0
         return Step(better, value, better.objective, better.gap)
 
-    end, history, gap = majorise(penalty, alpha, scale, start, sizes, minimise, tol, max_iter)
+    aim = tol * (_ROUGH_DESCENT if tol > problem.settings.tol else 1)
+    end, history, gap = majorise(penalty, alpha, scale, start, sizes, minimise, aim, max_iter)
     return _Run(alpha, end._replace(objective=history[-1], gap=gap), history)

@@ -16,6 +16,13 @@ from ..penalties import _Penalty
 from .families.family import Family
 from .families.squares import SquareRoot
 
+# These change the answer of whatever compares fits.
+# A rough fit has a relative gap of this over the number of rows, a fraction of what one feature of
+# noise gains.
+_ROUGH_GAP = 0.3
+# That gap is at most this multiple of `tol`. Rougher fits would not select the same features.
+_MOST_LOOSENING = 500
+
 
 class ConvexProblem:
     """Coefficient vectors are the core's: standardised, output after output."""
@@ -35,6 +42,12 @@ class ConvexProblem:
         self._solvers: dict[bool, Solver] = {}
         self._sieve = self._new_sieve()
         self._effort = Effort()
+
+    @cached_property
+    def rough_tol(self) -> float:
+        """A tolerance that is enough to compare fits, or to start another solve from."""
+        tol = self.settings.tol
+        return max(tol, min(_ROUGH_GAP / self.design.rows.count, _MOST_LOOSENING * tol))
 
     def _solver(self, has_start: bool) -> Solver:
         """Solvers are kept, since they carry factors and step sizes from one solve to the next."""
@@ -90,14 +103,14 @@ class ConvexProblem:
     ) -> Solution:
         """Solve one convex problem."""
         tol = self.settings.tol if tol is None else tol
-        solver = self._solver(has_start=start is not None)
+        solver, rough = self._solver(has_start=start is not None), tol > self.settings.tol
         if start is None and self.family.explicit_intercept:
             zeros = np.zeros((self.n_outputs, self.design.source.n_columns))
             start = self.state_from(zeros, self.family.null_intercepts())
         while True:
             share = self.family.relevant_share
             solution = self._sieve.solve(
-                kernel, alpha, solver, share * tol, self.settings.max_iter, start
+                kernel, alpha, solver, share * tol, self.settings.max_iter, start, rough
             )
             self._effort.add(solution.stats)
             if not self.family.revise(solution.residual):

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from .._core.sieve.sieve import Solution, extrapolate
 from .._task import Fit, Task
 from .._utils.typing import Array
@@ -15,7 +17,17 @@ from .problem import ConvexProblem
 
 class ConvexTask(Task):
     def __init__(self, problem: ConvexProblem) -> None:
-        self.problem = problem
+        self.problem, self.tol = problem, problem.settings.tol
+        # The features of the last relaxed fit, and that fit.
+        self._refit: tuple[Array, Solution] | None = None
+
+    def loosen(self) -> float:
+        """One solve under a separable penalty is cheap, and so stays exact."""
+        problem = self.problem
+        has_stages = problem.settings.relax or isinstance(problem.penalty, _Concave)
+        if has_stages or not problem.kernel.separable:
+            self.tol = problem.rough_tol
+        return self.tol
 
     def fit(
         self,
@@ -26,16 +38,27 @@ class ConvexTask(Task):
     ) -> Fit:
         """`select` lets a concave penalty choose its second stage's level, at or below alpha."""
         problem = self.problem
-        solution = first = problem.solve_convex(alpha, state)
+        solution = first = problem.solve_convex(alpha, state, self.tol)
         extra: dict[str, Any] = {}
         if alpha and isinstance(problem.penalty, _Concave):
             alpha, solution, extra = concave.second_stage(
-                problem, problem.penalty, alpha, first, select
+                problem, problem.penalty, alpha, first, select, self.tol
             )
         if problem.settings.relax and alpha:
-            solution = problem.relaxed(solution)
+            solution = self._relaxed(solution)
         fit = problem.report(solution, alpha, with_errors)
         return fit if solution is first else fit._replace(stats=fit.stats | extra, state=first)
+
+    def _relaxed(self, solution: Solution) -> Solution:
+        """Along a path the features seldom change much, so the last refit serves or starts this."""
+        problem, start = self.problem, solution
+        selected = problem.features(solution.coef) != 0
+        if self._refit is None or not np.array_equal(selected, self._refit[0]):
+            if self._refit is not None and not (self._refit[0] & ~selected).any():
+                start = self._refit[1]
+            self._refit = selected, problem.solve_unpenalised(selected, start, self.tol)
+        refit = self._refit[1]
+        return refit._replace(objective=solution.objective, gap=max(refit.gap, solution.gap))
 
     def error_scale(self, fit: Fit) -> float:
         """Return a robust standard deviation of a regression's errors on new rows."""
@@ -59,7 +82,7 @@ class ConvexTask(Task):
 
         That saves a third of the time under group penalties, and a quarter with many classes.
         """
-        self.problem = for_path(self.problem)
+        self.problem, self._refit = for_path(self.problem), None
         recent: list[Fit] = []
         for alpha in map(float, alphas):
             start = recent[-1].state if recent else state

@@ -30,6 +30,7 @@ class FoldResult(NamedTuple):
     """`values` has one row a level: its score, or what the default error needs of each test row."""
 
     values: Array
+    # 0 where a rough fit has met its own tolerance.
     gaps: Array
     # Where a path at lower levels can start.
     start: Array | None
@@ -78,10 +79,11 @@ def fit_fold(
         weights *= data.sample_weight
     training = data._replace(sample_weight=weights)
     task = model._fold_task(training)
+    allowed = task.loosen()
     score = FoldScorer(scorer, data, fold.test) if scorer and len(fold.test) else None
     records, scores = [], []
     for fit in _path(task, alphas, start):
-        records.append((fit.coef, fit.intercept, fit.gap))
+        records.append((fit.coef, fit.intercept, fit.gap * (fit.gap > allowed)))
         if scorer:
             scores.append(score(_fitted(model, task, fit, training, fold)) if score else 0.0)
     coefs, intercepts, gaps = map(np.array, zip(*records, strict=True))

@@ -110,8 +110,14 @@ cdef class Sieve:
             and self.check_work <= min(FEW_PER_ROW * loss.n_samples, FEW_IN_ALL)
         )
 
-    def solve(self, Penalty penalty, double alpha, Solver solver, double tol, max_iter, start=None):
-        """Return the `Solution`. `start` is one too, of which only `coef` is needed."""
+    def solve(
+        self, Penalty penalty, double alpha, Solver solver, double tol, max_iter, start=None,
+        bint rough=False,
+    ):
+        """Return the `Solution`. `start` is one too, of which only `coef` is needed.
+
+        A `rough` solve spends nothing on digits beyond `tol`.
+        """
         cdef Py_ssize_t first_iter = solver.n_iter, first_newton = solver.newton_steps
         cdef Py_ssize_t last_iter = min(int(max_iter) + first_iter, PY_SSIZE_T_MAX)
         cdef Py_ssize_t rounds = 0, largest = 0, before
@@ -127,7 +133,10 @@ cdef class Sieve:
             drop_below = self.whole.value * (1 - 1e-9)
             first = not self.started
             # While the reduced problem's own gap explains the whole one, no feature is missing.
-            grew = (first or solver.stalled or gap > 1.5 * self.reduced.gap()) and self.grow(drop)
+            grew = (
+                first or solver.stalled or gap > 1.5 * self.reduced.gap()
+                or self.reduced.gap() <= TOL_SHARE * tol
+            ) and self.grow(drop)
             before = solver.n_iter
             self.solve_reduced(gap, tol, grew, last_iter)
             if not (grew or first) and solver.n_iter == before:
@@ -139,7 +148,7 @@ cdef class Sieve:
             largest = max(largest, self.reduced.n_features)
             if self.report is not None:
                 self.report(rounds, self.reduced.n_features, self.whole.gap())
-        if self.started and self.whole.gap() <= tol:
+        if self.started and self.whole.gap() <= tol and not rough:
             self.polish(tol, last_iter, solver.work - first_work)
         if self.whole.bound > (1 + MOST_OVERSHOOT) * self.whole.value > self.whole.exact_value:
             warn(
