@@ -78,3 +78,11 @@ class Task(ABC):
     @abstractmethod
     def path(self, alphas: Iterable[float], state: Any = None) -> Iterator[Fit]:
         """Fit at descending levels, the first from the state of another fit."""
+
+    def start_of(self, fit: Fit) -> Any:
+        """Return the part of a fit's state that a search keeps, and can send between processes."""
+        return None
+
+    def state_of(self, start: Any) -> Any:
+        """Return the state for `fit` or `path`, given what `start_of` has returned."""
+        return start

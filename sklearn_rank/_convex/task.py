@@ -68,6 +68,13 @@ class ConvexTask(Task):
     def _scale_of_sparser_fit(self) -> float:
         return scale.scale_of_sparser_fit(self.problem)
 
+    def start_of(self, fit: Fit) -> Array:
+        """Keep the core's coefficients alone, since the rest of a state is as long as y."""
+        return fit.state.coef
+
+    def state_of(self, start: Array | None) -> Solution | None:
+        return None if start is None else Solution(start)
+
     def column_scales(self) -> Array:
         return self.problem.design.spread
 

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._convex.task import ConvexTask
-from .._core.sieve.sieve import Solution
 from .._data.checks import Data
 from .._task import Fit, Task
 from .._utils.statistics import Rows
@@ -33,7 +31,7 @@ class FoldResult(NamedTuple):
     # 0 where a rough fit has met its own tolerance.
     gaps: Array
     # Where a path at lower levels can start.
-    start: Array | None
+    start: Any
     # A regressor's predictions of the test rows, with one row a level.
     predictions: Array | None
     refused_weights: bool
@@ -45,17 +43,12 @@ class Level(NamedTuple):
     coef: Array
     intercept: Any
     gap: float
-    start: Array | None
-
-
-def _start_from(task: Task, fit: Fit) -> Array | None:
-    """Keep the core's coefficients alone, since the rest of a state is as long as y."""
-    return fit.state.coef if isinstance(task, ConvexTask) else None
+    start: Any
 
 
 def _path(task: Task, alphas: Array, start: Any) -> Iterator[Fit]:
     previous = None
-    for fit in task.path(alphas) if start is None else task.path(alphas, Solution(start)):
+    for fit in task.path(alphas, task.state_of(start)):
         stop_if_cancelled()
         if previous and (abs(fit.coef - previous.coef) <= _SAME_FIT * abs(fit.coef)).all():
             drift = abs(fit.intercept - previous.intercept)
@@ -68,7 +61,7 @@ def _path(task: Task, alphas: Array, start: Any) -> Iterator[Fit]:
 def fit_all_rows(model: Any, data: Data, alphas: Array, start: Any) -> list[Level]:
     task = model._task(data)
     fits = _path(task, alphas, start)
-    return [Level(fit.coef, fit.intercept, fit.gap, _start_from(task, fit)) for fit in fits]
+    return [Level(fit.coef, fit.intercept, fit.gap, task.start_of(fit)) for fit in fits]
 
 
 def fit_fold(
@@ -97,7 +90,7 @@ def fit_fold(
     return FoldResult(
         values,
         gaps,
-        _start_from(task, fit),
+        task.start_of(fit),
         predictions if predictions.ndim == 2 else None,
         bool(score and score.refused_weights),
     )

@@ -12,7 +12,6 @@ from sklearn.utils.metadata_routing import MetadataRouter
 
 from .._convex.grid import LEAST_RATIO
 from .._convex.task import ConvexTask
-from .._core.sieve.sieve import Solution
 from .._data.checks import Data, Given, is_dask
 from .._task import Fit, Task
 from .._utils.progress import Bar, warn, warn_if_unconverged
@@ -217,7 +216,7 @@ class CrossValidated(LinearModel):
 
         chosen = choice.choose(table.scores, self.rule, table.coef_path())
         alpha, start = float(table.alphas[chosen]), table.levels[chosen].start
-        fit = task.fit(alpha, None if start is None else Solution(start))
+        fit = task.fit(alpha, task.state_of(start))
         table.levels[chosen] = Level(fit.coef, fit.intercept, fit.gap, None)
         self._held_out_scale = search.error_scale(table.alphas[chosen])
         self.alphas_, self.cv_scores_ = table.alphas, table.scores
