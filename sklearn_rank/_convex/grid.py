@@ -5,7 +5,6 @@ import numpy as np
 from .._core.penalties.penalty import Penalty
 from .._core.sieve.sieve import Solution
 from .._utils.typing import Array
-from ..penalties import Exclusive
 from .problem import ConvexProblem
 
 # These change the grid.
@@ -28,6 +27,13 @@ _SHORTEST_STEP, _LONGEST_STEP = 0.05, 0.3
 # used, since the exact level would double the time of a rank path on such tables.
 _MOST_ROWS_TO_REFINE = 500
 
+# These change only the speed.
+# A single fit walks down a path if its level is below this share of the level of noise. The squared
+# loss's gradient shrinks with the residual, so it interpolates later, at the square of this share.
+_SMALL_LEVEL = 0.25
+# The ratio of neighbouring levels on that path, and the most levels.
+_DESCENT, _MOST_DESCENTS = 0.5, 20
+
 
 def _null_fit(problem: ConvexProblem, also_free: Array | bool = False) -> tuple[Solution, Array]:
     """Return the fit without penalised features, and its correlations with them.
@@ -45,23 +51,52 @@ def _null_fit(problem: ConvexProblem, also_free: Array | bool = False) -> tuple[
 
 def _weights(problem: ConvexProblem) -> Array:
     """Return the factor on alpha in each usable column's own term of the penalty."""
-    weights = problem.design.on_usable(problem.penalty._weights(problem.design.source.n_columns))
-    return weights**2 if isinstance(problem.penalty, Exclusive) else weights
+    factors = problem.penalty._own_factors(problem.design.source.n_columns)
+    return problem.design.on_usable(factors)
 
 
-def _entry_level(problem: ConvexProblem, null: Solution, correlation: Array) -> float:
-    """Return the level at which features with these correlations begin to change the null fit."""
-    if (norm := _norm_part(problem)) is not None:
+def _entry_level(
+    problem: ConvexProblem, norm: Penalty | None, loss: float, correlation: Array
+) -> float:
+    """Return the level at which features with these correlations begin to lower this loss."""
+    if norm is not None:
         return norm.dual_norm_at(correlation)
     # No level gives zeros. At this one a coefficient saves about 1% of the loss.
     weights = _weights(problem)
     squares = problem.features(correlation) ** 2 / np.where(weights > 0, weights, np.inf)
-    return float(100 * squares.max() / null.objective)
+    return float(100 * squares.max() / loss)
 
 
 def _norm_part(problem: ConvexProblem) -> Penalty | None:
+    if problem.penalty._is_norm():
+        return problem.kernel
     norm = problem.penalty._norm_part(problem.design.source.n_columns)
     return None if norm is None else problem.stacked(norm)
+
+
+def _noise(problem: ConvexProblem, dual: Array) -> Array:
+    """Return the standard deviation of each column's correlation with noise as large as `dual`."""
+    return problem.matrix.norms * np.linalg.norm(dual) / np.sqrt(problem.design.rows.count)
+
+
+def levels_down_to(problem: ConvexProblem, alpha: float) -> Array:
+    """Return the levels by which a fit from zero reaches alpha soonest. Mostly there are none.
+
+    Far below the level of noise, a wide fit nearly interpolates. Solvers that start from zero then
+    try many wrong features, and take up to 20 times as long. Proximal Newton steps need no help.
+    """
+    family, n_features = problem.family, len(problem.design.usable)
+    if family.loss.curved or n_features < _SATURATION * problem.design.rows.count:
+        return np.empty(0)
+    if not (loss := family.loss.value_at(family.response)):
+        return np.empty(0)
+    noise = _noise(problem, family.loss.gradient_at(family.response))
+    noise[problem.kernel.correlation_limits() == 0] = 0
+    first = _entry_level(problem, _norm_part(problem), loss, noise)
+    if not 0 < alpha < (_SMALL_LEVEL if family.interpolates else _SMALL_LEVEL**2) * first:
+        return np.empty(0)
+    levels = first * _DESCENT ** np.arange(_MOST_DESCENTS)
+    return levels[levels > alpha]
 
 
 def gradient_level(problem: ConvexProblem) -> float:
@@ -77,7 +112,7 @@ def zero_level(problem: ConvexProblem) -> float:
     (null, correlation), norm = _null_fit(problem), _norm_part(problem)
     if not correlation.any():
         return 1.0
-    level = _entry_level(problem, null, correlation)
+    level = _entry_level(problem, norm, null.objective, correlation)
     if norm is None:
         return level
     if level and problem.family.tied and problem.design.rows.count <= _MOST_ROWS_TO_REFINE:
@@ -120,11 +155,11 @@ def weighted_floor(problem: ConvexProblem, floor: float) -> float:
         if free.all() or free.sum() > _SATURATION * n:
             return floor
         null, correlation = _null_fit(problem, free)
-        noise = problem.matrix.norms * np.linalg.norm(null.dual) / np.sqrt(n)
-        correlation[np.abs(correlation) <= _LEAST_SCORE * noise] = 0
+        correlation[np.abs(correlation) <= _LEAST_SCORE * _noise(problem, null.dual)] = 0
         if not correlation.any():
             return floor
-        floor = min(floor, LEAST_RATIO * _entry_level(problem, null, correlation) or floor)
+        level = _entry_level(problem, _norm_part(problem), null.objective, correlation)
+        floor = min(floor, LEAST_RATIO * level or floor)
 
 
 def last_level(problem: ConvexProblem, largest: float) -> float:

@@ -14,6 +14,9 @@ from . import concave, grid, scale
 from .build import for_path
 from .problem import ConvexProblem
 
+# The gap at the levels that a single fit passes on its way down. It changes only the speed.
+_GAP_ON_THE_WAY = 1e-2
+
 
 class ConvexTask(Task):
     def __init__(self, problem: ConvexProblem) -> None:
@@ -38,6 +41,9 @@ class ConvexTask(Task):
     ) -> Fit:
         """`select` lets a concave penalty choose its second stage's level, at or below alpha."""
         problem = self.problem
+        if state is None:
+            for level in grid.levels_down_to(problem, alpha):
+                state = problem.solve_convex(level, state, max(_GAP_ON_THE_WAY, self.tol))
         solution = first = problem.solve_convex(alpha, state, self.tol)
         extra: dict[str, Any] = {}
         if alpha and isinstance(problem.penalty, _Concave):

@@ -66,6 +66,10 @@ class _Penalty(Upgradable):
         """Return the weight of each feature."""
         return np.ones(n_features)
 
+    def _own_factors(self, n_features: int) -> Array:
+        """Return the factor on each feature's term, were it the only nonzero one."""
+        return self._weights(n_features)
+
     def _excluded(self, n_features: int) -> Array:
         """Return the mask of the features that are left out of the model."""
         return np.isinf(self._weights(n_features))
@@ -260,6 +264,9 @@ class Exclusive(_Quadratic, _Grouped):
     def _kernel(self, n_features: int) -> _Kernel:
         weights = self._weights(n_features) / np.sqrt(self._unit())
         return grouped.Exclusive(self._groups(n_features).numbers, weights)
+
+    def _own_factors(self, n_features: int) -> Array:
+        return self._weights(n_features) ** 2
 
     def _norm_part(self, n_features: int) -> None:
         return None

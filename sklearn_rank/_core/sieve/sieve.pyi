@@ -34,6 +34,7 @@ class Sieve:
         tol: float,
         max_iter: int,
         start: Solution | None = ...,
+        rough: bool = False,
     ) -> Solution: ...
 
 def extrapolate(older: Solution, newer: Solution, share: float) -> Solution: ...
