@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from oracles import CONVEX_PENALTIES, N_FEATURES, minimum, robust_scale, trimmed_loss
 from scipy.stats import norm
 from sklearn.linear_model import Lasso, LinearRegression
+from sklearn.model_selection import KFold
 
 from sklearn_rank import SparseLTS, SparseLTSCV, sparse_lts_path
 from sklearn_rank.datasets import make_contaminated, make_toeplitz
@@ -192,6 +193,39 @@ def test_path_and_search():
     model = SparseLTSCV(alphas=8, n_starts=40).fit(X, y)
     assert model.outliers_[:8].all()
     assert np.linalg.norm(model.coef_ - coef) < 0.6
+
+
+@pytest.mark.parametrize("penalty", ["l1", "slope", "scad"])
+def test_every_level_of_a_search_is_clear_of_the_outliers(penalty):
+    """Most of these levels take no starts of their own."""
+    X, y = regression(120, 8, noise="normal")
+    X[:24], y[:24] = 0.3 * X[:24] + 4, 0.3 * y[:24] - 30
+    alphas = np.append(np.geomspace(0.1, 0.005, 9), 0)
+    search = SparseLTSCV(alphas=alphas, cv=KFold(2, shuffle=True, random_state=0), penalty=penalty)
+    fitted = X @ search.fit(X, y).coef_path_ + search.intercept_path_
+    assert np.abs(y[:24, None] - fitted[:24]).min() > 20
+
+
+def test_a_fold_does_not_see_its_held_out_rows():
+    X, y, _ = make_contaminated(90, 20, random_state=0)
+
+    def coefs_of_fold(X, y):
+        seen = []
+        cv = [(np.arange(60), np.arange(60, 90))]
+        search = SparseLTSCV(alphas=[0.3, 0.1, 0.03], cv=cv, n_starts=20)
+        search.set_params(scoring=lambda model, X, y: seen.append(model.coef_) or 0.0).fit(X, y)
+        return seen
+
+    order = np.r_[:60, np.random.default_rng(0).integers(90, size=30)]
+    assert_allclose(coefs_of_fold(X, y), coefs_of_fold(X[order], y[order]), atol=1e-12)
+
+
+def test_reweighted_elastic_net_path_agrees_with_single_fits():
+    X, y, _ = make_contaminated(120, 15, random_state=0)
+    path = sparse_lts_path(X, y, alphas=[0.1, 0.03], penalty=ElasticNet(0.5), tol=1e-10)
+    for alpha, coef in zip(path.alphas, path.coefs.T, strict=True):
+        single = SparseLTS(alpha, penalty=ElasticNet(0.5), tol=1e-10).fit(X, y)
+        assert_allclose(coef, single.coef_, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from sklearn.linear_model import Lasso
 
 from sklearn_rank import SparseLTS, SparseLTSCV
 from sklearn_rank._trimmed.trials import Trials
+from sklearn_rank.datasets import make_contaminated
 from sklearn_rank.penalties import L1
 
 
@@ -31,9 +32,33 @@ def test_rows_that_cost_the_bulk_little_are_not_predicted_wildly(seed):
     assert held_out_error(*remote_group(seed)) < 1.1
 
 
-def test_search_warns_of_wild_predictions():
+@pytest.mark.parametrize("seed", [1, 2])
+def test_search_mends_wild_predictions_at_its_level(seed):
+    X, y = remote_group(seed)
+    search = SparseLTSCV(alphas=[0.02], cv=2, n_starts=16).fit(X[:400], y[:400])
+    plain = SparseLTS(0.02, n_starts=16).fit(X[:400], y[:400])
+    mended, wild = (np.abs(y - each.predict(X))[400:].mean() for each in (search, plain))
+    assert mended < 1.1 < 3 < wild
+    assert search.alpha_ == 0.02
+    assert np.array_equal(search.coef_path_[:, 0], search.coef_)
+    assert search.intercept_path_[0] == search.intercept_
+
+
+def test_search_warns_of_wild_predictions_that_it_leaves():
+    """Only a slope that the bulk lacks can fit the remote rows, whose responses are far out."""
+    X, y = remote_group(0)
+    y += 0.4 * X[:, 0] * np.where(X[:, 0] > 100, 1, -1)
     with pytest.warns(UserWarning, match="predicts some rows far worse"):
-        SparseLTSCV(alphas=[0.02], cv=2, n_starts=16).fit(*remote_group(0))
+        SparseLTSCV(alphas=[0.02], cv=2, n_starts=16).fit(X, y)
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+def test_search_leaves_out_leverage_points_that_the_raw_optimum_fits(seed):
+    X, y, coef = make_contaminated(leverage=True, random_state=seed)
+    search = SparseLTSCV(alphas=[0.13], cv=2).fit(X, y)
+    assert search.inlier_mask_[:10].any()
+    assert search.outliers_[:10].all()
+    assert np.linalg.norm(search.coef_ - coef) < 0.8
 
 
 @pytest.mark.parametrize("shift", [6, 20, 1000])

@@ -5,6 +5,7 @@ import subprocess
 import tempfile
 import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -69,7 +70,7 @@ def trimmed_speed(quick):
         note = starts(model, "our FAST-SLTS", n_starts)
         yield Figure("    objective over its", model.objective_ / value, most=1 + 1e-9, note=note)
         search = timed(partial(SparseLTSCV(alphas=3 if quick else 30).fit, X, y))[0]
-        yield time_ratio("    SparseLTSCV() over SparseLTS(0.1)", search, ours, most=15)
+        yield time_ratio("    SparseLTSCV() over SparseLTS(0.1)", search, ours, most=8)
     small, large = (
         timed(partial(SparseLTS(0.1).fit, *make_contaminated(n, 50, random_state=0)[:2]))[0]
         for n in ((100, 200) if quick else (10**4, 10**5))
@@ -140,23 +141,23 @@ def trimmed_small_samples(quick):
 
 
 def trimmed_accuracy(quick):
-    """SparseLTS() at 100 x 1000 with 10 planted outliers; means over 20 data sets."""
-    for leverage in (False, True):
+    """The two ways to choose a level, at 100 x 1000 with 10 planted outliers; means of 20 runs."""
+    models = SparseLTS(), SparseLTSCV(alphas=10 if quick else 30)
+    for model, leverage in product(models, (False, True)):
         results = []
         for seed in range(1 if quick else 20):
             X, y, coef = make_contaminated(
                 100, 20 if quick else 1000, leverage=leverage, random_state=seed
             )
-            model = SparseLTS().fit(X, y)
-            flagged = model.outliers_
+            flagged = model.fit(X, y).outliers_
             results.append(
                 [np.linalg.norm(model.coef_ - coef), flagged[:10].sum(), flagged[10:].sum()]
             )
         error, planted, clean = np.mean(results, axis=0)
         kind = "leverage points" if leverage else "outliers in y"
-        yield Figure(f"{kind}: L2 error", error, most=0.8)
-        yield Figure(f"{kind}: planted rows flagged", planted, least=10)
-        yield Figure(f"{kind}: clean rows flagged", clean, most=5)
+        yield Figure(f"{type(model).__name__}, {kind}: L2 error", error, most=0.8)
+        yield Figure("    planted rows flagged", planted, least=10)
+        yield Figure("    clean rows flagged", clean, most=5)
 
 
 BENCHMARKS = (

@@ -8,7 +8,7 @@ from .._data import checks
 from .._data.checks import Data
 from .._path import Path
 from .._task import Fit, Task
-from .._trimmed.level import avoidable_error, fit_automatically
+from .._trimmed.level import fit_automatically, reconsider_rows
 from .._trimmed.task import Options, TrimmedTask, worth_threads
 from .._utils.progress import warn
 from .._utils.statistics import OUTLIER_CUTOFF, Rows
@@ -52,6 +52,7 @@ class _TrimmedModel(Regressor):
             self.n_starts,
             1 if in_fold else self.n_jobs,
             data.seed,
+            rough_paths=isinstance(self, CrossValidated),
         )
         penalty = self._penalty()._scaled_to(data.y, rows)
         return TrimmedTask(data.source, data.y, rows, penalty, self._settings(), options)
@@ -183,8 +184,9 @@ class SparseLTS(_TrimmedModel):
 class SparseLTSCV(_TrimmedModel, CrossValidated):
     """:class:`SparseLTS` at the level with the least held-out capped mean squared error.
 
-    On tables with skewed columns or rare categories, ``SparseLTS()`` often predicts better. The
-    search warns where it finds that to be so.
+    The folds take fewer starts than a single fit. The capped error cannot see wild predictions
+    of a few rows, so the final fit is reweighted on other rows where leave-one-out errors clearly
+    favour them, as under ``alpha="auto"``. It warns if ``SparseLTS()`` would still do far better.
 
     Parameters
     ----------
@@ -252,7 +254,13 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
 
     def _solve(self, task: Any, data: Data) -> Fit:
         fit = super()._solve(task, data)
-        if self.reweight and (share := avoidable_error(task, fit)) > _AVOIDABLE_TO_WARN:
+        if not self.reweight:
+            return fit
+        # The capped score cannot see wild predictions of a minority of the rows.
+        fit, share = reconsider_rows(task, fit)
+        chosen = self.alphas_ == fit.alpha
+        self.coef_path_[:, chosen], self.intercept_path_[chosen] = fit.coef[:, None], fit.intercept
+        if share > _AVOIDABLE_TO_WARN:
             warn(
                 f"{type(self).__name__} predicts some rows far worse than need be, which its "
                 "capped score cannot see. Taking back rows that it trims, or leaving out skewed "

@@ -26,8 +26,8 @@ from .._task import Fit
 from .._utils.progress import with_bar
 from .._utils.statistics import typical_distance
 from .._utils.typing import Array
-from .readmission import eligible_rows, error_cap, readmit
-from .search import CONVERGED, Candidate, spent_by
+from .readmission import eligible_rows, error_cap, mends_wild_predictions, readmit
+from .search import Candidate, spent_by
 from .task import Selection, TrimmedTask
 from .trials import LOWEST_LEVEL, TRUSTED, Trial, Trials, gain
 from .walk import is_saturated, walk
@@ -38,7 +38,7 @@ _LEVEL_SHARE = 0.8
 # With few features, shrinkage can mask outliers that a nearly unpenalised fit exposes. So step 1
 # also tries this share of its level.
 _LOW_SHARE = 1 / 32
-# The nearly unpenalised fit of step 1 wins if its noise is below this share of the other fit's.
+# A fit from another start or level replaces the best so far below this share of its noise.
 _CLEAR_CUT = 0.9
 # An unpenalised fit, which is never sparse, wins step 1 only below this share of the noise.
 _UNPENALISED_CUT = 0.7
@@ -75,7 +75,7 @@ def _safe_start(task: TrimmedTask, trials: Trials, found: list[Candidate]) -> Tr
     best = trials.converge(trials.at(search.central_rows[0], alpha / 2, task.null), factor)
 
     def from_trimmed_fit(alpha: float, factor: float) -> Trial:
-        found.append(task.explore(alpha, n_starts, found[-1:], CONVERGED)[0])
+        found.append(task.explore(alpha, n_starts, found[-1:])[0])
         return trials.converge(trials.at(found[-1].kept, alpha, found[-1]), factor)
 
     for _ in range(_MOST_LEVELS):
@@ -199,19 +199,34 @@ def fit_automatically(task: TrimmedTask, starts: list[Candidate]) -> Fit:
     return task.fit(best.alpha, starts + found, Selection(best.rows, coef, barred))
 
 
-def avoidable_error(task: TrimmedTask, fit: Fit) -> float:
-    """Return the share of a fit's errors that steps 2 and 3 would save, or 0 if that is unclear."""
+def reconsider_rows(task: TrimmedTask, fit: Fit) -> tuple[Fit, float]:
+    """Reweight a fit on the rows that steps 2 and 3 trust, if they are clearly better than its own.
+
+    Its level stays. Also return the share of its errors that those steps would still save, or 0 if
+    that is unclear.
+    """
     if not (task.has_features and task.spread and fit.alpha and task.penalty._is_norm()):
-        return 0.0
+        return fit, 0.0
     (start,) = task.state_from(fit.coef, fit.intercept)
     trials = Trials(task.search, task.spread, task.categories)
     given = trials.at(fit.state.used, fit.alpha, start)
-    if is_saturated(given):
-        return 0.0
+    walked, is_drawn_in = walk(trials, given), False
+    if not task.search.has_few_features:
+        # With many features, a cluster of leverage points can belong to the raw optimum.
+        central = trials.at(task.search.central_rows[0], fit.alpha, task.null)
+        central = walk(trials, trials.converge(central))
+        if is_drawn_in := central.noise < _CLEAR_CUT * walked.noise:
+            walked = central
+    if is_saturated(walked if is_drawn_in else given):
+        return fit, 0.0
+    rescaled, best = _beyond_tie(task, *_walk_on(task, walked))
+    best, cap = readmit(rescaled, best, task.columns), error_cap(task.search.response)
+    other = trials.at(best.rows, fit.alpha, given)
+    if is_drawn_in or mends_wild_predictions(given, other, task.search.response):
+        coef = task.search.design.to_original(other.coef)
+        selection = Selection(other.rows, coef, barred=np.zeros(len(coef), dtype=bool))
+        fit, given = task.reweighted(fit, selection), other
     # What another level alone would save does not count.
-    walked = walk(trials, given)
-    trials, best = _walk_on(task, walked)
-    best, cap = readmit(trials, best, task.columns), error_cap(task.search.response)
     gained = min(gain(given, best, cap), gain(walked, best, cap))
     is_exact = np.abs(walked.errors).mean() <= walked.least_cutoff
-    return gained.mean if gained.is_significant and not is_exact else 0.0
+    return fit, gained.mean if gained.is_significant and not is_exact else 0.0

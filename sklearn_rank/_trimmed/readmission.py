@@ -89,3 +89,14 @@ def readmit(trials: Trials, start: Trial, columns: Columns) -> Trial:
     best = _along_tail(trials, start, cap)
     best = _all_at_once(trials, best, eligible_rows(trials.search, columns), cap)
     return start if best is start else walk(trials, best)
+
+
+def mends_wild_predictions(old: Trial, new: Trial, response: Array) -> bool:
+    """Whether `new` predicts clearly better, and the rows with ordinary responses no worse.
+
+    A fit that bends towards outliers lowers the errors of all rows too, but fails the second test.
+    """
+    centre, cap = float(np.median(response)), error_cap(response)
+    ordinary = np.abs(response - centre) <= FAR * typical_distance(response, centre)
+    before, after = (each._replace(errors=each.errors[ordinary]) for each in (old, new))
+    return gain(old, new, cap).is_significant and not gain(after, before, cap).is_significant

@@ -14,7 +14,7 @@ from .._data.sources import Source
 from .._task import Effort, Fit, Settings
 from .._utils.statistics import Rows, smallest
 from .._utils.typing import Array
-from ..penalties import L1, _Concave, _Penalty
+from ..penalties import _Concave, _Penalty
 from .search import Candidate, Search
 
 # These change the answer, by rounding errors at most.
@@ -101,7 +101,7 @@ class Refitter:
 
 
 class PathRefitter:
-    """Refits a lasso at level after level, on rows that change little from one to the next.
+    """Refits under a separable penalty at level after level, on rows that change little.
 
     This keeps the search's solver and its Gram matrix. It is for paths and cross-validation on
     small tables, where setting up a convex problem costs more than solving it.
@@ -115,7 +115,8 @@ class PathRefitter:
     @staticmethod
     def suits(search: Search, settings: Settings) -> bool:
         plain = settings.solver == "auto" and not settings.relax
-        return plain and search.table is not None and isinstance(search.penalty, L1)
+        separable = search.kernel(1.0).separable and not isinstance(search.penalty, _Concave)
+        return plain and separable and search.table is not None
 
     def fit(self, mask: Array, alpha: float, first: Candidate) -> tuple[Candidate, float] | None:
         """Return the fit and its relative duality gap, or None if that is above `tol`.
@@ -131,7 +132,8 @@ class PathRefitter:
         columns, response = search.table.compress(mask, axis=1), search.response[mask]
         if search.fit_intercept:
             intercept = response.mean() - coef @ (means := columns.mean(axis=1))
-            columns, response = columns - means[:, None], response - response.mean()
+            columns -= means[:, None]
+            response -= response.mean()
         gap = duality_gap(SquaredLoss(len(response)), self._kernel, alpha, columns, response, coef)
         self._last = Candidate.of(np.inf, coef, intercept, mask)
         return (self._last, gap) if gap <= tol else None

@@ -68,8 +68,8 @@ def raw_scale(errors: Array, kept: Array, n_fitted: float) -> float:
 
 def reweighting_cutoff(errors: Array, kept: Array, n_fitted: float) -> float:
     """The error up to which a row of the trimmed fit is refitted."""
-    margin = _raw_correction(kept, n_fitted) ** _MARGIN_POWER
-    return float(OUTLIER_CUTOFF * margin * raw_scale(errors, kept, n_fitted))
+    correction = _raw_correction(kept, n_fitted) ** (1 + _MARGIN_POWER)
+    return float(OUTLIER_CUTOFF * correction * refitted_scale(errors, kept, n_fitted))
 
 
 def reweighted_scale(errors: Array, used: Array, n_fitted: float, n_kept: int) -> float:

@@ -94,6 +94,8 @@ class Starts(NamedTuple):
 
     fits: Sequence[Candidate] = ()
     masks: Sequence[Array] | Array = ()
+    # A fit of nearly the rows of the masks, from which their solver starts.
+    near: Candidate | None = None
 
 
 class Runner(NamedTuple):
@@ -131,6 +133,10 @@ class Search:
     def has_few_features(self) -> bool:
         """Whether the kept rows determine all coefficients well, even without a penalty."""
         return 2 * len(self.design.usable) <= self.n_kept
+
+    @property
+    def is_large_and_tall(self) -> bool:
+        return self.is_large and self.has_few_features
 
     def kernel(self, alpha: float) -> Penalty:
         kernel = self.penalty._kernel_at(alpha, self.design.source.n_columns)
@@ -170,20 +176,22 @@ class Search:
         value = float(np.mean((response[kept] - intercept) ** 2) / 2)
         return Candidate.of(value, np.zeros(len(self.design.usable)), intercept, kept)
 
-    def _run(
-        self, alpha: float, starts: Starts, depth: Depth, n_best: int
-    ) -> tuple[list[Candidate], dict[str, Any]]:
-        fit = self.subset_fit(alpha)
+    def run_on(self, fit: SubsetFit, starts: Starts, depth: Depth, n_best: int) -> list[Candidate]:
+        """Run the starts one after another, and return the best results in no order."""
         batch = Concentration(fit, self.n_kept, *depth, n_best)
         if starts.fits:
             coefs = np.array([start.coef for start in starts.fits])
             batch.run_points(coefs, np.array([start.intercept for start in starts.fits]))
         if len(starts.masks):
-            batch.run_subsets(np.ascontiguousarray(starts.masks).view(np.uint8))
-        found = [
-            Candidate.of(*row) for row in zip(*batch.results(), strict=True) if row[0] < np.inf
-        ]
-        return found, spent_by(fit)
+            near = starts.near.coef if starts.near else None
+            batch.run_subsets(np.ascontiguousarray(starts.masks).view(np.uint8), near)
+        return [Candidate.of(*row) for row in zip(*batch.results(), strict=True) if row[0] < np.inf]
+
+    def _run(
+        self, alpha: float, starts: Starts, depth: Depth, n_best: int
+    ) -> tuple[list[Candidate], dict[str, Any]]:
+        fit = self.subset_fit(alpha)
+        return self.run_on(fit, starts, depth, n_best), spent_by(fit)
 
     def improve(
         self, alpha: float, starts: Starts, depth: Depth, runner: Runner, n_best: int = _N_BEST
@@ -192,7 +200,9 @@ class Search:
         count = max(len(starts.fits), len(starts.masks))
         least = 2 if self.is_large else 1
         step = min(max(least, -(-count // _STARTS_PER_BATCH)), count)
-        batches = [Starts(starts.fits[k::step], starts.masks[k::step]) for k in range(step)]
+        batches = [
+            Starts(starts.fits[k::step], starts.masks[k::step], starts.near) for k in range(step)
+        ]
         found = []
         for candidates, spent in runner.jobs(
             delayed(self._run)(alpha, batch, depth, n_best) for batch in batches

@@ -1,7 +1,8 @@
 """Least trimmed squares at a given level or on a path: search, exact finish and reweighting."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._convex.grid import weighted_floor, zero_level
 from .._data.design import Design, column_moments
 from .._data.sources import Source
 from .._task import Effort, Fit, Settings, Task
-from .._utils.statistics import OUTLIER_CUTOFF, Rows, n_kept, typical_distance
+from .._utils.statistics import OUTLIER_CUTOFF, Rows, n_kept, smallest, typical_distance
 from .._utils.threads import jobs
 from .._utils.typing import Array, Index
 from ..penalties import L1, _Concave, _Penalty
@@ -28,25 +29,24 @@ from .search import (
     Search,
     Starts,
     best_distinct,
+    spent_by,
 )
+from .sweeps import Sweeper
 
 # These trade time against the chance of missing the best optimum.
 # The rows of the sample on which tall data are searched, or 4 a column if that is more. Data count
 # as tall from three times the sample's rows.
 _SAMPLE_ROWS = 1000
-# The number of the sample's best fits that go on to all rows.
+# With more than _SAMPLE_ROWS rows, this number of the best fits run to the end, on all rows.
 _N_PROMOTED = 3
 # The number of fits that take the second stage of a concave penalty. The search knows only the
 # first stage, which may rank them wrongly.
 _N_CONCAVE_FINALISTS = 4
 # The share of `n_starts` left for the search at the automatic level, whose choice spent the rest.
 _LAST_SEARCH_SHARE = 0.8
-# The share of `n_starts` that each level of a path takes anew.
-_PATH_SHARE = 1 / 8
-# The path of a large design takes new starts only when its level has fallen by this factor.
-_LARGE_PATH_STRIDE = 2.6
-# The number of fits that a level without new starts takes over from the level before.
-_N_CARRIED = 2
+# The share of `n_starts` for the last search of a cross-validation on a large, tall design. It
+# also starts from the fit that the path on all rows has found.
+_SHARE_AFTER_PATH = 0.4
 # The top of a path is found by searches of _TOP_STARTS starts, at levels a factor _TOP_STEP apart.
 _TOP_STARTS, _TOP_STEP = 10, 1.2
 
@@ -65,10 +65,12 @@ class Options(NamedTuple):
     n_starts: int
     n_jobs: int | None
     seed: int
+    # Whether paths only serve to choose a level.
+    rough_paths: bool
 
 
 class Selection(NamedTuple):
-    """What the automatic level has chosen for the final fit."""
+    """What leave-one-out errors have chosen for the final fit."""
 
     rows: Array
     start: Array
@@ -176,43 +178,44 @@ class TrimmedTask(Task):
         alpha: float,
         n_starts: int,
         inherited: list[Candidate],
-        depth: Depth = THOROUGH,
+        depth: Depth = CONVERGED,
         verbose: int = 0,
     ) -> list[Candidate]:
         """Search the pilot's rows."""
         if not self.has_features:
             return [self.null]
-        if self.pilot is not self.search:
-            depth = CONVERGED
         inherited = [*inherited, self.null]
         return self.pilot.explore(alpha, n_starts, inherited, self.runner, depth, verbose)
 
-    def _finalists(self, alpha: float, candidates: list[Candidate]) -> list[Candidate]:
-        """Take the pilot's best fits to all rows, and try the categories that they have lost."""
-        if not self.has_features:
-            return candidates
-        if self.pilot is not self.search:
-            starts = Starts(candidates[:_N_PROMOTED])
-            candidates = self.search.improve(alpha, starts, THOROUGH, self.runner)
-        if self.categories:
-            best = candidates[0]
-            edge = OUTLIER_CUTOFF * np.sqrt(2 * best.value)
-            mended = self.categories.restore(best.kept, self._as_fit(alpha, best).errors, edge)
-            if (mended != best.kept).any():
-                others = self.search.improve(alpha, Starts((), [mended]), THOROUGH, self.runner)
-                candidates = best_distinct(candidates + others)
-        return candidates
+    def _with_categories(
+        self, found: list[Candidate], improve: Callable[[Starts], list[Candidate]]
+    ) -> list[Candidate]:
+        """Add the fit that starts with the categories which the best one has lost."""
+        if not self.categories:
+            return found
+        best = found[0]
+        edge = OUTLIER_CUTOFF * np.sqrt(2 * best.value)
+        mended = self.categories.restore(best.kept, self._errors(best), edge)
+        if (mended == best.kept).all():
+            return found
+        return best_distinct(found + improve(Starts((), [mended], best)))
 
     def original_intercept(self, coef: Array, centred: float) -> float:
         """Return the intercept that goes with `coef` in the user's units, given the search's."""
         return float(centred + self._offset - coef @ self.search.design.centre)
 
-    def _as_fit(self, alpha: float, candidate: Candidate) -> Fit:
-        """Return a candidate in the user's units, without a certificate."""
+    def _in_user_units(self, candidate: Candidate) -> tuple[Array, float]:
         coef = self.search.design.to_original(candidate.coef)
-        intercept = self.original_intercept(coef, candidate.intercept)
-        errors = self.refitter.errors(coef, intercept)
-        return Fit(coef, intercept, alpha, candidate.value, 0.0, {}, errors, None)
+        return coef, self.original_intercept(coef, candidate.intercept)
+
+    def _errors(self, candidate: Candidate) -> Array:
+        if (table := self.search.table) is None:
+            return self.refitter.errors(*self._in_user_units(candidate))
+        return self.search.response - candidate.intercept - candidate.coef @ table
+
+    def _as_fit(self, alpha: float, candidate: Candidate, gap: float = 0.0) -> Fit:
+        coef, intercept = self._in_user_units(candidate)
+        return Fit(coef, intercept, alpha, candidate.value, gap, {}, self._errors(candidate), None)
 
     def _raw_fit(self, alpha: float, finalists: list[Candidate]) -> tuple[Fit, Array]:
         """Return the best finalist, solved to `tol`, and its kept rows."""
@@ -221,22 +224,27 @@ class TrimmedTask(Task):
         runs = [self.refitter.concentrate(c.kept, alpha, original(c.coef)) for c in finalists]
         return min(runs, key=lambda run: run[0].objective)
 
+    def _rough_raw_fit(self, alpha: float, best: Candidate) -> tuple[Fit, Array]:
+        """Return a fit as the search left it, after one second stage if the penalty has any."""
+        if not isinstance(self.penalty, _Concave):
+            return self._as_fit(alpha, best), best.kept
+        raw = self.refitter.fit(best.kept, alpha, self.search.design.to_original(best.coef))
+        return raw, smallest(raw.errors, self.n_kept)
+
     def _finish(
         self,
         alpha: float,
-        candidates: list[Candidate],
+        finalists: list[Candidate],
         selection: Selection | None = None,
         quick: PathRefitter | None = None,
+        exact_raw: bool = True,
     ) -> Fit:
-        """Solve the best candidate exactly, and reweight.
-
-        A path that reweights shows no raw fits, so with `quick` they stay as the search left them.
-        """
-        finalists, refitter = self._finalists(alpha, candidates), self.refitter
-        if quick:
-            raw, kept = self._as_fit(alpha, finalists[0]), finalists[0].kept
-        else:
+        """Make the raw fit from the best finalist, and reweight."""
+        refitter = self.refitter
+        if exact_raw:
             raw, kept = self._raw_fit(alpha, finalists)
+        else:
+            raw, kept = self._rough_raw_fit(alpha, finalists[0])
         relax = self.settings.relax
         if not self.options.reweight:
             fit, used = refitter.fit(kept, alpha, raw.coef, relax=True) if relax else raw, kept
@@ -248,7 +256,7 @@ class TrimmedTask(Task):
             cutoff = max(cutoff, refitter.rounding(kept))
             used = self.categories.restore(np.abs(raw.errors) <= cutoff, raw.errors, cutoff)
             if quick and (found := quick.fit(used, alpha, finalists[0])):
-                fit = self._as_fit(alpha, found[0])._replace(gap=found[1])
+                fit = self._as_fit(alpha, *found)
             else:
                 fit = refitter.fit(used, alpha, raw.coef, relax=relax)
         return fit._replace(
@@ -297,43 +305,52 @@ class TrimmedTask(Task):
     def fit(
         self,
         alpha: float,
-        state: Trimming | list[Candidate] | None = None,
+        state: list[Candidate] | None = None,
         selection: Selection | None = None,
     ) -> Fit:
         """Without a `selection`, the raw fit chooses the rows to reweight on."""
         n_starts, verbose = self.options.n_starts, self.settings.verbose
         if selection:
             n_starts = int(np.ceil(_LAST_SEARCH_SHARE * n_starts))
-        found = self.explore(alpha, n_starts, _starts_in(state), THOROUGH, verbose)
+        elif self.options.rough_paths and self.pilot.is_large_and_tall:
+            n_starts = int(np.ceil(_SHARE_AFTER_PATH * n_starts))
+        # Among many rows, swaps are dear and gain little, so only the best fits make them.
+        has_many_rows = self.rows.count > _SAMPLE_ROWS
+        depth = CONVERGED if has_many_rows else THOROUGH
+        found = self.explore(alpha, n_starts, state or [], depth, verbose)
+        if self.has_features:
+            improve = partial(self.search.improve, alpha, depth=THOROUGH, runner=self.runner)
+            if has_many_rows:
+                found = improve(Starts(found[:_N_PROMOTED]))
+            found = self._with_categories(found, improve)
         return self._finish(alpha, found, selection)
 
-    def path(self, alphas: Iterable[float], state: Trimming | None = None) -> Iterator[Fit]:
-        """Sweep down the levels, and up again to hand what denser fits found to sparser ones."""
-        levels, found = list(map(float, alphas)), []
-        n_starts = int(np.ceil(_PATH_SHARE * self.options.n_starts))
-        candidates, explored = _starts_in(state), np.inf
-        stride, n_handed = (_LARGE_PATH_STRIDE, 1) if self.pilot.is_large else (1, 2 * _N_CARRIED)
+    def reweighted(self, fit: Fit, selection: Selection) -> Fit:
+        """Return a fit with other rows to reweight on, without a new search."""
+        self.runner.effort.add(fit.stats)
+        return self._finish(fit.alpha, fit.state.finalists, selection)
 
-        def carry_on(alpha: float, fits: list[Candidate]) -> list[Candidate]:
-            if not self.has_features:
-                return fits
-            return self.pilot.improve(alpha, Starts(fits), THOROUGH, self.runner)
-
-        for alpha in levels:
-            if stride * alpha <= explored:
-                candidates, explored = self.explore(alpha, n_starts, candidates), alpha
-            else:
-                candidates = carry_on(alpha, candidates[:_N_CARRIED])
-            found.append(candidates)
-        for k in range(len(levels) - 2, -1, -1):
-            own = {each.kept.tobytes() for each in found[k]}
-            if new := [each for each in found[k + 1][:n_handed] if each.kept.tobytes() not in own]:
-                found[k] = best_distinct(found[k] + carry_on(levels[k], new))
-        quick = None
-        if self.options.reweight and PathRefitter.suits(self.search, self.settings):
+    def path(self, alphas: Iterable[float], state: list[Candidate] | None = None) -> Iterator[Fit]:
+        levels = list(map(float, alphas))
+        if not self.has_features:
+            yield from (self._finish(alpha, [self.null]) for alpha in levels)
+            return
+        rough, reweight = self.options.rough_paths, self.options.reweight
+        # A path that reweights shows no raw fits, but the search knows no concave penalty.
+        exact_raw = not reweight or (isinstance(self.penalty, _Concave) and not rough)
+        sweeper, quick = Sweeper(self.search, self.pilot, rough), None
+        if reweight and PathRefitter.suits(self.search, self.settings):
             quick = PathRefitter(self.search, self.settings)
-        for alpha, candidates in zip(levels, found, strict=True):
-            yield self._finish(alpha, candidates, quick=quick)
+        swept = sweeper.sweep(levels, state or [], self.options.n_starts, self.runner)
+        self.runner.effort.add(spent_by(sweeper.fit))
+        for alpha, found in zip(levels, swept, strict=True):
+            # Reweighting restores categories too, which is enough for choosing a level.
+            if not (rough and reweight):
+                found = self._with_categories(found, partial(sweeper.improve, alpha))
+            yield self._finish(alpha, found, None, quick, exact_raw)
+
+    def start_of(self, fit: Fit) -> list[Candidate]:
+        return fit.state.finalists[:1]
 
     def column_scales(self) -> Array:
         return self.columns.spread
@@ -362,7 +379,3 @@ class TrimmedTask(Task):
 
 def _ranks(values: Array) -> Index:
     return np.argsort(np.argsort(values))
-
-
-def _starts_in(state: Trimming | list[Candidate] | None) -> list[Candidate]:
-    return state.finalists if isinstance(state, Trimming) else state or []

@@ -164,8 +164,12 @@ cdef class Concentration:
                 self.fit.move_to(&coefs[k, 0], intercepts[k])
                 self.descend()
 
-    def run_subsets(self, const unsigned char[:, ::1] masks):
-        """Descend from a rough fit to each of these sets of rows, which may be of any size."""
+    def run_subsets(self, const unsigned char[:, ::1] masks, const double[::1] coef):
+        """Descend from a rough fit to each of these sets of rows, which may be of any size.
+
+        Those fits start from `coef`, or from 0 if it is None.
+        """
+        cdef const double* start = NULL if coef is None else &coef[0]
         cdef Py_ssize_t i, k, count
         cdef double total
         with nogil:
@@ -175,7 +179,7 @@ cdef class Concentration:
                     self.fit.rows[i] = masks[k, i]
                     total += masks[k, i] * self.fit.response[i]
                     count += masks[k, i]
-                self.fit.move_to(NULL, total / count if self.fit.has_intercept else 0.0)
+                self.fit.move_to(start, total / count if self.fit.has_intercept else 0.0)
                 self.fit.fit_rows(START_TOL, START_ROUNDS)
                 self.descend()
 

@@ -20,6 +20,7 @@ class SubsetFit:
         alpha: float,
         sieve: bool,
     ) -> None: ...
+    def set_level(self, penalty: Penalty, alpha: float) -> None: ...
     def solve(
         self,
         rows: NDArray[Any],

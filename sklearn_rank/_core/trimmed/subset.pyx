@@ -401,13 +401,17 @@ cdef class SubsetFit:
             check_signals()
         return 0
 
+    def set_level(self, Penalty penalty, double alpha):
+        """Change the penalty, and keep the working set and its Gram matrix."""
+        if penalty is not self.penalty or alpha != self.alpha:
+            self.penalty, self.alpha, self.has_descent = penalty, alpha, False
+
     def solve(
         self, const unsigned char[::1] rows, Penalty penalty, double alpha,
         const double[::1] coef, double intercept, double tol, Py_ssize_t max_rounds,
     ):
         """Fit some rows from a start. Return the coefficients, the intercept and all residuals."""
-        if penalty is not self.penalty or alpha != self.alpha:
-            self.penalty, self.alpha, self.has_descent = penalty, alpha, False
+        self.set_level(penalty, alpha)
         with nogil:
             self.rows[:] = rows
             self.move_to(&coef[0], intercept)
