@@ -17,6 +17,10 @@ _LEAST_GAIN = 6
 # The most that the Gram matrix may cost, in passes over X: about what it saves a single fit of few
 # features, and a path.
 _PASSES_OF_A_FIT, _PASSES_OF_A_PATH = 2, 80
+# A short path saves this number of passes for each level after its first.
+_PASSES_OF_A_LEVEL = 20
+# The fixed cost of setting up the root, in entries of X. The passes saved must outweigh it.
+_SETUP_WORK = 2e5
 
 
 def _repays_gram(problem: ConvexProblem, passes: float) -> bool:
@@ -26,7 +30,7 @@ def _repays_gram(problem: ConvexProblem, passes: float) -> bool:
         and len(problem.design.usable) > 0
         and n_rows >= max(_LEAST_ROWS, 2 * source.n_columns)
         and source.scan_work >= _LEAST_GAIN * source.n_columns**2
-        and source.gram_passes <= passes
+        and max(source.gram_passes, _SETUP_WORK / source.scan_work) <= passes
     )
 
 
@@ -38,9 +42,10 @@ def build_problem(
     return GramProblem(problem) if _repays_gram(problem, _PASSES_OF_A_FIT) else problem
 
 
-def for_path(problem: ConvexProblem) -> ConvexProblem:
-    """Return the problem in the form that suits many levels."""
-    if not isinstance(problem, GramProblem) and _repays_gram(problem, _PASSES_OF_A_PATH):
+def for_path(problem: ConvexProblem, n_levels: int) -> ConvexProblem:
+    """Return the problem in the form that suits this many levels."""
+    passes = min(_PASSES_OF_A_FIT + _PASSES_OF_A_LEVEL * (n_levels - 1), _PASSES_OF_A_PATH)
+    if not isinstance(problem, GramProblem) and _repays_gram(problem, passes):
         problem = GramProblem(problem)
     if isinstance(problem, GramProblem):
         problem.prepare_for_path()

@@ -95,9 +95,10 @@ class ConvexTask(Task):
 
         That saves a third of the time under group penalties, and a quarter with many classes.
         """
-        self.problem, self._refit = for_path(self.problem), None
+        levels = [float(alpha) for alpha in alphas]
+        self.problem, self._refit = for_path(self.problem, len(levels)), None
         recent: list[Fit] = []
-        for alpha in map(float, alphas):
+        for alpha in levels:
             start = recent[-1].state if recent else state
             if (
                 len(recent) == 2

@@ -3,6 +3,9 @@ cimport cython
 from .columns cimport Columns
 
 
+cdef class RowGram
+
+
 @cython.final
 cdef class Curvature:
     # A positive semidefinite matrix D that couples only the outputs of one row. With one output
@@ -10,15 +13,23 @@ cdef class Curvature:
     # sum_{k < l} w_k w_l (x_k - x_l)^2, for w_k = weights[k * n_samples + i].
     cdef Py_ssize_t n_samples, n_outputs
     cdef double[::1] weights
+    # With one output: the Gram matrix of all columns under the weights `summed`, and the work that
+    # went into those of some columns since the weights last changed.
+    cdef RowGram by_rows
+    cdef double[:, ::1] whole
+    cdef double[::1] summed
+    cdef double spent
 
     # x <- D x
     cdef void times(self, double[::1] x) noexcept nogil
     # The upper triangle of A' D A on the columns `index` (ascending) of A, whose column j is the
-    # column feature[j] of `columns` on the output output[j].
+    # column feature[j] of `columns` on the output output[j]. `columns` is the same in every call.
     cdef int gram(
         self, Columns columns, const Py_ssize_t[::1] feature, const Py_ssize_t[::1] output,
         const Py_ssize_t[::1] index, double* out,
     ) except -1 nogil
+    # Whether `whole` is up to date, or has now been made so because that pays.
+    cdef bint has_whole(self, Columns columns, Py_ssize_t order) except -1
     cdef void own_roots(
         self, Py_ssize_t output, Py_ssize_t first, Py_ssize_t stop, double* out
     ) noexcept nogil

@@ -13,6 +13,8 @@ import numpy as np
 cdef Py_ssize_t TILE_ROWS = 192
 # Entries that a matrix product gets through while a vector product streams one.
 cdef double LEVEL3_SPEED = 6
+# The Gram matrix of all columns is kept only if it is at most this factor larger than they are.
+cdef double WHOLE_PER_ENTRY = 8
 # A tile of a Gram matrix of this order takes long enough to look for Ctrl-C after each.
 cdef Py_ssize_t INTERRUPTIBLE_ORDER = 200
 
@@ -22,6 +24,7 @@ cdef class Curvature:
     def __init__(self, Py_ssize_t n_samples, Py_ssize_t n_outputs):
         self.n_samples, self.n_outputs = n_samples, n_outputs
         self.weights = np.ones(n_samples * n_outputs)
+        self.summed = None
 
     cdef void times(self, double[::1] x) noexcept nogil:
         cdef Py_ssize_t i, k, heaviest, n = self.n_samples
@@ -69,6 +72,11 @@ cdef class Curvature:
         cdef double[:, ::1] own, tile, scaled
         cdef double[::1] roots
         with gil:
+            if self.n_outputs == 1 and self.has_whole(columns, order):
+                for i in range(order):
+                    for j in range(i, order):
+                        out[i * order + j] = self.whole[index[i], index[j]]
+                return 0
             own, roots = np.zeros((order, order)), np.empty(TILE_ROWS)
             tile, scaled = np.empty((2, order, TILE_ROWS))
         memset(out, 0, order * order * sizeof(double))
@@ -100,6 +108,25 @@ cdef class Curvature:
                 out[i * order + j] = own[i, j]
                 j += 1
         return 0
+
+    cdef bint has_whole(self, Columns columns, Py_ssize_t order) except -1:
+        """Second stages and relaxed paths ask for many sets of columns, and dummies are cheap."""
+        cdef double m = columns.n_columns, entries = columns.work / self.n_samples
+        if self.summed is None or not np.array_equal(self.summed, self.weights):
+            self.summed, self.whole, self.spent = np.array(self.weights), None, 0
+        self.spent += order * (order / 2.0 / LEVEL3_SPEED + 5)
+        if self.whole is not None:
+            return True
+        if m * m > WHOLE_PER_ENTRY * columns.work or self.spent < entries * (entries / 8 + 6):
+            return False
+        if self.by_rows is None:
+            self.by_rows = RowGram(columns)
+        self.whole = np.empty((columns.n_columns, columns.n_columns))
+        with nogil:
+            self.by_rows.sums[:, :] = 0
+            self.by_rows.add(self.weights)
+            self.by_rows.assemble(False, self.whole)
+        return True
 
     def toarray(self, weights):
         """Return D for these weights."""
