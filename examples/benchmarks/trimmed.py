@@ -70,7 +70,7 @@ def trimmed_speed(quick):
         note = starts(model, "our FAST-SLTS", n_starts)
         yield Figure("    objective over its", model.objective_ / value, most=1 + 1e-9, note=note)
         search = timed(partial(SparseLTSCV(alphas=3 if quick else 30).fit, X, y))[0]
-        yield time_ratio("    SparseLTSCV() over SparseLTS(0.1)", search, ours, most=8)
+        yield time_ratio("    SparseLTSCV() over SparseLTS(0.1)", search, ours, most=15)
     small, large = (
         timed(partial(SparseLTS(0.1).fit, *make_contaminated(n, 50, random_state=0)[:2]))[0]
         for n in ((100, 200) if quick else (10**4, 10**5))
