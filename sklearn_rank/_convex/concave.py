@@ -26,8 +26,10 @@ _MOST_WIDENINGS = 40
 # These change the answer, within its tolerance.
 # A tangent problem is solved to this share of the last step's gain, until the last steps.
 _GAP_PER_GAIN = 0.5
-# A rough descent may end at this multiple of the usual gain, which is still within its tolerance.
-_ROUGH_DESCENT = 50
+
+# This changes the scores of a search. A fold's descent ends once the change in the weights, times
+# that in abs(b), is within this multiple of its tolerance. Another step would gain far less.
+_LEAST_TURN = 8
 
 
 class _Run(NamedTuple):
@@ -45,15 +47,23 @@ def second_stage(
     first: Solution,
     select: bool,
     tol: float | None = None,
+    nearby: Solution | None = None,
 ) -> tuple[float, Solution, dict[str, Any]]:
-    """Return the level, a stationary point reached from the L1 solution, and statistics."""
+    """Return the level, a stationary point reached from the L1 solution, and statistics.
+
+    A `tol` above the problem's asks for a rough descent. `nearby` is the result at a neighbouring
+    level, from which the first solve may start.
+    """
     penalty = penalty._on_columns(problem.design.usable, problem.design.source.n_columns)
     scale = penalty.scale or problem.family.knot_scale(first.residual)
-    first = _widen(problem, alpha, first, penalty._least_support())
+    if size := penalty._least_support():
+        first = _widen(problem, alpha, first, size)
     if select:
         run = _best_run(problem, penalty, alpha, scale, first)
     else:
-        run = _descend(problem, penalty, alpha, scale, first, tol or problem.settings.tol)
+        tol = tol or problem.settings.tol
+        least_turn = _LEAST_TURN * tol if tol > problem.settings.tol else -np.inf
+        run = _descend(problem, penalty, alpha, scale, first, tol, nearby, least_turn)
     hidden = problem.family.hidden_loss()
     stats = {"knot_scale": scale, "objectives": [value + hidden for value in run.history]}
     return run.alpha, run.solution, stats
@@ -110,25 +120,40 @@ def _descend(
     scale: float,
     start: Solution,
     tol: float,
+    nearby: Solution | None = None,
+    least_turn: float = -np.inf,
 ) -> _Run:
-    """Descend to a point that is stationary within `tol`."""
-    max_iter, gain = problem.settings.max_iter, 1.0
+    """Descend to a point that is stationary within `tol`, or until the tangent hardly turns."""
+    settings, loss = problem.settings, problem.family.loss
+    # The last step's relative gain, and the sizes and weights that it started from.
+    gain, last = 1.0, None
 
     def sizes(solution: Solution) -> Array:
         return np.abs(problem.features(solution.coef))
 
     def minimise(current: Solution, weights: Array) -> Step[Solution]:
-        nonlocal gain
-        kernel = problem.weighted_l1(weights)
-        value = problem.family.loss.value_at(current.residual)
-        value += alpha * kernel.value_at(current.coef)
+        nonlocal gain, last
+        kernel, size = problem.weighted_l1(weights), sizes(current)
+
+        def objective(point: Solution) -> float:
+            return loss.value_at(point.residual) + alpha * kernel.value_at(point.coef)
+
+        value, origin = objective(current), current
+        if last is None:
+            origin = nearby if nearby is not None and objective(nearby) < value else current
+        elif current.gap <= tol / 2 and (
+            np.array_equal(weights, last[1])
+            or alpha * np.vdot(size - last[0], last[1] - weights) < least_turn * value
+        ):
+            return Step(current, value, value, current.gap)
         gap = max(tol / 2, min(_GAP_PER_GAIN * gain, problem.rough_tol / 2))
-        better = problem.solve(kernel, alpha, current, gap)
+        better = problem.solve(kernel, alpha, origin, gap)
         if gap > tol / 2 and better.objective >= (1 - tol) * value:
             better = problem.solve(kernel, alpha, better, tol / 2)
-        gain = 1 - better.objective / value if value else 0.0
+        gain, last = 1 - better.objective / value if value else 0.0, (size, weights)
         return Step(better, value, better.objective, better.gap)
 
-    aim = tol * (_ROUGH_DESCENT if tol > problem.settings.tol else 1)
-    end, history, gap = majorise(penalty, alpha, scale, start, sizes, minimise, aim, max_iter)
+    end, history, gap = majorise(
+        penalty, alpha, scale, start, sizes, minimise, tol, settings.max_iter
+    )
     return _Run(alpha, end._replace(objective=history[-1], gap=gap), history)

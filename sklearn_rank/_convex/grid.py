@@ -20,7 +20,7 @@ _SATURATION = 0.7
 # The search for the saturating level ends within this distance of `_SATURATION`.
 _SATURATION_MARGIN = 0.05
 # A fit whose loss is less than this share of its objective interpolates.
-_EXACT_SHARE = 1e-3
+EXACT_SHARE = 1e-3
 # The shortest and longest steps towards saturation, in log(alpha).
 _SHORTEST_STEP, _LONGEST_STEP = 0.05, 0.3
 # With ties in y the gradient only bounds the first level. On more rows than this the bound is
@@ -192,7 +192,7 @@ def _saturation_level(problem: ConvexProblem, largest: float, floor: float, n_ro
         if now >= _SATURATION - _SATURATION_MARGIN:
             return unit * alpha * np.exp(max(now - _SATURATION, 0) / growth)
         share = pilot.family.loss.value_at(solution.residual) / (solution.objective or 1)
-        if share < _EXACT_SHARE:
+        if share < EXACT_SHARE:
             return unit * alpha / 0.9
         # A looser solve could leave the loss as it was.
         tol = min(tol, 0.1 * share)

@@ -21,6 +21,8 @@ _GAP_ON_THE_WAY = 1e-2
 class ConvexTask(Task):
     def __init__(self, problem: ConvexProblem) -> None:
         self.problem, self.tol = problem, problem.settings.tol
+        # The last result of a second stage.
+        self._second: Solution | None = None
         # The features of the last relaxed fit, and that fit.
         self._refit: tuple[Array, Solution] | None = None
 
@@ -48,8 +50,9 @@ class ConvexTask(Task):
         extra: dict[str, Any] = {}
         if alpha and isinstance(problem.penalty, _Concave):
             alpha, solution, extra = concave.second_stage(
-                problem, problem.penalty, alpha, first, select, self.tol
+                problem, problem.penalty, alpha, first, select, self.tol, self._second
             )
+            self._second = solution
         if problem.settings.relax and alpha:
             solution = self._relaxed(solution)
         fit = problem.report(solution, alpha, with_errors)
@@ -64,6 +67,9 @@ class ConvexTask(Task):
                 start = self._refit[1]
             self._refit = selected, problem.solve_unpenalised(selected, start, self.tol)
         refit = self._refit[1]
+        # Exact fits and separating planes are not unique, so each must come from its own level.
+        if refit.objective <= grid.EXACT_SHARE * solution.objective:
+            self._refit = None
         return refit._replace(objective=solution.objective, gap=max(refit.gap, solution.gap))
 
     def error_scale(self, fit: Fit) -> float:
@@ -96,7 +102,8 @@ class ConvexTask(Task):
         That saves a third of the time under group penalties, and a quarter with many classes.
         """
         levels = [float(alpha) for alpha in alphas]
-        self.problem, self._refit = for_path(self.problem, len(levels)), None
+        self.problem = for_path(self.problem, len(levels))
+        self._second = self._refit = None
         recent: list[Fit] = []
         for alpha in levels:
             start = recent[-1].state if recent else state

@@ -396,11 +396,11 @@ class _Folded(_Concave):
         weights = self._weights(size.shape[-1])
         if not stop > start:
             return np.where(size == 0, weights, 0.0), 0.0
-        reached = np.clip(size, start, stop)
+        reached = np.minimum(np.maximum(size, start), stop)
         fallen = (reached - start) / (stop - start)
         # A feature that is left out stays at 0, where the slope has not fallen.
         lost = fallen * np.where(np.isinf(weights), 0, weights)
-        return weights - lost, float(np.sum(lost * (reached + start)) / 2)
+        return weights - lost, float(np.vdot(lost, reached + start)) / 2
 
 
 class SCAD(_Folded):
