@@ -11,6 +11,8 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 import sklearn_rank as sr
+from sklearn_rank._convex import grid
+from sklearn_rank._convex.problem import ConvexProblem
 
 FAMILIES = {
     "rank": (sr.RankLasso, sr.rank_lasso_path),
@@ -144,3 +146,36 @@ def test_grid_is_not_stretched_for_noise_with_huge_weights():
     X, y, _, _ = with_adaptive_weights(3, 1.0)
     levels = sr.rank_lasso_path(X, y, penalty=sr.penalties.L1([1, 1, 1, 1e12, 1e12, 1e12])).alphas
     assert levels[-1] == pytest.approx(1e-3 * levels[0])
+
+
+@pytest.mark.parametrize("penalty", ["l1", "slope"])
+@pytest.mark.parametrize("model_type", [sr.RankLasso, sr.SqrtLasso, sr.SievedLasso])
+def test_only_a_wide_fit_at_a_small_level_walks_down_a_path(monkeypatch, model_type, penalty):
+    levels, solve = [], ConvexProblem.solve_convex
+
+    def recorded(problem, alpha, *arguments):
+        levels.append(alpha)
+        return solve(problem, alpha, *arguments)
+
+    def fit(alpha, X, y):
+        levels.clear()
+        model = model_type(alpha, penalty=penalty)
+        return model._task(model._check(X, y, None)).fit(alpha)
+
+    monkeypatch.setattr(ConvexProblem, "solve_convex", recorded)
+    wide = regression(30, 80)
+    for alpha, data in [(0.2, wide), (1e-3, regression(80, 30))]:
+        fit(alpha, *data)
+        assert levels == [alpha]
+    walked = fit(1e-3, *wide)
+    assert len(levels) > 5
+    monkeypatch.setattr(grid, "_SMALL_LEVEL", 0)
+    assert walked.objective == pytest.approx(fit(1e-3, *wide).objective, rel=1e-6)
+
+
+def test_relaxed_path_of_separable_classes_equals_single_fits():
+    X, y = regression(30, 60)
+    path = sr.sieved_logistic_path(X, y > 0, alphas=[0.05, 0.049, 0.02], relax=True)
+    for alpha, coef in zip(path.alphas, path.coefs.T, strict=True):
+        single = sr.SievedLogisticRegression(alpha, relax=True).fit(X, y > 0).coef_[0]
+        assert np.corrcoef(coef, single)[0, 1] > 0.99

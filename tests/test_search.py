@@ -241,3 +241,21 @@ def test_fold_without_weight_does_not_count(search_type, scored):
     assert not weighted.cv_scores_[:, 0].any()
     rest = model.set_params(cv=KFold(2)).fit(X[20:], target(model, y)[20:])
     assert_allclose(weighted.cv_scores_[:, 1:], rest.cv_scores_, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("params", [{"penalty": "scad"}, {"penalty": "slope"}, {"relax": True}])
+@pytest.mark.parametrize("search_type", [sr.RankLassoCV, sr.SqrtLassoCV], ids=name_of)
+@short_grid
+def test_rough_folds_choose_like_exact_ones_and_the_fits_stay_exact(search_type, params):
+    X, y = regression(400, 12)
+    options = {"cv": KFold(3), "scoring": "neg_mean_absolute_error"}
+    search = search_type(alphas=6, eps=0.01, **options, **params).fit(X, y)
+    single = search_type._single_level_type(**params)
+    grid = GridSearchCV(single, {"alpha": search.alphas_}, **options).fit(X, y)
+    exact = grid.cv_results_["mean_test_score"]
+    assert exact[search.alphas_ == search.alpha_] == pytest.approx(exact.max(), rel=3e-3)
+    assert search.dual_gap_ <= search.tol
+    for alpha, coef in zip(search.alphas_, search.coef_path_.T, strict=True):
+        assert_allclose(coef, single.set_params(alpha=alpha).fit(X, y).coef_, atol=5e-3)
+    # The folds' tolerance follows `tol`.
+    assert_allclose(search.set_params(tol=1e-10).fit(X, y).cv_scores_.mean(axis=1), exact, 1e-3)

@@ -5,6 +5,7 @@ import intervals
 import large_intervals
 import leverage
 import migration
+import models
 import ordinary
 import quantile_lists
 import quantiles
@@ -18,7 +19,17 @@ import trimmed
 from harness import main
 
 if __name__ == "__main__":
-    modules = [ordinary, rank, square_root, trimmed, structured, quantiles, scale, reliability]
+    modules = [
+        ordinary,
+        models,
+        rank,
+        square_root,
+        trimmed,
+        structured,
+        quantiles,
+        scale,
+        reliability,
+    ]
     modules += [
         quantile_lists,
         accuracy,

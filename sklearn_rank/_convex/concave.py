@@ -29,7 +29,7 @@ _GAP_PER_GAIN = 0.5
 
 # This changes the scores of a search. A fold's descent ends once the change in the weights, times
 # that in abs(b), is within this multiple of its tolerance. Another step would gain far less.
-_LEAST_TURN = 8
+_LEAST_TURN = 6
 
 
 class _Run(NamedTuple):

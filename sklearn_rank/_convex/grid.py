@@ -31,8 +31,8 @@ _MOST_ROWS_TO_REFINE = 500
 # A single fit walks down a path if its level is below this share of the level of noise. The squared
 # loss's gradient shrinks with the residual, so it interpolates later, at the square of this share.
 _SMALL_LEVEL = 0.25
-# The ratio of neighbouring levels on that path, and the most levels.
-_DESCENT, _MOST_DESCENTS = 0.5, 20
+# The levels of that path, over the level of noise. At the first, few features are in the model.
+_DESCENT = 0.5 ** np.arange(-2, 20)
 
 
 def _null_fit(problem: ConvexProblem, also_free: Array | bool = False) -> tuple[Solution, Array]:
@@ -92,10 +92,10 @@ def levels_down_to(problem: ConvexProblem, alpha: float) -> Array:
         return np.empty(0)
     noise = _noise(problem, family.loss.gradient_at(family.response))
     noise[problem.kernel.correlation_limits() == 0] = 0
-    first = _entry_level(problem, _norm_part(problem), loss, noise)
-    if not 0 < alpha < (_SMALL_LEVEL if family.interpolates else _SMALL_LEVEL**2) * first:
+    of_noise = _entry_level(problem, _norm_part(problem), loss, noise)
+    if not 0 < alpha < (_SMALL_LEVEL if family.interpolates else _SMALL_LEVEL**2) * of_noise:
         return np.empty(0)
-    levels = first * _DESCENT ** np.arange(_MOST_DESCENTS)
+    levels = of_noise * _DESCENT
     return levels[levels > alpha]
 
 
