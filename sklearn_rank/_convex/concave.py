@@ -142,7 +142,7 @@ def _descend(
         if last is None:
             origin = nearby if nearby is not None and objective(nearby) < value else current
         elif current.gap <= tol / 2 and (
-            np.array_equal(weights, last[1])
+            (weights == last[1]).all()
             or alpha * np.vdot(size - last[0], last[1] - weights) < least_turn * value
         ):
             return Step(current, value, value, current.gap)

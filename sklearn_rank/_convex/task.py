@@ -27,7 +27,7 @@ class ConvexTask(Task):
         self._refit: tuple[Array, Solution] | None = None
 
     def loosen(self) -> float:
-        """One solve under a separable penalty is cheap, and so stays exact."""
+        """A fit that is one solve under a separable penalty stays exact, as in `GridSearchCV`."""
         problem = self.problem
         has_stages = problem.settings.relax or isinstance(problem.penalty, _Concave)
         if has_stages or not problem.kernel.separable:

@@ -399,7 +399,7 @@ class _Folded(_Concave):
         reached = np.minimum(np.maximum(size, start), stop)
         fallen = (reached - start) / (stop - start)
         # A feature that is left out stays at 0, where the slope has not fallen.
-        lost = fallen * np.where(np.isinf(weights), 0, weights)
+        lost = fallen if self.weights is None else fallen * np.where(np.isinf(weights), 0, weights)
         return weights - lost, float(np.vdot(lost, reached + start)) / 2
 
 

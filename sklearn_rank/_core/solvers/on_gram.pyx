@@ -24,7 +24,7 @@ from ..gram import gram_of
 cdef double BUDGET = 3
 # Steps without progress after which rounding has won.
 cdef int PATIENCE = 4
-# About how many steps of splitting a problem takes.
+# About how many steps of splitting a problem takes, until an earlier one has shown that it is more.
 cdef double TYPICAL_STEPS = 40
 # The relative error that is allowed in a subgradient, over the target of the gap.
 cdef double ERROR_SHARE = 0.3
@@ -61,7 +61,11 @@ cdef class OnGram(Solver):
 
     cdef int resume(self) except -1:
         cdef Problem problem = self.problem
-        cdef Py_ssize_t nonzero = np.count_nonzero(problem.coef)
+        coef = np.asarray(problem.coef)
+        # Coefficients that a penalty has tied count once in a Newton system.
+        cdef Py_ssize_t nonzero = np.count_nonzero(
+            coef if problem.penalty.separable else np.unique(np.abs(coef))
+        )
         cdef double successor_work = self.alternative(problem, nonzero)
         Solver.attach(self, problem)
         if not self.has_gram:
@@ -92,13 +96,22 @@ cdef class DouglasRachford(OnGram):
     # The iterate, with A'r, r'r and s there.
     cdef double[::1] coef, descent
     cdef double squares, divisor
+    # The steps of splitting in the latest solve. On nearly dependent columns they are many. The
+    # count halves whenever it deters a solve, so that the method is tried again.
+    cdef Py_ssize_t n_steps
 
     cdef bint accepts(self, Problem problem):
         return problem.loss.radial and not problem.penalty.is_weighted_l1()
 
     cdef double solve_work(self, Problem problem, Py_ssize_t nonzero) noexcept nogil:
         cdef double m = problem.n_features
-        return m * (m * m / 25 + TYPICAL_STEPS * (2 * m + 150))
+        return m * (m * m / 25 + max(TYPICAL_STEPS, self.n_steps) * (2 * m + 150))
+
+    cdef int resume(self) except -1:
+        OnGram.resume(self)
+        if self.stalled:
+            self.n_steps //= 2
+        return 0
 
     cdef int take_gram(self, gram) except -1:
         self.gram, self.splitting = gram, None
@@ -106,6 +119,7 @@ cdef class DouglasRachford(OnGram):
         return 0
 
     cdef int restart(self) except -1:
+        self.n_steps = 0
         if self.splitting is None or self.splitting.penalty is not self.problem.penalty:
             self.splitting = Splitting(self.gram, self.problem.penalty)
         with nogil:
@@ -128,7 +142,7 @@ cdef class DouglasRachford(OnGram):
 
     cdef int step(self) except -1 nogil:
         cdef double work = self.splitting.work
-        self.splitting.minimise(
+        self.n_steps += self.splitting.minimise(
             self.divisor * self.problem.alpha, self.coef, self.descent, INFINITY,
             ERROR_SHARE * min(self.target, self.problem.gap()) / (1 + 10 * self.idle_steps),
             self.squares if self.problem.loss.degree == 1 else INFINITY,

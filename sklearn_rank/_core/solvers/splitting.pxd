@@ -28,6 +28,7 @@ cdef class Splitting:
     # Set `coef` near the minimiser of -gradient'd + d'(gram)d / 2 + alpha * penalty(start + d).
     # A decrease above `large` ends the solve early, and else the subgradient gets this relative
     # `accuracy`. `root_squares` is r'r for the square-root loss, and infinite for a quadratic.
+    # Returns the number of steps.
     cdef int minimise(
         self, double alpha, const double[::1] start, const double[::1] gradient, double large,
         double accuracy, double root_squares,

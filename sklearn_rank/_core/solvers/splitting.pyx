@@ -26,7 +26,7 @@ Names: `gram` is H, `point` is z, `trial` is b, `error` is e, and `squares` is M
 cimport cython
 from libc.math cimport INFINITY, sqrt
 
-from ..blas cimport cholesky_solve, combine, copy, damped_cholesky, inner
+from ..blas cimport check_signals, cholesky_solve, combine, copy, damped_cholesky, inner
 from .quadratic cimport update_factor
 
 import numpy as np
@@ -53,6 +53,8 @@ cdef double SHORT_STEP = 1e-3
 cdef double GAIN_LEFT = 3e-3
 # The most steps of a solve. Nearly dependent columns can need more, and then the caller goes on.
 cdef int MAX_STEPS = 200
+# With more features than this, a step takes long enough to look for Ctrl-C after each.
+cdef Py_ssize_t INTERRUPTIBLE_SIZE = 500
 # The relative size of rounding errors in a sum.
 cdef double ROUNDING = 1e-14
 
@@ -115,7 +117,7 @@ cdef class Splitting:
         cdef Py_ssize_t j, m = self.coef.shape[0]
         cdef double cost = alpha * self.penalty.value(start), best = 0, last_move = INFINITY
         cdef double gain, ratio, shift, error, allowed, size
-        cdef int _
+        cdef int _step
         copy(start, self.coef)
         self.choose_metric(start, cost)
         for j in range(m):
@@ -124,7 +126,7 @@ cdef class Splitting:
         for j in range(m):
             self.point[j] = self.trial[j] + (self.point[j] - self.trial[j]) / SHORT_STEP / self.rho
         self.anderson.count = 0
-        for _ in range(MAX_STEPS):
+        for _step in range(MAX_STEPS):
             self.take_prox(alpha / self.rho)
             size = 0
             for j in range(m):
@@ -158,7 +160,9 @@ cdef class Splitting:
             if best > large and inner(self.move, self.error) <= GAIN_LEFT * gain:
                 break
             self.advance(&last_move)
-        return 0
+            if m > INTERRUPTIBLE_SIZE:
+                check_signals()
+        return _step + 1
 
     cdef void advance(self, double* last_move) noexcept nogil:
         cdef Py_ssize_t j
