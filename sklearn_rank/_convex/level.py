@@ -6,7 +6,7 @@ high quantile of the penalty's dual norm of X'u, which is what keeps noise featu
 Where that law is not known, as in clusters, the bootstrap flips the signs of an observed u.
 
 With many rows, the law of X'u depends on little but the Gram matrix X'X. So a tall X is replaced
-by its count sketch: its rows get random signs and are added up into a few hundred. That gives a
+by its count sketch: its centred rows are dealt at random into a few hundred sums. That gives a
 root of the Gram matrix, within about 0.04 in each correlation, in one pass. A normal law with the
 exact Gram matrix would serve worse in two ways. It would overrate a column that few rows carry,
 whose sum is far from normal; the sketch keeps those rows apart. And its draws would depend on the
@@ -26,7 +26,7 @@ from .._utils.statistics import Rows, typical_distance
 from .._utils.threads import split_range
 from .._utils.typing import Array, Index
 from ..penalties import _Penalty
-from .families.null_laws import NullLaw, SignFlips, SymmetricLaw
+from .families.null_laws import IndependentLaw, NullLaw, SignFlips
 from .problem import ConvexProblem
 
 # These change the bootstrap's level.
@@ -111,12 +111,9 @@ def _sketch_pays(design: Design, height: int) -> bool:
     return narrow and design.rows.count >= _LEAST_SHORTENING * height
 
 
-def _sketch(design: Design, factors: Array, clusters: Index, rng: np.random.Generator) -> Array:
-    """Return a count sketch of the rows times `factors`, in which each cluster stays whole."""
-    rows, count = design.rows, int(clusters.max()) + 1
-    signs = 2.0 * rng.integers(2, size=count, dtype=np.int8) - 1
-    factors, positions = map(rows.on_all_rows, (signs[clusters] * factors, clusters % _SKETCH_ROWS))
-    return design.source.count_sketch(factors, positions, design.centre, min(count, _SKETCH_ROWS))
+def _sketch(design: Design, factors: Array, positions: Index, height: int) -> Array:
+    factors, positions = map(design.rows.on_all_rows, (factors, positions))
+    return design.source.count_sketch(factors, positions, design.centre, height)
 
 
 def _on_sketch(design: Design, sketch: Array, law: NullLaw, units: Array) -> _Experiment:
@@ -131,10 +128,10 @@ def _independent_rows(design: Design, law: NullLaw, rng: np.random.Generator) ->
     """Return the experiment under a known law: on a sketch, if that is quicker and as exact."""
     rows = design.rows
     if (
-        not isinstance(law, SymmetricLaw)
-        or not _sketch_pays(design, _SKETCH_ROWS)
+        not isinstance(law, IndependentLaw)
+        or not _sketch_pays(design, height := law.sketch_height(_SKETCH_ROWS))
         # Where a few rows hold most of the weight, their gradients are not independent.
-        or rows.count < _SKETCH_ROWS * np.mean(rows.weights**2)
+        or rows.count < height * np.mean(rows.weights**2)
     ):
         return _on_rows(design, law)
     factors = rows.weights / np.sqrt(rows.count)
@@ -143,13 +140,14 @@ def _independent_rows(design: Design, law: NullLaw, rng: np.random.Generator) ->
     if not rows.uniform:
         squares = design.source.moments(rows.on_all_rows(factors**2), design.centre)[1]
         exact = np.sqrt(design.on_usable(squares))
-    sketch = _sketch(design, factors, np.arange(rows.count, dtype=np.intp), rng)
-    sketch -= sketch.mean(axis=0)
+    sketch = _sketch(design, factors, rng.permutation(rows.count) % height, height)
+    # A column that is not centred adds its mean once a row, where noise adds up as the root.
+    sketch -= (1 - np.sqrt(height / rows.count)) * sketch.mean(axis=0)
     # The only two rows of a column can cancel.
     if (design.on_usable(np.linalg.norm(sketch, axis=0)) < 1e-6 * exact).any():
         return _on_rows(design, law)
-    short = type(law)(Rows(_SKETCH_ROWS))
-    ratio = np.sqrt(_SKETCH_ROWS) * law.deviation() / short.deviation()
+    short = law.on(Rows(height))
+    ratio = np.sqrt(height) * law.deviation() / short.deviation()
     return _on_sketch(design, sketch, short, ratio * exact)
 
 
@@ -166,7 +164,8 @@ def _sign_flips(
     height = min(len(totals), _SKETCH_ROWS)
     if not _sketch_pays(design, height):
         return _on_rows(design, SignFlips(rows, gradient, clusters))
-    sketch = _sketch(design, gradient, clusters, rng)
+    signs = 2.0 * rng.integers(2, size=len(totals), dtype=np.int8) - 1
+    sketch = _sketch(design, signs[clusters] * gradient, clusters % height, height)
     law = SignFlips(Rows(height), np.ones(height), np.arange(height, dtype=np.intp))
     return _on_sketch(design, sketch, law, design.on_usable(np.linalg.norm(sketch, axis=0)))
 
@@ -179,7 +178,7 @@ def _simulate(
     seed: int,
 ) -> float:
     """Return the `confidence` quantile of the dual norm of X'u."""
-    # No batch of draws starts at n_draws, so a sketch's signs are independent of them all.
+    # No batch of draws starts at n_draws, so a sketch is independent of them all.
     source, law, centre, gain, units = set_up(np.random.default_rng([seed, n_draws]))
     draws, usable = _SeededDraws(law, problem.n_outputs, n_draws, seed), problem.design.usable
     limits = _plain_limits(problem)

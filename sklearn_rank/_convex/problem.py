@@ -9,6 +9,7 @@ from .._core.penalties.penalty import Penalty, Separable, concatenate
 from .._core.sieve.sieve import Sieve, Solution
 from .._core.solvers.solver import Solver
 from .._data.design import Design, DesignMatrix, StackedDesign
+from .._data.streamed import StreamedDesign
 from .._task import Effort, Fit, Settings
 from .._utils import progress
 from .._utils.typing import Array
@@ -36,6 +37,8 @@ class ConvexProblem:
         self.matrix: DesignMatrix = design
         if family.explicit_intercept or self.n_outputs > 1:
             self.matrix = StackedDesign(design, self.n_outputs, family.explicit_intercept)
+        elif family.streams:
+            self.matrix = StreamedDesign(design)
         self.kernel = self.stacked(penalty._kernel(design.source.n_columns))
         if settings.solver == "cd" and not self.kernel.separable:
             raise ValueError(f"solver='cd' needs a separable penalty; use 'auto' for {penalty}.")
@@ -56,6 +59,10 @@ class ConvexProblem:
         if warm not in self._solvers:
             self._solvers[warm] = plan.build(name, warm)
         return self._solvers[warm]
+
+    def release(self) -> None:
+        """Free the solvers' many vectors, which only another fit would need."""
+        self._solvers, self._sieve = {}, self._new_sieve()
 
     def _new_sieve(self) -> Sieve:
         report = progress.report_round if self.settings.verbose > 1 else None

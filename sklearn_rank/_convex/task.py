@@ -27,10 +27,10 @@ class ConvexTask(Task):
         self._refit: tuple[Array, Solution] | None = None
 
     def loosen(self) -> float:
-        """A fit that is one solve under a separable penalty stays exact, as in `GridSearchCV`."""
+        """Where the last digits cost little, a fit stays exact, as in `GridSearchCV`."""
         problem = self.problem
         has_stages = problem.settings.relax or isinstance(problem.penalty, _Concave)
-        if has_stages or not problem.kernel.separable:
+        if has_stages or not problem.kernel.separable or problem.family.solvers.pays_by_digit:
             self.tol = problem.rough_tol
         return self.tol
 

@@ -10,7 +10,6 @@ cdef struct Cursor:
     double shift, total
 
 
-@cython.final
 cdef class Columns:
     # Columns of a design, as the solvers reach them. Column j is either the line `line[j]` of
     # `dense` or, if that is -1, a sparse vector less shift[j] * root, where `root` holds the roots
@@ -26,11 +25,13 @@ cdef class Columns:
     # Each column's product with root, if any column is sparse, and root's with itself.
     cdef double[::1] total
     cdef double root_squares
+    # None, unless these are StreamedColumns.
+    cdef object stream
 
     # out[j] = column j . x
-    cdef void project(self, const double[::1] x, double[::1] out) noexcept nogil
+    cdef int project(self, const double[::1] x, double[::1] out) except -1 nogil
     # out += factor * sum_j coef[j] * column j
-    cdef void combine(self, const double[::1] coef, double factor, double[::1] out) noexcept nogil
+    cdef int combine(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil
     # out = the rows first:stop of column j
     cdef void write(
         self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t stop, double* out
@@ -41,6 +42,13 @@ cdef class Columns:
     cdef void close(self, Cursor* cursor) noexcept nogil
 
     cdef Py_ssize_t first_entry(self, Py_ssize_t j, Py_ssize_t row) noexcept nogil
+
+
+@cython.final
+cdef class StreamedColumns(Columns):
+    # Columns that are not held: a `Stream` (see _data/streamed.py) reads X for each product. They
+    # count as dense, but `write`, `overlap` and `add_column` cannot reach them.
+    pass
 
 
 cdef inline double overlap(Columns columns, Py_ssize_t j, const Cursor* x) noexcept nogil:

@@ -1,4 +1,4 @@
-"""The columns of a working set: each dense, or sparse with implicit centring."""
+"""The columns of a working set: each dense, or sparse with implicit centring, or all streamed."""
 
 cimport cython
 from libc.string cimport memcpy, memset
@@ -13,7 +13,6 @@ from .._utils.memory import allocate
 cdef double SPARSE_WORK = 5
 
 
-@cython.final
 cdef class Columns:
     def __init__(self, dense, line=None, start=None, row=None, value=None, shift=None, root=None):
         """Given only `dense`, the columns are its lines."""
@@ -43,28 +42,30 @@ cdef class Columns:
             axpy(self.n_rows, cursor.shift, &self.root[0], cursor.values)
         cursor.shift = 0
 
-    cdef void project(self, const double[::1] x, double[::1] out) noexcept nogil:
+    cdef int project(self, const double[::1] x, double[::1] out) except -1 nogil:
         cdef Py_ssize_t j
         cdef Cursor cursor
         if self.n_dense == self.n_columns:
             project_lines(self.dense, x, out)
-            return
+            return 0
         cursor = self.open(<double*> &x[0])
         for j in range(self.n_columns):
             out[j] = overlap(self, j, &cursor)
+        return 0
 
-    cdef void combine(self, const double[::1] coef, double factor, double[::1] out) noexcept nogil:
+    cdef int combine(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil:
         cdef Py_ssize_t j
         cdef Cursor cursor = Cursor(&out[0], 0, 0)
         if self.n_dense == self.n_columns:
             combine_lines(self.dense, coef, factor, out)
-            return
+            return 0
         for j in range(self.n_columns):
             if coef[j] != 0:
                 add_column(self, j, factor * coef[j], &cursor)
         self.close(&cursor)
+        return 0
 
-    cdef inline Py_ssize_t first_entry(self, Py_ssize_t j, Py_ssize_t row) noexcept nogil:
+    cdef Py_ssize_t first_entry(self, Py_ssize_t j, Py_ssize_t row) noexcept nogil:
         """Return where the entries of a sparse column from this row on begin."""
         cdef Py_ssize_t low = self.start[j], high = self.start[j + 1], middle
         if row == self.n_rows:
@@ -165,6 +166,87 @@ cdef class Columns:
                 memcpy(&row[start[k]], &source.row[source.start[j]], size * sizeof(int))
                 memcpy(&value[start[k]], &source.value[source.start[j]], size * sizeof(double))
         return Columns(lines, line, start, row, value, shift, root)
+
+    def take_rows(self, const Py_ssize_t[::1] rows, const double[:, ::1] more, more_root):
+        """Return the columns on these rows (ascending), followed by the rows of `more`."""
+        cdef Py_ssize_t i, j, k, count = 0, size = rows.shape[0], n_more = more.shape[0]
+        cdef const double[::1] own_root = more_root
+        lines = np.empty((self.n_dense, size + n_more))
+        lines[:, :size] = np.take(self.dense, rows, axis=1)
+        lines[:, size:] = np.transpose(more)[np.asarray(self.line) >= 0]
+        if self.n_dense == self.n_columns:
+            return Columns(lines)
+        cdef int[::1] position = np.full(self.n_rows, -1, dtype=np.intc)
+        cdef Py_ssize_t[::1] start = np.zeros(self.n_columns + 1, dtype=np.intp)
+        cdef int[::1] row = np.empty(self.row.shape[0] + n_more * self.n_columns + 1, dtype=np.intc)
+        cdef double[::1] value = np.empty(row.shape[0])
+        with nogil:
+            for i in range(size):
+                position[rows[i]] = <int> i
+            for j in range(self.n_columns):
+                for k in range(self.start[j], self.start[j + 1]):
+                    row[count], value[count] = position[self.row[k]], self.value[k]
+                    count += row[count] >= 0
+                for i in range(n_more if self.line[j] < 0 else 0):
+                    row[count] = <int> (size + i)
+                    value[count] = more[i, j] + self.shift[j] * own_root[i]
+                    count += 1
+                start[j + 1] = count
+        root = np.append(np.take(self.root, rows), more_root)
+        entries = np.array(row[:count]), np.array(value[:count])
+        return Columns(lines, self.line, start, *entries, self.shift, root)
+
+    def group_sums(self, const double[::1] root, const Py_ssize_t[::1] groups, Py_ssize_t height):
+        """Return the sums of root * column over the rows of each group, one column a line."""
+        cdef Py_ssize_t i, j, k
+        cdef const double* line
+        result, mass = np.zeros((self.n_columns, height)), np.zeros(height)
+        cdef double[:, ::1] out = result
+        cdef double[::1] weight = mass
+        with nogil:
+            for i in range(self.n_rows):
+                weight[groups[i]] += root[i] * root[i]
+            for j in range(self.n_columns):
+                if self.line[j] >= 0:
+                    line = &self.dense[self.line[j], 0]
+                    for i in range(self.n_rows):
+                        out[j, groups[i]] += root[i] * line[i]
+                    continue
+                for k in range(self.start[j], self.start[j + 1]):
+                    out[j, groups[self.row[k]]] += root[self.row[k]] * self.value[k]
+                axpy(height, -self.shift[j], &weight[0], &out[j, 0])
+        return result
+
+
+@cython.final
+cdef class StreamedColumns(Columns):
+    def __init__(self, stream):
+        super().__init__(np.empty((stream.n_columns, 0)))
+        self.stream, self.n_rows, self.work = stream, stream.n_rows, stream.work
+
+    cdef int project(self, const double[::1] x, double[::1] out) except -1 nogil:
+        with gil:
+            np.asarray(out)[:] = self.stream.project(np.asarray(x))
+        return 0
+
+    cdef int combine(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil:
+        cdef const double[::1] product
+        with gil:
+            product = self.stream.combine(np.asarray(coef))
+        axpy(self.n_rows, factor, &product[0], &out[0])
+        return 0
+
+    def toarray(self):
+        return self.stream.toarray()
+
+    def take(self, position):
+        return StreamedColumns(self.stream.take(np.asarray(position)))
+
+    def take_rows(self, rows, more, more_root):
+        return Columns(np.ascontiguousarray(np.hstack([self.stream.take_rows(rows), more.T])))
+
+    def group_sums(self, root, groups, height):
+        return np.ascontiguousarray(self.stream.group_sums(np.asarray(groups), height))
 
 
 def uncommon_entries(

@@ -56,5 +56,7 @@ cdef class RowGram:
     # Write the whole symmetric matrix. If `centred`, each column is first freed of its
     # w-weighted regression on `root`.
     cdef void assemble(self, bint centred, double[:, ::1] out) noexcept nogil
+    # The sum of w root^2.
+    cdef double root_squares(self) noexcept nogil
     # Add the first `count` of `rows`, whose changes all have this sign.
     cdef int add_rows(self, Py_ssize_t count, const double[::1] change, int sign) except -1 nogil

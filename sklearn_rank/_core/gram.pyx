@@ -145,10 +145,14 @@ cdef class RowGram:
         cdef Py_ssize_t width = columns.n_dense + 1, n_entries = columns.start[m], following = width
         cdef double pairs = 0
         if root is None:
-            root = columns.root if columns.n_dense < m else np.zeros(n)
+            root = columns.root if columns.n_dense < m else np.zeros(n * (columns.stream is None))
         self.columns, self.root = columns, root
         self.sums, self.tile = np.zeros((m + 1, m + 1)), np.empty((TILE_ROWS, width))
-        self.position, self.rows = np.empty(m, dtype=np.intp), np.empty(n, dtype=np.intp)
+        self.position = np.arange(m, dtype=np.intp)
+        self.row_work = width * (width / 2.0 / LEVEL3_SPEED + 5)
+        if columns.stream is not None:
+            return
+        self.rows = np.empty(n, dtype=np.intp)
         self.row_start = np.zeros(n + 2, dtype=np.intp)
         self.entry_position = np.empty(n_entries, dtype=np.intc)
         self.entry_value = np.empty(n_entries)
@@ -166,13 +170,15 @@ cdef class RowGram:
                     self.row_start[columns.row[k] + 1] += 1
                     self.entry_position[i] = <int> self.position[j]
                     self.entry_value[i] = columns.value[k]
-        self.row_work = width * (width / 2.0 / LEVEL3_SPEED + 5) + (
-            n_entries * (width + 20.0) + 5 * pairs
-        ) / n
+        self.row_work += (n_entries * (width + 20.0) + 5 * pairs) / n
 
     cdef double add(self, const double[::1] change) except -1 nogil:
         cdef Py_ssize_t i, count, total = 0
         cdef int sign
+        if self.columns.stream is not None:
+            with gil:
+                np.asarray(self.sums)[:] += self.columns.stream.gram(np.asarray(change))
+                return np.count_nonzero(change) * self.row_work + self.columns.work
         for sign in range(-1, 2, 2):
             count = 0
             for i in range(change.shape[0]):
@@ -181,6 +187,9 @@ cdef class RowGram:
             total += count
             self.add_rows(count, change, sign)
         return total * self.row_work + 4.0 * change.shape[0]
+
+    cdef double root_squares(self) noexcept nogil:
+        return self.sums[self.columns.n_dense, self.columns.n_dense]
 
     cdef int add_rows(self, Py_ssize_t count, const double[::1] change, int sign) except -1 nogil:
         """Fill the upper triangle among the dense columns, and the lower one elsewhere."""
@@ -243,7 +252,7 @@ def gram_of(Columns columns):
     cdef double[::1] flat = result.ravel(), ones
     cdef double[:, ::1] out = result
     cdef RowGram by_rows
-    if columns.n_dense == m:
+    if columns.n_dense == m and columns.stream is None:
         with nogil:
             add_gram(columns.dense, True, flat)
             mirror(&flat[0], m)

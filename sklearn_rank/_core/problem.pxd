@@ -83,4 +83,5 @@ cdef class Problem(Objective):
     cdef bint needs_repair(self) noexcept nogil
     cdef int keep_trial_dual_if_better(self) except -1 nogil
     cdef int find_weak(self) except -1 nogil
+    cdef int sum_weak_gram(self) except -1
     cdef int repair_dual(self) except -1 nogil

@@ -25,6 +25,8 @@ from .penalties.penalty cimport shrink
 
 import numpy as np
 
+from .gram import gram_of
+
 # Relative size of the rounding errors in a product or a sum.
 cdef double ROUNDING = 1e-14
 # The largest residual, over the response, that is put down to terms of the fit that cancel.
@@ -111,17 +113,17 @@ cdef class Problem(Objective):
         super().__init__(loss, penalty, alpha, response, norms, null_value)
         self.columns = columns if isinstance(columns, Columns) else Columns(columns)
         cdef Py_ssize_t m = self.penalty.size
-        cdef double[:, ::1] by_feature = np.zeros((5, m)), by_row = np.zeros((5, self.loss.size))
+        cdef double[:, ::1] by_feature = np.zeros((5, m)), by_row = np.zeros((4, self.loss.size))
         self.n_features = m
         self.feature = np.arange(m, dtype=np.intp) if feature is None else feature
         self.output = np.zeros(m, dtype=np.intp) if output is None else output
         self.product_work = self.columns.work * m / max(self.columns.n_columns, 1)
         self.coef, self.trial_coef, self.weak_step = by_feature[0], by_feature[1], by_feature[2]
         self.correlation, self.trial_correlation = by_feature[3], by_feature[4]
-        self.residual, self.trial_residual, self.correction = by_row[0], by_row[1], by_row[2]
-        self.dual, self.trial_dual = by_row[3], by_row[4]
+        self.residual, self.trial_residual = by_row[0], by_row[1]
+        self.dual, self.trial_dual = by_row[2], by_row[3]
         copy(self.response, self.residual)
-        self.weak = np.empty(m, dtype=np.intp)
+        self.weak, self.correction = np.empty(m, dtype=np.intp), None
 
     cdef double[::1] shared_scale(self):
         cdef double[::1] scale = np.empty(self.n_features)
@@ -274,17 +276,28 @@ cdef class Problem(Objective):
         self.n_weak = count
         if count and changed:
             with gil:
-                self.weak_factor = np.empty(count * count)
-                if self.curvature is None:
-                    self.curvature = Curvature(self.loss.n_samples, self.loss.n_outputs)
-            if self.loss.curved:
-                self.loss.curvature(self.curvature.weights)
-            self.curvature.gram(
-                self.columns, self.feature, self.output, self.weak[:count], &self.weak_factor[0]
-            )
+                self.sum_weak_gram()
             if not damped_cholesky(self.weak_factor, count, ROUNDING):
                 self.n_weak = 0
         return self.n_weak > 0
+
+    cdef int sum_weak_gram(self) except -1:
+        weak = self.weak[:self.n_weak]
+        if self.correction is None:
+            self.correction = np.empty(self.loss.size)
+        if self.columns.stream is not None:
+            self.weak_factor = gram_of(self.columns.take(weak)).ravel()
+            return 0
+        self.weak_factor = np.empty(self.n_weak * self.n_weak)
+        if self.curvature is None:
+            self.curvature = Curvature(self.loss.n_samples, self.loss.n_outputs)
+        with nogil:
+            if self.loss.curved:
+                self.loss.curvature(self.curvature.weights)
+            return self.curvature.gram(
+                self.columns, self.feature, self.output, self.weak[:self.n_weak],
+                &self.weak_factor[0],
+            )
 
     cdef int repair_dual(self) except -1 nogil:
         """Move the trial dual point the least that makes it feasible for the weak features."""
@@ -307,7 +320,8 @@ cdef class Problem(Objective):
                 self.trial_coef[self.weak[k]] = self.weak_step[k]
             fill(self.correction, 0)
             self.add_product(self.trial_coef, 1, self.correction)
-            self.curvature.times(self.correction)
+            if self.loss.curved:
+                self.curvature.times(self.correction)
             axpy(self.loss.size, -1, &self.correction[0], &self.trial_dual[0])
             self.correlate(self.trial_dual, self.trial_correlation)
         return 0

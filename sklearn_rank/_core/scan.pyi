@@ -24,6 +24,13 @@ def gather(
     row_gain: NDArray[Any],
     out: NDArray[Any],
 ) -> None: ...
+def gather_rows(
+    X: NDArray[Any],
+    rows: NDArray[Any],
+    centre: NDArray[Any],
+    row_gain: NDArray[Any],
+    out: NDArray[Any],
+) -> None: ...
 def combine(
     X: NDArray[Any], centre: NDArray[Any], coef: NDArray[Any], out: NDArray[Any]
 ) -> None: ...

@@ -2,6 +2,7 @@
 
 from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport labs
+from libc.string cimport memset
 
 from .blas cimport add_single_product, dot, strided_product
 
@@ -180,6 +181,19 @@ def gather(
                 for i in range(start, min(start + band, n)):
                     out[k, i] = (X[rows[i], columns[k]] - centre[k]) * gain[k] * row_gain[i]
             start += band
+
+
+def gather_rows(
+    const number[:, :] X, const Py_ssize_t[::1] rows, const double[::1] centre,
+    const double[::1] row_gain, double[:, ::1] out,
+):
+    """Set out[i] = (X[rows[i]] - centre, 1) * row_gain[i]."""
+    cdef Py_ssize_t i, p = X.shape[1], right = X.strides[1] // <Py_ssize_t> sizeof(number)
+    with nogil:
+        for i in range(rows.shape[0]):
+            memset(&out[i, 0], 0, p * sizeof(double))
+            add_centred(&X[rows[i], 0], right, p, &centre[0], 1, row_gain[i], &out[i, 0])
+            out[i, p] = row_gain[i]
 
 
 cdef inline void add_centred(

@@ -11,6 +11,7 @@ from .._core import scan
 from .._core.columns import Columns
 from .._core.gram import gram_of
 from .._utils.memory import allocate
+from .._utils.memory_maps import is_mapped
 from .._utils.statistics import Rows
 from .._utils.threads import map_parts, split_range
 from .._utils.typing import Array, Index
@@ -36,7 +37,7 @@ def column_moments(source: Source, rows: Rows) -> tuple[Array, Array]:
 
     Deviations from the heaviest row cancel little, and are exactly 0 in a constant column.
     """
-    origin = source.row(rows.index[np.argmax(rows.weights)])
+    origin = source.row(int(rows.original(np.argmax(rows.weights))))
     source.require_finite(origin)
     shift, squares = source.moments(rows.on_all_rows(rows.weights / rows.count), origin)
     source.require_finite(squares)
@@ -52,6 +53,8 @@ class DesignMatrix(Protocol):
     norms: Array
     # The cost of a product with one held column. Costs are in entries of a cached dense product.
     column_work: float
+    # Whether a working set had better take all columns from the start.
+    all_at_once: bool = False
 
     @property
     def scan_work(self) -> float:
@@ -63,8 +66,12 @@ class DesignMatrix(Protocol):
     def held_columns(self, index: Index) -> Columns:
         """Return these columns (ascending) of one output, for a solver to work on."""
 
+    def streams(self, n_columns: int) -> bool:
+        """Return whether so many columns would be read from X in each product, and not held."""
+        return False
 
-class Design:
+
+class Design(DesignMatrix):
     """The matrix root(weights) * (X - centre) / scale, on the weighted rows and `usable` columns.
 
     `deviation` is the root mean square of X - centre. A column of scale or deviation 0 is not
@@ -117,6 +124,11 @@ class Design:
     def scan_work(self) -> float:
         return self.source.scan_work if self._resident is None else self._resident.work
 
+    @property
+    def most_held(self) -> float:
+        """The number of columns beyond which a solver that can work in passes should do so."""
+        return np.inf if self._resident is not None else self.source.most_held
+
     def on_usable(self, values: Array) -> Array:
         return values if self._all_usable else values[..., self.usable]
 
@@ -161,6 +173,9 @@ class Design:
         common, density = self._densities(everything)
         size = np.where(density <= MOST_DENSITY, 12 * density, 8).sum() * self.rows.count
         if size > _MOST_RESIDENT_SHARE * max(X.nbytes, min(8 * X.size, 1e8)):
+            return None
+        # Whoever maps a file has no memory to spare for it.
+        if is_mapped(X) and size > self.source.room:
             return None
         return self._fetch(everything, common, density <= MOST_DENSITY)
 
@@ -215,14 +230,18 @@ class Design:
         return out
 
 
-class StackedDesign:
+class StackedDesign(DesignMatrix):
     """One copy of a design for each output, each followed by an intercept column if asked."""
 
     def __init__(self, design: Design, n_outputs: int, intercept: bool) -> None:
         self._design, self._n_outputs, self._intercept = design, n_outputs, intercept
         own = np.append(design.norms, np.full(int(intercept), np.sqrt(design.rows.count)))
         self.norms, self._ones = np.tile(own, n_outputs), design.rows.root[None]
-        self.scan_work, self.column_work = n_outputs * design.scan_work, design.column_work
+        self.column_work = design.column_work
+
+    @property
+    def scan_work(self) -> float:
+        return self._n_outputs * self._design.scan_work
 
     def correlate(self, dual: Array) -> Array:
         parts = []

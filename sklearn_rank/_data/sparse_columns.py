@@ -36,7 +36,7 @@ def common_values(X: Matrix, rows: Rows, columns: Index) -> tuple[Array, Array]:
         return np.zeros(len(columns)), (X.indptr[columns + 1] - X.indptr[columns]) / X.shape[0]
     # Steps of the golden ratio spread the sample over sorted and periodic rows alike.
     places = (np.arange(_SAMPLE_ROWS) * 0.6180339887 % 1 * rows.count).astype(np.intp)
-    sample = X[rows.index[places][:, None], columns]
+    sample = X[rows.original(places)[:, None], columns]
     common = np.partition(sample, _SAMPLE_ROWS // 2, axis=0)[_SAMPLE_ROWS // 2]
     return common.astype(float), np.mean(sample != common, axis=0)
 

@@ -117,6 +117,8 @@ class LinearModel(Upgradable):
         """Return the model of the first of `_forms` whose fit is allowed."""
         for model, task, ones in forms:
             fit = model._solve(task, data)
+            if isinstance(task, ConvexTask):
+                task.problem.release()
             model._record(task, fit, data)
             if ones is not None:
                 model._give_intercept_to(ones)

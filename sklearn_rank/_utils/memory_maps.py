@@ -25,6 +25,10 @@ def _whole_map(array: Any) -> Any:
     return array
 
 
+def is_mapped(array: Array) -> bool:
+    return _whole_map(array) is not None
+
+
 def _rebuild(whole: Array, offset: int, dtype: Any, shape: Any, strides: Any) -> Array:
     return np.ndarray(shape, dtype, whole.ravel(order="K"), offset, strides)
 
@@ -91,7 +95,7 @@ class GuardedJob:
         splitter.dump(self.job)
         mapped = {}
         for key, leaf in splitter.leaves.items():
-            if isinstance(leaf, np.ndarray) and _whole_map(leaf) is not None:
+            if isinstance(leaf, np.ndarray) and is_mapped(leaf):
                 # The array is kept too, so that no other object can take its id.
                 mapped[key] = self.replaced.setdefault(key, (leaf, _portable(leaf)))[1]
         if not mapped:

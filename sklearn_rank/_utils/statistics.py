@@ -1,9 +1,12 @@
 """Row weights, and robust location and scale."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from scipy.special import log_softmax, ndtri
 
-from .typing import Array
+from .typing import Array, Index
 
 # Residuals beyond OUTLIER_CUTOFF scales are outliers: the 98.75% point of the normal law.
 OUTLIER_CUTOFF = 2.2414
@@ -16,15 +19,32 @@ class Rows:
 
     def __init__(self, n_all: int, sample_weight: Array | None = None) -> None:
         self.n_all = n_all
-        every = np.arange(n_all, dtype=np.intp)
-        self.index = every if sample_weight is None else np.flatnonzero(sample_weight)
-        self.count = len(self.index)
-        weights = np.ones(n_all) if sample_weight is None else sample_weight[self.index]
+        self.count = n_all if sample_weight is None else int(np.count_nonzero(sample_weight))
+        if sample_weight is not None and self.count < n_all:
+            self.index = np.flatnonzero(sample_weight)
+        weights = np.ones(n_all) if sample_weight is None else self.take(sample_weight)
         self.uniform = sample_weight is None or not (weights != weights[:1]).any()
         # The number of observations that the weights stand for.
         self.total = max(float(weights.sum()), self.count)
         self.weights = np.ones(self.count) if self.uniform else weights / weights.mean()
-        self.root = np.sqrt(self.weights)
+        self.root = self.weights if self.uniform else np.sqrt(self.weights)
+
+    @cached_property
+    def index(self) -> Index:
+        """The numbers of these rows. If they are all rows, a tall fit does without them."""
+        return np.arange(self.n_all, dtype=np.intp)
+
+    def original(self, positions: Any) -> Any:
+        """Return the numbers that some of these rows have among all rows."""
+        return positions if self.count == self.n_all else self.index[positions]
+
+    def take(self, values: Array) -> Array:
+        """Return values given for all rows on these rows. The result may be `values` itself."""
+        return values if self.count == self.n_all else values[self.index]
+
+    def unweighted(self, residual: Array) -> Array:
+        """Divide by the roots of the weights. The result may be `residual` itself."""
+        return residual if self.uniform else residual / self.root
 
     def require_two(self) -> None:
         if self.count < 2:

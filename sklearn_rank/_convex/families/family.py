@@ -26,12 +26,14 @@ class Family(ABC):
     gradient_size = 1.0
     # Whether the gradient at 0 is not unique.
     tied = False
+    # Whether its solvers can work in passes over X, without holding their columns.
+    streams = False
     # The share of the loss that gross outliers do not account for.
     relevant_share = 1.0
 
     def __init__(self, y: Array, rows: Rows, fit_intercept: bool) -> None:
         rows.require_two()
-        self.y, self.rows, self.fit_intercept = y[rows.index], rows, fit_intercept
+        self.y, self.rows, self.fit_intercept = rows.take(y), rows, fit_intercept
         # Whether X is centred, and whether the intercept is then still a variable.
         self.centred, self.explicit_intercept = fit_intercept, False
 

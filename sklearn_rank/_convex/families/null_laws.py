@@ -3,6 +3,7 @@
 A law holds no compiled object, so that it can be sent to another process.
 """
 
+import copy
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -33,8 +34,8 @@ class NullLaw(ABC):
         raise NotImplementedError
 
 
-class SymmetricLaw(NullLaw):
-    """On many rows, each row's gradient is its weight times an independent, symmetric variable.
+class IndependentLaw(NullLaw):
+    """On many rows, each row's gradient is its weight times an independent variable.
 
     Such a law depends on nothing but its rows, so it can be set up for fewer of them.
     """
@@ -43,8 +44,18 @@ class SymmetricLaw(NullLaw):
     def deviation(self) -> float:
         """Return the standard deviation of x'u, for a centred x with mean((weights x)^2) = 1."""
 
+    def on(self, rows: Rows) -> "IndependentLaw":
+        """Return the same law for other rows."""
+        law = copy.copy(self)
+        law.rows = rows
+        return law
 
-class NormalNoise(SymmetricLaw):
+    def sketch_height(self, usual: int) -> int:
+        """Return the rows over which a sum is as nearly normal as `usual` make a symmetric one."""
+        return usual
+
+
+class NormalNoise(IndependentLaw):
     def deviation(self) -> float:
         return self.rows.count**-0.5
 
@@ -60,7 +71,7 @@ class NormalNoise(SymmetricLaw):
         return weighted / (np.sqrt(self.rows.count * (weighted @ errors)) or 1.0)
 
 
-class RankScores(SymmetricLaw):
+class RankScores(IndependentLaw):
     def deviation(self) -> float:
         return self._score_range() * ((self.rows.count + 1) / 3) ** 0.5
 
@@ -125,12 +136,18 @@ class ShuffledLabels(NullLaw):
         return gradients.reshape(-1, n)
 
 
-class QuantileSigns(NullLaw):
+class QuantileSigns(IndependentLaw):
     """A row lies below its true quantile with a known chance (Belloni and Chernozhukov, 2011)."""
 
     def __init__(self, rows: Rows, quantile: float) -> None:
         super().__init__(rows)
         self._quantile = quantile
+
+    def deviation(self) -> float:
+        return float(np.sqrt(self._quantile * (1 - self._quantile) / self.rows.count))
+
+    def sketch_height(self, usual: int) -> int:
+        return round(usual / (4 * self._quantile * (1 - self._quantile)))
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
         # A fit always rests on some row. Draws with none beyond the quantile would give X'u = 0.

@@ -26,7 +26,7 @@ class Quantile(Family):
     """
 
     solvers = solver_plans.QUANTILE
-    interpolates = True
+    interpolates = streams = True
 
     def __init__(self, y: Array, rows: Rows, fit_intercept: bool, quantile: float) -> None:
         super().__init__(y, rows, fit_intercept)
@@ -45,33 +45,37 @@ class Quantile(Family):
         return self.rows.quantile(values, self.quantile) if self.centred else 0.0
 
     def _set_response(self) -> None:
-        self._values = np.clip(self.y - self.offset, -self._limit, self._limit)
-        self._removed = self.y - self.offset - self._values
-        self._mean = self.rows.mean(self._values) if self.centred else 0.0
-        self.response = self.rows.root * (self._values - self._mean)
+        values = self.moderate_y()
+        # The rows that are clipped, and by how much.
+        self._far = np.flatnonzero(np.abs(self.y - self.offset) > self._limit)
+        self._removed = self.y[self._far] - self.offset - values[self._far]
+        self._mean = self.rows.mean(values) if self.centred else 0.0
+        self.response = self.rows.root * (values - self._mean)
 
     def revise(self, residual: Array) -> bool:
-        if not self._removed.any():
+        if not len(self._far):
             return False
-        errors = residual / self.rows.root
-        room = np.sign(self._removed) * (errors - self._intercept(errors))
-        if room[self._removed != 0].min() >= _LEAST_ROOM * self._limit:
+        errors = self.rows.unweighted(residual)
+        room = np.sign(self._removed) * (errors[self._far] - self._intercept(errors))
+        if room.min() >= _LEAST_ROOM * self._limit:
             return False
         self._limit *= _RELEASE
         self._set_response()
         return True
 
     def moderate_y(self) -> Array:
-        return self._values
+        return np.clip(self.y - self.offset, -self._limit, self._limit)
 
     def hidden_loss(self) -> float:
         slopes = self.quantile - (self._removed < 0)
-        return float(self.rows.weights @ (slopes * self._removed)) / self.rows.count
+        return float(self.rows.weights[self._far] @ (slopes * self._removed)) / self.rows.count
 
     def intercept_and_errors(self, residual: Array) -> tuple[float, Array]:
-        errors = residual / self.rows.root
+        errors = self.rows.unweighted(residual)
         shift = self._intercept(errors)
-        return self.offset + self._mean + shift, errors - shift + self._removed
+        errors = errors - shift
+        errors[self._far] += self._removed
+        return self.offset + self._mean + shift, errors
 
     def knot_scale(self, residual: Array) -> float:
         """One over the loss's curvature, were the errors normal."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._core.losses.rank import RankLoss
 from ..._utils.statistics import Rows, typical_distance
-from ..._utils.typing import Array
+from ..._utils.typing import Array, Index
 from . import solver_plans
 from .family import Family
 from .null_laws import RankScores
@@ -19,7 +19,7 @@ class Rank(Family):
     """
 
     solvers = solver_plans.RANK
-    interpolates = True
+    interpolates = streams = True
     gradient_size = 2 / np.sqrt(3)
     # In units of the typical distance from the median.
     _WIDEST_GAP = 30
@@ -29,56 +29,68 @@ class Rank(Family):
         self.centred = True
         self.loss = RankLoss(rows.root, rows.total)
         self.null_law = RankScores(rows)
-        self._order = np.argsort(self.y)
-        ordered = self.y[self._order]
+        ordered = np.sort(self.y)
         self.offset = float(ordered[rows.count // 2])
-        self._gaps = np.diff(ordered)
-        self.tied = not self._gaps.all()
+        self.tied = not np.diff(ordered).all()
         self._limit = self._WIDEST_GAP * typical_distance(ordered, self.offset)
-        self._narrowed = self._gaps > self._limit
-        self._set_response()
+        self._set_response(ordered)
 
-    def _set_response(self) -> None:
-        values = self.y - self.offset
-        if self._narrowed.any():
-            gaps, middle = np.where(self._narrowed, self._limit, self._gaps), self.rows.count // 2
-            values[self._order[middle + 1 :]] = np.cumsum(gaps[middle:])
-            values[self._order[:middle][::-1]] = -np.cumsum(gaps[:middle][::-1])
-        self._values, self._mean = values, self.rows.mean(values)
-        self.response = self.rows.root * (values - self._mean)
-        self._removed = self.y - self.offset - values
-        self._any_narrowed = bool(self._narrowed.any())
-        removed = self.rows.root * self._removed
-        self._hidden_loss = self.loss.value_at(removed) if self._any_narrowed else 0.0
+    def _set_response(self, ordered: Array) -> None:
+        """The narrowed gaps cut y into runs, each of which moves as a whole."""
+        cuts = np.flatnonzero(np.diff(ordered) > self._limit)
+        self._lows, highs = ordered[np.append(0, cuts + 1)], ordered[np.append(cuts, -1)]
+        middle, steps = int(self._runs(self.offset)), highs - self._lows + self._limit
+        # Each run's anchor moves to its place. Places are summed outwards, which loses no digits.
+        self._places = np.full(len(steps), self._lows[middle] - self.offset)
+        self._places[middle + 1 :] += np.cumsum(steps[middle:-1])
+        self._places[:middle] -= np.cumsum(steps[:middle][::-1])[::-1]
+        self._anchors = self._lows.copy()
+        self._anchors[middle], self._places[middle] = self.offset, 0.0
+        values, root = self.moderate_y(), self.rows.root
+        self._mean = self.rows.mean(values)
+        self.response = root * (values - self._mean)
+        self._hidden_loss = self.loss.value_at(root * self._removed()) if len(cuts) else 0.0
         if np.abs(values).max() > self._limit:
-            clipped = self.rows.root * np.clip(values, -self._limit, self._limit)
+            clipped = root * np.clip(values, -self._limit, self._limit)
             share = self.loss.value_at(clipped) / self.loss.value_at(self.response)
             self.relevant_share = max(share, 1e-3)
 
+    def _runs(self, y: Array | float) -> Index:
+        return np.searchsorted(self._lows[1:], y, side="right")
+
+    def _removed(self) -> Array:
+        return (self._anchors - self.offset - self._places)[self._runs(self.y)]
+
     def revise(self, residual: Array) -> bool:
-        if not self._any_narrowed:
+        if len(self._lows) == 1:
             return False
-        ordered = (residual / self.rows.root)[self._order]
-        room = np.minimum.accumulate(ordered[::-1])[-2::-1] - np.maximum.accumulate(ordered)[:-1]
-        closing = self._narrowed & (room < self._limit / 4)
-        if not closing.any():
+        runs, errors = self._runs(self.y), self.rows.unweighted(residual)
+        least, most = np.full(len(self._lows), np.inf), np.full(len(self._lows), -np.inf)
+        np.minimum.at(least, runs, errors)
+        np.maximum.at(most, runs, errors)
+        room = np.minimum.accumulate(least[::-1])[-2::-1] - np.maximum.accumulate(most)[:-1]
+        if not (room < self._limit / 4).any():
             return False
         self._limit *= 100
-        self._narrowed = self._gaps > self._limit
         self.relevant_share = 1.0
-        self._set_response()
+        self._set_response(np.sort(self.y))
         return True
 
     def moderate_y(self) -> Array:
-        return self._values
+        if len(self._lows) == 1:
+            return self.y - self.offset
+        runs = self._runs(self.y)
+        return self.y - self._anchors[runs] + self._places[runs]
 
     def hidden_loss(self) -> float:
         return self._hidden_loss
 
     def intercept_and_errors(self, residual: Array) -> tuple[float, Array]:
-        errors = residual / self.rows.root + self._removed
+        errors = self._removed() if len(self._lows) > 1 else np.zeros(len(residual))
+        errors += self.rows.unweighted(residual)
         shift = self.rows.median(errors)
-        return self.offset + self._mean + shift, errors - shift
+        errors -= shift
+        return self.offset + self._mean + shift, errors
 
     def knot_scale(self, residual: Array) -> float:
         # The weights' total enters the loss, and so alpha, as a factor; the knots must not move.

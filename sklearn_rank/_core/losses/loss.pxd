@@ -1,4 +1,5 @@
 from ..jacobian cimport Jacobian
+from ..ordering cimport Sorter
 
 
 cdef struct Coordinate:
@@ -59,13 +60,17 @@ cdef class Loss:
 
     # With v = residual / root and the weights w = root^2, a `pairwise` loss is
     # pair_weight * sum_{i < j} w_i w_j |v_i - v_j|.
+    # It lends its sorter to a `Smoothing`, since one is several vectors long.
     cdef double pair_weight
+    cdef Sorter sorter
 
     # A `piecewise_linear` loss is sum_i w_i max(slope_above (v_i - c), slope_below (v_i - c)),
     # where the intercept c is the best one if `centred`, and else 0.
     cdef double slope_above, slope_below
     cdef bint centred
     cdef double intercept(self, const double[::1] residual) except? -1 nogil
+    # The same loss on other rows, whose weights have these roots.
+    cdef Loss on_rows(self, const double[::1] root)
 
 
 # Raises NotImplementedError, for a method that a loss or penalty lacks.

@@ -58,6 +58,9 @@ cdef class Loss:
     cdef double intercept(self, const double[::1] residual) except? -1 nogil:
         return not_offered(self, "intercept")
 
+    cdef Loss on_rows(self, const double[::1] root):
+        not_offered(self, "on_rows")
+
     def value_at(self, const double[::1] residual):
         """Return the loss."""
         return self.value(residual)

@@ -30,8 +30,6 @@ cdef class QuantileLoss(Loss):
     cdef double quantile
     # v less its quantile, by row; and values with their weights, in any order.
     cdef double[::1] excess, values, weights
-    # None if all weights are 1.
-    cdef Sorter sorter
 
     def __init__(self, const double[::1] root, double quantile, bint centred):
         """`root` holds the square roots of weights that average 1."""
@@ -40,7 +38,11 @@ cdef class QuantileLoss(Loss):
         self.root, self.quantile, self.centred = root, quantile, centred
         self.slope_above, self.slope_below = quantile / self.size, (quantile - 1) / self.size
         self.excess, self.values, self.weights = np.empty((3, self.size))
+        # With equal weights, selecting a quantile is enough.
         self.sorter = Sorter(self.size) if np.any(np.asarray(root) != 1) else None
+
+    cdef Loss on_rows(self, const double[::1] root):
+        return QuantileLoss(root, self.quantile, self.centred)
 
     cdef double quantile_of_excess(self, double share) noexcept nogil:
         """The least entry of `excess` up to which the weights reach this share."""

@@ -20,10 +20,10 @@ cdef class RankLoss(Loss):
     """
 
     cdef bint weighted
-    # By position in the sorted order.
-    cdef double[::1] weight, score, shifted
-    cdef double[::1] unweighted
-    cdef Sorter sorter
+    # By position in the sorted order. The scores are stored only if there are weights.
+    cdef const double[::1] weight
+    cdef double[::1] scores, unweighted
+    # None until the first prox, which a tall fit never needs.
     cdef Isotonic isotonic
 
     def __init__(self, const double[::1] root, double total):
@@ -34,17 +34,18 @@ cdef class RankLoss(Loss):
         self.root = root
         self.weighted = np.any(np.asarray(root) != 1)
         self.pair_weight = 2 * total / (total - 1) / n / n
-        self.weight = np.ones(n)
-        self.score = self.pair_weight * np.arange(1 - n, n, 2)
-        self.shifted = np.empty(n)
-        self.unweighted = np.empty(n)
-        self.sorter = Sorter(n)
-        self.isotonic = Isotonic(n)
+        self.weight, self.sorter = root, Sorter(n)
+        if self.weighted:
+            self.weight, self.scores, self.unweighted = np.empty((3, n))
+
+    cdef inline double score(self, Py_ssize_t k) noexcept nogil:
+        return self.scores[k] if self.weighted else self.pair_weight * (2 * k + 1 - self.size)
 
     cdef void rank(self, const double[::1] values) noexcept nogil:
         """Sort the values, freed of their row weights, and line up weights and scores."""
         cdef Py_ssize_t k
         cdef double below = 0, root
+        cdef double* weight = <double*> &self.weight[0]
         if not self.weighted:
             self.sorter.sort(values)
             return
@@ -53,8 +54,8 @@ cdef class RankLoss(Loss):
         self.sorter.sort(self.unweighted)
         for k in range(self.size):
             root = self.root[self.sorter.order[k]]
-            self.weight[k] = root * root
-            self.score[k] = self.pair_weight * (2 * below + self.weight[k] - self.size)
+            weight[k] = root * root
+            self.scores[k] = self.pair_weight * (2 * below + self.weight[k] - self.size)
             below += self.weight[k]
 
     cdef double value(self, const double[::1] residual) except? -1 nogil:
@@ -63,7 +64,7 @@ cdef class RankLoss(Loss):
         self.rank(residual)
         middle = self.sorter.key[self.size // 2]
         for k in range(self.size):
-            total += self.weight[k] * self.score[k] * (self.sorter.key[k] - middle)
+            total += self.weight[k] * self.score(k) * (self.sorter.key[k] - middle)
         return max(total, 0.0)
 
     cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
@@ -77,7 +78,7 @@ cdef class RankLoss(Loss):
             total = mass = 0
             stop = first
             while stop == first or (stop < self.size and key[stop] <= tied):
-                total += self.weight[stop] * self.score[stop]
+                total += self.weight[stop] * self.score(stop)
                 mass += self.weight[stop]
                 stop += 1
             for k in range(first, stop):
@@ -111,25 +112,28 @@ cdef class RankLoss(Loss):
         self, const double[::1] point, double step, double[::1] out, double[::1] dual,
         Jacobian jacobian,
     ) noexcept nogil:
-        cdef double[::1] key = self.sorter.key
+        cdef double[::1] key = self.sorter.key, shifted = self.sorter.spare_key
         cdef Py_ssize_t[::1] order = self.sorter.order
         cdef Py_ssize_t b, k, i, first, stop
         cdef double pooled, mean_score, mean_offset
+        if self.isotonic is None:
+            with gil:
+                self.isotonic = Isotonic(self.size)
         self.rank(point)
         for k in range(self.size):
-            self.shifted[k] = key[k] - step * self.score[k]
-        self.isotonic.fit(self.shifted, self.weight)
+            shifted[k] = key[k] - step * self.score(k)
+        self.isotonic.fit(shifted, self.weight)
         jacobian.clear(1)
         for b in range(self.isotonic.n_blocks):
             first, stop = self.isotonic.start[b], self.isotonic.start[b + 1]
             if stop == first + 1:
                 i = order[first]
-                out[i] = self.root[i] * self.shifted[first]
-                dual[i] = self.root[i] * self.score[first]
+                out[i] = self.root[i] * shifted[first]
+                dual[i] = self.root[i] * self.score(first)
                 continue
             mean_score = mean_offset = 0
             for k in range(first, stop):
-                mean_score += self.weight[k] * self.score[k]
+                mean_score += self.weight[k] * self.score(k)
                 mean_offset += self.weight[k] * (key[k] - key[first])
             mean_score /= self.isotonic.mass[b]
             mean_offset /= self.isotonic.mass[b]

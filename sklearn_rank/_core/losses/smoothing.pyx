@@ -1,27 +1,26 @@
-"""A pairwise loss with abs smoothed within a width: its gradient and Hessian, by one sort."""
+"""A pairwise loss with abs smoothed within a width: its gradient and Hessian, by one sort.
+
+The Hessian L is the Laplacian of the pairs within the width. Tied rows share their window, so with
+S the sums of A over each group of them, and N the weight in each row's window,
+
+    A'LA = A' diag(N) A - S' (the sums of S over each group's window).
+
+That needs two passes over A, in any order of its rows. If there are too many groups, nearly tied
+rows are grouped too, and the smallest crowds left out. L is then only close to the Hessian.
+"""
 
 cimport cython
 from libc.math cimport fabs
-from libc.string cimport memcpy, memset
-
-from ..blas cimport add_multiple, add_outer_sum
+from libc.string cimport memset
 
 import numpy as np
 
 # These change only the speed.
 # The wide window, in interquartile ranges.
 cdef double WIDE = 0.07
-# Rows that are gathered at a time for the Gram matrix of L.
-cdef Py_ssize_t TILE_ROWS = 128
-
-
-cdef struct Rows:
-    # A matrix by rows: the dense columns, and the entries start[i]:start[i + 1] of the others.
-    Py_ssize_t n_dense
-    const double* dense
-    const Py_ssize_t* start
-    const int* position
-    const double* value
+# The narrowest and the widest group of keys that are not equal, in widths.
+cdef double FINEST_GRAIN = 1 / 64.0
+cdef double COARSEST_GRAIN = 1 / 4.0
 
 
 cdef inline Py_ssize_t window_end(const double* key, Py_ssize_t end, double limit) noexcept nogil:
@@ -40,13 +39,20 @@ cdef inline Py_ssize_t window_end(const double* key, Py_ssize_t end, double limi
 cdef class Smoothing:
     def __init__(self, Loss loss):
         cdef Py_ssize_t n = loss.size
-        self.loss, self.sorter, self.size = loss, Sorter(n), n
+        self.loss, self.size = loss, n
         self.stiffness, self.weighted = 1, np.any(np.asarray(loss.root) != 1)
-        self.low, self.high = np.empty(n + 1, dtype=np.intc), np.empty(n + 1, dtype=np.intc)
+        self.order, self.low, self.high = np.empty((3, n + 1), dtype=np.intc)
         # The keys are followed by some that no window reaches.
-        self.root, self.key = np.ones(n), np.full(n + 4, np.nan)
-        self.mass_below, self.left = np.arange(n + 1.0), np.empty((0, 0))
-        self.sum_below, self.running = np.zeros(n + 1), np.zeros(n + 1)
+        self.key, self.sum_below, self.running = np.full(n + 4, np.nan), np.zeros(n + 1), None
+        if self.weighted:
+            self.root, self.mass_below = np.zeros((2, n + 1))
+
+    cdef inline double mass(self, Py_ssize_t k) noexcept nogil:
+        """The weight of the positions before k."""
+        return self.mass_below[k] if self.weighted else <double> k
+
+    cdef inline double root_at(self, Py_ssize_t k) noexcept nogil:
+        return self.root[k] if self.weighted else 1.0
 
     cdef void sort(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t k, n = self.size
@@ -54,19 +60,21 @@ cdef class Smoothing:
         if self.weighted:
             for k in range(n):
                 self.key[k] = residual[k] / self.loss.root[k]
-            self.sorter.sort(self.key)
+            self.loss.sorter.sort(self.key)
             for k in range(n):
-                self.root[k] = self.loss.root[self.sorter.order[k]]
+                self.root[k] = self.loss.root[self.loss.sorter.order[k]]
                 mass += self.root[k] * self.root[k]
                 self.mass_below[k + 1] = mass
         else:
-            self.sorter.sort(residual)
-        middle = self.sorter.key[n // 2]
+            self.loss.sorter.sort(residual)
+        cdef const double* key = &self.loss.sorter.key[0]
+        cdef const Py_ssize_t* order = &self.loss.sorter.order[0]
+        middle = key[n // 2]
         for k in range(n):
-            self.key[k] = self.sorter.key[k] - middle
-            term = self.root[k] * self.root[k] * self.key[k]
+            self.key[k], self.order[k] = key[k] - middle, <int> order[k]
+            term = self.root_at(k) * self.root_at(k) * self.key[k]
             total += term
-            value += term * (self.mass_below[k] + self.mass_below[k + 1] - n)
+            value += term * (self.mass(k) + self.mass(k + 1) - n)
             self.sum_below[k + 1] = total
         self.value = fabs(self.loss.pair_weight * value)
 
@@ -89,24 +97,27 @@ cdef class Smoothing:
             first = low[k] = max(first, low[k])
 
     cdef double gradient(self, double width, double[::1] dual) noexcept nogil:
-        cdef Py_ssize_t k, n = self.size
-        cdef double below, up_to, score, inverse = self.stiffness / width, linear = 0
-        cdef double factor = self.loss.pair_weight
         self.find_windows(width)
+        return self.gradient_in_windows(dual)
+
+    cdef double gradient_in_windows(self, double[::1] dual) noexcept nogil:
+        cdef Py_ssize_t k, n = self.size
+        cdef double below, up_to, score, inverse = self.stiffness / self.width, linear = 0
+        cdef double factor = self.loss.pair_weight
         for k in range(n):
-            below, up_to = self.mass_below[self.low[k]], self.mass_below[self.high[k]]
+            below, up_to = self.mass(self.low[k]), self.mass(self.high[k])
             score = below + up_to - n + inverse * (self.high[k] - self.low[k] > 1) * (
                 (up_to - below) * self.key[k]
                 - (self.sum_below[self.high[k]] - self.sum_below[self.low[k]])
             )
-            score *= factor * self.root[k]
-            dual[self.sorter.order[k]] = score
-            linear += score * self.root[k] * self.key[k]
+            score *= factor * self.root_at(k)
+            dual[self.order[k]] = score
+            linear += score * self.root_at(k) * self.key[k]
         return self.value - linear
 
     cdef double quantile(self, double share) noexcept nogil:
         cdef Py_ssize_t k = 0
-        while k + 1 < self.size and self.mass_below[k + 1] < share * self.size * (1 + 1e-12):
+        while k + 1 < self.size and self.mass(k + 1) < share * self.size * (1 + 1e-12):
             k += 1
         return self.key[k]
 
@@ -116,10 +127,10 @@ cdef class Smoothing:
         # With mostly tied residuals the quartiles say nothing.
         self.find_windows(WIDE * max(spread, 0.1 * self.value))
         for k in range(n):
-            out[self.sorter.order[k]] = self.loss.pair_weight / self.width * (
-                self.mass_below[self.high[k]] - self.mass_below[self.low[k]]
+            out[self.order[k]] = self.loss.pair_weight / self.width * (
+                self.mass(self.high[k]) - self.mass(self.low[k])
             )
-            total += out[self.sorter.order[k]] * self.root[k] * self.root[k]
+            total += out[self.order[k]] * self.root_at(k) * self.root_at(k)
         return total
 
     cdef Py_ssize_t count_crowded(self) noexcept nogil:
@@ -135,78 +146,81 @@ cdef class Smoothing:
         cdef double total = 0
         factor *= self.stiffness * self.loss.pair_weight / self.width
         for k in range(self.size):
-            total += self.root[k] * x[self.sorter.order[k]]
+            total += self.root_at(k) * x[self.order[k]]
             self.running[k + 1] = total
         for k in range(self.size):
             if self.high[k] - self.low[k] > 1:
-                i = self.sorter.order[k]
+                i = self.order[k]
                 out[i] += factor * (
-                    (self.mass_below[self.high[k]] - self.mass_below[self.low[k]]) * x[i]
-                    - self.root[k] * (self.running[self.high[k]] - self.running[self.low[k]])
+                    (self.mass(self.high[k]) - self.mass(self.low[k])) * x[i]
+                    - self.root_at(k) * (self.running[self.high[k]] - self.running[self.low[k]])
                 )
 
-    cdef int add_hessian_gram(
-        self, double factor, RowGram by_rows, const double[:, ::1] dense_rows, double[:, ::1] out
-    ) except -1 nogil:
-        """L takes no notice of centring, so only the stored entries of sparse columns count."""
-        cdef Py_ssize_t i, j, k, first = 0, last = 0, count = 0
-        cdef Py_ssize_t size = by_rows.sums.shape[0], n_dense = dense_rows.shape[1]
-        if self.left.shape[0] == 0 or self.left.shape[1] != n_dense or self.sums.shape[0] != size:
-            with gil:
-                self.left = np.empty((TILE_ROWS, n_dense))
-                self.right, self.sums = np.empty((TILE_ROWS + 1, size)), np.empty((size, size))
-        # `left` and `right` collect rows of A and of LA, in the order of columns of `by_rows`.
-        cdef double* window = &self.right[TILE_ROWS, 0]
-        cdef double* right
-        cdef double weight
-        cdef const Py_ssize_t* order = &self.sorter.order[0]
-        cdef const double* root = &self.root[0]
-        cdef Rows rows = Rows(n_dense, NULL, &by_rows.row_start[0], NULL, NULL)
-        if n_dense:
-            rows.dense = &dense_rows[0, 0]
-        if by_rows.entry_value.shape[0]:
-            rows.position, rows.value = &by_rows.entry_position[0], &by_rows.entry_value[0]
-        self.sums[:, :] = 0
-        for k in range(self.size):
-            if self.high[k] - self.low[k] == 1:
-                continue
-            if self.low[k] == k:
-                memset(window, 0, size * sizeof(double))
-                first = last = k
-            for last in range(last, self.high[k]):
-                add_row(rows, order[last], root[last], window)
-            for first in range(first, self.low[k]):
-                add_row(rows, order[first], -root[first], window)
-            first, last, i = self.low[k], self.high[k], order[k]
-            right, weight = &self.right[count, 0], -root[k]
-            for j in range(size):
-                right[j] = weight * window[j]
-            add_row(rows, i, self.mass_below[last] - self.mass_below[first], right)
-            for j in range(rows.start[i], rows.start[i + 1]):
-                add_multiple(size, rows.value[j], right, &self.sums[rows.position[j], 0])
-            if n_dense:
-                memcpy(&self.left[count, 0], rows.dense + i * n_dense, n_dense * sizeof(double))
-            count += 1
-            if count == TILE_ROWS:
-                self.add_tiles(count)
-                count = 0
-        self.add_tiles(count)
-        factor *= self.stiffness * self.loss.pair_weight / self.width
-        for i in range(size - 1):
-            for j in range(size - 1):
-                out[i, j] += factor * self.sums[by_rows.position[i], by_rows.position[j]]
+    cdef Py_ssize_t find_groups(self, int* first, int* stop) noexcept nogil:
+        """Count the groups, and write their positions unless `first` is NULL."""
+        cdef Py_ssize_t start, k = 0, count = 0
+        while k < self.size:
+            start, k = k, k + 1
+            if self.high[start] - self.low[start] > self.least_crowd:
+                while self.key[k] <= self.key[start] + self.grain * self.width:
+                    k += 1
+                if first != NULL:
+                    first[count], stop[count] = <int> start, <int> k
+                count += 1
+        return count
+
+    cdef Py_ssize_t choose_groups(self, Py_ssize_t most) noexcept nogil:
+        cdef Py_ssize_t count
+        self.grain, self.least_crowd = 0, 1
+        while (count := self.find_groups(NULL, NULL)) > most:
+            if self.grain < COARSEST_GRAIN:
+                self.grain = max(4 * self.grain, FINEST_GRAIN)
+            else:
+                self.least_crowd *= 2
+        return count
+
+    cdef int hessian_gram(
+        self, RowGram by_rows, Py_ssize_t n_groups, double[::1] by_row, double[:, ::1] out
+    ) except -1:
+        cdef Py_ssize_t g, k, n = self.size, low = 0, high = 0
+        cdef int[::1] first, stop
+        cdef double[::1] middle = np.empty(n_groups + 1)
+        # Rows in no group are summed in a last one.
+        cdef Py_ssize_t[::1] group = np.full(n, n_groups, dtype=np.intp)
+        cdef Py_ssize_t[:, ::1] windows = np.zeros((2, n_groups + 1), dtype=np.intp)
+        first, stop = np.empty((2, n_groups + 1), dtype=np.intc)
+        if self.running is None:
+            self.running = np.zeros(n + 1)
+        with nogil:
+            self.find_groups(&first[0], &stop[0])
+            for k in range(n):
+                self.low[k], self.high[k], by_row[k] = <int> k, <int> k + 1, 0
+            for g in range(n_groups):
+                middle[g] = (self.key[first[g]] + self.key[stop[g] - 1]) / 2
+            for g in range(n_groups):
+                # A window is a run of positions, so it ends at a row that is in no group.
+                if g == high:
+                    low, high = g, g + 1
+                while middle[low] + self.width < middle[g]:
+                    low += 1
+                while (
+                    high < n_groups and first[high] == stop[high - 1]
+                    and middle[high] <= middle[g] + self.width
+                ):
+                    high += 1
+                windows[0, g], windows[1, g] = low, high
+                for k in range(first[g], stop[g]):
+                    self.low[k], self.high[k] = first[low], stop[high - 1]
+                    by_row[self.order[k]] = self.mass(self.high[k]) - self.mass(self.low[k])
+                    group[self.order[k]] = g
+            by_rows.sums[:, :] = 0
+            by_rows.add(by_row)
+            by_rows.assemble(False, out)
+        sums = by_rows.columns.group_sums(self.loss.root, group, n_groups + 1)
+        before = np.zeros_like(sums)
+        np.cumsum(sums[:, :n_groups], axis=1, out=before[:, 1:])
+        crossed = sums @ (before.take(windows[1], axis=1) - before.take(windows[0], axis=1)).T
+        gram = np.asarray(out)
+        gram -= (crossed + crossed.T) / 2
+        gram *= self.stiffness * self.loss.pair_weight / self.width
         return 0
-
-    cdef void add_tiles(self, Py_ssize_t count) noexcept nogil:
-        if self.left.shape[1]:
-            add_outer_sum(
-                &self.left[0, 0], self.left.shape[1], &self.right[0, 0], self.right.shape[1], count,
-                &self.sums[0, 0],
-            )
-
-
-cdef inline void add_row(Rows rows, Py_ssize_t i, double factor, double* out) noexcept nogil:
-    cdef Py_ssize_t j
-    add_multiple(rows.n_dense, factor, rows.dense + i * rows.n_dense, out)
-    for j in range(rows.start[i], rows.start[i + 1]):
-        out[rows.position[j]] += factor * rows.value[j]

@@ -105,7 +105,7 @@ cdef class Sieve:
         self.mode, self.report, self.offset = mode, report, offset
         self.working_set = WorkingSet(design, loss.n_outputs)
         self.null_value, self.check_work = loss.value(response), design.scan_work
-        self.holds_all = not mode or (
+        self.holds_all = not mode or design.all_at_once or (
             TALL * size <= loss.n_samples
             and self.check_work <= min(FEW_PER_ROW * loss.n_samples, FEW_IN_ALL)
         )

@@ -57,8 +57,9 @@ cdef class WorkingSet:
             else:
                 source[k], fresh[n_fresh] = old.shape[0] + n_fresh, new[k]
                 n_fresh += 1
-        if n_fresh == new.shape[0]:
-            self.held = self.design.held_columns(wanted) if n_fresh else None
+        # Streamed columns have nothing that is worth keeping.
+        if n_fresh == new.shape[0] or any(map(self.design.streams, (len(wanted), len(old)))):
+            self.held = self.design.held_columns(wanted) if len(wanted) else None
         elif n_fresh:
             self.held = self.held.take(position, self.design.held_columns(missing[:n_fresh]))
         elif new.shape[0] < old.shape[0]:

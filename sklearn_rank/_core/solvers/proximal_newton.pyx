@@ -135,7 +135,7 @@ cdef class ProximalNewton(QuasiNewton):
 
     cdef int step(self) except -1 nogil:
         cdef double before = self.predicted_decrease, wanted = self.target * self.problem.value
-        cdef bint fresh = self.work >= self.due_work or self.is_memory_full()
+        cdef bint fresh = self.work >= self.due_work or (self.n_terms and self.is_memory_full())
         if fresh:
             self.take_hessian()
         self.find_direction()

@@ -48,15 +48,18 @@ cdef double LEAST_PIVOT = 1e-11
 # Passes that correct the dual point; two are enough for columns as collinear as spectra.
 cdef int REFINEMENTS = 2
 
-# The most pivots of one iteration, for each line. This changes only the speed.
+# These change only the speed.
+# The most entries of a tableau.
+cdef double MOST_ENTRIES = 2e7
+# The most pivots of one iteration, for each line.
 cdef Py_ssize_t PIVOTS_PER_LINE = 4
 
 
 @cython.final
 cdef class QuantileSimplex(Solver):
-    """It declines a problem whose tableau would have more than `most_entries`."""
+    """It declines a problem for which rows^2 * features is more than `most_work`."""
 
-    cdef double most_entries, spread
+    cdef double most_work, spread
     cdef Py_ssize_t n_rows, n_lines
     cdef const double[::1] root
     # The last line, which no variable holds, is the part of `value` that the jitter causes.
@@ -77,13 +80,14 @@ cdef class QuantileSimplex(Solver):
     cdef double sign, descent
     cdef bint rebuilt
 
-    def __init__(self, double most_entries=INFINITY):
-        self.most_entries = most_entries
+    def __init__(self, double most_work=INFINITY):
+        self.most_work = most_work
 
     cdef bint accepts(self, Problem problem):
+        cdef double entries = <double> problem.loss.size * problem.n_features
         return (
             problem.loss.piecewise_linear and problem.penalty.is_weighted_l1()
-            and <double> problem.loss.size * problem.n_features <= self.most_entries
+            and entries <= min(MOST_ENTRIES, self.most_work / problem.loss.size)
         )
 
     cdef int attach(self, Problem problem) except -1:

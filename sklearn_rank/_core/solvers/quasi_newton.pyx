@@ -29,7 +29,9 @@ from ..losses.radial import SquaredLoss
 # These change only the speed.
 # The most BFGS corrections to one base. They pay on tables with hundreds of dummies.
 cdef Py_ssize_t MEMORY = 16
-# The most entries that the corrections may take.
+# The corrections take at most twice MEMORY_ENTRIES entries. If that allows fewer than LEAST_MEMORY,
+# there are so many rows that the base does well enough alone.
+cdef Py_ssize_t LEAST_MEMORY = 3
 cdef Py_ssize_t MEMORY_ENTRIES = 2_000_000
 # A correction may lower the curvature along its step to this share (Powell's damping).
 cdef double LEAST_CURVATURE = 0.1
@@ -58,15 +60,20 @@ cdef class QuasiNewton(LineSearching):
         """The subclass creates the quadratic."""
         cdef Py_ssize_t size = problem.loss.size
         cdef double[:, ::1] by_feature = np.empty((6, problem.n_features))
-        cdef double[:, ::1] by_row = np.empty((8, size))
+        cdef double[:, ::1] by_row = np.empty((4, size))
         Solver.attach(self, problem)
         self.coef, self.correlation, self.goal = by_feature[0], by_feature[1], by_feature[2]
         self.direction, self.previous_correlation = by_feature[3], by_feature[4]
         self.by_feature = by_feature[5]
         self.residual, self.dual, self.move = by_row[0], by_row[1], by_row[2]
-        self.gradient_change, self.trial_residual, self.trial_dual = by_row[3], by_row[4], by_row[5]
-        self.previous_dual, self.by_row = by_row[6], by_row[7]
-        self.terms = np.empty((2 * max(min(MEMORY, MEMORY_ENTRIES // size), 2), size))
+        self.gradient_change = by_row[3]
+        # Tall fits have few vectors to spare, and these are never needed across an offer.
+        self.trial_residual = problem.trial_residual
+        self.trial_dual = self.by_row = problem.trial_dual
+        n_pairs = min(MEMORY, MEMORY_ENTRIES // size)
+        n_pairs *= n_pairs >= LEAST_MEMORY
+        self.terms = np.empty((2 * n_pairs, size))
+        self.previous_dual = np.empty(size if n_pairs else 0)
         self.quadratic, self.splitting, self.n_terms = None, None, 0
         return self.resume()
 
@@ -210,7 +217,8 @@ cdef class QuasiNewton(LineSearching):
         else:
             axpy(self.coef.shape[0], length, &self.direction[0], &self.coef[0])
         copy(self.trial_residual, self.residual)
-        copy(self.dual, self.previous_dual)
+        if self.previous_dual.shape[0]:
+            copy(self.dual, self.previous_dual)
         copy(self.correlation, self.previous_correlation)
 
     cdef double derivative_at(self, double length) except? -1 nogil:

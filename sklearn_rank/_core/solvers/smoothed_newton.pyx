@@ -76,8 +76,9 @@ cdef double PROGRESS = 0.7
 cdef int NEARLY_STALLED = 15
 # The method hands over after MOST_STEPS steps, however they go.
 cdef int MOST_STEPS = 60
-# The most entries of a copy of the dense columns by rows, which the Gram matrix of L needs.
-cdef double MOST_ENTRIES = 3e7
+# The groups of tied rows in L are at most MOST_GROUPS, and their sums at most MOST_ENTRIES entries.
+cdef Py_ssize_t MOST_GROUPS = 20_000
+cdef Py_ssize_t MOST_ENTRIES = 2_000_000
 # The work of sorting and smoothing, for each row.
 cdef double ROW_WORK = 100
 
@@ -88,8 +89,10 @@ cdef class SmoothedNewton(QuasiNewton):
     # The diagonal base, its Gram matrix, and the sum that predicts the smoothing error.
     cdef double[::1] density
     cdef RowGram by_rows
-    cdef double[:, ::1] mean_gram, rows
+    cdef double[:, ::1] mean_gram
     cdef double total_density
+    # Room for the sums of L's Gram matrix, or None.
+    cdef double[:, ::1] exact_sums
     # The loss when the density was measured.
     cdef double density_loss
     # Whether `dual` is the gradient at the current width, as it was before the last move.
@@ -110,7 +113,7 @@ cdef class SmoothedNewton(QuasiNewton):
         cdef Py_ssize_t m = problem.n_features
         if self.smoothing is None or self.smoothing.loss is not problem.loss:
             self.smoothing = Smoothing(problem.loss)
-        self.density, self.rows = np.zeros(problem.loss.size), None
+        self.density, self.exact_sums = np.zeros(problem.loss.size), None
         self.mean_gram = allocate(m, m)
         self.by_rows = RowGram(problem.columns, problem.loss.root)
         QuasiNewton.attach(self, problem)
@@ -143,41 +146,44 @@ cdef class SmoothedNewton(QuasiNewton):
         self.take_new_base()
 
     cdef int use_exact_hessian(self) except -1 nogil:
-        cdef Py_ssize_t i, j, m = self.problem.n_features
-        cdef double* gram = &self.quadratic.gram[0, 0]
-        if self.rows is None:
-            with gil:
-                self.rows = np.asarray(self.problem.columns.dense).T.copy()
+        cdef Py_ssize_t i, j, m = self.problem.n_features, n_groups = self.choose_groups()
+        cdef double[:, ::1] gram = self.quadratic.gram, mean_sums = self.by_rows.sums
+        with gil:
+            if self.exact_sums is None:
+                self.exact_sums = np.empty((m + 1, m + 1))
+            self.by_rows.sums = self.exact_sums
+            self.smoothing.hessian_gram(self.by_rows, n_groups, self.by_row, gram)
+        self.by_rows.sums = mean_sums
         for i in range(m):
             for j in range(m):
-                gram[i * m + j] = DAMPING * self.mean_gram[i, j]
-        self.smoothing.add_hessian_gram(1 - DAMPING, self.by_rows, self.rows, self.quadratic.gram)
+                gram[i, j] = DAMPING * self.mean_gram[i, j] + (1 - DAMPING) * gram[i, j]
         self.take_new_base()
-        return self.spend(self.exact_work())
+        return self.spend(self.exact_work(n_groups))
 
-    cdef double exact_work(self) noexcept nogil:
+    cdef Py_ssize_t choose_groups(self) noexcept nogil:
+        return self.smoothing.choose_groups(min(MOST_GROUPS, MOST_ENTRIES // self.coef.shape[0]))
+
+    cdef double exact_work(self, Py_ssize_t n_groups) noexcept nogil:
         cdef double m = self.problem.n_features, k = self.quadratic.size
-        cdef double n = self.smoothing.size, n_dense = self.problem.columns.n_dense
-        cdef double n_sparse = self.by_rows.entry_value.shape[0] / n
-        cdef double row_work = m * (n_dense / 6 + 2 * n_sparse + 2) + 10 * n_dense
-        row_work += 80 * (2 + n_sparse)
-        return self.smoothing.count_crowded() * row_work + 6 * m * m + k * k * (2 + k / 25)
-
-    cdef bint affords_exact_hessian(self) noexcept nogil:
-        cdef double n = self.smoothing.size
-        return n * self.problem.columns.n_dense <= MOST_ENTRIES and (
-            self.exact_work() < HESSIAN_STEPS * (2 * self.problem.product_work + ROW_WORK * n)
+        return (
+            self.smoothing.count_crowded() * self.by_rows.row_work + 3 * self.problem.product_work
+            + n_groups * m * (m / 6 + 20) + 20 * m * m + k * k * (2 + k / 25)
         )
+
+    cdef bint affords_exact_hessian(self, double most_work) noexcept nogil:
+        cdef double step_work = 2 * self.problem.product_work + ROW_WORK * self.smoothing.size
+        return self.exact_work(self.choose_groups()) < min(most_work, HESSIAN_STEPS * step_work)
 
     cdef void base_times(self, double[::1] x) noexcept nogil:
         """The loss ignores shifts, so the diagonal base acts about its own weighted mean."""
         cdef Py_ssize_t i
         cdef const double* root = &self.problem.loss.root[0]
         cdef double mean = 0, share = DAMPING if self.exact else 1.0
-        copy(x, self.by_row)
+        if self.exact:
+            copy(x, self.by_row)
         for i in range(x.shape[0]):
             mean += self.density[i] * root[i] * x[i]
-        mean /= self.by_rows.sums[self.problem.columns.n_dense, self.problem.columns.n_dense]
+        mean /= self.by_rows.root_squares()
         for i in range(x.shape[0]):
             x[i] = share * self.density[i] * (x[i] - mean * root[i])
         if self.exact:
@@ -259,7 +265,7 @@ cdef class SmoothedNewton(QuasiNewton):
         self.width_factor = POLISH_NARROWING
         self.smoothing.gradient(self.width_for(wanted), self.dual)
         # With L as its base, the method ends in a few steps.
-        self.exact |= self.affords_exact_hessian() and self.exact_work() < 2 * self.step_work
+        self.exact |= self.affords_exact_hessian(2 * self.step_work)
         for _ in range(MAX_POLISH_STEPS):
             self.update_model(wanted)
             self.last_length = self.take_step()
@@ -281,9 +287,9 @@ cdef class SmoothedNewton(QuasiNewton):
         """
         cdef double before = self.objective_at(self.coef), value
         self.smoothing.stiffness = min(stiffness, MOST_STIFFNESS)
-        self.smoothing.gradient(self.smoothing.width, self.dual)
-        self.problem.correlate(self.dual, self.correlation)
         self.use_exact_hessian()
+        self.smoothing.gradient_in_windows(self.dual)
+        self.problem.correlate(self.dual, self.correlation)
         self.find_direction()
         self.smoothing.stiffness, self.same_loss = 1, False
         self.try_length(1)
@@ -313,10 +319,10 @@ cdef class SmoothedNewton(QuasiNewton):
             self.smoothing_error = self.smoothing.gradient(width, self.dual)
         self.problem.correlate(self.dual, self.correlation)
         if not self.exact and self.smoothing_error > TIED * wanted:
-            self.exact = self.affords_exact_hessian()
+            self.exact = self.affords_exact_hessian(INFINITY)
         if self.exact:
             self.use_exact_hessian()
-        elif self.is_memory_full():
+        elif self.n_terms and self.is_memory_full():
             self.use_mean_hessian()
         elif same_loss and self.last_length:
             self.add_bfgs_correction(self.last_length)

@@ -81,9 +81,15 @@ class DenseSource(LocalSource):
             room = np.empty(order * min(_GRAM_ROWS, len(own)))
             for start in range(0, len(own), _GRAM_ROWS):
                 band = own[start : start + _GRAM_ROWS]
-                lines = room[: order * len(band)].reshape(order, -1)
-                np.sqrt(weights[band], out=lines[-1])
-                scan.gather(self.X, band, columns, centre, ones, lines[-1], lines[:-1])
+                roots, size = np.sqrt(weights[band]), order * len(band)
+                # The copy keeps the layout of X, since transposing costs as much as the product.
+                if abs(self.X.strides[1]) <= abs(self.X.strides[0]):
+                    lines = room[:size].reshape(-1, order).T
+                    scan.gather_rows(self.X, band, centre, roots, lines.T)
+                else:
+                    lines = room[:size].reshape(order, -1)
+                    scan.gather(self.X, band, columns, centre, ones, roots, lines[:-1])
+                    lines[-1] = roots
                 total += lines @ lines.T
             return total
 

@@ -19,6 +19,10 @@ _SKETCH_ENTRIES = 2**23
 _GRAM_COLUMNS_PER_PASS = 50
 # A block has about _BLOCK_ENTRIES entries, but at least _LEAST_BLOCK_ROWS rows.
 _BLOCK_ENTRIES, _LEAST_BLOCK_ROWS = 10**6, 2048
+# The columns that a solver holds may take _HELD_SHARE of the bytes of a dense X, which keeps a
+# pass over all columns from being much dearer than one over those. That is raised to _LEAST_ROOM
+# bytes, and capped at MOST_ROOM.
+_HELD_SHARE, _LEAST_ROOM, MOST_ROOM = 1 / 16, 2**25, 2**30
 # The most results of blocks that are combined at once.
 FAN_IN = 8
 
@@ -46,6 +50,16 @@ class Source(ABC):
         self.n_rows, self.n_columns = X.shape
         # The cost of one pass, in entries of a cached matrix-vector product.
         self.scan_work = 2.0 * self.n_rows * self.n_columns
+
+    @property
+    def room(self) -> float:
+        """The bytes that held columns may take, where a solver can do without them."""
+        return min(max(_HELD_SHARE * self.X.nbytes, _LEAST_ROOM), MOST_ROOM)
+
+    @property
+    def most_held(self) -> float:
+        """About how many columns fit in `room`."""
+        return self.room / (8 * self.n_rows)
 
     @property
     def gram_passes(self) -> float:

@@ -9,7 +9,7 @@ from ..._core import scan
 from ..._utils.threads import split_range
 from ..._utils.typing import Array, Index, Matrix
 from ..sparse_columns import stored_entries
-from .source import LocalSource
+from .source import MOST_ROOM, LocalSource
 
 # SciPy adds terms one by one. Summing blocks of _GRAM_ROWS rows keeps the rounding small.
 _GRAM_ROWS = 2**15
@@ -27,6 +27,15 @@ class SparseSource(LocalSource):
             X.sum_duplicates()
         super().__init__(X)
         self.scan_work = 10.0 * (X.nnz + self.n_columns)
+
+    @property
+    def room(self) -> float:
+        """Held columns stay sparse, so they take little more than X, which is in memory."""
+        return MOST_ROOM
+
+    @property
+    def most_held(self) -> float:
+        return self.room * self.n_columns / (12 * self.X.nnz + 1)
 
     @property
     def gram_passes(self) -> float:
