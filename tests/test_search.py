@@ -259,3 +259,14 @@ def test_rough_folds_choose_like_exact_ones_and_the_fits_stay_exact(search_type,
         assert_allclose(coef, single.set_params(alpha=alpha).fit(X, y).coef_, atol=5e-3)
     # The folds' tolerance follows `tol`.
     assert_allclose(search.set_params(tol=1e-10).fit(X, y).cv_scores_.mean(axis=1), exact, 1e-3)
+
+
+@pytest.mark.parametrize("params", [{"penalty": "scad"}, {"relax": True}])
+@short_grid
+def test_logistic_folds_are_as_overconfident_as_single_fits(params):
+    X, y = regression(60, 12)
+    options = {"cv": KFold(3), "scoring": "neg_log_loss"}
+    search = sr.SievedLogisticRegressionCV(alphas=[0.2, 0.01], **options, **params).fit(X, y > 0)
+    single = sr.SievedLogisticRegression(**params)
+    grid = GridSearchCV(single, {"alpha": search.alphas_}, **options).fit(X, y > 0)
+    assert_allclose(search.cv_scores_.mean(axis=1), grid.cv_results_["mean_test_score"], rtol=0.1)

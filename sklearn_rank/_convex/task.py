@@ -27,9 +27,15 @@ class ConvexTask(Task):
         self._refit: tuple[Array, Solution] | None = None
 
     def loosen(self) -> float:
-        """Where the last digits cost little, a fit stays exact, as in `GridSearchCV`."""
+        """Where the last digits cost little, a fit stays exact, as in `GridSearchCV`.
+
+        So do unpenalised logistic coefficients. Where classes are separable they grow as the
+        tolerance shrinks, and rough folds would hide how overconfident the final fit is.
+        """
         problem = self.problem
         has_stages = problem.settings.relax or isinstance(problem.penalty, _Concave)
+        if has_stages and problem.family.loss.curved:
+            return self.tol
         if has_stages or not problem.kernel.separable or problem.family.solvers.pays_by_digit:
             self.tol = problem.rough_tol
         return self.tol
@@ -46,13 +52,16 @@ class ConvexTask(Task):
         if state is None:
             for level in grid.levels_down_to(problem, alpha):
                 state = problem.solve_convex(level, state, max(_GAP_ON_THE_WAY, self.tol))
-        solution = first = problem.solve_convex(alpha, state, self.tol)
+        # Rough coordinate descent keeps near duplicates, on which an unpenalised fit would fail.
+        is_exact = problem.family.loss.radial and problem.kernel.separable
+        solution = first = problem.solve_convex(alpha, state, None if is_exact else self.tol)
         extra: dict[str, Any] = {}
         if alpha and isinstance(problem.penalty, _Concave):
             alpha, solution, extra = concave.second_stage(
                 problem, problem.penalty, alpha, first, select, self.tol, self._second
             )
-            self._second = solution
+            # Coefficients that separate classes would never come back from the last level's.
+            self._second = None if problem.family.loss.curved else solution
         if problem.settings.relax and alpha:
             solution = self._relaxed(solution)
         fit = problem.report(solution, alpha, with_errors)
