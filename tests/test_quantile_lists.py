@@ -101,6 +101,12 @@ def test_levels_from_one_simulation_are_those_of_separate_ones(plain, monkeypatc
     assert_allclose(model.fit(X, y, weights).alpha_, expected, rtol=1e-5)
 
 
+def test_a_tall_table_whose_central_quantiles_are_sketched_keeps_each_level():
+    X, y = regression(2500, 2)
+    model = sr.QuantileLasso(quantile=[0.05, 0.1, 0.15, 0.5, 0.9, 0.95], n_draws=40)
+    assert_rows_are_single_fits(model, X, y, ["alpha_", "objective_"])
+
+
 def test_a_level_for_each_quantile_reaches_the_optimum_of_a_linear_program():
     X, y = regression(50, 70)
     alphas = np.array([0.05, 0.1, 0.02])

@@ -19,6 +19,7 @@ import sklearn_rank
 from sklearn_rank.penalties import SCAD, ElasticNet, SparseGroup
 
 FOLDER = Path(__file__).with_name("stored")
+QUANTILE_TYPES = [sklearn_rank.QuantileLasso, sklearn_rank.QuantileLassoCV]
 PATH_FUNCTIONS = [name for name in sklearn_rank.__all__ if name.endswith("_path")]
 
 
@@ -115,12 +116,15 @@ if __name__ == "__main__":
         sklearn_rank.RankLasso("bootstrap"),
     ]
     records = [(fit, outputs(fit, X)) for fit in (fitted(model, X, y) for model in models)]
+    lists = [quick(each, quantile=[0.75, 0.25, 0.5]).fit(X, y) for each in QUANTILE_TYPES]
+    list_records = [(fit, fit.predict(X)) for fit in lists]
     paths = [getattr(sklearn_rank, name)(X, y > 0, alphas=3, eps=0.3) for name in PATH_FUNCTIONS]
     selector = sklearn_rank.FDRSelector().fit(X[:, :8], y)
     selection = selector, X[:, :8], selector.transform(X[:, :8])
     version = sklearn_rank.__version__
     for name, content in {
         f"{version}.pkl": pickle.dumps((X, y, records), protocol=4),
+        f"{version}-lists.pkl": pickle.dumps((X, y, list_records), protocol=4),
         f"paths/{version}.pkl": pickle.dumps([(path, tuple(path)) for path in paths], protocol=4),
         f"selectors/{version}.pkl": pickle.dumps(selection, protocol=4),
         f"signatures/{version}.json": json.dumps(signatures()).replace("], ", "],\n ").encode(),

@@ -1,6 +1,7 @@
 """The tuning-free levels of several quantiles from one simulation.
 
-The draws are those of `level.simulated_level`, so each level is the same to within rounding.
+The draws are those of `level.simulated_level`, so each level is the same to within rounding. A
+quantile for which that function would sketch a tall X is left to it.
 """
 
 from functools import partial
@@ -11,8 +12,8 @@ from .._core.nested_sums import TILE_WIDTH, largest_gradients, order_rows
 from .._data.sources import DenseSource
 from .._utils.threads import map_parts, split_range
 from .._utils.typing import Array
-from .families.null_laws import NullLaw
-from .level import _plain_limits, _SeededDraws, simulated_level
+from .families.null_laws import NullLaw, QuantileSigns
+from .level import _SKETCH_ROWS, _plain_limits, _SeededDraws, _sketch_pays, simulated_level
 from .problem import ConvexProblem
 
 # These change only speed and memory.
@@ -31,13 +32,15 @@ class _Uniforms(NullLaw):
 
 def _levels(
     problem: ConvexProblem, quantiles: Array, confidence: float, n_draws: int, seed: int
-) -> Array | None:
-    """Return the level of each ascending quantile, or None if they are better found one by one."""
+) -> dict[float, float]:
+    """Return the levels of those ascending quantiles that gain from being simulated together."""
     design, rows = problem.design, problem.design.rows
+    heights = [QuantileSigns(rows, each).sketch_height(_SKETCH_ROWS) for each in quantiles]
+    quantiles = quantiles[[not _sketch_pays(design, height) for height in heights]]
     limits = _plain_limits(problem) if problem.penalty._is_norm() else None
     suits = isinstance(design.source, DenseSource) and rows.count <= _MOST_ROWS
     if not suits or len(quantiles) < _FEWEST_QUANTILES or limits is None or not limits.any():
-        return None
+        return {}
     reached = np.clip(quantiles, 1 / rows.count, 1 - 1 / rows.count).astype(np.float32)
     columns = np.flatnonzero(limits)
     # Single precision needs the columns near the size 1.
@@ -59,7 +62,8 @@ def _levels(
         if rows.count < rows.n_all:
             uniforms = uniforms.take(rows.index, axis=1)
         norms.append(np.max(map_parts(partial(largest, *order_rows(uniforms, reached)), panels), 0))
-    return unit / rows.count * np.quantile(np.vstack(norms).astype(float), confidence, axis=0)
+    levels = unit / rows.count * np.quantile(np.vstack(norms).astype(float), confidence, axis=0)
+    return dict(zip(quantiles.tolist(), levels.tolist(), strict=True))
 
 
 class SharedLevels:
@@ -68,13 +72,13 @@ class SharedLevels:
     def __init__(self, quantiles: Array) -> None:
         self._quantiles = quantiles
         # One entry for each form of the model: with its columns centred, or not.
-        self._found: dict[bool, Array | None] = {}
+        self._found: dict[bool, dict[float, float]] = {}
 
     def level(
         self, problem: ConvexProblem, quantile: float, confidence: float, n_draws: int, seed: int
     ) -> float:
         if (centred := problem.family.centred) not in self._found:
             self._found[centred] = _levels(problem, self._quantiles, confidence, n_draws, seed)
-        if (levels := self._found[centred]) is None:
-            return simulated_level(problem, confidence, n_draws, seed)
-        return float(levels[np.searchsorted(self._quantiles, quantile)])
+        if quantile in self._found[centred]:
+            return self._found[centred][quantile]
+        return simulated_level(problem, confidence, n_draws, seed)
