@@ -86,7 +86,8 @@ def levels_down_to(problem: ConvexProblem, alpha: float) -> Array:
     try many wrong features, and take up to 20 times as long. Proximal Newton steps need no help.
     """
     family, n_features = problem.family, len(problem.design.usable)
-    if family.loss.curved or n_features < _SATURATION * problem.design.rows.count:
+    is_wide = n_features >= _SATURATION * problem.design.rows.count
+    if family.loss.curved or not is_wide or problem.settings.solver != "auto":
         return np.empty(0)
     if not (loss := family.loss.value_at(family.response)):
         return np.empty(0)
