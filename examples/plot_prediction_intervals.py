@@ -2,9 +2,9 @@
 Between which prices will a house sell?
 =======================================
 
-Two fits of ``QuantileLasso``, at the quantiles 0.05 and 0.95, give a range for each house in Ames,
-Iowa. MAPIE then calibrates the ranges on rows that the fits have not seen, so that 90% of new
-prices fall inside them.
+``QuantileLasso`` at the quantiles 0.05 and 0.95 gives a range for each house in Ames, Iowa. As
+fitted, such ranges tend to cover under 90% of new rows. MAPIE calibrates them on rows that the fit
+has not seen, so that 90% of new prices fall inside them.
 """
 
 import matplotlib.pyplot as plt

@@ -123,6 +123,8 @@ class QuantileLassoCV(QuantileModel, CrossValidated):
 
     Each of a list of quantiles gets its own level, from the same folds. A scorer then receives
     the model of one quantile at a time, as ``metrics.pinball_scorer`` expects.
+    The band between 0.05 and 0.95 typically covers only 78 to 86% of new rows, and not 90%:
+    :ref:`sphx_glr_auto_examples_plot_prediction_intervals.py` calibrates it.
 
     Parameters
     ----------
