@@ -29,7 +29,7 @@ _MOST_ROWS_TO_REFINE = 500
 
 # These change only the speed.
 # A single fit walks down a path if its level is below this share of the level of noise. The squared
-# loss's gradient shrinks with the residual, so it interpolates later, at the square of this share.
+# loss's gradient shrinks with the residual, so it interpolates later, at the cube of this share.
 _SMALL_LEVEL = 0.25
 # The levels of that path, over the level of noise. At the first, few features are in the model.
 _DESCENT = 0.5 ** np.arange(-2, 20)
@@ -94,7 +94,7 @@ def levels_down_to(problem: ConvexProblem, alpha: float) -> Array:
     noise = _noise(problem, family.loss.gradient_at(family.response))
     noise[problem.kernel.correlation_limits() == 0] = 0
     of_noise = _entry_level(problem, _norm_part(problem), loss, noise)
-    if not 0 < alpha < (_SMALL_LEVEL if family.interpolates else _SMALL_LEVEL**2) * of_noise:
+    if not 0 < alpha < (_SMALL_LEVEL if family.interpolates else _SMALL_LEVEL**3) * of_noise:
         return np.empty(0)
     levels = of_noise * _DESCENT
     return levels[levels > alpha]
