@@ -25,7 +25,7 @@ Names: `width` is h, `smoothing_error` is loss(r) - u'r, and `density` is the di
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 
-from ..blas cimport copy
+from ..blas cimport copy, inner, project
 from ..gram cimport RowGram
 from ..losses.smoothing cimport Smoothing
 from ..problem cimport Problem
@@ -60,6 +60,8 @@ cdef double FASTEST_NARROWING = 0.2
 cdef double STALE_CHANGE = 0.2
 # A row's term in the Gram matrix is updated when its density has changed by this factor.
 cdef double STALE_FACTOR = 1.3
+# A step whose curvature is off by more than this factor says nothing of the base as a whole.
+cdef double MOST_RESCALING = 3
 # A smoothing error of TIED times the error that is aimed for shows exact ties.
 cdef double TIED = 5
 # The most that L may cost, in steps under the diagonal base.
@@ -139,6 +141,23 @@ cdef class SmoothedNewton(QuasiNewton):
         self.by_rows.assemble(True, self.mean_gram)
         self.use_mean_hessian()
         return 0
+
+    cdef void rescale_density(self) noexcept nogil:
+        """Match the curvature along the last step. On very many rows, little else is wrong."""
+        cdef Py_ssize_t i, j, m = self.coef.shape[0]
+        project(self.mean_gram, self.direction, self.by_feature)
+        cdef double factor = (
+            inner(self.previous_correlation, self.direction) - inner(self.correlation, self.direction)
+        ) / (self.last_length * inner(self.by_feature, self.direction))
+        if not 1 / MOST_RESCALING < factor < MOST_RESCALING:
+            return
+        for i in range(self.density.shape[0]):
+            self.density[i] *= factor
+        for i in range(m + 1):
+            for j in range(m + 1):
+                self.by_rows.sums[i, j] *= factor
+        self.by_rows.assemble(True, self.mean_gram)
+        self.use_mean_hessian()
 
     cdef void use_mean_hessian(self) noexcept nogil:
         self.quadratic.gram[:, :] = self.mean_gram
@@ -324,6 +343,8 @@ cdef class SmoothedNewton(QuasiNewton):
             self.use_exact_hessian()
         elif self.n_terms and self.is_memory_full():
             self.use_mean_hessian()
+        elif same_loss and self.last_length and not self.terms.shape[0]:
+            self.rescale_density()
         elif same_loss and self.last_length:
             self.add_bfgs_correction(self.last_length)
         self.same_loss, self.last_length = True, 0
