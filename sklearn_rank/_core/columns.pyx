@@ -243,7 +243,8 @@ cdef class StreamedColumns(Columns):
         return StreamedColumns(self.stream.take(np.asarray(position)))
 
     def take_rows(self, rows, more, more_root):
-        return Columns(np.ascontiguousarray(np.hstack([self.stream.take_rows(rows), more.T])))
+        lines = np.empty((self.n_columns, len(rows) + len(more)))
+        return Columns(np.concatenate([self.stream.take_rows(rows), more.T], axis=1, out=lines))
 
     def group_sums(self, root, groups, height):
         return np.ascontiguousarray(self.stream.group_sums(np.asarray(groups), height))

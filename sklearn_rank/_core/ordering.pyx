@@ -11,6 +11,8 @@ import numpy as np
 cdef Py_ssize_t RUN = 32
 # The least length of a vector that is dealt into buckets first, which pays on tall, narrow data.
 cdef Py_ssize_t LEAST_FOR_BUCKETS = 256
+# Two buckets a key, up to this number, whose counts stay in the cache. Beyond it, half a bucket.
+cdef Py_ssize_t CACHED_BUCKETS = 2**18
 # The values that are looked at to judge the disorder, and the centre and spread.
 cdef enum:
     N_PROBES = 32
@@ -24,7 +26,7 @@ cdef class Sorter:
         self.order = np.arange(size, dtype=np.intp)
         self.spare_order = np.empty(size, dtype=np.intp)
         self.bucket = np.empty(size, dtype=np.intc)
-        self.bucket_start = np.empty(2 * size + 2, dtype=np.intc)
+        self.bucket_start = np.empty(min(2 * size, max(size // 2, CACHED_BUCKETS)) + 2, np.intc)
 
     cdef void sort(self, const double[::1] values) noexcept nogil:
         cdef double[::1] key = self.key
@@ -69,6 +71,7 @@ cdef class Sorter:
         bounded, so heavy tails cannot crowd the other keys into a few buckets.
         """
         cdef Py_ssize_t i, k, size = self.key.shape[0], stride = size // N_PROBES
+        cdef Py_ssize_t half = self.bucket_start.shape[0] // 2 - 1
         cdef double[::1] probes = self.spare_key[:N_PROBES]
         cdef double centre, spread, share
         cdef int* start = &self.bucket_start[0]
@@ -82,11 +85,11 @@ cdef class Sorter:
             return
         for i in range(size):
             share = (key[i] - centre) / (fabs(key[i] - centre) + spread)
-            bucket[i] = <int> (size * (1 + (share if share > -1 else -1.0)))
+            bucket[i] = <int> (half * (1 + (share if share > -1 else -1.0)))
         self.bucket_start[:] = 0
         for i in range(size):
             start[bucket[i] + 1] += 1
-        for k in range(2 * size):
+        for k in range(2 * half):
             start[k + 1] += start[k]
         for i in range(size):
             k = start[bucket[i]]

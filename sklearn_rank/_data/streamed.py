@@ -67,8 +67,10 @@ class Stream:
 
     def take_rows(self, rows: Index) -> Array:
         """Return A[rows]', for rows in ascending order."""
-        values = self._source.take_rows(self._rows.original(rows), self._columns)
-        return ((values - self._centre) * self._gain * self._rows.root[rows, None]).T
+        values = self._source.take_rows(self._rows.original(rows), self._columns) - self._centre
+        values *= self._gain
+        values *= self._rows.root[rows, None]
+        return values.T
 
     def group_sums(self, groups: Index, height: int) -> Array:
         """Return the sums of root * A over the rows of each group, with one column a line."""
