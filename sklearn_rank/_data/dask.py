@@ -1,7 +1,7 @@
 """X as a Dask array: passes run on the workers, and only their results come to the driver.
 
 Each chunk, dense or sparse, is read through the source for a local matrix of its kind. Vectors
-travel in the graph, so that a restarted worker can get them again.
+travel inside the tasks that use them, so that a restarted worker can get them again.
 """
 
 import warnings
@@ -32,16 +32,16 @@ def _local(chunk: Matrix) -> DenseSource | SparseSource:
     return DenseSource(chunk if readable else chunk.astype(float))
 
 
-def _moments(chunk: Matrix, weights: Array, origin: Array) -> Array:
-    return _local(chunk).moments(weights, origin)[None]
+def _moments(chunk: Matrix, origin: Array, weights: Array) -> Array:
+    return _local(chunk).moments(weights, origin)
 
 
-def _correlate(cancels: bool, chunk: Matrix, vector: Array, centre: Array) -> Array:
-    return _local(chunk).correlate(vector, centre, cancels)[None, None]
+def _correlate(cancels: bool, chunk: Matrix, centre: Array, vector: Array) -> Array:
+    return _local(chunk).correlate(vector, centre, cancels)
 
 
-def _count_sketch(height: int, chunk: Matrix, factors: Array, centre: Array, at: Index) -> Array:
-    return _local(chunk).count_sketch(factors, at, centre, height)[None]
+def _count_sketch(height: int, chunk: Matrix, centre: Array, factors: Array, at: Index) -> Array:
+    return _local(chunk).count_sketch(factors, at, centre, height)
 
 
 def _sketch(chunk: Matrix, draws: Array, centre: Array, gain: Array) -> Array:
@@ -103,17 +103,12 @@ def _map(function: Callable[[Matrix], Array], chunks: da.Array, shapes: Any) -> 
     return chunks.map_blocks(function, chunks=shapes, meta=np.empty((0, 0)))
 
 
-def _sum_over_rows(function: Callable[..., Array], *operands: Any, **sizes: int) -> da.Array:
-    """Add up a function of each chunk down the rows of X.
-
-    The operands alternate with their axes: i for the rows of X, j for its columns, and k for the
-    result's own axis, whose size is given unless an operand has it.
-    """
-    parts = da.blockwise(
-        function, "ikj", *operands, new_axes=sizes, adjust_chunks={"i": 1},
-        align_arrays=False, meta=np.empty((0, 0, 0)),
-    )  # fmt: skip
-    return parts.sum(axis=0)
+def _reduced(results: list[Any], combine: Combine) -> list[Any]:
+    """Combine lazy results on the workers, until few are left for the client."""
+    while len(results) > FAN_IN:
+        groups = split_range(len(results), -(-len(results) // FAN_IN))
+        results = [dask.delayed(combine)(results[group]) for group in groups]
+    return results
 
 
 class DaskSource(Source):
@@ -130,12 +125,13 @@ class DaskSource(Source):
         # Where each chunk starts, along each axis.
         self._starts = [np.cumsum((0, *sizes[:-1])) for sizes in X.chunks]
 
-    def _along(self, axis: int, values: Array) -> tuple[da.Array, str]:
-        """Return an operand with one value for each row (axis 0) or column (axis 1) of X."""
-        return da.from_array(values, chunks=(self.X.chunks[axis],), name=False), "ij"[axis]
+    def _pieces(self, axis: int, values: Array) -> list[Array]:
+        """Cut an array with one value for each row (axis 0) or column (axis 1) as X is cut."""
+        return np.split(values, self._starts[axis][1:])
 
-    def _operands(self, by_row: Array, by_column: Array) -> tuple[Any, ...]:
-        return self.X, "ij", *self._along(0, by_row), *self._along(1, by_column)
+    def _by_row(self, arrays: tuple[Array, ...]) -> list[list[Array]]:
+        pieces = [self._pieces(0, values) for values in arrays]
+        return [[each[i] for each in pieces] for i in range(len(self._chunks))]
 
     def _owners(self, columns: Index) -> dict[int, Index]:
         """Return, for each chunk across X that has some of these columns, its own numbers."""
@@ -153,16 +149,22 @@ class DaskSource(Source):
         owners = self._owners(np.arange(self.n_columns) if columns is None else columns)
         task = dask.delayed(partial(_on_row_of_chunks, function, list(owners.values())))
         results = [
-            task(list(chunks[list(owners)]), *(values[start : start + size] for values in by_row))
-            for chunks, start, size in zip(
-                self._chunks, self._starts[0], self.X.chunks[0], strict=True
-            )
+            task(list(chunks[list(owners)]), *own)
+            for chunks, own in zip(self._chunks, self._by_row(by_row), strict=True)
         ]
-        # Pieces of a long vector go straight to the client; sums are first made on the workers.
-        while len(results) > FAN_IN and combine is not np.concatenate:
-            groups = split_range(len(results), -(-len(results) // FAN_IN))
-            results = [dask.delayed(combine)(results[group]) for group in groups]
+        # The pieces of a long vector go straight to the client.
+        if combine is not np.concatenate:
+            results = _reduced(results, combine)
         return combine(list(_compute(*results)))
+
+    def _column_sums(self, function: BlockFunction, by_column: Array, *by_row: Array) -> Array:
+        """Run one task for each chunk, and add the results up down the rows."""
+        task, own_rows = dask.delayed(function), self._by_row(by_row)
+        sums = [
+            _reduced([task(chunk, own, *own_rows[i]) for i, chunk in enumerate(chunks)], sum)
+            for chunks, own in zip(self._chunks.T, self._pieces(1, by_column), strict=True)
+        ]
+        return np.hstack([sum(parts) for parts in _compute(*sums)])
 
     def _mask(self, rows: Index) -> Array:
         chosen = np.zeros(self.n_rows, dtype=bool)
@@ -182,18 +184,16 @@ class DaskSource(Source):
         return self._over_chunks(_take_rows, np.concatenate, columns, self._mask(rows))
 
     def moments(self, weights: Array, origin: Array) -> Array:
-        return _compute(_sum_over_rows(_moments, *self._operands(weights, origin), k=2))[0]
+        return self._column_sums(_moments, origin, weights)
 
     def correlate(self, vector: Array, centre: Array, cancels: bool) -> Array:
-        operands = self._operands(vector, centre)
-        return _compute(_sum_over_rows(partial(_correlate, cancels), *operands, k=1))[0][0]
+        return self._column_sums(partial(_correlate, cancels), centre, vector)
 
     def gram(self, weights: Array, centre: Array, deviation: Array) -> Array:
         return self._over_chunks(partial(_gram, centre, deviation), sum, None, weights)
 
     def count_sketch(self, factors: Array, positions: Index, centre: Array, height: int) -> Array:
-        operands = *self._operands(factors, centre), *self._along(0, positions)
-        return _compute(_sum_over_rows(partial(_count_sketch, height), *operands, k=height))[0]
+        return self._column_sums(partial(_count_sketch, height), centre, factors, positions)
 
     def fetch(self, columns: Index) -> tuple[Array, Index]:
         if not len(columns):
@@ -218,11 +218,18 @@ class DaskSource(Source):
             for number, height in enumerate(draws.heights)
         ]
         left = da.concatenate([batch.rechunk((-1, self.X.chunks[0])) for batch in batches])
-        by_column = *self._along(1, centre), *self._along(1, gain)
-        return _sum_over_rows(_sketch, self.X, "ij", left, "ki", *by_column)
+        by_column = self._by_column(centre), "j", self._by_column(gain), "j"
+        parts = da.blockwise(
+            _sketch, "ikj", self.X, "ij", left, "ki", *by_column, adjust_chunks={"i": 1},
+            align_arrays=False, meta=np.empty((0, 0, 0)),
+        )  # fmt: skip
+        return parts.sum(axis=0)
+
+    def _by_column(self, values: Array) -> da.Array:
+        return da.from_array(values, chunks=(self.X.chunks[1],), name=False)
 
     def largest_products(self, draws: Draws, centre: Array, gain: Array, final: Array) -> Array:
-        sizes = abs(self._lazy_sketch(draws, centre, gain)) * self._along(1, final)[0]
+        sizes = abs(self._lazy_sketch(draws, centre, gain)) * self._by_column(final)
         return sizes.max(axis=1).compute()
 
     def reduce_products(

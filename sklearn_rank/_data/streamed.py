@@ -39,7 +39,13 @@ class Stream:
 
     def toarray(self) -> Array:
         """Return A', for a solver that must hold it."""
-        return self._design.columns(self._index)
+        try:
+            return self._design.columns(self._index)
+        except MemoryError as error:
+            raise MemoryError(
+                f"Passes over X cannot finish this fit. {error} Passes also fall short under a very "
+                "small tol, on nearly dependent columns, and when nearly all residuals tie."
+            ) from None
 
     def _on_all_rows(self, x: Array) -> Array:
         return self._rows.on_all_rows(x if self._rows.uniform else x * self._rows.root)
