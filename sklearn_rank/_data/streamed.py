@@ -43,8 +43,8 @@ class Stream:
             return self._design.columns(self._index)
         except MemoryError as error:
             raise MemoryError(
-                f"Passes over X cannot finish this fit. {error} Passes also fall short under a very "
-                "small tol, on nearly dependent columns, and when nearly all residuals tie."
+                f"Passes over X cannot finish this fit. {error} Passes also fall short under a "
+                "very small tol, on nearly dependent columns, and when nearly all residuals tie."
             ) from None
 
     def _on_all_rows(self, x: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.checks import Data
+from .._data.sources import Source
 from .._task import Fit, Task
 from .._utils.statistics import Rows
 from .._utils.threads import stop_if_cancelled
@@ -24,16 +25,29 @@ class Fold(NamedTuple):
     test: Index
 
 
-class FoldResult(NamedTuple):
-    """`values` has one row a level: its score, or what the default error needs of each test row."""
+class FoldModels(NamedTuple):
+    """A fold's fits, with one row a level, on the columns that any of them uses."""
 
-    values: Array
+    used: Index
+    coefs: Array
+    intercepts: Array
+
+    def predict(self, source: Source, rows: Index, levels: slice) -> Array:
+        """Return one row a level. One product serves all these levels and classes."""
+        intercepts = self.intercepts[levels]
+        coefs = self.coefs[levels].reshape(intercepts.size, len(self.used))
+        products = source.multiply(self.used, np.zeros(len(self.used)), coefs.T, rows)
+        return (products.reshape(len(rows), *intercepts.shape) + intercepts).swapaxes(0, 1)
+
+
+class FoldResult(NamedTuple):
+    models: FoldModels
+    # Each level's score, if there is a scorer.
+    scores: list[float]
     # 0 where a rough fit has met its own tolerance.
     gaps: Array
     # Where a path at lower levels can start.
     start: Any
-    # A regressor's predictions of the test rows, with one row a level.
-    predictions: Array | None
     refused_weights: bool
 
 
@@ -80,20 +94,10 @@ def fit_fold(
         if scorer:
             scores.append(score(_fitted(model, task, fit, training, fold)) if score else 0.0)
     coefs, intercepts, gaps = map(np.array, zip(*records, strict=True))
-    # One product serves all levels and classes.
-    products = data.source.predict(coefs.reshape(-1, coefs.shape[-1]), fold.test)
-    predictions = (products.reshape(len(fold.test), *intercepts.shape) + intercepts).swapaxes(0, 1)
-    if scorer:
-        values = np.array(scores)
-    else:
-        values = model._held_out_error().in_fold(data.y[fold.test], predictions)
-    return FoldResult(
-        values,
-        gaps,
-        task.start_of(fit),
-        predictions if predictions.ndim == 2 else None,
-        bool(score and score.refused_weights),
-    )
+    used = np.flatnonzero(coefs.reshape(-1, coefs.shape[-1]).any(axis=0))
+    models = FoldModels(used, coefs[..., used], intercepts)
+    refused_weights = bool(score and score.refused_weights)
+    return FoldResult(models, scores, gaps, task.start_of(fit), refused_weights)
 
 
 def _fitted(search: Any, task: Task, fit: Fit, data: Data, fold: Fold) -> Any:

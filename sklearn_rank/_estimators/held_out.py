@@ -12,8 +12,8 @@ import numpy as np
 from .._utils.statistics import Rows, log_probabilities, n_kept
 from .._utils.typing import Array
 
-# Responses are clipped at this multiple of the spread of y beyond all predictions. That takes the
-# same amount off every level's dispersion, and leaves digits for the differences between them.
+# Responses are clipped at least this multiple of their spread beyond all predictions. That takes
+# the same amount off every level's dispersion, and leaves digits for the differences between them.
 _FARTHEST = 1e9
 
 
@@ -26,12 +26,8 @@ class HeldOutError(ABC):
     name: str
 
     @abstractmethod
-    def in_fold(self, y: Array, predictions: Array) -> Array:
-        """Return the one number for each level and row that `pooled` needs."""
-
-    def pooled(self, y: Array, values: Array, rows: Rows) -> Array:
-        """Return each row's error, given the values of all folds side by side."""
-        return values
+    def by_row(self, y: Array, predictions: Array, rows: Rows) -> Array:
+        """Return each row's error, given the predictions of all folds side by side."""
 
     def from_means(self, means: Array) -> Array:
         """Return the folds' errors, given the means over their rows."""
@@ -41,7 +37,7 @@ class HeldOutError(ABC):
 class MeanSquaredError(HeldOutError):
     name = "mean squared error"
 
-    def in_fold(self, y: Array, predictions: Array) -> Array:
+    def by_row(self, y: Array, predictions: Array, rows: Rows) -> Array:
         return (y - predictions) ** 2
 
 
@@ -55,7 +51,7 @@ class RootMeanSquaredError(MeanSquaredError):
 class LogLoss(HeldOutError):
     name = "log loss"
 
-    def in_fold(self, y: Array, predictions: Array) -> Array:
+    def by_row(self, y: Array, predictions: Array, rows: Rows) -> Array:
         own = [log_probabilities(scores)[np.arange(len(y)), y] for scores in predictions]
         # A class that the training fold lacks would otherwise cost infinitely much. The floor is
         # that of scikit-learn's `log_loss`.
@@ -67,19 +63,17 @@ class RankDispersion(HeldOutError):
 
     name = "rank dispersion"
 
-    def in_fold(self, y: Array, predictions: Array) -> Array:
-        return predictions
-
-    def pooled(self, y: Array, values: Array, rows: Rows) -> Array:
+    def by_row(self, y: Array, predictions: Array, rows: Rows) -> Array:
         if rows.total <= 1:
-            return np.abs(y - values)
+            return np.abs(y - predictions)
         centre = np.median(y)
         distance = np.abs(y[y != centre] - centre)
         reach = _FARTHEST * (np.median(distance) if len(distance) else 0.0)
-        y = np.clip(y, min(values.min(), centre) - reach, max(values.max(), centre) + reach)
-        result = np.empty_like(values)
-        for predictions, out in zip(values, result, strict=True):
-            order = np.argsort(errors := y - predictions)
+        lowest = min(predictions.min() - reach, centre - 2 * reach)
+        y = np.clip(y, lowest, max(predictions.max() + reach, centre + 2 * reach))
+        result = np.empty_like(predictions, order="C")
+        for own, out in zip(predictions, result, strict=True):
+            order = np.argsort(errors := y - own)
             ordered, weights = errors[order] - errors[order[len(y) // 2]], rows.weights[order]
             count, total = np.cumsum(weights), np.cumsum(weights * ordered)
             out[order] = ordered * (2 * count - count[-1]) - (2 * total - total[-1])
@@ -95,6 +89,7 @@ class TrimmedError(MeanSquaredError):
     def __init__(self, support_fraction: float) -> None:
         self.support_fraction = support_fraction
 
-    def pooled(self, y: Array, values: Array, rows: Rows) -> Array:
+    def by_row(self, y: Array, predictions: Array, rows: Rows) -> Array:
         last = n_kept(len(y), self.support_fraction) - 1
-        return np.minimum(values, np.partition(values, last, axis=1)[:, [last]])
+        squares = super().by_row(y, predictions, rows)
+        return np.minimum(squares, np.partition(squares, last, axis=1)[:, [last]])

@@ -5,7 +5,7 @@ from typing import Any
 from .._convex.problem import ConvexProblem
 from .._path import Path
 from .._utils.rules import is_list
-from .._utils.statistics import pinball
+from .._utils.statistics import Rows, pinball
 from .._utils.typing import Array, Matrix, Seed
 from . import held_out
 from .docstrings import documented
@@ -21,7 +21,7 @@ class _PinballLoss(held_out.HeldOutError):
     def __init__(self, quantile: float) -> None:
         self.quantile = quantile
 
-    def in_fold(self, y: Array, predictions: Array) -> Array:
+    def by_row(self, y: Array, predictions: Array, rows: Rows) -> Array:
         return pinball(y - predictions, self.quantile)
 
 

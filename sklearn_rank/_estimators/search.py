@@ -16,13 +16,13 @@ from .._data.checks import Data, Given, is_dask
 from .._task import Fit, Task
 from .._utils.progress import Bar, warn, warn_if_unconverged
 from .._utils.statistics import Rows
-from .._utils.threads import jobs
+from .._utils.threads import jobs, split_range
 from .._utils.typing import Array, Matrix
 from . import choice, scoring
 from .base import LinearModel, Model
 from .cautions import Tried
 from .docstrings import documented
-from .folds import Fold, FoldResult, Level, fit_all_rows, fit_fold
+from .folds import Fold, FoldModels, Level, fit_all_rows, fit_fold
 from .held_out import HeldOutError
 from .path import levels_last, make_grid
 
@@ -55,6 +55,8 @@ _ENTRIES_FOR_THREADS = 8_000
 SMOOTH_ENTRIES_FOR_THREADS = 500_000
 # Without n_jobs, the paths that run side by side may together hold this number of entries of X.
 _MOST_ENTRIES_AT_ONCE = 2**24
+# The most held-out predictions that are scored at once, unless one level has more.
+_PREDICTIONS_AT_ONCE = 2**22
 # Without n_jobs, the most paths that run side by side.
 _MOST_PATHS_AT_ONCE = 3
 
@@ -121,8 +123,8 @@ class _Search:
         self.refused_weights = False
         self._tests = np.concatenate([fold.test for fold in self._folds])
         self._test_rows = Rows(len(self._tests), self._weights[self._tests])
-        # For each level of a regression, each fold's predictions of its test rows.
-        self._predictions: dict[float, tuple[Array, ...]] = {}
+        # For each level, the folds' models and its position among them.
+        self._models: dict[float, tuple[list[FoldModels], int]] = {}
 
     def run(self, alphas: Array) -> _Table:
         shared = self._model, self._data, alphas
@@ -137,25 +139,31 @@ class _Search:
         levels, *results = self._jobs(calls, bar.advance)
         self._starts = [each.start for each in (*results, levels[-1])]
         self.refused_weights |= any(result.refused_weights for result in results)
-        predictions = [each.predictions for each in results if each.predictions is not None]
-        self._predictions.update(zip(alphas, zip(*predictions, strict=True), strict=False))
+        models = [result.models for result in results]
+        self._models.update({alpha: (models, k) for k, alpha in enumerate(alphas)})
         gaps = [*(result.gaps for result in results), [level.gap for level in levels]]
-        return _Table(alphas, self._scores(results), np.transpose(gaps), levels)
+        if self._scorer:
+            scores = np.transpose([result.scores for result in results])
+        else:
+            entries = len(self._tests) * models[0].intercepts.size
+            batches = split_range(len(alphas), 1 + entries // _PREDICTIONS_AT_ONCE)
+            scores = np.vstack([self._scores(models, batch) for batch in batches])
+        return _Table(alphas, scores, np.transpose(gaps), levels)
 
-    def error_scale(self, alpha: float) -> float | None:
-        """Return the robust scale of a level's held-out errors, or None for a classifier."""
-        if alpha not in self._predictions:
-            return None
-        errors = self._data.y[self._tests] - np.concatenate(self._predictions[alpha])
+    def _predictions(self, models: list[FoldModels], levels: slice) -> Array:
+        pairs = zip(models, self._folds, strict=True)
+        return np.hstack([own.predict(self._data.source, fold.test, levels) for own, fold in pairs])
+
+    def error_scale(self, alpha: float) -> float:
+        """Return the robust scale of a regression's held-out errors at one level."""
+        models, k = self._models[alpha]
+        errors = self._data.y[self._tests] - self._predictions(models, slice(k, k + 1))[0]
         return self._test_rows.robust_scale(errors)
 
-    def _scores(self, results: list[FoldResult]) -> Array:
-        if self._scorer:
-            return np.transpose([result.values for result in results])
+    def _scores(self, models: list[FoldModels], levels: slice) -> Array:
         error, rows = self._model._held_out_error(), self._test_rows
-        values = np.hstack([result.values for result in results])
-        errors = error.pooled(self._data.y[self._tests], values, rows)
-        means, stop = np.zeros((len(errors), len(results))), 0
+        errors = error.by_row(self._data.y[self._tests], self._predictions(models, levels), rows)
+        means, stop = np.zeros((len(errors), len(models))), 0
         for k, fold in enumerate(self._folds):
             start, stop = stop, stop + len(fold.test)
             if stop > start:
@@ -218,14 +226,15 @@ class CrossValidated(LinearModel):
         alpha, start = float(table.alphas[chosen]), table.levels[chosen].start
         fit = task.fit(alpha, task.state_of(start))
         table.levels[chosen] = Level(fit.coef, fit.intercept, fit.gap, None)
-        self._held_out_scale = search.error_scale(table.alphas[chosen])
+        overfits = _ROWS_FOR_OWN_SCALE * np.count_nonzero(fit.coef) > len(fit.errors)
+        wants_scale = overfits and isinstance(task, ConvexTask) and not is_classifier(self)
+        self._held_out_scale = search.error_scale(table.alphas[chosen]) if wants_scale else None
         self.alphas_, self.cv_scores_ = table.alphas, table.scores
         self._store_path(table.coef_path(), levels_last([each.intercept for each in table.levels]))
         return fit
 
     def _error_scale(self, task: ConvexTask, fit: Fit) -> float:
-        overfits = _ROWS_FOR_OWN_SCALE * np.count_nonzero(fit.coef) > len(fit.errors)
-        return (overfits and self._held_out_scale) or task.error_scale(fit)
+        return self._held_out_scale or task.error_scale(fit)
 
     def _store_path(self, coefs: Array, intercepts: Array) -> None:
         self.coef_path_, self.intercept_path_ = coefs, intercepts
