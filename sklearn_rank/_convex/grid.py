@@ -93,6 +93,8 @@ def levels_down_to(problem: ConvexProblem, alpha: float) -> Array:
         return np.empty(0)
     noise = _noise(problem, family.loss.gradient_at(family.response))
     noise[problem.kernel.correlation_limits() == 0] = 0
+    # A few columns of a large scale enter early, but cannot interpolate.
+    noise = np.minimum(noise, np.sort(noise)[-min(len(noise), problem.design.rows.count // 4 + 1)])
     of_noise = _entry_level(problem, _norm_part(problem), loss, noise)
     if not 0 < alpha < (_SMALL_LEVEL if family.interpolates else _SMALL_LEVEL**3) * of_noise:
         return np.empty(0)

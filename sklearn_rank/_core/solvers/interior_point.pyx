@@ -46,6 +46,10 @@ cdef double TO_BOUNDARY = 0.9995
 cdef double STALE_FACTOR = 2
 # The points are offered once the complementarity is within this factor of the target.
 cdef double CERTIFY = 2
+# A step aims for at least this share of the target, since rounding errors in u grow as mu falls.
+cdef double LEAST_AIM = 0.1
+# Idle steps there, after which rounding is taken to hold the gap up.
+cdef int PATIENCE = 3
 # Once the complementarity is below this share of the proved gap, rounding holds that up.
 cdef double STALLED_SHARE = 1e-5
 # After two steps shorter than JAMMED, the method starts again, WIDENING times as smooth, up to
@@ -199,7 +203,9 @@ cdef class InteriorPoint(KinkNewton):
         if error < max(CERTIFY * self.target, STALLED_SHARE * self.problem.gap()):
             self.problem.offer_dual(self.point)
             self.spend(self.problem.product_work)
-            self.stalled = self.target < self.problem.gap() > error / STALLED_SHARE
+            self.stalled = self.problem.gap() > self.target and (
+                error < STALLED_SHARE * self.problem.gap() or self.idle_steps >= PATIENCE
+            )
         return 0
 
     cdef int restart(self) except -1 nogil:
@@ -213,7 +219,7 @@ cdef class InteriorPoint(KinkNewton):
     cdef int step(self) except -1 nogil:
         cdef Py_ssize_t n = self.root.shape[0]
         cdef Lengths lengths
-        cdef double share, before
+        cdef double share, before, least
         if self.complementarity == INFINITY:
             self.start()
         before = self.complementarity
@@ -222,7 +228,8 @@ cdef class InteriorPoint(KinkNewton):
         fill(self.below_aim, 0)
         self.find_step(&lengths)
         share = min(self.complementarity_at(lengths) / before, 1.0)
-        self.aim_at(share * share * share * before / self.barrier_mass)
+        least = min(LEAST_AIM * self.target * self.problem.value, before)
+        self.aim_at(max(share * share * share * before, least) / self.barrier_mass)
         self.find_step(&lengths)
         self.complementarity = self.complementarity_at(lengths)
         axpy(n, lengths.primal, &self.above_aim[0], &self.above[0])
