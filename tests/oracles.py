@@ -169,3 +169,40 @@ def robust_scale(X):
 
 def trimmed_loss(residual, h):
     return np.sort(residual**2)[:h].mean() / 2
+
+
+def sorted_rank_loss(residual, weights):
+    order, total = np.argsort(residual), weights.sum()
+    balance = 2 * np.cumsum(weights[order]) - weights[order] - total
+    return 2 * (balance * weights[order]) @ residual[order] / (total * (total - 1))
+
+
+def rank_gap(model, X, y, weights):
+    """The relative gap of an L1 fit, from its dual point made feasible here."""
+    used = weights > 0
+    X, y, weights = X[used], y[used], weights[used].astype(float)
+    dual = model._dual * np.sqrt(weights / weights.mean())
+    dual -= weights * dual.sum() / weights.sum()
+    scale = np.sqrt(np.cov(X.T, aweights=weights, ddof=0).diagonal())
+    order, total = np.argsort(-dual / weights), weights.sum()
+    mass = np.cumsum(weights[order])[:-1]
+    most = 2 * mass * (total - mass) / (total * (total - 1))
+    excess = max(1, *np.cumsum(dual[order])[:-1] / most, *np.abs(dual @ X) / scale / model.alpha_)
+    value = sorted_rank_loss(y - X @ model.coef_, weights)
+    value += model.alpha_ * scale @ np.abs(model.coef_)
+    return 1 - dual @ y / excess / value
+
+
+def quantile_excess(model, X, y, weights):
+    """The relative excess of an L1 fit's objective over HiGHS's optimum of the dual programme."""
+    shares, q = weights / weights.sum(), model.quantile
+    limits = model.alpha_ * np.sqrt(np.cov(X.T, aweights=weights, ddof=0).diagonal())
+    rows = sparse.csr_array(X.T)
+    balance = {"A_eq": np.ones((1, len(y))), "b_eq": [0]} if model.fit_intercept else {}
+    box = np.column_stack([(q - 1) * shares, q * shares]) * len(y)
+    dual = linprog(
+        -y, sparse.vstack([rows, -rows]), np.tile(limits, 2) * len(y), bounds=box, **balance
+    )
+    errors = y - X @ model.coef_ - model.intercept_
+    value = shares @ np.maximum(q * errors, (q - 1) * errors) + limits @ np.abs(model.coef_)
+    return value / (-dual.fun / len(y)) - 1

@@ -1,6 +1,9 @@
 """Dask arrays and joblib's Dask backend, on a real cluster of two local processes."""
 
+import os
 import pickle
+import signal
+import time
 
 import dask
 import dask.array as da
@@ -14,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import sklearn_rank as sr
+from sklearn_rank._data.design import Design
 
 CONVEX = [
     quick(each, **{"alphas": 2, "cv": 2} if "CV" in each.__name__ else {})
@@ -84,25 +88,78 @@ def test_the_driver_sends_no_draws_and_changes_no_setting(model):
     assert_allclose(level, fitted(model, X, y).alpha_, rtol=1e-5)
 
 
-def test_little_comes_to_the_driver_and_a_worker_may_restart(client, monkeypatch):
+def test_little_of_a_wide_table_comes_to_the_driver(client, monkeypatch):
     lazy = da.random.default_rng(0).standard_normal((300, 20000), chunks=(300, 5000)).persist()
     y = lazy[:, :3].sum(axis=1) + np.random.default_rng(0).standard_cauchy(300)
-    sizes, gather = [], client.gather
-
-    def watched_gather(futures, **options):
-        # By now the graph is on the cluster, so the restart hits a pass in flight.
-        if len(sizes) == 2:
-            client.restart_workers([next(iter(client.nthreads()))])
-        results = gather(futures, **options)
-        sizes.append(sizeof(results))
-        return results
-
     with monkeypatch.context() as patch:
-        patch.setattr(client, "gather", watched_gather)
+        sizes = in_pass(2, lambda: None, client, patch)
         model = sr.RankLasso().fit(lazy, y)
     assert len(sizes) > 4
     assert sum(sizes) < lazy.nbytes / 20
     assert_allclose(model.coef_, sr.RankLasso().fit(lazy.compute(), y.compute()).coef_, atol=1e-6)
+
+
+@pytest.fixture
+def tall(client, monkeypatch):
+    """A table that is streamed, as a far larger one would be."""
+    monkeypatch.setattr(Design, "most_held", 0)
+    lazy = da.random.default_rng(0).standard_normal((20000, 60), chunks=(10000, 60)).persist()
+    return lazy, lazy[:, :40].sum(axis=1).compute() + np.random.default_rng(0).standard_t(3, 20000)
+
+
+def in_pass(number, action, client, patch):
+    """Act while this pass is on the cluster. Returns the sizes of all results so far."""
+    sizes, gather = [], client.gather
+
+    def watched_gather(futures, **options):
+        if len(sizes) == number:
+            action()
+        results = gather(futures, **options)
+        sizes.append(sizeof(results))
+        return results
+
+    patch.setattr(client, "gather", watched_gather)
+    return sizes
+
+
+@pytest.mark.parametrize("model", [sr.RankLasso(), sr.QuantileLasso()], ids=name_of)
+def test_a_tall_table_stays_on_the_workers_and_one_may_be_killed(client, tall, model, monkeypatch):
+    def kill():
+        process = next(iter(client.cluster.workers.values())).pid
+        os.kill(process, getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    # A new worker takes seconds to start, so only one of the fits loses one.
+    action = kill if isinstance(model, sr.RankLasso) else lambda: None
+    (lazy, y), X = tall, tall[0].compute()
+    with monkeypatch.context() as patch:
+        sizes = in_pass(6, action, client, patch)
+        found = fitted(model, lazy, y)
+    client.wait_for_workers(2)
+    assert len(sizes) > 8
+    assert sum(sizes) < X.nbytes / 3
+    assert found.objective_ == pytest.approx(fitted(model, X, y).objective_, rel=1e-6)
+
+
+def test_ctrl_c_leaves_no_tasks(client, tall, monkeypatch):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    def new_tasks():
+        return set(client.cluster.scheduler.tasks.copy()) - before
+
+    before, model = set(client.cluster.scheduler.tasks.copy()), sr.RankLasso()
+    in_pass(6, interrupt, client, monkeypatch)
+    # The traceback stays alive, as it does in an interactive session.
+    with pytest.raises(KeyboardInterrupt) as caught:
+        model.fit(*tall)
+    deadline = time.monotonic() + 20
+    while True:
+        time.sleep(0.2)
+        if not new_tasks() or time.monotonic() > deadline:
+            break
+    assert caught.traceback
+    assert not new_tasks()
+    assert not hasattr(model, "coef_")
 
 
 def test_what_cannot_stay_distributed_is_refused(client):

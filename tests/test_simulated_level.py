@@ -63,6 +63,19 @@ def test_level_on_many_rows_is_that_of_the_exact_law(model_type, kind, weighted)
         assert_allclose(model.fit(X, y, weights).alpha_, np.quantile(norms, 0.9), rtol=0.04)
 
 
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize(("quantile", "density"), [(0.5, 0.5), (0.1, 0.5), (0.1, 0.003)])
+def test_quantile_level_on_many_rows_is_that_of_the_exact_law(quantile, density, fit_intercept):
+    """A rare dummy's sum is skewed at a tail quantile, and the sketch must keep that."""
+    rng = np.random.default_rng(0)
+    X = 1.0 * (rng.random((6000, 20)) < density)
+    scores = quantile - (rng.random((2000, 6000), dtype=np.float32) < quantile)
+    norms = np.abs(scores @ ((X - fit_intercept * X.mean(axis=0)) / X.std(axis=0))).max(axis=1)
+    model = sr.QuantileLasso(quantile=quantile, margin=1, confidence=0.9, n_draws=2000)
+    model.set_params(fit_intercept=fit_intercept).fit(X, rng.standard_normal(6000))
+    assert_allclose(model.alpha_, np.quantile(norms, 0.9) / 6000, rtol=0.06)
+
+
 @pytest.mark.parametrize("model", [sr.RankLasso(), sr.SqrtLasso()], ids=repr)
 def test_level_on_many_rows_ignores_the_form_of_the_columns(model):
     rng = np.random.default_rng(0)

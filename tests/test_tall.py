@@ -5,8 +5,9 @@ import tracemalloc
 import cvxpy as cp
 import numpy as np
 import pytest
+from cases import dummy_table
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import CONVEX_PENALTIES, N_FEATURES, conic_loss, minimum
+from oracles import CONVEX_PENALTIES, N_FEATURES, conic_loss, minimum, rank_gap, sorted_rank_loss
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
@@ -16,36 +17,6 @@ from sklearn_rank._convex.families.rank import Rank
 from sklearn_rank._data.design import Design
 from sklearn_rank._data.sources import DenseSource, SparseSource
 from sklearn_rank._utils.statistics import Rows
-
-
-def table(n, p=N_FEATURES, seed=0):
-    """A few numbers, then dummies that range from rare to common, with heavy-tailed errors."""
-    rng = np.random.default_rng(seed)
-    X = (rng.random((n, p)) < np.geomspace(0.01, 0.3, p)).astype(float)
-    X[:, :4] = rng.standard_normal((n, 4)) + rng.standard_normal((n, 1))
-    return X, X[:, ::3] @ np.resize([1, -2, 0.5], len(X.T[::3])) + rng.standard_t(2, n)
-
-
-def sorted_rank_loss(residual, weights):
-    order, total = np.argsort(residual), weights.sum()
-    balance = 2 * np.cumsum(weights[order]) - weights[order] - total
-    return 2 * (balance * weights[order]) @ residual[order] / (total * (total - 1))
-
-
-def rank_gap(model, X, y, weights):
-    """The relative gap of an L1 fit, from its dual point made feasible here."""
-    used = weights > 0
-    X, y, weights = X[used], y[used], weights[used].astype(float)
-    dual = model._dual * np.sqrt(weights / weights.mean())
-    dual -= weights * dual.sum() / weights.sum()
-    scale = np.sqrt(np.cov(X.T, aweights=weights, ddof=0).diagonal())
-    order, total = np.argsort(-dual / weights), weights.sum()
-    mass = np.cumsum(weights[order])[:-1]
-    most = 2 * mass * (total - mass) / (total * (total - 1))
-    excess = max(1, *np.cumsum(dual[order])[:-1] / most, *np.abs(dual @ X) / scale / model.alpha_)
-    value = sorted_rank_loss(y - X @ model.coef_, weights)
-    value += model.alpha_ * scale @ np.abs(model.coef_)
-    return 1 - dual @ y / excess / value
 
 
 @pytest.fixture
@@ -60,7 +31,7 @@ def smoothed_alone(monkeypatch):
 @pytest.mark.parametrize("container", [np.asarray, np.asfortranarray, sparse.csr_array])
 @pytest.mark.parametrize("twist", ["plain", "weights", "tied y", "sorted rows", "repeated columns"])
 def test_smoothed_solver_certifies_the_exact_loss(twist, container):
-    X, y = table(2000)
+    X, y = dummy_table(2000)
     weights = np.resize([1, 3, 0, 2], 2000) if twist == "weights" else np.ones(2000)
     if twist == "tied y":
         y = y.round()
@@ -77,7 +48,7 @@ def test_smoothed_solver_certifies_the_exact_loss(twist, container):
 @pytest.mark.usefixtures("smoothed_alone")
 @pytest.mark.parametrize("name", CONVEX_PENALTIES)
 def test_smoothed_solver_takes_every_penalty(name):
-    X, y = table(800)
+    X, y = dummy_table(800)
     params = {"alpha": 0.02, "penalty": CONVEX_PENALTIES[name][0], "standardize": False}
     b = cp.Variable(N_FEATURES)
 
@@ -93,7 +64,7 @@ def test_smoothed_solver_takes_every_penalty(name):
 
 @pytest.mark.parametrize("n", [600, 1000, 2500])
 def test_the_route_to_a_fit_does_not_show_in_it(n):
-    X, y = table(n, 20)
+    X, y = dummy_table(n, 20)
     weights = np.resize([1, 2, 0], n)
     model = sr.RankLasso(0.01)
     expected = model.fit(X.repeat(weights, axis=0), y.repeat(weights)).coef_
@@ -103,7 +74,7 @@ def test_the_route_to_a_fit_does_not_show_in_it(n):
 
 
 def test_path_takes_few_steps_a_level():
-    X, y = table(3000)
+    X, y = dummy_table(3000)
     model = sr.RankLasso(warm_start=True)
     steps = [model.set_params(alpha=a).fit(X, y).n_iter_ for a in np.geomspace(0.3, 1e-3, 10)]
     assert max(steps) <= 20
@@ -148,7 +119,7 @@ def test_smoothed_solver_closes_large_clusters_of_ties(weighted):
 @pytest.mark.parametrize("centred", [False, True])
 @pytest.mark.parametrize("form", ["C", "F", "standardised", "float32", "sparse"])
 def test_sparse_columns_equal_dense_ones(form, centred, weighted):
-    X, y = table(700)
+    X, y = dummy_table(700)
     X = {
         "F": np.asfortranarray(X),
         "standardised": (X - X.mean(axis=0)) / X.std(axis=0),
@@ -170,7 +141,7 @@ def test_sparse_columns_equal_dense_ones(form, centred, weighted):
 @pytest.mark.parametrize("container", [np.asarray, sparse.csc_array])
 @pytest.mark.parametrize("n_classes", [2, 4])
 def test_logistic_path_on_dummies_agrees_with_cvxpy(n_classes, container):
-    X, y = table(450, 16)
+    X, y = dummy_table(450, 16)
     labels = np.argsort(np.argsort(y)) * n_classes // 450
     path = sr.sieved_logistic_path(container(X), labels, alphas=6, eps=0.01)
     n_outputs, name = (1, "logistic") if n_classes == 2 else (n_classes, "multinomial")
