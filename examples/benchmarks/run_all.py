@@ -15,28 +15,13 @@ import scale
 import selection
 import square_root
 import structured
+import tall
 import trimmed
 from harness import main
 
 if __name__ == "__main__":
-    modules = [
-        ordinary,
-        models,
-        rank,
-        square_root,
-        trimmed,
-        structured,
-        quantiles,
-        scale,
-        reliability,
-    ]
-    modules += [
-        quantile_lists,
-        accuracy,
-        selection,
-        intervals,
-        large_intervals,
-        leverage,
-        migration,
-    ]
+    speed = ordinary, models, rank, square_root, trimmed, structured, quantiles, quantile_lists
+    size = scale, tall, large_intervals
+    trust = reliability, accuracy, selection, intervals, leverage, migration
+    modules = *speed, *size, *trust
     main(*(benchmark for module in modules for benchmark in module.BENCHMARKS))
