@@ -71,6 +71,8 @@ def beside_r(label, method, ours, model, X, y, least):
     figure = speed_up(f"{label}: over {method}", ours, seconds, theirs is not None, least)
     if theirs is None:
         return figure
+    if not np.isfinite(theirs).all():
+        return Figure(figure.name, np.inf, note="it returned NaN")
     own, other = (
         pinball_loss(y, predictions, quantile=model.quantile)
         for predictions in (model.predict(X), theirs[0] + X @ theirs[1:])

@@ -146,9 +146,9 @@ cdef class SmoothedNewton(QuasiNewton):
         """Match the curvature along the last step. On very many rows, little else is wrong."""
         cdef Py_ssize_t i, j, m = self.coef.shape[0]
         project(self.mean_gram, self.direction, self.by_feature)
-        cdef double factor = (
-            inner(self.previous_correlation, self.direction) - inner(self.correlation, self.direction)
-        ) / (self.last_length * inner(self.by_feature, self.direction))
+        cdef double factor = inner(self.previous_correlation, self.direction)
+        factor -= inner(self.correlation, self.direction)
+        factor /= self.last_length * inner(self.by_feature, self.direction)
         if not 1 / MOST_RESCALING < factor < MOST_RESCALING:
             return
         for i in range(self.density.shape[0]):
