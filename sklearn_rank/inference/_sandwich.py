@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, solve
+from scipy.linalg import solve
 
 from .._utils.typing import Array, Index
 from ._clusters import EXACT_LEVERAGE, Clusters, corrected
@@ -64,7 +64,8 @@ def root_of(gram: Array) -> Array:
     """Return rows with this Gram matrix. Where its diagonal is NaN, so is the row."""
     sizes, known = np.sqrt(np.diag(gram)), ~np.isnan(np.diag(gram))
     units = np.where(sizes > 0, sizes, 1)[known]
-    values, vectors = eigh(gram[np.ix_(known, known)] / units / units[:, None])
+    # SciPy 1.13 refuses an empty matrix, which NumPy takes.
+    values, vectors = np.linalg.eigh(gram[np.ix_(known, known)] / units / units[:, None])
     root = np.zeros((len(gram), max(len(values), 1)))
     root[known, : len(values)] = vectors * np.sqrt(np.maximum(values, 0))
     return root * sizes[:, None]
