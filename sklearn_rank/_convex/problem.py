@@ -62,7 +62,13 @@ class ConvexProblem:
 
     def release(self) -> None:
         """Free the solvers' many vectors, which only another fit would need."""
-        self._solvers, self._sieve = {}, self._new_sieve()
+        self._solvers = {}
+        vars(self).pop("_sieve", None)
+
+    @cached_property
+    def _sieve(self) -> Sieve:
+        """After `release`. A new sieve evaluates the loss, and is seldom needed."""
+        return self._new_sieve()
 
     def _new_sieve(self) -> Sieve:
         report = progress.report_round if self.settings.verbose > 1 else None

@@ -51,11 +51,6 @@ cdef void cross_products(
     const double* left, Py_ssize_t n_left, const double* right, Py_ssize_t n_right,
     Py_ssize_t length, double* out, Py_ssize_t out_stride,
 ) noexcept nogil
-# out += sum_i left[i] right[i]', for arrays whose lines follow each other, as those of `out` do.
-cdef void add_outer_sum(
-    const double* left, Py_ssize_t left_length, const double* right, Py_ssize_t right_length,
-    Py_ssize_t n_lines, double* out,
-) noexcept nogil
 # lines <- inv(R') lines, for the upper triangle R of a square tile with one line for each of them.
 cdef void solve_lines(const double* tile, Py_ssize_t stride, double[:, ::1] lines) noexcept nogil
 # tile += factor * left right'

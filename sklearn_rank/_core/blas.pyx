@@ -109,16 +109,6 @@ cdef void cross_products(
     dgemm("T", "N", &m, &n, &k, &one, <double*> right, &k, <double*> left, &k, &zero, out, &ldc)
 
 
-cdef void add_outer_sum(
-    const double* left, Py_ssize_t left_length, const double* right, Py_ssize_t right_length,
-    Py_ssize_t n_lines, double* out,
-) noexcept nogil:
-    cdef int m = <int> right_length, n = <int> left_length, k = <int> n_lines
-    cdef double one = 1
-    if n and k:
-        dgemm("N", "T", &m, &n, &k, &one, <double*> right, &m, <double*> left, &n, &one, out, &m)
-
-
 cdef void solve_lines(const double* tile, Py_ssize_t stride, double[:, ::1] lines) noexcept nogil:
     cdef int m = <int> lines.shape[1], n = <int> lines.shape[0], lda = <int> stride
     cdef double one = 1

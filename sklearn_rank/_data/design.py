@@ -143,7 +143,7 @@ class Design(DesignMatrix):
     def correlate(self, dual: Array) -> Array:
         if self._resident is not None:
             return self._resident.products(dual)
-        vector = self.rows.on_all_rows(dual if self.rows.uniform else dual * self.rows.root)
+        vector = self.rows.on_all_rows(self.rows.weighted(dual))
         product = self.on_usable(self.source.correlate(vector, self.centre, self._cancels))
         product *= self.gain
         return product

@@ -69,7 +69,7 @@ def _on_workers(
     """Sets travel in bundles of about a chunk, since each needs a task for every chunk it meets."""
     from dask import delayed
 
-    from .dask import _compute
+    from .dask import _compute, _reduced
 
     chunks, starts, results = X.to_delayed(), np.cumsum((0, *X.chunks[0])), []
     for at in split_range(len(sets), len(chunks)):
@@ -89,7 +89,4 @@ def _on_workers(
             by_row=tuple(values[rows] for values in by_row),
         )
         results.append(delayed(partial(_on_pieces, run))(pieces))
-    while len(results) > 1:
-        groups = split_range(len(results), -(-len(results) // FAN_IN))
-        results = [delayed(combine)(results[group]) for group in groups]
-    return _compute(*results)[0]
+    return _compute(delayed(combine)(_reduced(results, combine)))[0]

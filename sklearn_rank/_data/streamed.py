@@ -47,12 +47,10 @@ class Stream:
                 "very small tol, on nearly dependent columns, and when nearly all residuals tie."
             ) from None
 
-    def _on_all_rows(self, x: Array) -> Array:
-        return self._rows.on_all_rows(x if self._rows.uniform else x * self._rows.root)
-
     def project(self, x: Array) -> Array:
         """Return A'x."""
-        products = self._source.correlate(self._on_all_rows(x), self._design.centre, True)
+        vector = self._rows.on_all_rows(self._rows.weighted(x))
+        products = self._source.correlate(vector, self._design.centre, True)
         return products[self._columns] * self._gain
 
     def combine(self, coef: Array) -> Array:
@@ -60,8 +58,7 @@ class Stream:
         used = np.flatnonzero(coef)
         gains = (coef * self._gain)[used]
         sums = self._source.multiply(self._columns[used], self._centre[used], gains, None)
-        sums = self._rows.take(sums)
-        return sums if self._rows.uniform else sums * self._rows.root
+        return self._rows.weighted(self._rows.take(sums))
 
     def gram(self, factors: Array) -> Array:
         """Return Z' diag(factors) Z, where Z is A followed by the roots of the weights."""

@@ -42,6 +42,10 @@ class Rows:
         """Return values given for all rows on these rows. The result may be `values` itself."""
         return values if self.count == self.n_all else values[self.index]
 
+    def weighted(self, values: Array) -> Array:
+        """Multiply by the roots of the weights. The result may be `values` itself."""
+        return values if self.uniform else values * self.root
+
     def unweighted(self, residual: Array) -> Array:
         """Divide by the roots of the weights. The result may be `residual` itself."""
         return residual if self.uniform else residual / self.root

@@ -130,8 +130,7 @@ class Debiased(Method):
 
     def _lines(self, features: Index) -> Array:
         """Return standardised columns as rows, without the row weights."""
-        lines, rows = self._design.columns(features), self._design.rows
-        return lines if rows.uniform else lines / rows.root
+        return self._design.rows.unweighted(self._design.columns(features))
 
     def _span(self, lines: Array) -> Span:
         return Span(HeldLines(lines, self._design.rows), self._loss.centred)

@@ -76,8 +76,6 @@ cdef class RowSieve(KinkNewton):
     cdef signed char[::1] side
     cdef double width
     cdef int n_steps
-    # The rows in the band.
-    cdef object band
     # The rows of the merged problem that stand for each side, and the factor on all its rows.
     cdef dict merged_row
     cdef double row_gain
@@ -181,26 +179,26 @@ cdef class RowSieve(KinkNewton):
         cdef Problem problem = self.problem
         cdef Py_ssize_t n = self.root.shape[0], m = problem.n_features
         cdef double mass, most = max(MOST_GROWTH * band_size(problem), MOST_ENTRIES / m)
-        self.band = np.flatnonzero(np.asarray(self.side) == 0)
-        if len(self.band) > min(most, MOST_SHARE * n):
+        band = np.flatnonzero(np.asarray(self.side) == 0)
+        if len(band) > min(most, MOST_SHARE * n):
             self.stalled = True
             return
         lines, roots, responses, self.merged_row = [], [], [], {}
         for side in (-1, 1):
             mass = self.mark(side)
             if mass:
-                self.merged_row[side] = len(self.band) + len(roots)
+                self.merged_row[side] = len(band) + len(roots)
                 lines.append(problem.columns.products(self.by_row) / sqrt(mass))
                 responses.append(inner(self.by_row, problem.response) / sqrt(mass))
                 roots.append(sqrt(mass))
         cdef Columns columns = problem.columns.take_rows(
-            self.band, np.reshape(lines, (-1, m)), np.array(roots)
+            band, np.reshape(lines, (-1, m)), np.array(roots)
         )
         # The weights of a loss average 1.
         self.row_gain = sqrt(<double> columns.n_rows / n)
         columns = columns.times_rows(np.full(columns.n_rows, self.row_gain))
-        root = self.row_gain * np.append(np.take(self.root, self.band), roots)
-        response = self.row_gain * np.append(np.take(problem.response, self.band), responses)
+        root = self.row_gain * np.append(np.take(self.root, band), roots)
+        response = self.row_gain * np.append(np.take(problem.response, band), responses)
         cdef Loss loss = problem.loss.on_rows(root)
         norms = self.row_gain * np.asarray(problem.norms)
         self.merged = Problem(
