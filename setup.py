@@ -17,10 +17,10 @@ WITHOUT_HOT_LOOPS = {
     "losses.loss",
     "sieve.enhanced",
     "sieve.sieve",
-    "solvers.active_set",
+    "solvers.proximal_newton.active_set",
     "solvers.line_search",
-    "solvers.on_gram",
-    "solvers.proximal_newton",
+    "solvers.proximal_newton.on_gram",
+    "solvers.proximal_newton.smooth",
     "solvers.solver",
     "trimmed.nonlinear",
 }

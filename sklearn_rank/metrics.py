@@ -71,7 +71,7 @@ def rank_dispersion(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> f
     errors, rows = _errors(y_true, y_pred, sample_weight)
     if rows.total <= 1:
         raise ValueError("rank_dispersion needs at least 2 samples; got 1 sample.")
-    return RankLoss(rows.root, rows.total).value_at(rows.root * errors)
+    return RankLoss(rows.sqrt_weight, rows.total).value_at(rows.sqrt_weight * errors)
 
 
 def trimmed_rmse(

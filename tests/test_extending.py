@@ -80,6 +80,6 @@ def test_an_incomplete_or_wrong_kernel_fails_loudly(huber, monkeypatch):
     with pytest.warns(ConvergenceWarning), pytest.warns(RuntimeWarning, match="This is a bug"):
         assert huber.HuberLasso().fit(X, y).dual_gap_ > 0.01
 
-    monkeypatch.setattr(sklearn_rank.penalties.L1, "_kernel", lambda _, p: kernels.Incomplete(p))
+    monkeypatch.setattr(sklearn_rank.penalties.L1, "_compile", lambda _, p: kernels.Incomplete(p))
     with pytest.raises(NotImplementedError, match="Incomplete does not implement conjugate"):
         sklearn_rank.SqrtLasso(0.1).fit(X, y)

@@ -2,10 +2,10 @@
 
 from .._data.design import Design
 from .._data.sources import Source
+from .._losses.datafit import Datafit
+from .._losses.squares import SquaredDatafit
 from .._task import Settings
 from ..penalties import _Penalty
-from .families.family import Family
-from .families.squares import Squares
 from .gram import GramProblem
 from .problem import ConvexProblem
 
@@ -26,7 +26,7 @@ _SETUP_WORK = 2e5
 def _repays_gram(problem: ConvexProblem, passes: float) -> bool:
     source, n_rows = problem.design.source, problem.design.rows.count
     return (
-        isinstance(problem.family, Squares)
+        isinstance(problem.datafit, SquaredDatafit)
         and len(problem.design.usable) > 0
         and n_rows >= max(_LEAST_ROWS, 2 * source.n_columns)
         and source.scan_work >= _LEAST_GAIN * source.n_columns**2
@@ -35,10 +35,10 @@ def _repays_gram(problem: ConvexProblem, passes: float) -> bool:
 
 
 def build_problem(
-    source: Source, family: Family, penalty: _Penalty, standardize: bool, settings: Settings
+    source: Source, datafit: Datafit, penalty: _Penalty, standardize: bool, settings: Settings
 ) -> ConvexProblem:
-    design = Design.build(source, family.rows, family.centred, standardize)
-    problem = ConvexProblem(design, family, penalty, settings)
+    design = Design.build(source, datafit.rows, datafit.centred, standardize)
+    problem = ConvexProblem(design, datafit, penalty, settings)
     return GramProblem(problem) if _repays_gram(problem, _PASSES_OF_A_FIT) else problem
 
 

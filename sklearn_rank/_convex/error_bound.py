@@ -9,7 +9,7 @@ import numpy as np
 from .._core.sieve.sieve import Solution
 from .._task import Fit
 from .._utils.statistics import root_mean_square
-from .grid import zero_level
+from .alpha.grid import alpha_max
 from .problem import ConvexProblem
 
 # This changes the answer: a bound of 0 gives no unit to measure the excess in, so the unit is at
@@ -24,29 +24,31 @@ _NEAR_MISS = 1e3
 def noise_level(problem: ConvexProblem, alpha: float) -> float:
     """The error of the relaxed fit, corrected for its size, but no more than the lasso's."""
     shrunk, n = problem.solve_convex(alpha, None), problem.design.rows.count
-    freedom = max(n - int(np.count_nonzero(shrunk.coef)) - problem.family.fit_intercept, 1)
+    freedom = max(n - int(np.count_nonzero(shrunk.coef)) - problem.datafit.fit_intercept, 1)
     relaxed = root_mean_square(problem.relaxed(shrunk).residual)
     return min(relaxed * np.sqrt(n / freedom), root_mean_square(shrunk.residual))
 
 
 def fit_within(problem: ConvexProblem, bound: float) -> Fit:
-    unit = max(bound, _LEAST_UNIT * root_mean_square(problem.family.response), 1e-300)
+    unit = max(bound, _LEAST_UNIT * root_mean_square(problem.datafit.response), 1e-300)
 
     def excess(solution: Solution) -> float:
         return (root_mean_square(solution.residual) - bound) / unit
 
     bounded, slack = problem.with_sqrt_loss(bound), max(problem.settings.tol, 1e-12)
-    null = problem.solve_unpenalised(problem.features(problem.kernel.correlation_limits()) == 0)
+    null = problem.solve_unpenalised(
+        problem.features(problem.compiled_penalty.correlation_limits()) == 0
+    )
     if excess(null) <= slack:
         # No penalty is below 0, so this is optimal. A relative gap could not say so.
         return problem.report(null._replace(objective=0.0, gap=max(excess(null), 0.0)), np.inf)
-    alpha, solution = zero_level(problem), Solution(np.zeros(bounded.kernel.size))
+    alpha, solution = alpha_max(problem), Solution(np.zeros(bounded.compiled_penalty.size))
     for attempt in range(_MOST_ATTEMPTS):
         alpha /= _LOWERING
-        solution = bounded.solve(bounded.kernel, alpha, solution)
+        solution = bounded.solve(bounded.compiled_penalty, alpha, solution)
         if slack < excess(solution) < _NEAR_MISS * slack:
             finer = problem.settings.tol / _NEAR_MISS
-            solution = bounded.solve(bounded.kernel, alpha, solution, finer)
+            solution = bounded.solve(bounded.compiled_penalty, alpha, solution, finer)
         if excess(solution) <= slack:
             break
         if attempt == 1:
@@ -56,8 +58,8 @@ def fit_within(problem: ConvexProblem, bound: float) -> Fit:
                     f"max_rmse={bound:g} cannot be reached: the least root mean squared error "
                     f"of any fit is {closest.objective:.7g}."
                 )
-    size = bounded.kernel.value_at(solution.coef)
-    multiplier = size and bounded.family.loss.gauge_at(solution.dual)
+    size = bounded.compiled_penalty.value_at(solution.coef)
+    multiplier = size and bounded.datafit.loss.gauge_at(solution.dual)
     solution = solution._replace(objective=size, gap=max(solution.gap, excess(solution)))
     if problem.settings.relax:
         solution = problem.relaxed(solution)

@@ -23,10 +23,10 @@ from .._core.penalties.penalty import Penalty
 from .._core.sieve.sieve import Solution
 from .._data.design import Design
 from .._data.sources import DenseSource
+from .._losses.squares import SqrtDatafit, SquaredDatafit
 from .._task import Fit
 from .._utils.statistics import Rows, root_mean_square
 from .._utils.typing import Array
-from .families.squares import SquareRoot, Squares
 from .problem import ConvexProblem
 
 # The share of the tolerance that each of the two effects of rounding may take.
@@ -54,7 +54,7 @@ def _root_of(design: Design, response: Array) -> Root:
     extended[:width, :width], extended[width, width] = cosines, 1.0
     # `design.correlate` may copy X for many products, and this is the only one.
     rows = design.rows
-    vector = rows.on_all_rows(rows.root * response) / ((length or 1.0) * np.sqrt(rows.count))
+    vector = rows.on_all_rows(rows.sqrt_weight * response) / ((length or 1.0) * np.sqrt(rows.count))
     products = design.source.correlate(vector, design.centre, cancels=True)
     extended[:width, width] = design.on_usable(products) / design.on_usable(design.deviation)
     diagonal, error = extended.diagonal().copy(), error + width * np.finfo(float).eps
@@ -73,15 +73,15 @@ def _root_of(design: Design, response: Array) -> Root:
     return Root(short, root[:, width], cosines, error)
 
 
-class _Compressed(Squares):
-    """A family whose loss, response and residuals are those on the root. Its rows stay real."""
+class _Compressed(SquaredDatafit):
+    """A datafit whose loss, response and residuals are those on the root. Its rows stay real."""
 
-    def __init__(self, family: Squares, root: Root, allowance: float) -> None:
+    def __init__(self, datafit: SquaredDatafit, root: Root, allowance: float) -> None:
         arguments = root.response, root.design.rows, False
-        plain = not isinstance(family, SquareRoot)
-        self._short = Squares(*arguments) if plain else SquareRoot(*arguments, allowance)
-        vars(self).update(vars(family), loss=self._short.loss, response=self._short.response)
-        self.interpolates = family.interpolates
+        plain = not isinstance(datafit, SqrtDatafit)
+        self._short = SquaredDatafit(*arguments) if plain else SqrtDatafit(*arguments, allowance)
+        vars(self).update(vars(datafit), loss=self._short.loss, response=self._short.response)
+        self.interpolates = datafit.interpolates
 
     def intercept_and_errors(self, residual: Array) -> tuple[float, Array]:
         return self.offset, np.empty(0)
@@ -96,10 +96,10 @@ class GramProblem(ConvexProblem):
     def __init__(
         self, on_rows: ConvexProblem, root: Root | None = None, allowance: float = 0.0
     ) -> None:
-        design, family = on_rows.design, on_rows.family
-        assert isinstance(family, Squares)
-        self._on_rows, self._root = on_rows, root or _root_of(design, family.response)
-        compressed = _Compressed(family, self._root, allowance)
+        design, datafit = on_rows.design, on_rows.datafit
+        assert isinstance(datafit, SquaredDatafit)
+        self._on_rows, self._root = on_rows, root or _root_of(design, datafit.response)
+        compressed = _Compressed(datafit, self._root, allowance)
         super().__init__(design, compressed, on_rows.penalty, on_rows.settings)
         self.matrix = self._root.design
         self._sieve, self._effort = self._new_sieve(), on_rows._effort
@@ -112,7 +112,7 @@ class GramProblem(ConvexProblem):
         self._independent = np.zeros(len(design.usable), dtype=bool)
 
     def prepare_for_path(self) -> None:
-        if self.settings.sieve and self.kernel.size <= _MOST_UNSIEVED:
+        if self.settings.sieve and self.compiled_penalty.size <= _MOST_UNSIEVED:
             self.settings = self.settings._replace(sieve=False)
             self._sieve = self._new_sieve()
 
@@ -125,7 +125,7 @@ class GramProblem(ConvexProblem):
         tol = self.settings.tol if tol is None else tol
         if start is not None and start.dual is not None:
             # Only a dual point that was found on the root comes with the right correlations.
-            foreign = self._rows_were_used or len(start.dual) != self.family.loss.size
+            foreign = self._rows_were_used or len(start.dual) != self.datafit.loss.size
             start = Solution(start.coef) if foreign else start
         if self._root.error < _ROUNDING_SHARE * tol:
             start = super().solve(kernel, alpha, start, (1 - 2 * _ROUNDING_SHARE) * tol)
@@ -181,7 +181,7 @@ class GramProblem(ConvexProblem):
         """Callers read only the norms of the residual and the dual point, so those are kept."""
         self._rows_were_used = True
         solution = self._on_rows.solve(kernel, alpha, start and Solution(start.coef), tol)
-        height = self.family.loss.size
+        height = self.datafit.loss.size
         dual = root_mean_square(solution.dual) * len(solution.dual) / height
         residual = root_mean_square(solution.residual)
         return solution._replace(residual=np.full(height, residual), dual=np.full(height, dual))
@@ -191,4 +191,4 @@ class GramProblem(ConvexProblem):
         if not with_errors:
             return fit
         predictions = self.design.source.predict(fit.coef)[self.design.rows.index]
-        return fit._replace(errors=self.family.y - fit.intercept - predictions)
+        return fit._replace(errors=self.datafit.y - fit.intercept - predictions)

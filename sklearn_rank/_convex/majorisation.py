@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from .._utils.typing import Array
-from ..penalties import _Concave
+from ..penalties import _Nonconvex
 
 Point = TypeVar("Point")
 
@@ -32,7 +32,7 @@ class Step(Generic[Point]):
 
 
 def majorise(
-    penalty: _Concave,
+    penalty: _Nonconvex,
     alpha: float,
     scale: float,
     start: Point,

@@ -7,15 +7,15 @@ import numpy as np
 
 from .._core.penalties.penalty import Penalty, Separable, concatenate
 from .._core.sieve.sieve import Sieve, Solution
-from .._core.solvers.solver import Solver
+from .._core.solvers.solver import Relay, Solver
 from .._data.design import Design, DesignMatrix, StackedDesign
 from .._data.streamed import StreamedDesign
+from .._losses.datafit import Datafit
+from .._losses.squares import SqrtDatafit
 from .._task import Effort, Fit, Settings
 from .._utils import progress
 from .._utils.typing import Array
 from ..penalties import _Penalty
-from .families.family import Family
-from .families.squares import SquareRoot
 
 # These change the answer of whatever compares fits.
 # A rough fit has a relative gap of this over the number of rows, a fraction of what one feature of
@@ -29,20 +29,20 @@ class ConvexProblem:
     """Coefficient vectors are the core's: standardised, output after output."""
 
     def __init__(
-        self, design: Design, family: Family, penalty: _Penalty, settings: Settings
+        self, design: Design, datafit: Datafit, penalty: _Penalty, settings: Settings
     ) -> None:
         design = design.without(penalty._excluded(design.source.n_columns))
-        self.design, self.family, self.penalty, self.settings = design, family, penalty, settings
-        self.n_outputs = family.loss.n_outputs
+        self.design, self.datafit, self.penalty, self.settings = design, datafit, penalty, settings
+        self.n_outputs = datafit.loss.n_outputs
         self.matrix: DesignMatrix = design
-        if family.explicit_intercept or self.n_outputs > 1:
-            self.matrix = StackedDesign(design, self.n_outputs, family.explicit_intercept)
-        elif family.streams:
+        if datafit.explicit_intercept or self.n_outputs > 1:
+            self.matrix = StackedDesign(design, self.n_outputs, datafit.explicit_intercept)
+        elif datafit.streams:
             self.matrix = StreamedDesign(design)
-        self.kernel = self.stacked(penalty._kernel(design.source.n_columns))
-        if settings.solver == "cd" and not self.kernel.separable:
+        self.compiled_penalty = self.stacked(penalty._compile(design.source.n_columns))
+        if settings.solver == "cd" and not self.compiled_penalty.separable:
             raise ValueError(f"solver='cd' needs a separable penalty; use 'auto' for {penalty}.")
-        self._solvers: dict[bool, Solver] = {}
+        self._solvers: dict[Any, Solver] = {}
         self._sieve = self._new_sieve()
         self._effort = Effort()
 
@@ -52,13 +52,13 @@ class ConvexProblem:
         tol = self.settings.tol
         return max(tol, min(_ROUGH_GAP / self.design.rows.count, _MOST_LOOSENING * tol))
 
-    def _solver(self, has_start: bool) -> Solver:
+    def _solver(self, penalty: Penalty, warm: bool) -> Solver:
         """Solvers are kept, since they carry factors and step sizes from one solve to the next."""
-        plan, name = self.family.solvers, self.settings.solver
-        warm = plan.is_warm(name, has_start, self.design.rows.count)
-        if warm not in self._solvers:
-            self._solvers[warm] = plan.build(name, warm)
-        return self._solvers[warm]
+        shape = self.design.rows.count, len(self.design.usable)
+        chosen = self.datafit.choose_solvers(self.settings.solver, *shape, penalty, warm)
+        if chosen not in self._solvers:
+            self._solvers[chosen] = Relay([make() for make in chosen])
+        return self._solvers[chosen]
 
     def release(self) -> None:
         """Free the solvers' many vectors, which only another fit would need."""
@@ -72,16 +72,16 @@ class ConvexProblem:
 
     def _new_sieve(self) -> Sieve:
         report = progress.report_round if self.settings.verbose > 1 else None
-        family, mode = self.family, self.settings.sieve
-        return Sieve(self.matrix, family.loss, family.response, mode, report, family.offset)
+        datafit, mode = self.datafit, self.settings.sieve
+        return Sieve(self.matrix, datafit.loss, datafit.response, mode, report, datafit.offset)
 
     def with_sqrt_loss(self, allowance: float = 0.0) -> "ConvexProblem":
         """Return the same data and penalty under the square-root loss."""
         rows = self.design.rows
-        family = SquareRoot(
-            rows.on_all_rows(self.family.moderate_y()), rows, self.family.centred, allowance
+        datafit = SqrtDatafit(
+            rows.on_all_rows(self.datafit.clipped_y()), rows, self.datafit.centred, allowance
         )
-        return ConvexProblem(self.design, family, self.penalty, self.settings)
+        return ConvexProblem(self.design, datafit, self.penalty, self.settings)
 
     def stacked(self, kernel: Penalty) -> Penalty:
         """Turn a penalty on the columns of X into one on the core's coefficients."""
@@ -90,7 +90,7 @@ class ConvexProblem:
         return self._join([kernel] * self.n_outputs)
 
     def _join(self, kernels: list[Penalty]) -> Penalty:
-        if self.family.explicit_intercept:
+        if self.datafit.explicit_intercept:
             free = Separable(np.zeros(1))
             kernels = [part for kernel in kernels for part in (kernel, free)]
         return concatenate(kernels)
@@ -106,8 +106,8 @@ class ConvexProblem:
     def state_from(self, coef: Array, intercept: Any = 0.0, dual: Array | None = None) -> Solution:
         """Return a start at coefficients in the user's units."""
         coef = np.atleast_2d(coef)
-        scaled = self.design.on_usable(coef) / self.design.gain
-        if self.family.explicit_intercept:
+        scaled = self.design.on_usable(coef) / self.design.inv_scale
+        if self.datafit.explicit_intercept:
             scaled = np.column_stack([scaled, intercept + coef @ self.design.centre])
         return Solution(scaled.ravel(), dual)
 
@@ -116,17 +116,17 @@ class ConvexProblem:
     ) -> Solution:
         """Solve one convex problem."""
         tol = self.settings.tol if tol is None else tol
-        solver, rough = self._solver(has_start=start is not None), tol > self.settings.tol
-        if start is None and self.family.explicit_intercept:
+        solver, rough = self._solver(kernel, start is not None), tol > self.settings.tol
+        if start is None and self.datafit.explicit_intercept:
             zeros = np.zeros((self.n_outputs, self.design.source.n_columns))
-            start = self.state_from(zeros, self.family.null_intercepts())
+            start = self.state_from(zeros, self.datafit.null_intercepts())
         while True:
-            share = self.family.relevant_share
+            share = self.datafit.relevant_share
             solution = self._sieve.solve(
                 kernel, alpha, solver, share * tol, self.settings.max_iter, start, rough
             )
             self._effort.add(solution.stats)
-            if not self.family.revise(solution.residual):
+            if not self.datafit.revise(solution.residual):
                 gap = min(solution.gap / share, 1.0)
                 return solution if share == 1 else solution._replace(gap=gap)
             self._sieve, start = self._new_sieve(), solution
@@ -140,7 +140,7 @@ class ConvexProblem:
     @cached_property
     def _prohibitive(self) -> float:
         """An L1 weight that no correlation comes near."""
-        gradient_norm = np.linalg.norm(self.family.loss.gradient_at(self.family.response))
+        gradient_norm = np.linalg.norm(self.datafit.loss.gradient_at(self.datafit.response))
         return float(1e6 * gradient_norm * np.max(self.matrix.norms, initial=0.0))
 
     def relaxed(self, solution: Solution) -> Solution:
@@ -153,7 +153,7 @@ class ConvexProblem:
     ) -> Solution:
         """Solve with the penalty, or with its first stage if it is concave."""
         if alpha:
-            return self.solve(self.kernel, alpha, start, tol)
+            return self.solve(self.compiled_penalty, alpha, start, tol)
         everything = np.ones((self.n_outputs, len(self.design.usable)), dtype=bool)
         return self.solve_unpenalised(everything, start, tol)
 
@@ -162,18 +162,18 @@ class ConvexProblem:
 
         Without `with_errors`, the errors may be left out where they would cost a pass over X.
         """
-        family = self.family
+        datafit = self.datafit
         coef = self.design.to_original(self.features(solution.coef))
-        offset, errors = family.intercept_and_errors(solution.residual)
+        offset, errors = datafit.intercept_and_errors(solution.residual)
         intercept = offset - coef @ self.design.centre
-        if family.explicit_intercept:
+        if datafit.explicit_intercept:
             intercept += solution.coef.reshape(self.n_outputs, -1)[:, -1]
-        if not family.fit_intercept:
+        if not datafit.fit_intercept:
             errors, intercept = errors + intercept[0], np.zeros_like(intercept)
         stats = self._effort.take()
-        objective = solution.objective + family.hidden_loss()
+        objective = solution.objective + datafit.hidden_loss()
         return Fit(
-            *family.arrange(coef, intercept),
+            *datafit.arrange(coef, intercept),
             alpha,
             objective,
             solution.gap,

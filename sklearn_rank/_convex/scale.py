@@ -13,8 +13,8 @@ import numpy as np
 from .._task import Fit
 from .._utils.statistics import Rows, normal_scale
 from .._utils.typing import Array
-from ..penalties import SparseGroup, _Concave
-from .grid import distinct_rows
+from ..penalties import SparseGroup, _Nonconvex
+from .alpha.grid import distinct_rows
 from .problem import ConvexProblem
 
 # These change the scale.
@@ -41,16 +41,16 @@ def _corrected_scale(errors: Array, rows: Rows, spent: float) -> float:
 
 def error_scale(problem: ConvexProblem, fit: Fit, of_sparser_fit: Callable[[], float]) -> float:
     design, penalty, rows = problem.design, problem.penalty, problem.design.rows
-    sizes = np.abs(design.on_usable(fit.coef) / design.gain)
+    sizes = np.abs(design.on_usable(fit.coef) / design.inv_scale)
     selected = sizes[sizes > 0]
     # Coefficients that a penalty fuses to one size are one degree of freedom.
     n_values = len(np.unique((selected / selected.max(initial=0)).astype(np.float32)))
-    freedom = n_values + problem.family.centred
+    freedom = n_values + problem.datafit.centred
     n = distinct_rows(problem) if 5 * freedom > rows.count else rows.count
     # Choosing a feature from many costs about as much as fitting it. The lasso's shrinkage makes up
     # for that (Zou, Hastie and Tibshirani, 2007). A refit has none, and a concave penalty some.
     left_out = 1 - len(selected) / max(len(sizes), 1)
-    choosing = left_out * (1 if problem.settings.relax else isinstance(penalty, _Concave) / 2)
+    choosing = left_out * (1 if problem.settings.relax else isinstance(penalty, _Nonconvex) / 2)
     remaining = max(1 - freedom / n, 0) ** (1 + choosing)
     scale = np.inf
     if n * remaining >= _LEAST_FREEDOM and remaining >= _LEAST_WIDE_SHARE * left_out:
@@ -77,7 +77,7 @@ def scale_of_sparser_fit(problem: ConvexProblem) -> float:
     for _ in range(_MOST_STEPS if level else 0):
         level *= _LOWERING
         solution = problem.solve(kernel, level, solution, _ROUGH_GAP)
-        freedom = np.count_nonzero(solution.coef) + problem.family.centred
+        freedom = np.count_nonzero(solution.coef) + problem.datafit.centred
         if n - freedom < _LEAST_FREEDOM:
             break
         best, spent = solution, freedom / n

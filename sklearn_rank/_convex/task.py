@@ -9,8 +9,9 @@ import numpy as np
 from .._core.sieve.sieve import Solution, extrapolate
 from .._task import Fit, Task
 from .._utils.typing import Array
-from ..penalties import _Concave
-from . import concave, grid, scale
+from ..penalties import _Nonconvex
+from . import nonconvex, scale
+from .alpha import grid
 from .build import for_path
 from .problem import ConvexProblem
 
@@ -33,10 +34,14 @@ class ConvexTask(Task):
         tolerance shrinks, and rough folds would hide how overconfident the final fit is.
         """
         problem = self.problem
-        has_stages = problem.settings.relax or isinstance(problem.penalty, _Concave)
-        if has_stages and problem.family.loss.curved:
+        has_stages = problem.settings.relax or isinstance(problem.penalty, _Nonconvex)
+        if has_stages and problem.datafit.can_diverge:
             return self.tol
-        if has_stages or not problem.kernel.separable or problem.family.solvers.pays_by_digit:
+        if (
+            has_stages
+            or not problem.compiled_penalty.separable
+            or problem.datafit.converges_linearly
+        ):
             self.tol = problem.rough_tol
         return self.tol
 
@@ -50,18 +55,18 @@ class ConvexTask(Task):
         """`select` lets a concave penalty choose its second stage's level, at or below alpha."""
         problem = self.problem
         if state is None:
-            for level in grid.levels_down_to(problem, alpha):
+            for level in grid.alphas_down_to(problem, alpha):
                 state = problem.solve_convex(level, state, max(_GAP_ON_THE_WAY, self.tol))
         # Rough coordinate descent keeps near duplicates, on which an unpenalised fit would fail.
-        is_exact = problem.family.loss.radial and problem.kernel.separable
+        is_exact = problem.datafit.is_least_squares and problem.compiled_penalty.separable
         solution = first = problem.solve_convex(alpha, state, None if is_exact else self.tol)
         extra: dict[str, Any] = {}
-        if alpha and isinstance(problem.penalty, _Concave):
-            alpha, solution, extra = concave.second_stage(
+        if alpha and isinstance(problem.penalty, _Nonconvex):
+            alpha, solution, extra = nonconvex.second_stage(
                 problem, problem.penalty, alpha, first, select, self.tol, self._second
             )
             # Coefficients that separate classes would never come back from the last level's.
-            self._second = None if problem.family.loss.curved else solution
+            self._second = None if problem.datafit.can_diverge else solution
         if problem.settings.relax and alpha:
             solution = self._relaxed(solution)
         fit = problem.report(solution, alpha, with_errors)
@@ -100,10 +105,10 @@ class ConvexTask(Task):
         return self.problem.design.spread
 
     def largest_alpha(self) -> float:
-        return grid.zero_level(self.problem)
+        return grid.alpha_max(self.problem)
 
     def smallest_alpha(self, largest: float) -> float:
-        return grid.last_level(self.problem, largest)
+        return grid.alpha_min(self.problem, largest)
 
     def path(self, alphas: Iterable[float], state: Solution | None = None) -> Iterator[Fit]:
         """A smooth loss's solutions are nearly linear in alpha, so its starts are extrapolated.
@@ -119,7 +124,7 @@ class ConvexTask(Task):
             if (
                 len(recent) == 2
                 and recent[0].alpha > recent[1].alpha
-                and not self.problem.family.interpolates
+                and not self.problem.datafit.interpolates
             ):
                 share = (recent[1].alpha - alpha) / (recent[0].alpha - recent[1].alpha)
                 start = extrapolate(recent[0].state, recent[1].state, min(share, 1.0))

@@ -87,8 +87,8 @@ class Design(DesignMatrix):
         # The columns' standard deviations, which differ from `deviation` without centring.
         self.spread = deviation
         self._all_usable = len(self.usable) == source.n_columns
-        self.gain = 1 / self.on_usable(scale)
-        self.norms = np.sqrt(rows.count) * self.on_usable(deviation) * self.gain
+        self.inv_scale = 1 / self.on_usable(scale)
+        self.norms = np.sqrt(rows.count) * self.on_usable(deviation) * self.inv_scale
         self.column_work = min(rows.count, 50 + source.scan_work / source.n_columns)
         distance = np.abs(self.on_usable(centre))
         self._cancels = bool((distance > _FAR_FROM_CENTRE * self.on_usable(deviation)).any())
@@ -113,7 +113,7 @@ class Design(DesignMatrix):
             return self
         design = copy.copy(self)
         design.usable, design._all_usable = self.usable[stay], False
-        design.gain, design.norms = self.gain[stay], self.norms[stay]
+        design.inv_scale, design.norms = self.inv_scale[stay], self.norms[stay]
         return design
 
     def __getstate__(self) -> dict[str, Any]:
@@ -135,9 +135,9 @@ class Design(DesignMatrix):
     def to_original(self, coef: Array) -> Array:
         """Return the coefficients of X itself."""
         if self._all_usable:
-            return coef * self.gain
+            return coef * self.inv_scale
         result = np.zeros((*coef.shape[:-1], self.source.n_columns))
-        result[..., self.usable] = coef * self.gain
+        result[..., self.usable] = coef * self.inv_scale
         return result
 
     def correlate(self, dual: Array) -> Array:
@@ -145,7 +145,7 @@ class Design(DesignMatrix):
             return self._resident.products(dual)
         vector = self.rows.on_all_rows(self.rows.weighted(dual))
         product = self.on_usable(self.source.correlate(vector, self.centre, self._cancels))
-        product *= self.gain
+        product *= self.inv_scale
         return product
 
     def cosines(self) -> tuple[Array, float]:
@@ -200,7 +200,7 @@ class Design(DesignMatrix):
         dense = self.columns(index[~thin])
         if not thin.any():
             return Columns(dense)
-        original, gain, root = self.usable[index], self.gain[index], self.rows.root
+        original, gain, root = self.usable[index], self.inv_scale[index], self.rows.sqrt_weight
         values, row, start = differences(self.source.X, self.rows, original[thin], common[thin])
         counts = np.zeros(len(index) + 1, dtype=np.intp)
         counts[1:][thin] = np.diff(start)
@@ -219,11 +219,17 @@ class Design(DesignMatrix):
             return out
         original = self.usable[index]
         values, position = self.source.fetch(original)
-        centre, gain = self.centre[original], self.gain[index]
+        centre, gain = self.centre[original], self.inv_scale[index]
 
         def gather(at: slice) -> None:
             scan.gather(
-                values, self.rows.index, position[at], centre[at], gain[at], self.rows.root, out[at]
+                values,
+                self.rows.index,
+                position[at],
+                centre[at],
+                gain[at],
+                self.rows.sqrt_weight,
+                out[at],
             )
 
         map_parts(gather, split_range(len(index), min(out.size >> 16, 2 + (out.size >> 25))))
@@ -236,7 +242,7 @@ class StackedDesign(DesignMatrix):
     def __init__(self, design: Design, n_outputs: int, intercept: bool) -> None:
         self._design, self._n_outputs, self._intercept = design, n_outputs, intercept
         own = np.append(design.norms, np.full(int(intercept), np.sqrt(design.rows.count)))
-        self.norms, self._ones = np.tile(own, n_outputs), design.rows.root[None]
+        self.norms, self._ones = np.tile(own, n_outputs), design.rows.sqrt_weight[None]
         self.column_work = design.column_work
 
     @property

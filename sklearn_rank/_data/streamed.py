@@ -31,7 +31,7 @@ class Stream:
     def __init__(self, design: Design, index: Index) -> None:
         self._design, self._index, self._rows = design, index, design.rows
         self._source, self._columns = design.source, design.usable[index]
-        self._centre, self._gain = design.centre[self._columns], design.gain[index]
+        self._centre, self._gain = design.centre[self._columns], design.inv_scale[index]
         self.n_rows, self.n_columns, self.work = design.rows.count, len(index), design.scan_work
 
     def take(self, position: Index) -> "Stream":
@@ -72,7 +72,7 @@ class Stream:
         """Return A[rows]', for rows in ascending order."""
         values = self._source.take_rows(self._rows.original(rows), self._columns) - self._centre
         values *= self._gain
-        values *= self._rows.root[rows, None]
+        values *= self._rows.sqrt_weight[rows, None]
         return values.T
 
     def group_sums(self, groups: Index, height: int) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._convex.grid import gradient_level
+from .._convex.alpha.grid import alpha_max_without_ties
 from .._convex.task import ConvexTask
 from .._data.checks import Data
 from .._task import Fit, Task
@@ -32,7 +32,7 @@ def ignores_shifts(task: Task) -> bool:
     """Return whether a task without an intercept has a loss that cannot see one."""
     if not isinstance(task, ConvexTask):
         return False
-    return task.problem.family.centred and not task.problem.family.fit_intercept
+    return task.problem.datafit.centred and not task.problem.datafit.fit_intercept
 
 
 def warn_if_off_centre(name: str, task: Task, fit: Fit, data: Data) -> None:
@@ -54,7 +54,7 @@ def warn_if_tied(name: str, task: Task, fit: Fit, data: Data, tried: Tried) -> N
 
     A level that the user gave, and that would empty the fit without ties too, is no cause.
     """
-    if isinstance(task, ConvexTask) and not task.problem.family.tied:
+    if isinstance(task, ConvexTask) and not task.problem.datafit.tied:
         return
     rows = Rows(len(data.y), data.sample_weight)
     y, empty = data.y[rows.index], not fit.coef.any()
@@ -72,7 +72,9 @@ def warn_if_tied(name: str, task: Task, fit: Fit, data: Data, tried: Tried) -> N
     elif isinstance(task, ConvexTask):
         # An automatic level is made for responses without ties, and is too high with many.
         blamed = collapsed and not tried.by_user
-        blamed = blamed or tried.empty_down_to < _CLEARLY_BELOW * gradient_level(task.problem)
+        blamed = blamed or tried.empty_down_to < _CLEARLY_BELOW * alpha_max_without_ties(
+            task.problem
+        )
     else:
         blamed = shares[commonest] > 0.5
     if blamed:

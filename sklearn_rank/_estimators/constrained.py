@@ -5,14 +5,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._convex.error_bound import fit_within, noise_level
-from .._convex.families.squares import SquareRoot
 from .._convex.problem import ConvexProblem
 from .._convex.task import ConvexTask
 from .._data.checks import Data
+from .._losses.squares import SqrtDatafit
 from .._task import Fit
 from .._utils.rules import Rule, one_of
 from .._utils.typing import Seed
-from ..penalties import L1, _Concave
+from ..penalties import L1, _Nonconvex
 from .base import Regressor
 from .convex import convex_task
 from .docstrings import documented
@@ -97,7 +97,7 @@ class ConstrainedLasso(Regressor):
         self.verbose = verbose
 
     def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, SquareRoot, data)
+        return convex_task(self, SqrtDatafit, data)
 
     def _bound(self, problem: ConvexProblem, data: Data) -> float:
         if self.max_rmse != "auto":
@@ -109,7 +109,7 @@ class ConstrainedLasso(Regressor):
         return noise_level(pilot_problem, pilot._automatic_alpha(pilot_problem, data.seed))
 
     def _solve(self, task: ConvexTask, data: Data) -> Fit:
-        if isinstance(penalty := task.problem.penalty, _Concave):
+        if isinstance(penalty := task.problem.penalty, _Nonconvex):
             raise ValueError(f"penalty must be convex here; use SqrtLasso for {penalty}.")
         bound = self._bound(task.problem, data)
         fit = fit_within(task.problem, bound)

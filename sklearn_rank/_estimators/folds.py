@@ -102,7 +102,7 @@ def fit_fold(
 
 def _fitted(search: Any, task: Task, fit: Fit, data: Data, fold: Fold) -> Any:
     """Return the estimator for one level, as if it had been fitted to the training rows."""
-    model = search._single_level_type(alpha=fit.alpha)
+    model = search._single_alpha_type(alpha=fit.alpha)
     shared = {*vars(model), "n_features_in_", "feature_names_in_", "classes_"}
     vars(model).update({name: value for name, value in vars(search).items() if name in shared})
     if not len(fit.errors) and not hasattr(model, "classes_"):

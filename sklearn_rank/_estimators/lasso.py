@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._convex.families.squares import Squares
 from .._convex.problem import ConvexProblem
 from .._convex.task import ConvexTask
 from .._data.checks import Data
+from .._losses.squares import SquaredDatafit
 from .._path import Path
 from .._utils.progress import warn_if_unconverged
 from .._utils.statistics import root_mean_square
@@ -16,11 +16,11 @@ from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
 from .search import SMOOTH_ENTRIES_FOR_THREADS, CrossValidated
-from .single_level import SingleLevel
+from .single_alpha import SingleAlpha
 
 
 @documented
-class SievedLasso(Regressor, SingleLevel):
+class SievedLasso(Regressor, SingleAlpha):
     """Least squares with any penalty; with the default one, scikit-learn's ``Lasso``.
 
     It minimises::
@@ -97,7 +97,7 @@ class SievedLasso(Regressor, SingleLevel):
         self.verbose = verbose
 
     def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, Squares, data)
+        return convex_task(self, SquaredDatafit, data)
 
     def _automatic_alpha(self, problem: ConvexProblem, seed: int) -> float:
         level = super()._automatic_alpha(problem, seed)
@@ -127,7 +127,7 @@ class SievedLassoCV(Regressor, CrossValidated):
     {fitted}
     """
 
-    _single_level_type = SievedLasso
+    _single_alpha_type = SievedLasso
     _entries_for_threads = SMOOTH_ENTRIES_FOR_THREADS
 
     def __init__(
@@ -166,7 +166,7 @@ class SievedLassoCV(Regressor, CrossValidated):
         self.verbose = verbose
 
     def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, Squares, data)
+        return convex_task(self, SquaredDatafit, data)
 
     def _held_out_error(self) -> held_out.HeldOutError:
         return held_out.MeanSquaredError()

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from .._convex.alpha.grid import distinct_rows
 from .._convex.build import build_problem
-from .._convex.families.squares import SquareRoot
-from .._convex.grid import distinct_rows
 from .._data.leverage import row_distances
 from .._data.sources import Source
+from .._losses.squares import SqrtDatafit
 from .._task import Settings
 from .._utils.statistics import EXACT_FIT, Rows, typical_distance
 from .._utils.typing import Array
@@ -68,8 +68,11 @@ def _least(values: Array, rows: Rows, among: Array, share: float) -> Array:
 
 
 def _fit_to(source: Source, y: Array, rows: Rows, kept: Array, excluded: Array) -> _TrimmedFit:
-    family, penalty = SquareRoot(y, _subset(rows, kept), True), L1(np.where(excluded, np.inf, 1.0))
-    problem = build_problem(source, family, penalty, True, _SETTINGS)
+    datafit, penalty = (
+        SqrtDatafit(y, _subset(rows, kept), True),
+        L1(np.where(excluded, np.inf, 1.0)),
+    )
+    problem = build_problem(source, datafit, penalty, True, _SETTINGS)
     n, p = distinct_rows(problem), max(len(problem.design.usable), 1)
     # At this level about one noise feature enters.
     level = -ndtri(0.5 / p) / np.sqrt(n)

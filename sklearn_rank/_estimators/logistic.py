@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 
-from .._convex.families.logistic import Logistic
 from .._convex.task import ConvexTask
 from .._data.checks import Data
+from .._losses.logistic import LogisticDatafit
 from .._path import Path
 from .._task import Effort, Fit, Task
 from .._utils.rules import NONE, Rule, check_vector, one_of
@@ -22,7 +22,7 @@ from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
 from .search import SMOOTH_ENTRIES_FOR_THREADS, CrossValidated
-from .single_level import SingleLevel
+from .single_alpha import SingleAlpha
 
 # From this number of rows times classes on, the folds run in threads: the exponentials alone then
 # keep a thread busy outside the GIL.
@@ -85,7 +85,7 @@ class _Classifier(ClassifierMixin, LinearModel):
         return data._replace(sample_weight=weights)
 
     def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, partial(Logistic, n_classes=len(self.classes_)), data)
+        return convex_task(self, partial(LogisticDatafit, n_classes=len(self.classes_)), data)
 
     def _store_errors(self, fit: Fit, data: Data) -> None:
         self.scale_ = 1.0
@@ -110,7 +110,7 @@ class _Classifier(ClassifierMixin, LinearModel):
 
 
 @documented
-class SievedLogisticRegression(_Classifier, SingleLevel):
+class SievedLogisticRegression(_Classifier, SingleAlpha):
     """Binary and multinomial logistic regression with any penalty.
 
     It minimises the mean negative log-likelihood plus ``alpha * penalty(coef)``. With more than
@@ -204,7 +204,7 @@ class SievedLogisticRegressionCV(_Classifier, CrossValidated):
     {classified}
     """
 
-    _single_level_type = SievedLogisticRegression
+    _single_alpha_type = SievedLogisticRegression
     _entries_for_threads = SMOOTH_ENTRIES_FOR_THREADS
     # With separable classes the log loss falls for ever, while the coefficients only grow.
     _negligible_gain = 1e-3

@@ -204,7 +204,7 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
     {fitted}
     """
 
-    _single_level_type = SparseLTS
+    _single_alpha_type = SparseLTS
 
     def __init__(
         self,

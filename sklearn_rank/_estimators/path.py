@@ -51,7 +51,7 @@ def path_of(
             records = []
             for fit in with_bar(task.path(grid), len(grid), "path", model.verbose):
                 records.append((fit.coef, fit.intercept, fit.gap))
-            path = Path(grid, *(levels_last(values) for values in zip(*records, strict=True)))
+            path = Path(grid, *(stack_by_alpha(values) for values in zip(*records, strict=True)))
             if ones is not None:
                 path = Path(grid, *absorb(path.coefs, path.intercepts, ones, True), path.gaps)
             if ones is None or form._allows(path.coefs):
@@ -61,6 +61,6 @@ def path_of(
     return path
 
 
-def levels_last(values: Any) -> Array:
+def stack_by_alpha(values: Any) -> Array:
     """Stack one result for each level along a last axis."""
     return np.moveaxis(np.array(values), 0, -1)

@@ -12,7 +12,7 @@ from .docstrings import documented
 from .path import compute_path
 from .quantile_model import QuantileModel
 from .search import CrossValidated
-from .single_level import Bootstrapped
+from .single_alpha import Bootstrapped
 
 
 class _PinballLoss(held_out.HeldOutError):
@@ -151,7 +151,7 @@ class QuantileLassoCV(QuantileModel, CrossValidated):
     (30, 5)
     """
 
-    _single_level_type = QuantileLasso
+    _single_alpha_type = QuantileLasso
 
     def __init__(
         self,

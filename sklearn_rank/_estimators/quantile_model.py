@@ -13,12 +13,12 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from sklearn.metrics import d2_pinball_score
 
-from .._convex.families.quantile import Quantile
+from .._convex.alpha.quantile_list import SharedLevels
 from .._convex.problem import ConvexProblem
-from .._convex.quantile_levels import SharedLevels
 from .._convex.task import ConvexTask
 from .._data import checks
 from .._data.checks import Data
+from .._losses.quantile import QuantileDatafit
 from .._task import Fit, Task
 from .._utils.progress import warn
 from .._utils.rules import QUANTILES, Rule, is_list, list_of, number, one_of
@@ -28,7 +28,7 @@ from .base import Regressor
 from .cautions import Tried
 from .convex import convex_task
 from .docstrings import documented
-from .single_level import BOOTSTRAPPED_ALPHA
+from .single_alpha import BOOTSTRAPPED_ALPHA
 
 Model = TypeVar("Model", bound="QuantileModel")
 
@@ -45,7 +45,7 @@ class QuantileModel(Regressor):
     _rules: ClassVar[dict[str, Rule]] = {
         "quantile": QUANTILES,
         "alpha": BOOTSTRAPPED_ALPHA | list_of(number(0), "a list of numbers, one a quantile"),
-        "solver": one_of(*Quantile.solvers.relays),
+        "solver": one_of("auto", "alm", "ppdna"),
     }
     # Whether this is the model of one quantile of a list.
     _in_list = False
@@ -65,7 +65,7 @@ class QuantileModel(Regressor):
         return super()._name() + (f" at quantile {self.quantile:g}" if self._in_list else "")
 
     def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, partial(Quantile, quantile=self.quantile), data)
+        return convex_task(self, partial(QuantileDatafit, quantile=self.quantile), data)
 
     def _singles(self: Model) -> list[Model]:
         """Return a copy for each quantile of a list, with that quantile and its own alpha."""
@@ -104,11 +104,11 @@ class QuantileModel(Regressor):
             for other, task, ones in forms:
                 problem, model = task.problem, self._copy(fit_intercept=other.fit_intercept)
                 if other.quantile != self.quantile:
-                    family = Quantile(
+                    datafit = QuantileDatafit(
                         data.y, problem.design.rows, model.fit_intercept, self.quantile
                     )
                     task = ConvexTask(
-                        ConvexProblem(problem.design, family, problem.penalty, problem.settings)
+                        ConvexProblem(problem.design, datafit, problem.penalty, problem.settings)
                     )
                 yield model._copy(_start=start, _levels=levels), task, ones
 

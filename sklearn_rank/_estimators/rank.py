@@ -2,9 +2,9 @@
 
 from typing import Any, ClassVar
 
-from .._convex.families.rank import Rank
 from .._convex.task import ConvexTask
 from .._data.checks import Data
+from .._losses.rank import RankDatafit
 from .._path import Path
 from .._utils.rules import FLAG, Rule, one_of
 from .._utils.statistics import Rows
@@ -17,7 +17,7 @@ from .docstrings import documented
 from .leverage import leverage_weights
 from .path import compute_path
 from .search import CrossValidated
-from .single_level import BOOTSTRAPPED_ALPHA, Bootstrapped
+from .single_alpha import BOOTSTRAPPED_ALPHA, Bootstrapped
 
 
 class RankRegressor(Regressor):
@@ -27,11 +27,11 @@ class RankRegressor(Regressor):
     _rules: ClassVar[dict[str, Rule]] = {
         "resist_leverage": FLAG,
         "alpha": BOOTSTRAPPED_ALPHA,
-        "solver": one_of(*Rank.solvers.relays),
+        "solver": one_of("auto", "alm", "ppdna"),
     }
 
     def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, Rank, data)
+        return convex_task(self, RankDatafit, data)
 
     def _resisting_weights(self, data: Data) -> tuple[Array, Array]:
         """Return the leverage weights, and their product with the sample weights.
@@ -93,7 +93,7 @@ class RankLasso(RankRegressor, Bootstrapped):
     High-dimensional Regression".
 
     Bai and Li (2022), "A Highly Efficient Adaptive-Sieving-Based Algorithm for the
-    High-Dimensional Rank Lasso Problem".
+    High-Dimensional RankDatafit Lasso Problem".
 
     Wang and Li (2009), "Weighted Wilcoxon-type Smoothly Clipped Absolute Deviation Method".
 
@@ -179,7 +179,7 @@ class RankLassoCV(RankRegressor, CrossValidated):
     (30, 5)
     """
 
-    _single_level_type = RankLasso
+    _single_alpha_type = RankLasso
 
     def __init__(
         self,

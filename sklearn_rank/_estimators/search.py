@@ -10,7 +10,7 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
-from .._convex.grid import LEAST_RATIO
+from .._convex.alpha.grid import LEAST_RATIO
 from .._convex.task import ConvexTask
 from .._data.checks import Data, Given, is_dask
 from .._task import Fit, Task
@@ -24,7 +24,7 @@ from .cautions import Tried
 from .docstrings import documented
 from .folds import Fold, FoldModels, Level, fit_all_rows, fit_fold
 from .held_out import HeldOutError
-from .path import levels_last, make_grid
+from .path import make_grid, stack_by_alpha
 
 # These change the answer. A gain is what `choice.last_gain` returns.
 # The gain above which a default grid is extended. Most curves have levelled off below it.
@@ -79,7 +79,7 @@ class _Table(NamedTuple):
         return _Table(self.alphas[positions], self.scores[positions], self.gaps[positions], levels)
 
     def coef_path(self) -> Array:
-        return levels_last([level.coef for level in self.levels])
+        return stack_by_alpha([level.coef for level in self.levels])
 
 
 class _Search:
@@ -181,7 +181,7 @@ class CrossValidated(LinearModel):
     n_jobs: int | None
 
     # The estimator of the same loss at one level, which a scorer receives.
-    _single_level_type: ClassVar[type[LinearModel]]
+    _single_alpha_type: ClassVar[type[LinearModel]]
     _entries_for_threads: ClassVar[int] = _ENTRIES_FOR_THREADS
     # The share of the whole grid's gain below which a further gain is no reason to go on.
     _negligible_gain: ClassVar[float] = choice.TIE
@@ -230,7 +230,9 @@ class CrossValidated(LinearModel):
         wants_scale = overfits and isinstance(task, ConvexTask) and not is_classifier(self)
         self._held_out_scale = search.error_scale(table.alphas[chosen]) if wants_scale else None
         self.alphas_, self.cv_scores_ = table.alphas, table.scores
-        self._store_path(table.coef_path(), levels_last([each.intercept for each in table.levels]))
+        self._store_path(
+            table.coef_path(), stack_by_alpha([each.intercept for each in table.levels])
+        )
         return fit
 
     def _error_scale(self, task: ConvexTask, fit: Fit) -> float:

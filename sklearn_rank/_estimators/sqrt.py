@@ -2,9 +2,9 @@
 
 from typing import Any, ClassVar
 
-from .._convex.families.squares import SquareRoot
 from .._convex.task import ConvexTask
 from .._data.checks import Data
+from .._losses.squares import SqrtDatafit
 from .._path import Path
 from .._utils.rules import Rule, one_of
 from .._utils.typing import Matrix, Seed
@@ -14,7 +14,7 @@ from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
 from .search import SMOOTH_ENTRIES_FOR_THREADS, CrossValidated
-from .single_level import BOOTSTRAPPED_ALPHA, Bootstrapped
+from .single_alpha import BOOTSTRAPPED_ALPHA, Bootstrapped
 
 
 @documented
@@ -103,7 +103,7 @@ class SqrtLasso(Regressor, Bootstrapped):
         self.verbose = verbose
 
     def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, SquareRoot, data)
+        return convex_task(self, SqrtDatafit, data)
 
 
 @documented
@@ -127,7 +127,7 @@ class SqrtLassoCV(Regressor, CrossValidated):
     {fitted}
     """
 
-    _single_level_type = SqrtLasso
+    _single_alpha_type = SqrtLasso
     _entries_for_threads = SMOOTH_ENTRIES_FOR_THREADS
 
     def __init__(
@@ -166,7 +166,7 @@ class SqrtLassoCV(Regressor, CrossValidated):
         self.verbose = verbose
 
     def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, SquareRoot, data)
+        return convex_task(self, SqrtDatafit, data)
 
     def _held_out_error(self) -> held_out.HeldOutError:
         return held_out.RootMeanSquaredError()

@@ -267,7 +267,7 @@ def _check_bounds(bounds: Any, x0: Array, penalty: _Penalty, alpha: float) -> tu
         raise ValueError("bounds must not be NaN, and no lower bound may exceed its upper bound.")
     if len(outside := np.flatnonzero((x0 < lower) | (x0 > upper))):
         raise ValueError(f"x0 must lie within the bounds, but x0{outside.tolist()} does not.")
-    if np.isfinite([lower, upper]).any() and not penalty._kernel_at(alpha, len(x0)).separable:
+    if np.isfinite([lower, upper]).any() and not penalty._compile_at(alpha, len(x0)).separable:
         raise ValueError(
             "bounds need a penalty that is a sum over single parameters, such as 'l1' or 'scad'; "
             f"got {penalty}."

@@ -29,7 +29,7 @@ from .._core.penalties.penalty import Separable
 from .._core.trimmed.nonlinear import NonlinearDescent
 from .._utils.statistics import smallest
 from .._utils.typing import Array, Index, Matrix
-from ..penalties import _Concave, _Penalty
+from ..penalties import _Nonconvex, _Penalty
 from .model import BadOutputError, Model, column_norms
 from .tangent import best_tangent_rows
 
@@ -90,7 +90,7 @@ class Search:
     ) -> None:
         self.model, self.solver, self.penalty, self.alpha = model, solver, penalty, alpha
         self.h, self.tol, self._report = h, tol, report
-        self.kernel = penalty._kernel_at(alpha, model.shape[1])
+        self.kernel = penalty._compile_at(alpha, model.shape[1])
         self.n_iter = 0
         # What to return if the search is interrupted.
         self.best: Point
@@ -119,7 +119,7 @@ class Search:
         kept = smallest(residuals, self.h)
         objective = residuals[kept] @ residuals[kept] / (2 * self.h)
         kernel = self.kernel
-        if self.alpha and isinstance(self.penalty, _Concave):
+        if self.alpha and isinstance(self.penalty, _Nonconvex):
             knot = self.alpha * (self.penalty.scale or 1.0)
             weights, constant = self.penalty._tangent(np.abs(x), knot)
             kernel, objective = Separable(weights), objective + self.alpha * constant
@@ -182,7 +182,7 @@ class Search:
         if not self.alpha:
             return self._onto_bounds(self._concentrate(point, max_iter, rough=False))
         point = self._gradient_steps(point.x, max_iter, self.kernel)
-        if isinstance(self.penalty, _Concave):
+        if isinstance(self.penalty, _Nonconvex):
             point = self._second_stage(self.penalty, point, max_iter)
         return self.point_at(point.x)._replace(cut_off=point.cut_off)
 
@@ -241,7 +241,7 @@ class Search:
         objective = descent.value if descent.value < np.inf else np.inf
         return Point(objective, *descent.point_and_rows, kernel, descent.n_iter >= max_iter)
 
-    def _second_stage(self, penalty: _Concave, start: Point, max_iter: int) -> Point:
+    def _second_stage(self, penalty: _Nonconvex, start: Point, max_iter: int) -> Point:
         def minimise(current: Point, weights: Array) -> Step[Point]:
             kernel = Separable(weights)
             before = self._gradient_steps(current.x, 0, kernel).objective

@@ -20,8 +20,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import stdtrit
 
-from .._convex.grid import weighted_floor, zero_level
-from .._convex.level import require_norm
+from .._convex.alpha.grid import alpha_max, weighted_floor
+from .._convex.alpha.simulated import require_norm
 from .._task import Fit
 from .._utils.progress import with_bar
 from .._utils.statistics import typical_distance
@@ -118,7 +118,7 @@ def _walk_on(task: TrimmedTask, best: Trial) -> tuple[Trials, Trial]:
     """Step 2, from a trial on the task's own design."""
     search = task.rescaled(best.rows, _HEAVY_TAILED)
     trials = Trials(search, task.spread, task.categories)
-    start = best._replace(coef=best.coef * task.search.design.gain / search.design.gain)
+    start = best._replace(coef=best.coef * task.search.design.inv_scale / search.design.inv_scale)
     return trials, walk(trials, trials.converge(trials.at(best.rows, best.alpha, start)))
 
 
@@ -166,7 +166,7 @@ def _empty_if_noise(task: TrimmedTask, trials: Trials, best: Trial) -> Trial:
         gain(empty, best).is_significant or _has_correlated_feature(task, on_same_rows, penalised)
     ):
         return best
-    alpha = zero_level(task.refitter.problem(empty.rows))
+    alpha = alpha_max(task.refitter.problem(empty.rows))
     return empty._replace(alpha=max(alpha, task.largest_alpha()))
 
 
@@ -194,7 +194,9 @@ def fit_automatically(task: TrimmedTask, starts: list[Candidate]) -> Fit:
     *_, (trials, best) = with_bar(_steps(task, found), 3, "alpha", task.settings.verbose)
     design = trials.search.design
     coef = design.to_original(best.coef)
-    barred = (design.to_original(design.gain != task.search.design.gain) > 0) & (coef == 0)
+    barred = (design.to_original(design.inv_scale != task.search.design.inv_scale) > 0) & (
+        coef == 0
+    )
     found += task.state_from(coef, task.original_intercept(coef, best.intercept))
     return task.fit(best.alpha, starts + found, Selection(best.rows, coef, barred))
 

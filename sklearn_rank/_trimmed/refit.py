@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._convex.concave import second_stage
-from .._convex.families.squares import Squares
+from .._convex.nonconvex import second_stage
 from .._convex.problem import ConvexProblem
 from .._core.losses.radial import SquaredLoss
 from .._core.trimmed.subset import duality_gap
 from .._data.design import Design
 from .._data.sources import Source
+from .._losses.squares import SquaredDatafit
 from .._task import Effort, Fit, Settings
 from .._utils.statistics import Rows, smallest
 from .._utils.typing import Array
-from ..penalties import _Concave, _Penalty
+from ..penalties import _Nonconvex, _Penalty
 from .search import Candidate, Search
 
 # These change the answer, by rounding errors at most.
@@ -51,15 +51,15 @@ class Refitter:
 
     def problem(self, mask: Array) -> ConvexProblem:
         rows = self.subset(mask)
-        family = Squares(self.y, rows, self.fit_intercept)
-        design = Design.build(self.source, rows, family.centred, self.scale)
-        return ConvexProblem(design, family, self.penalty, self.settings)
+        datafit = SquaredDatafit(self.y, rows, self.fit_intercept)
+        design = Design.build(self.source, rows, datafit.centred, self.scale)
+        return ConvexProblem(design, datafit, self.penalty, self.settings)
 
     def fit(self, mask: Array, alpha: float, start: Array, *, relax: bool = False) -> Fit:
         """A concave penalty descends from the start."""
         problem = self.problem(mask)
         solution = problem.state_from(start)
-        if alpha and isinstance(self.penalty, _Concave):
+        if alpha and isinstance(self.penalty, _Nonconvex):
             # A tolerance of 1 is met at once: this only finds the start's residual.
             solution = problem.solve_convex(0.0, solution, tol=1.0)
             solution = second_stage(problem, self.penalty, alpha, solution, False)[1]
@@ -115,7 +115,7 @@ class PathRefitter:
     @staticmethod
     def suits(search: Search, settings: Settings) -> bool:
         plain = settings.solver == "auto" and not settings.relax
-        separable = search.kernel(1.0).separable and not isinstance(search.penalty, _Concave)
+        separable = search.kernel(1.0).separable and not isinstance(search.penalty, _Nonconvex)
         return plain and separable and search.table is not None
 
     def fit(self, mask: Array, alpha: float, first: Candidate) -> tuple[Candidate, float] | None:

@@ -139,7 +139,7 @@ class Search:
         return self.is_large and self.has_few_features
 
     def kernel(self, alpha: float) -> Penalty:
-        kernel = self.penalty._kernel_at(alpha, self.design.source.n_columns)
+        kernel = self.penalty._compile_at(alpha, self.design.source.n_columns)
         return kernel.restrict(self.design.usable)
 
     def subset_fit(self, alpha: float) -> SubsetFit:

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._convex.grid import weighted_floor, zero_level
+from .._convex.alpha.grid import alpha_max, weighted_floor
 from .._data.design import Design, column_moments
 from .._data.sources import Source
 from .._task import Effort, Fit, Settings, Task
 from .._utils.statistics import OUTLIER_CUTOFF, Rows, n_kept, smallest, typical_distance
 from .._utils.threads import jobs
 from .._utils.typing import Array, Index
-from ..penalties import L1, _Concave, _Penalty
+from ..penalties import L1, _Nonconvex, _Penalty
 from . import scale
 from .columns import describe_columns
 from .factors import Categories
@@ -219,14 +219,14 @@ class TrimmedTask(Task):
 
     def _raw_fit(self, alpha: float, finalists: list[Candidate]) -> tuple[Fit, Array]:
         """Return the best finalist, solved to `tol`, and its kept rows."""
-        finalists = finalists[: _N_CONCAVE_FINALISTS if isinstance(self.penalty, _Concave) else 1]
+        finalists = finalists[: _N_CONCAVE_FINALISTS if isinstance(self.penalty, _Nonconvex) else 1]
         original = self.search.design.to_original
         runs = [self.refitter.concentrate(c.kept, alpha, original(c.coef)) for c in finalists]
         return min(runs, key=lambda run: run[0].objective)
 
     def _rough_raw_fit(self, alpha: float, best: Candidate) -> tuple[Fit, Array]:
         """Return a fit as the search left it, after one second stage if the penalty has any."""
-        if not isinstance(self.penalty, _Concave):
+        if not isinstance(self.penalty, _Nonconvex):
             return self._as_fit(alpha, best), best.kept
         raw = self.refitter.fit(best.kept, alpha, self.search.design.to_original(best.coef))
         return raw, smallest(raw.errors, self.n_kept)
@@ -272,7 +272,7 @@ class TrimmedTask(Task):
         n_fitted = self._n_fitted(fit, used)
         crowding, is_wide = n_fitted / np.count_nonzero(used), not self.search.has_few_features
         # An unshrunk feature that was picked from many takes far more than one degree of freedom.
-        unshrunk = self.settings.relax or isinstance(self.penalty, _Concave)
+        unshrunk = self.settings.relax or isinstance(self.penalty, _Nonconvex)
         is_overfitted = crowding > scale.MOST_CROWDING or (is_wide and unshrunk)
         if is_overfitted and fit.coef.any() and np.count_nonzero(used) > 2:
             errors = self.refitter.held_out_errors(fit, used)
@@ -288,10 +288,13 @@ class TrimmedTask(Task):
     def _n_fitted(self, fit: Fit, rows: Array) -> float:
         """Return the degrees of freedom of a fit of these rows."""
         count = float(np.count_nonzero(fit.coef))
-        if count and fit.alpha and not isinstance(self.penalty, L1 | _Concave):
+        if count and fit.alpha and not isinstance(self.penalty, L1 | _Nonconvex):
             design = self.search.design
             dual = np.where(rows, fit.errors, 0) / np.count_nonzero(rows)
-            coef, kernel = design.on_usable(fit.coef) / design.gain, self.search.kernel(fit.alpha)
+            coef, kernel = (
+                design.on_usable(fit.coef) / design.inv_scale,
+                self.search.kernel(fit.alpha),
+            )
             step = self.rows.count / np.mean(design.norms**2)
             point = coef + step * design.correlate(dual)
             count = min(count, scale.prox_freedom(kernel, point, step * fit.alpha))
@@ -300,7 +303,9 @@ class TrimmedTask(Task):
     def state_from(self, coef: Array, intercept: float) -> list[Candidate]:
         design = self.search.design
         centred = intercept + coef @ design.centre - self._offset
-        return [Candidate.of(np.inf, design.on_usable(coef) / design.gain, centred, self.null.kept)]
+        return [
+            Candidate.of(np.inf, design.on_usable(coef) / design.inv_scale, centred, self.null.kept)
+        ]
 
     def fit(
         self,
@@ -337,7 +342,7 @@ class TrimmedTask(Task):
             return
         rough, reweight = self.options.rough_paths, self.options.reweight
         # A path that reweights shows no raw fits, but the search knows no concave penalty.
-        exact_raw = not reweight or (isinstance(self.penalty, _Concave) and not rough)
+        exact_raw = not reweight or (isinstance(self.penalty, _Nonconvex) and not rough)
         sweeper, quick = Sweeper(self.search, self.pilot, rough), None
         if reweight and PathRefitter.suits(self.search, self.settings):
             quick = PathRefitter(self.search, self.settings)
@@ -360,7 +365,7 @@ class TrimmedTask(Task):
         design = self.search.design
         if not (self.spread and self.has_features):
             return 1.0
-        alpha = zero_level(self.refitter.problem(self.null.kept))
+        alpha = alpha_max(self.refitter.problem(self.null.kept))
         norm_part = self.penalty._norm_part(self.source.n_columns)
         if norm_part is None:
             return alpha

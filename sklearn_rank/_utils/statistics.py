@@ -27,7 +27,7 @@ class Rows:
         # The number of observations that the weights stand for.
         self.total = max(float(weights.sum()), self.count)
         self.weights = np.ones(self.count) if self.uniform else weights / weights.mean()
-        self.root = self.weights if self.uniform else np.sqrt(self.weights)
+        self.sqrt_weight = self.weights if self.uniform else np.sqrt(self.weights)
 
     @cached_property
     def index(self) -> Index:
@@ -44,11 +44,11 @@ class Rows:
 
     def weighted(self, values: Array) -> Array:
         """Multiply by the roots of the weights. The result may be `values` itself."""
-        return values if self.uniform else values * self.root
+        return values if self.uniform else values * self.sqrt_weight
 
     def unweighted(self, residual: Array) -> Array:
         """Divide by the roots of the weights. The result may be `residual` itself."""
-        return residual if self.uniform else residual / self.root
+        return residual if self.uniform else residual / self.sqrt_weight
 
     def require_two(self) -> None:
         if self.count < 2:

@@ -236,7 +236,7 @@ class Debiased(Method):
     def _select_forward(self, feature: int, chosen: Array) -> Index:
         """Add features while their partial correlation with this one is more than noise has."""
         design, span = self._design, self._span(chosen)
-        n, basis = design.rows.count, span.combination(np.eye(span.size)) * design.rows.root
+        n, basis = design.rows.count, span.combination(np.eye(span.size)) * design.rows.sqrt_weight
 
         def remainder(column: int) -> Array:
             """Return what the basis leaves of a column, with norm 1."""

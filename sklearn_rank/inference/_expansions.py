@@ -73,7 +73,7 @@ class Expansion(ABC):
         # The degrees of freedom of what all standard errors have in common.
         self.freedom: float = span.freedom
         # The root of each row's weight in the hat matrix.
-        self.root = span.rows.root
+        self.root = span.rows.sqrt_weight
 
     @abstractmethod
     def curvature(self, span: Span) -> Curvature:

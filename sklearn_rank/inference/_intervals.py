@@ -145,7 +145,7 @@ def tabulate(
         return result
 
     errors = np.maximum(np.linalg.norm(found.shares, axis=1), study.loss.rounding)
-    gain = design.gain[features]
+    gain = design.inv_scale[features]
     estimate = spread(np.where(found.status == Status.FOUND, found.coef, np.nan) * gain)
     std_error, freedom = spread(errors * gain), spread(found.freedom)
     robust, working = (spread(shortened(each / errors[:, None])) for each in found[1:3])

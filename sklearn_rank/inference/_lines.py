@@ -104,7 +104,7 @@ class StreamedLines(Lines):
         self, function: Callable[..., Any], *by_row: Array, sets: list[Index] | None = None
     ) -> Any:
         design, rows = self._design, self.rows
-        on_block = partial(_on_block, function, design.on_usable(design.centre), design.gain)
+        on_block = partial(_on_block, function, design.on_usable(design.centre), design.inv_scale)
         vectors = map(rows.on_all_rows, (np.ones(rows.count, dtype=bool), *by_row))
         if sets is None:
             return design.source.over_rows(on_block, total, *vectors, columns=design.usable)
@@ -114,7 +114,7 @@ class StreamedLines(Lines):
     def products(self, values: Array) -> Array:
         design = self._design
         sums = design.source.correlate(self.rows.on_all_rows(values), design.centre, True)
-        return design.on_usable(sums) * design.gain
+        return design.on_usable(sums) * design.inv_scale
 
     def combination(self, coef: Array) -> Array:
         design = self._design
@@ -132,4 +132,4 @@ class StreamedLines(Lines):
             None if is_plain else rows.on_all_rows(rows.weights),
         )
         intercept = model.intercept_ + model.coef_ @ design.centre
-        return design.on_usable(model.coef_) / design.gain, intercept
+        return design.on_usable(model.coef_) / design.inv_scale, intercept

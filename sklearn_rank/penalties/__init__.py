@@ -19,7 +19,7 @@ from scipy.special import ndtri
 
 from .._core.penalties import fused, ordered
 from .._core.penalties import groups as grouped
-from .._core.penalties.penalty import Penalty as _Kernel
+from .._core.penalties.penalty import Penalty as CompiledPenalty
 from .._core.penalties.penalty import Separable
 from .._data.features import Features
 from .._utils import rules
@@ -52,6 +52,8 @@ _SCALE = rules.POSITIVE | rules.NONE
 class _Penalty(Upgradable):
     # The names of the columns of X. Only the copy that a fit works with has them.
     _names: Array | None = None
+    # A nonconvex penalty is minimised by a sequence of weighted L1 problems: see `_tangent`.
+    _is_convex = True
 
     def _replace(self: _Self, **attributes: Any) -> _Self:
         """Return a changed copy, since a fit must leave the user's object as it was."""
@@ -78,20 +80,20 @@ class _Penalty(Upgradable):
         """Return the penalty for a regression on these rows of y."""
         return self
 
-    def _kernel(self, n_features: int) -> _Kernel:
+    def _compile(self, n_features: int) -> CompiledPenalty:
         """Check the parameters, and return the compiled convex penalty."""
         raise NotImplementedError
 
-    def _kernel_at(self, alpha: float, n_features: int) -> _Kernel:
+    def _compile_at(self, alpha: float, n_features: int) -> CompiledPenalty:
         """The core needs a positive alpha, so at 0 it is given weights of 0 instead."""
-        kernel = self._kernel(n_features)
+        kernel = self._compile(n_features)
         if alpha:
             return kernel
         return Separable(np.where(self._excluded(n_features), np.inf, 0), 0, self._is_positive())
 
-    def _norm_part(self, n_features: int) -> _Kernel | None:
+    def _norm_part(self, n_features: int) -> CompiledPenalty | None:
         """Return the norm that the penalty resembles near 0, or None if it is flat there."""
-        return self._kernel(n_features)
+        return self._compile(n_features)
 
     def _is_norm(self) -> bool:
         return True
@@ -149,7 +151,7 @@ class L1(_Weighted):
         self.weights = weights
         self.positive = positive
 
-    def _kernel(self, n_features: int) -> _Kernel:
+    def _compile(self, n_features: int) -> CompiledPenalty:
         rules.FLAG.check("positive", self.positive)
         return Separable(self._weights(n_features), positive=self.positive)
 
@@ -181,13 +183,13 @@ class ElasticNet(_Quadratic):
         self.weights = weights
         self.scale = scale
 
-    def _kernel(self, n_features: int) -> _Kernel:
+    def _compile(self, n_features: int) -> CompiledPenalty:
         rules.number(0, 1).check("l1_ratio", self.l1_ratio)
         weights = self._weights(n_features)
         ridge = (1 - self.l1_ratio) / self._unit() * np.where(np.isinf(weights), 0, weights)
         return Separable(_times(self.l1_ratio, weights), ridge)
 
-    def _norm_part(self, n_features: int) -> _Kernel | None:
+    def _norm_part(self, n_features: int) -> CompiledPenalty | None:
         if not self.l1_ratio:
             return None
         return Separable(self.l1_ratio * self._weights(n_features))
@@ -230,7 +232,7 @@ class SparseGroup(_Grouped):
     def _weights(self, n_features: int) -> Array:
         return self._numbers_and_weights(n_features)[1]
 
-    def _kernel(self, n_features: int) -> _Kernel:
+    def _compile(self, n_features: int) -> CompiledPenalty:
         rules.number(0, 1).check("l1_ratio", self.l1_ratio)
         numbers, weights = self._numbers_and_weights(n_features)
         if self.l1_ratio == 1:
@@ -261,7 +263,7 @@ class Exclusive(_Quadratic, _Grouped):
         self.weights = weights
         self.scale = scale
 
-    def _kernel(self, n_features: int) -> _Kernel:
+    def _compile(self, n_features: int) -> CompiledPenalty:
         weights = self._weights(n_features) / np.sqrt(self._unit())
         return grouped.Exclusive(self._groups(n_features).numbers, weights)
 
@@ -292,7 +294,7 @@ class Slope(_Penalty):
         self.weights = weights
         self.q = q
 
-    def _kernel(self, n_features: int) -> _Kernel:
+    def _compile(self, n_features: int) -> CompiledPenalty:
         position = np.arange(1.0, n_features + 1)
         weights = "bh" if self.weights is None else self.weights
         if not isinstance(weights, str):
@@ -323,7 +325,7 @@ class Fused(_Penalty):
     def __init__(self, fusion: float = 1.0) -> None:
         self.fusion = fusion
 
-    def _kernel(self, n_features: int) -> _Kernel:
+    def _compile(self, n_features: int) -> CompiledPenalty:
         rules.number(0).check("fusion", self.fusion)
         return fused.Fused(np.arange(n_features, dtype=np.intp), n_features, self.fusion)
 
@@ -341,22 +343,23 @@ class Clustered(_Penalty):
     def __init__(self, fusion: float | None = None) -> None:
         self.fusion = fusion
 
-    def _kernel(self, n_features: int) -> _Kernel:
+    def _compile(self, n_features: int) -> CompiledPenalty:
         (rules.number(0) | rules.NONE).check("fusion", self.fusion)
         fusion = 1 / n_features if self.fusion is None else self.fusion
         return ordered.Clustered(n_features, fusion)
 
 
-class _Concave(_Weighted):
+class _Nonconvex(_Weighted):
     """A concave function of abs(b) that starts as the L1 norm, which is its first stage."""
 
+    _is_convex = False
     scale: float | None = None
 
-    def _kernel(self, n_features: int) -> _Kernel:
+    def _compile(self, n_features: int) -> CompiledPenalty:
         self._check()
         return Separable(self._weights(n_features))
 
-    def _on_columns(self, columns: Index, n_features: int) -> "_Concave":
+    def _on_columns(self, columns: Index, n_features: int) -> "_Nonconvex":
         """Return the same penalty on some of the features."""
         if self.weights is None:
             return self
@@ -377,7 +380,7 @@ class _Concave(_Weighted):
         raise NotImplementedError
 
 
-class _Folded(_Concave):
+class _Folded(_Nonconvex):
     """A penalty whose slope falls linearly from 1, at `_flat_until` knots, to 0 at `gamma`."""
 
     _flat_until: float
@@ -442,7 +445,7 @@ class MCP(_Folded):
     _flat_until = 0.0
 
 
-class TrimmedL1(_Concave):
+class TrimmedL1(_Nonconvex):
     """The L1 norm less its ``n_free`` largest terms.
 
     At a large ``alpha`` it gives an unshrunk fit on at most ``n_free`` features.

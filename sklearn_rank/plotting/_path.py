@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import clone
 
 from .._estimators.path import path_of
-from .._estimators.single_level import Bootstrapped, SingleLevel
+from .._estimators.single_alpha import Bootstrapped, SingleAlpha
 from .._reports.pipelines import final_model, names_of_features, training_inputs
 from .._reports.summary import stored_fact
 from .._utils import rules
@@ -22,8 +22,8 @@ def _tuning_free_level(
     model: Any, X: Matrix, y: Any, sample_weight: Any, groups: Any
 ) -> float | None:
     """Return the level that `alpha="auto"` would take under the model's other settings."""
-    single_type = getattr(model, "_single_level_type", type(model))
-    if not issubclass(single_type, SingleLevel):
+    single_type = getattr(model, "_single_alpha_type", type(model))
+    if not issubclass(single_type, SingleAlpha):
         return None
     # The level for independent rows would mislead where the rows are known to be clustered.
     is_clustered = groups is not None or getattr(model, "_clustered", False)

@@ -1,7 +1,7 @@
 cimport cython
 
 from ..penalties.penalty cimport Penalty
-from ..solvers.quadratic cimport Quadratic
+from ..solvers.proximal_newton.quadratic cimport Quadratic
 from .descent cimport LinearDescent
 
 

@@ -1,0 +1,1 @@
+"""Rules that choose alpha, and the grid of a regularisation path."""

@@ -1,0 +1,1 @@
+"""First-order solvers: coordinate descent and the proximal gradient method."""

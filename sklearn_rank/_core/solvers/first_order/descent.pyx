@@ -1,0 +1,265 @@
+"""First-order solvers, which are the fastest while a problem is well conditioned.
+
+Problem: minimise f(y - A b) + alpha * P(b), for a `radial` loss f.
+
+Coordinate descent, for a separable P. Update: set each b_j in turn to the exact minimiser given the
+others, which needs only A_j'r and r'r. Every few sweeps, try the affine mixture of the latest
+iterates whose moves cancel best (Bertrand and Massias, 2021, "Anderson acceleration of coordinate
+descent").
+
+Accelerated proximal gradient, for any other P (Beck and Teboulle, 2009, "A fast iterative
+shrinkage-thresholding algorithm for linear inverse problems"). Update: b+ = prox(z + t A'u), with u
+the gradient of f at z, and z+ = b+ + (m - 1) / m+ * (b+ - b), with m+ = (1 + sqrt(1 + 4 m^2)) / 2.
+Names: `ahead` is z, `momentum` is m, and t is `length` over each column's squared norm.
+
+Stop: on the problem's gap. Both hand over when finishing at their recent rate would cost more than
+a successor's whole solve.
+"""
+
+cimport cython
+from libc.math cimport copysign, fabs, log, sqrt
+
+from ...blas cimport copy, inner, max_abs
+from ...columns cimport Cursor, add_column, overlap as overlap_with
+from ...jacobian cimport Jacobian
+from ...losses.loss cimport Coordinate
+from ...problem cimport Problem
+from .anderson cimport Anderson
+from ..solver cimport Solver
+
+import numpy as np
+
+# These change only the speed.
+# Sweeps between two extrapolations, which halve the time of a lasso on wide, dense data.
+cdef Py_ssize_t DEPTH = 6
+# Where a product costs more than DEAR_PRODUCT, as on text, the sweeps end early if the gap is
+# expected to be within EARLY_FACTOR times the target. Elsewhere the further digits are cheap.
+cdef double DEAR_PRODUCT = 1e6
+cdef double EARLY_FACTOR = 2
+# Gradient steps between two looks at the gap.
+cdef int GRADIENT_STEPS = 15
+# Each gradient step first tries LENGTHENING times the last length, and halves that until it holds.
+cdef double LENGTHENING = 1.1
+cdef int MAX_HALVINGS = 20
+# The most entries that sparse columns are expanded to, for the sake of a successor.
+cdef double MOST_EXPANDED = 1e8
+# The weight of the past in the rate of progress.
+cdef double MEMORY = 0.5
+# The first iterations say little about that rate, so this share of a successor's cost is spent.
+cdef double TRIAL_SHARE = 0.15
+
+
+cdef class FirstOrder(Solver):
+    # The recent fall of log(gap), and the work that it took.
+    cdef double progress, recent_work, start_work
+
+    cdef int attach(self, Problem problem) except -1:
+        self.progress = self.recent_work = 0
+        self.start_work = self.work
+        return Solver.attach(self, problem)
+
+    cdef void check_progress(self, double before, double work, Py_ssize_t nonzero) noexcept nogil:
+        """Hand over when finishing at this rate would cost more than a successor's whole solve."""
+        cdef double gap = self.problem.gap()
+        cdef double successor_work = self.alternative(self.problem, nonzero)
+        # The successors would expand the sparse columns, so it is better to go on, or to warn.
+        cdef double dense = <double> self.problem.loss.size * self.problem.n_features
+        if dense > max(MOST_EXPANDED, 4 * self.problem.product_work):
+            self.idle_steps = 0
+            return
+        self.progress = MEMORY * self.progress + log(before / gap)
+        self.recent_work = MEMORY * self.recent_work + work
+        if self.work - self.start_work > TRIAL_SHARE * successor_work:
+            self.stalled = (
+                self.recent_work * log(gap / self.target) > successor_work * self.progress
+            )
+
+
+@cython.final
+cdef class CoordinateDescent(FirstOrder):
+    """Exact minimisation in one coefficient at a time, with Anderson extrapolation."""
+
+    cdef double[::1] coef, residual, extrapolated, move
+    cdef Anderson anderson
+
+    cdef bint accepts(self, Problem problem):
+        return problem.penalty.separable and problem.loss.radial
+
+    cdef int attach(self, Problem problem) except -1:
+        self.problem = problem
+        self.coef, self.residual = np.empty(problem.n_features), np.empty(problem.loss.size)
+        self.extrapolated, self.move = np.empty(problem.n_features), np.empty(problem.n_features)
+        self.anderson = Anderson(DEPTH, problem.n_features)
+        return self.resume()
+
+    cdef int resume(self) except -1:
+        FirstOrder.attach(self, self.problem)
+        copy(self.problem.coef, self.coef)
+        copy(self.problem.residual, self.residual)
+        return 0
+
+    cdef Py_ssize_t sweep(self, bint nonzero_only) except -1 nogil:
+        """Update each coefficient once; return how many are nonzero."""
+        cdef Py_ssize_t j, visited = 0, nonzero = 0
+        cdef double squares = inner(self.residual, self.residual), old, new, overlap, length
+        cdef Coordinate penalty
+        cdef Cursor residual = self.problem.columns.open(&self.residual[0])
+        for j in range(self.problem.n_features):
+            old = self.coef[j]
+            if nonzero_only and old == 0:
+                continue
+            visited += 1
+            length = self.problem.norms[j] * self.problem.norms[j]
+            penalty = self.problem.penalty.coordinate(j)
+            penalty.threshold *= self.problem.alpha
+            penalty.ridge *= self.problem.alpha
+            # Both as they would be with this coefficient at 0.
+            overlap = overlap_with(self.problem.columns, j, &residual) + old * length
+            squares = max(squares + old * (2 * overlap - old * length), 0.0)
+            new = 0
+            if length > 0 and (overlap > 0 or not penalty.positive):
+                new = self.problem.loss.coordinate_minimum(fabs(overlap), length, squares, penalty)
+            if new:
+                new = copysign(new, overlap)
+                squares -= new * (2 * overlap - new * length)
+                nonzero += 1
+            if new != old:
+                add_column(self.problem.columns, j, old - new, &residual)
+                self.coef[j] = new
+        self.problem.columns.close(&residual)
+        self.spend((visited + nonzero) * (self.problem.product_work / self.coef.shape[0] + 50))
+        return nonzero
+
+    cdef int offer_iterate(self) except -1 nogil:
+        cdef double penalty = self.problem.alpha * self.problem.penalty.value(self.coef)
+        self.problem.offer_evaluated(
+            self.coef, self.residual, self.problem.loss.value(self.residual) + penalty
+        )
+
+    cdef int extrapolate(self) except -1 nogil:
+        cdef Py_ssize_t j
+        if not self.anderson.mix(self.extrapolated):
+            return 0
+        for j in range(self.problem.n_features):
+            if self.extrapolated[j] * self.coef[j] <= 0:
+                self.extrapolated[j] = 0
+        self.problem.offer_coef(self.extrapolated)
+        return 0
+
+    cdef int step(self) except -1 nogil:
+        cdef Py_ssize_t j, k, nonzero = 0
+        cdef double work = self.work, before = self.problem.gap(), first_move = 0, move
+        cdef bint dear = self.problem.product_work > DEAR_PRODUCT
+        self.anderson.count = 0
+        for k in range(DEPTH):
+            copy(self.coef, self.move)
+            nonzero = self.sweep(k > 0)
+            for j in range(self.problem.n_features):
+                self.move[j] = (self.coef[j] - self.move[j]) * self.problem.norms[j]
+            self.anderson.add(self.coef, self.move)
+            # The gap falls about as the moves do, so this may be far enough.
+            move = max_abs(self.move)
+            first_move = first_move or move
+            if k and dear and move * before < EARLY_FACTOR * self.target * first_move:
+                break
+        else:
+            self.offer_iterate()
+            self.extrapolate()
+            copy(self.problem.coef, self.coef)
+            copy(self.problem.residual, self.residual)
+            self.sweep(True)
+        self.offer_iterate()
+        self.problem.loss.gradient(self.residual, self.problem.trial_dual)
+        self.problem.offer_dual(self.problem.trial_dual)
+        self.spend(self.problem.product_work * (1 + <double> nonzero / self.problem.n_features))
+        self.check_progress(before, self.work - work, nonzero)
+        return 0
+
+
+@cython.final
+cdef class ProximalGradient(FirstOrder):
+    """Accelerated proximal gradient steps, for the penalties that coordinate descent cannot take.
+
+    They pay on large sparse data, whose columns Newton's method would expand.
+    The step grows and shrinks with the local curvature, and momentum restarts when it misleads.
+    """
+
+    cdef double[::1] scale, coef, ahead, correlation, point, steps, trial
+    cdef double[::1] residual, ahead_residual, dual, trial_residual
+    cdef Jacobian jacobian
+    cdef double length, momentum
+
+    cdef bint accepts(self, Problem problem):
+        return not problem.penalty.separable and problem.loss.radial
+
+    cdef int attach(self, Problem problem) except -1:
+        FirstOrder.attach(self, problem)
+        self.scale = problem.shared_scale()
+        self.coef, self.ahead, self.correlation, self.point, self.steps, self.trial = np.tile(
+            problem.coef, (6, 1)
+        )
+        self.residual, self.ahead_residual, self.dual, self.trial_residual = np.tile(
+            problem.residual, (4, 1)
+        )
+        self.jacobian = Jacobian(problem.n_features)
+        self.length = problem.loss.natural_step(problem.residual) / 4
+        self.momentum = 1
+        self.stalled = not self.length > 0
+        return 0
+
+    cdef int find_trial(self) except -1 nogil:
+        """Step from the point ahead, as far as the curvature allows; 0 if it allows nothing."""
+        cdef Py_ssize_t j, m = self.problem.n_features
+        cdef double step, change, bound, start = self.problem.loss.value(self.ahead_residual)
+        cdef int _
+        self.problem.loss.gradient(self.ahead_residual, self.dual)
+        self.problem.correlate(self.dual, self.correlation)
+        self.length *= LENGTHENING
+        for _ in range(MAX_HALVINGS):
+            for j in range(m):
+                step = self.length / (self.scale[j] * self.scale[j])
+                self.point[j] = self.ahead[j] + step * self.correlation[j]
+                self.steps[j] = step * self.problem.alpha
+            self.jacobian.clear(0)
+            self.problem.penalty.prox(self.point, self.steps, self.trial, self.jacobian)
+            copy(self.problem.response, self.trial_residual)
+            self.problem.add_product(self.trial, -1, self.trial_residual)
+            self.spend(2 * self.problem.product_work + 100 * m)
+            bound = start * (1 + 1e-14)
+            for j in range(m):
+                change = self.trial[j] - self.ahead[j]
+                bound += change * (
+                    change * self.scale[j] * self.scale[j] / (2 * self.length) - self.correlation[j]
+                )
+            if self.problem.loss.value(self.trial_residual) <= bound:
+                return 1
+            self.length /= 2
+        return 0
+
+    cdef int step(self) except -1 nogil:
+        cdef Py_ssize_t i, j
+        cdef double work = self.work, before = self.problem.gap(), against, push, momentum
+        cdef int _
+        for _ in range(GRADIENT_STEPS):
+            if not self.find_trial():
+                self.stalled = True
+                return 0
+            against = 0
+            for j in range(self.problem.n_features):
+                against += (self.ahead[j] - self.trial[j]) * (self.trial[j] - self.coef[j]) * (
+                    self.scale[j] * self.scale[j]
+                )
+            momentum = 1.0 if against > 0 else self.momentum
+            self.momentum = (1 + sqrt(1 + 4 * momentum * momentum)) / 2
+            push = (momentum - 1) / self.momentum
+            for j in range(self.problem.n_features):
+                self.ahead[j] = self.trial[j] + push * (self.trial[j] - self.coef[j])
+            for i in range(self.residual.shape[0]):
+                self.ahead_residual[i] = self.trial_residual[i] + push * (
+                    self.trial_residual[i] - self.residual[i]
+                )
+            copy(self.trial, self.coef)
+            copy(self.trial_residual, self.residual)
+        self.problem.offer_with_gradient(self.coef)
+        self.check_progress(before, self.work - work, self.jacobian.block_rank())
+        return 0

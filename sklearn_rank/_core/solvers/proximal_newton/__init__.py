@@ -1,0 +1,1 @@
+"""Solvers that repeatedly minimise a quadratic model of the loss plus the penalty."""

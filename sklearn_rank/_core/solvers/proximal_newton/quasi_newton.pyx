@@ -1,0 +1,278 @@
+"""Proximal quasi-Newton steps under a metric that is kept from step to step and level to level.
+
+Problem: minimise f(r) + alpha * P(b), with r = y - A b and f smooth, or smoothed by the subclass.
+
+Update: with u the gradient of f at r, minimise the model -u'A d + d'H d / 2 + alpha * P(b + d),
+where H = A'DA. The subclass chooses a base for D, and searches along d. Between two bases, BFGS
+corrections (Nocedal and Wright, 2006, "Numerical Optimization") change H and its factor in place.
+
+Certificate: u - D A d satisfies the penalty's optimality condition exactly, because the model is
+minimised exactly. As a dual point it is therefore accurate several steps before u is. For that,
+the corrections are kept as changes to D, on the rows, and not only to H.
+
+Stop: on the problem's gap.
+
+Names: `coef` is b, `dual` is u, `correlation` is A'u, `direction` is d, `move` is A d, and
+`gradient_change` is D A d.
+"""
+
+from libc.math cimport INFINITY, sqrt
+
+from ...blas cimport axpy, copy, damped_cholesky, inner, norm, project, triangular_solve
+from ...problem cimport Problem
+from ..line_search cimport LineSearching
+
+import numpy as np
+
+from ...losses.radial import SquaredLoss
+
+# These change only the speed.
+# The most BFGS corrections to one base. They pay on tables with hundreds of dummies.
+cdef Py_ssize_t MEMORY = 16
+# The corrections take at most twice MEMORY_ENTRIES entries. If that allows fewer than LEAST_MEMORY,
+# there are so many rows that the base does well enough alone.
+cdef Py_ssize_t LEAST_MEMORY = 3
+cdef Py_ssize_t MEMORY_ENTRIES = 2_000_000
+# A correction may lower the curvature along its step to this share (Powell's damping).
+cdef double LEAST_CURVATURE = 0.1
+# The derivative at the end of a step, over that at its start.
+cdef double LINE_TOLERANCE = 0.5
+# An iterative solver solves a model to a gap of MODEL_SHARE * sqrt(last relative decrease): a gap
+# is linear in the errors, and a decrease quadratic. Once that decrease is within NEAR_TARGET times
+# the target, the certificate needs a gap of MODEL_SHARE * target.
+cdef double MODEL_SHARE = 0.3
+cdef double NEAR_TARGET = 4
+# The factor on a model's gap when it gave no step, and after every few steps without progress.
+cdef double TIGHTENING = 0.1
+cdef Py_ssize_t MAX_MODEL_ITERATIONS = 100
+# After SPLITTING_PATIENCE steps without progress, as on nearly dependent columns, the models of a
+# penalty that is not separable go to the model solver.
+cdef int SPLITTING_PATIENCE = 8
+# The ridge that lets a singular metric be factored.
+cdef double RIDGE = 1e-12
+
+
+cdef class QuasiNewton(LineSearching):
+    def __init__(self, Solver model_solver, bint pivots=True):
+        self.model_solver, self.pivots = model_solver, pivots
+
+    cdef int attach(self, Problem problem) except -1:
+        """The subclass creates the quadratic."""
+        cdef Py_ssize_t size = problem.loss.size
+        cdef double[:, ::1] by_feature = np.empty((6, problem.n_features))
+        cdef double[:, ::1] by_row = np.empty((4, size))
+        Solver.attach(self, problem)
+        self.coef, self.correlation, self.goal = by_feature[0], by_feature[1], by_feature[2]
+        self.direction, self.previous_correlation = by_feature[3], by_feature[4]
+        self.by_feature = by_feature[5]
+        self.residual, self.dual, self.move = by_row[0], by_row[1], by_row[2]
+        self.gradient_change = by_row[3]
+        # Tall fits have few vectors to spare, and these are never needed across an offer.
+        self.trial_residual = problem.trial_residual
+        self.trial_dual = self.by_row = problem.trial_dual
+        n_pairs = min(MEMORY, MEMORY_ENTRIES // size)
+        n_pairs *= n_pairs >= LEAST_MEMORY
+        self.terms = np.empty((2 * n_pairs, size))
+        self.previous_dual = np.empty(size if n_pairs else 0)
+        self.quadratic, self.splitting, self.n_terms = None, None, 0
+        return self.resume()
+
+    cdef int resume(self) except -1:
+        Solver.attach(self, self.problem)
+        copy(self.problem.coef, self.coef)
+        copy(self.problem.residual, self.residual)
+        self.predicted_decrease = self.problem.gap() * self.problem.value
+        return 0
+
+    cdef void base_times(self, double[::1] x) noexcept nogil:
+        """The identity, unless the subclass knows better."""
+
+    cdef double measure_trial(self) except? -1 nogil:
+        raise NotImplementedError
+
+    cdef int list_used(self, list names) except -1:
+        Solver.list_used(self, names)
+        return self.model_solver.list_used(names)
+
+    cdef void take_new_base(self) noexcept nogil:
+        self.n_terms = 0
+        self.quadratic.forget()
+        if self.splitting is not None:
+            self.splitting.forget()
+
+    cdef bint is_memory_full(self) noexcept nogil:
+        return self.n_terms == self.terms.shape[0]
+
+    cdef int find_direction(self) except -1 nogil:
+        cdef Py_ssize_t i, j, k, size = self.move.shape[0]
+        cdef double work
+        if self.quadratic is not None and self.pivots and self.problem.penalty.separable:
+            work = self.quadratic.work
+            self.quadratic.set_penalty(self.problem.penalty, self.problem.alpha)
+            self.quadratic.minimise(self.coef, self.correlation)
+            copy(self.quadratic.coef, self.goal)
+            self.spend(self.quadratic.work - work)
+        elif self.quadratic is not None and self.pivots and self.idle_steps < SPLITTING_PATIENCE:
+            self.minimise_by_splitting()
+        elif self.quadratic is not None:
+            with gil:
+                self.minimise_on_root()
+        for j in range(self.coef.shape[0]):
+            self.direction[j] = self.goal[j] - self.coef[j]
+        self.penalty_change = self.problem.alpha * (
+            self.problem.penalty.value(self.goal) - self.problem.penalty.value(self.coef)
+        )
+        self.predicted_decrease = inner(self.correlation, self.direction) - self.penalty_change
+        # From the goal's own residual, so that rounding errors do not build up over the steps.
+        for i in range(size):
+            self.move[i] = self.residual[i] - self.problem.response[i]
+        self.problem.add_product(self.goal, 1, self.move)
+        copy(self.move, self.gradient_change)
+        self.base_times(self.gradient_change)
+        for k in range(self.n_terms):
+            axpy(
+                size, (-1 if k % 2 else 1) * inner(self.terms[k], self.move), &self.terms[k, 0],
+                &self.gradient_change[0],
+            )
+        return self.spend(self.problem.product_work + size * (2.0 * self.n_terms + 10))
+
+    cdef int minimise_by_splitting(self) except -1 nogil:
+        if self.splitting is None or self.splitting.penalty is not self.problem.penalty:
+            with gil:
+                self.splitting = Splitting(self.quadratic.gram, self.problem.penalty)
+        cdef double work = self.splitting.work
+        self.splitting.minimise(
+            self.problem.alpha, self.coef, self.correlation,
+            NEAR_TARGET * self.target * self.problem.value,
+            MODEL_SHARE * self.target * TIGHTENING ** (self.idle_steps // 4), INFINITY,
+        )
+        copy(self.splitting.coef, self.goal)
+        return self.spend(self.splitting.work - work)
+
+    cdef int minimise_on_root(self) except -1:
+        """With H = R'R, the model is least squares on the columns of R."""
+        cdef Py_ssize_t i, j, m = self.problem.n_features
+        cdef double[::1] factor = np.array(self.quadratic.gram).ravel(), norms = np.empty(m)
+        cdef double[::1] residual = np.array(self.correlation)
+        lines = np.zeros((m, m))
+        cdef double[:, ::1] columns = lines
+        # SquaredLoss divides by its number of rows.
+        cdef double gain = sqrt(m)
+        with nogil:
+            damped_cholesky(factor, m, RIDGE)
+            triangular_solve(&factor[0], m, m, True, &residual[0])
+            for j in range(m):
+                residual[j] *= gain
+                for i in range(j + 1):
+                    columns[j, i] = gain * factor[i * m + j]
+                norms[j] = norm(columns[j])
+            self.spend(m * (m / 25.0 + 5) * m)
+        return self.minimise_least_squares(lines, norms, residual)
+
+    cdef int minimise_least_squares(self, columns, norms, double[::1] residual) except -1:
+        cdef Problem problem = self.problem
+        cdef Problem model = Problem(
+            SquaredLoss(residual.shape[0]), problem.penalty, problem.alpha, residual, norms, 0.0,
+            columns,
+        )
+        cdef double work = self.model_solver.work, target, before
+        cdef Py_ssize_t last_iter = self.model_solver.n_iter + MAX_MODEL_ITERATIONS
+        with nogil:
+            # This turns the residual into the model's response.
+            model.add_product(self.coef, 1, residual)
+            # In this unit, the model's gap is about the relative error of its correlations.
+            model.unit = max(problem.alpha * problem.penalty.value(self.coef), 1e-3 * problem.value)
+            model.offer_with_gradient(self.coef)
+            before = model.value
+            target = MODEL_SHARE * self.target
+            if self.predicted_decrease > NEAR_TARGET * self.target * problem.value:
+                target = MODEL_SHARE * sqrt(self.predicted_decrease / problem.value)
+        self.model_solver.attach(model)
+        with nogil:
+            # The model's gap can be far below the problem's, so always ask for some progress.
+            target = min(target, 0.3 * model.gap()) * TIGHTENING ** (self.idle_steps // 4)
+            self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
+            # A better bound alone can meet the target, and that gives no step.
+            while model.value >= before and target > MODEL_SHARE * min(self.target, 1e-6):
+                target *= TIGHTENING
+                self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
+            copy(model.coef, self.goal)
+        return self.spend(self.model_solver.work - work)
+
+    cdef int offer_predicted_dual(self) except -1 nogil:
+        cdef Py_ssize_t i
+        for i in range(self.dual.shape[0]):
+            self.by_row[i] = self.dual[i] - self.gradient_change[i]
+        self.problem.offer_dual(self.by_row)
+        return self.spend(self.problem.product_work + 50.0 * self.dual.shape[0])
+
+    cdef void try_length(self, double length) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.residual.shape[0]):
+            self.trial_residual[i] = self.residual[i] - length * self.move[i]
+
+    cdef void advance(self, double length) noexcept nogil:
+        if length == 1:
+            copy(self.goal, self.coef)
+        else:
+            axpy(self.coef.shape[0], length, &self.direction[0], &self.coef[0])
+        copy(self.trial_residual, self.residual)
+        if self.previous_dual.shape[0]:
+            copy(self.dual, self.previous_dual)
+        copy(self.correlation, self.previous_correlation)
+
+    cdef double derivative_at(self, double length) except? -1 nogil:
+        """The penalty is convex, so its chord to the goal serves for its part of the derivative."""
+        self.try_length(length)
+        self.trial_loss = self.measure_trial()
+        # Only the goal is offered: part of the way, features that leave are not yet 0.
+        if length == 1:
+            self.problem.offer_evaluated(
+                self.goal, self.trial_residual,
+                self.trial_loss + self.problem.alpha * self.problem.penalty.value(self.goal),
+            )
+        return self.penalty_change - inner(self.trial_dual, self.move)
+
+    cdef double take_step(self) except? -1 nogil:
+        cdef double length = 1
+        if self.predicted_decrease > 0:
+            length = self.search_line(-self.predicted_decrease, LINE_TOLERANCE, 1)
+        else:
+            # Rounding has hidden the decrease, so the goal is as good as the iterate.
+            self.derivative_at(1)
+        self.advance(length)
+        copy(self.trial_dual, self.dual)
+        return length
+
+    cdef int add_bfgs_correction(self, double length) except -1 nogil:
+        """D gains y y' / d'A'y and loses w w' / d'A'w, for w = D A d and y the fall in u."""
+        cdef Py_ssize_t i, j, m = self.coef.shape[0]
+        cdef double expected, found, share = 1, gain, loss, work = self.quadratic.work
+        cdef double[::1] fall = self.previous_correlation
+        if self.is_memory_full():
+            return 0
+        project(self.quadratic.gram, self.direction, self.by_feature)
+        for j in range(m):
+            fall[j] = (fall[j] - self.correlation[j]) / length
+        expected, found = inner(self.by_feature, self.direction), inner(fall, self.direction)
+        if not 0 < expected < INFINITY:
+            return 0
+        if found < LEAST_CURVATURE * expected:
+            share = (1 - LEAST_CURVATURE) * expected / (expected - found)
+        gain, loss = 1 / sqrt(share * found + (1 - share) * expected), 1 / sqrt(expected)
+        for j in range(m):
+            fall[j] = gain * (share * fall[j] + (1 - share) * self.by_feature[j])
+            self.by_feature[j] *= loss
+        for i in range(self.dual.shape[0]):
+            self.terms[self.n_terms, i] = gain * (
+                share / length * (self.previous_dual[i] - self.dual[i])
+                + (1 - share) * self.gradient_change[i]
+            )
+            self.terms[self.n_terms + 1, i] = loss * self.gradient_change[i]
+        self.n_terms += 2
+        self.quadratic.add_outer_product(1, fall)
+        self.quadratic.add_outer_product(-1, self.by_feature)
+        if self.splitting is not None:
+            self.splitting.add_outer_product(1, fall)
+            self.splitting.add_outer_product(-1, self.by_feature)
+        return self.spend(self.quadratic.work - work + m * m + 5.0 * self.dual.shape[0])

@@ -1,0 +1,181 @@
+"""Douglas-Rachford splitting for a quadratic that is given by its matrix, plus any penalty.
+
+Problem: minimise -g'd + d'Hd / 2 + alpha * P(b) over b = start + d.
+
+Update (Lions and Mercier, 1979, "Splitting algorithms for the sum of two nonlinear operators"):
+with M = rho * diag(H), made equal where the prox needs equal steps,
+
+    b = prox of alpha * P at z, in the metric M
+    v = M (z - b)                                    a subgradient of alpha * P at b
+    e = g - H d - v
+    z <- z + RELAXATION * inv(H + M) e,
+
+followed by Anderson extrapolation. The factor of H + M is kept from one solve to the next, so a
+step costs two passes over H. It may change any number of zeros and clusters, whereas Newton's
+method needs a new factor for every few changes.
+
+The square-root loss is a multiple of norm(r), for g = A'r and H = A'A. Its gradient differs from
+the quadratic's by the factor by which norm(r) has changed, and so v is multiplied by that.
+
+Stop: when e is small beside v, as a certificate needs. A solve that gains much ends sooner, when
+little is left to gain.
+
+Names: `gram` is H, `point` is z, `trial` is b, `error` is e, and `squares` is M / rho.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, sqrt
+
+from ...blas cimport check_signals, cholesky_solve, combine, copy, damped_cholesky, inner
+from .quadratic cimport update_factor
+
+import numpy as np
+
+from ...._utils.memory import allocate
+
+# These change only the speed, since every caller checks the result against its own problem.
+# The best rho is the geometric mean of the two terms' curvatures. Over diag(H), that of the
+# penalty is about alpha * P(b) / b'diag(H)b, and rho is RHO_SHARE times its root, within limits.
+cdef double RHO_SHARE = 0.5
+cdef double LEAST_RHO = 1e-4
+cdef double MOST_RHO = 3
+# A factor is kept while its rho is within STALE_FACTOR times the best.
+cdef double STALE_FACTOR = 2
+# Between 1, which is Douglas and Rachford's step, and 2, which is Peaceman and Rachford's.
+cdef double RELAXATION = 1.5
+# The number of iterates that an extrapolation mixes.
+cdef Py_ssize_t DEPTH = 10
+# An extrapolation is undone if it multiplies the squared move by more than this.
+cdef double MOST_GROWTH = 4
+# A prox with a step this short finds the subgradient that is nearest to g.
+cdef double SHORT_STEP = 1e-3
+# A solve that gains much ends when the next step would add this share to its gain.
+cdef double GAIN_LEFT = 3e-3
+# The most steps of a solve. Nearly dependent columns can need more, and then the caller goes on.
+cdef int MAX_STEPS = 200
+# With more features than this, a step takes long enough to look for Ctrl-C after each.
+cdef Py_ssize_t INTERRUPTIBLE_SIZE = 500
+# The relative size of rounding errors in a sum.
+cdef double ROUNDING = 1e-14
+
+
+@cython.final
+cdef class Splitting:
+    def __init__(self, gram, Penalty penalty):
+        cdef Py_ssize_t m = penalty.size
+        cdef double[:, ::1] vectors = np.empty((8, m))
+        self.gram, self.penalty, self.factor = gram, penalty, allocate(m, m).ravel()
+        self.coef, self.squares, self.point = vectors[0], vectors[1], vectors[2]
+        self.steps, self.trial, self.error = vectors[3], vectors[4], vectors[5]
+        self.move, self.following = vectors[6], vectors[7]
+        self.jacobian, self.anderson = Jacobian(m), Anderson(DEPTH, m)
+
+    cdef void forget(self) noexcept nogil:
+        self.rho = 0
+
+    cdef void add_outer_product(self, double sign, const double[::1] vector) noexcept nogil:
+        cdef Py_ssize_t m = self.coef.shape[0]
+        copy(vector, self.move)
+        if self.rho and not update_factor(&self.factor[0], m, m, sign, &self.move[0]):
+            self.forget()
+
+    cdef int choose_metric(self, const double[::1] start, double cost) except -1 nogil:
+        """Set rho for a start whose penalty term is `cost`, unless the last one still serves."""
+        cdef Py_ssize_t i, j, m = self.coef.shape[0]
+        cdef double rho = 1, size = 0
+        if not self.rho:
+            for j in range(m):
+                self.squares[j] = sqrt(max(self.gram[j, j], 0.0)) or 1.0
+            self.penalty.share_scale(self.squares)
+            for j in range(m):
+                self.squares[j] *= self.squares[j]
+        for j in range(m):
+            size += self.squares[j] * start[j] * start[j]
+        if size:
+            rho = min(max(RHO_SHARE * sqrt(cost / size), LEAST_RHO), MOST_RHO)
+        if rho / STALE_FACTOR < self.rho < rho * STALE_FACTOR:
+            return 0
+        self.rho = rho
+        for i in range(m):
+            for j in range(i, m):
+                self.factor[i * m + j] = self.gram[i, j]
+            self.factor[i * m + i] += rho * self.squares[i]
+        self.work += m * (m / 25.0 + 2) * m
+        return damped_cholesky(self.factor, m, ROUNDING)
+
+    cdef void take_prox(self, double step) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.coef.shape[0]):
+            self.steps[j] = step / self.squares[j]
+        self.jacobian.clear(0)
+        self.penalty.prox(self.point, self.steps, self.trial, self.jacobian)
+
+    cdef int minimise(
+        self, double alpha, const double[::1] start, const double[::1] gradient, double large,
+        double accuracy, double root_squares,
+    ) except -1 nogil:
+        cdef Py_ssize_t j, m = self.coef.shape[0]
+        cdef double cost = alpha * self.penalty.value(start), best = 0, last_move = INFINITY
+        cdef double gain, ratio, shift, error, allowed, size
+        cdef int _step
+        copy(start, self.coef)
+        self.choose_metric(start, cost)
+        for j in range(m):
+            self.point[j] = start[j] + SHORT_STEP * gradient[j] / self.squares[j]
+        self.take_prox(alpha * SHORT_STEP)
+        for j in range(m):
+            self.point[j] = self.trial[j] + (self.point[j] - self.trial[j]) / SHORT_STEP / self.rho
+        self.anderson.count = 0
+        for _step in range(MAX_STEPS):
+            self.take_prox(alpha / self.rho)
+            size = 0
+            for j in range(m):
+                self.move[j] = self.trial[j] - start[j]
+                size += self.gram[j, j] * self.move[j] * self.move[j]
+            copy(gradient, self.error)
+            combine(self.gram, self.move, -1, self.error)
+            self.work += m * (2.0 * m + 150) + 3000
+            # Twice the fall in the quadratic, which is that in r'r.
+            gain = inner(gradient, self.move) + inner(self.error, self.move)
+            ratio = sqrt(max(1 - gain / root_squares, 0.0))
+            gain = gain / (1 + ratio) + cost - alpha * self.penalty.value(self.trial)
+            # An extrapolation can go so far along dependent columns that its gain is rounding.
+            gain -= ROUNDING * size
+            # Where the objective is flat to rounding, the later iterate is the more accurate one.
+            if gain >= best - ROUNDING * cost:
+                best = gain
+                copy(self.trial, self.coef)
+            error = allowed = 0
+            for j in range(m):
+                shift = ratio * self.rho * (self.point[j] - self.trial[j])
+                self.error[j] -= self.squares[j] * shift
+                error += self.error[j] * self.error[j] / self.squares[j]
+                allowed += self.squares[j] * (
+                    (accuracy * shift) ** 2 + (ROUNDING / 10 * self.trial[j]) ** 2
+                )
+            if not error > allowed:
+                break
+            copy(self.error, self.move)
+            cholesky_solve(self.factor, m, self.move)
+            if best > large and inner(self.move, self.error) <= GAIN_LEFT * gain:
+                break
+            self.advance(&last_move)
+            if m > INTERRUPTIBLE_SIZE:
+                check_signals()
+        return _step + 1
+
+    cdef void advance(self, double* last_move) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef double length
+        for j in range(self.coef.shape[0]):
+            self.point[j] += RELAXATION * self.move[j]
+            self.move[j] *= sqrt(self.squares[j])
+        length = inner(self.move, self.move)
+        if self.anderson.count > 1 and not length <= MOST_GROWTH * last_move[0]:
+            copy(self.following, self.point)
+            self.anderson.count = 0
+            return
+        last_move[0] = length
+        copy(self.point, self.following)
+        self.anderson.add(self.point, self.move)
+        self.anderson.mix(self.point)

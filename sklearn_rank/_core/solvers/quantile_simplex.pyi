@@ -1,4 +1,0 @@
-from .solver import Solver
-
-class QuantileSimplex(Solver):
-    def __init__(self, most_work: float = ...) -> None: ...

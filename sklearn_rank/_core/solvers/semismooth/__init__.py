@@ -1,0 +1,1 @@
+"""Proximal methods whose subproblems are solved by the semismooth Newton method."""

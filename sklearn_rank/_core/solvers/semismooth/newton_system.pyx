@@ -1,0 +1,213 @@
+"""The linear system of a semismooth Newton step.
+
+Problem
+    Solve (E + L'FL) x = b, where E and F are functions of the proximal maps' Jacobians.
+
+Method
+    Take a root C with C'C = L'FL, and W = E^(-1/2). Both are cheap, since a `Jacobian` is kept as
+    its eigendecomposition. With B = C W the system becomes
+
+        (I + B'B) z = W b,        x = W z.
+
+    C has as many lines as F has rank (the tied rows, or the nonzero coefficients), which is often
+    few. Then Woodbury's identity gives the smaller system z = W b - B'(I + B B')^(-1) B W b.
+
+Stopping rule
+    A Cholesky factorisation solves the system exactly. Where that is too large, or fails by
+    rounding, conjugate gradients reduce the system's residual by the factor CG_TOLERANCE.
+
+Symbols
+    lines: L     root: C, and then B     whiten: multiply by W     gram: I + B'B or I + B B'
+
+The constants below change only the speed.
+"""
+
+cimport cython
+from libc.math cimport copysign, fabs, sqrt
+
+from ...blas cimport (
+    add_gram, axpy, check_signals, cholesky, cholesky_solve, combine, copy, fill, inner as dot,
+    project,
+)
+
+import numpy as np
+
+# A larger factorisation takes too long to leave uninterrupted.
+cdef Py_ssize_t LARGEST_DIRECT = 4000
+# An inexact direction still descends, and the next Newton step corrects it.
+cdef double CG_TOLERANCE = 1e-3
+cdef int MAX_CG_STEPS = 500
+# With more entries than this, a product takes long enough to look for Ctrl-C after each.
+cdef Py_ssize_t LARGE_PRODUCT = 1000000
+# Multiplications that a matrix product does in the time a vector product streams one entry.
+cdef double LEVEL3_SPEED = 6
+
+
+cdef inline double apply(Affine function, double eigenvalue) noexcept nogil:
+    """Return the matching eigenvalue of the function, which rounding must not make negative."""
+    return max(function.offset + function.gain * eigenvalue, 0.0)
+
+
+cdef inline void scaled_copy(
+    Py_ssize_t size, double factor, const double* x, double* out
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size):
+        out[i] = factor * x[i]
+
+
+@cython.final
+cdef class NewtonSystem:
+    def __init__(self, lines, line_scale, Jacobian inner, Jacobian outer):
+        self.lines, self.line_scale, self.inner, self.outer = lines, line_scale, inner, outer
+        cdef Py_ssize_t n_lines = outer.size, length = inner.size
+        self.root = np.empty((n_lines, length))
+        self.gram = np.empty(min(n_lines, length, LARGEST_DIRECT) ** 2)
+        self.short_vector = np.empty(n_lines)
+        self.diagonal, self.correction, self.pooled, self.remainder, self.search, self.curvature = (
+            np.empty((6, length))
+        )
+        self.in_block = np.empty(n_lines, dtype=np.uint8)
+        self.wide_blocks = np.empty(length, dtype=np.intp)
+
+    cdef int solve(self, Affine inner, Affine outer, double[::1] x) except -1 nogil:
+        cdef Py_ssize_t k, rank = self.build_root(outer)
+        self.prepare_whitening(inner)
+        for k in range(rank):
+            self.whiten(&self.root[k, 0])
+        self.whiten(&x[0])
+        self.work = 3.0 * rank * x.shape[0]
+        if rank and (
+            min(rank, x.shape[0]) > LARGEST_DIRECT or not self.solve_directly(self.root[:rank], x)
+        ):
+            self.solve_iteratively(self.root[:rank], x)
+        self.whiten(&x[0])
+        return 0
+
+    cdef Py_ssize_t build_root(self, Affine outer) noexcept nogil:
+        """Write C into the first lines of `root`, and count them."""
+        cdef Py_ssize_t length = self.lines.shape[1], rank = 0, b, j, k, first, stop
+        cdef double along, across, lead, rest = sqrt(apply(outer, self.outer.rest))
+        cdef double* pooled = &self.pooled[0]
+        cdef const Py_ssize_t[::1] member = self.outer.member
+        cdef const double[::1] direction = self.outer.direction
+        for b in range(self.outer.n_blocks):
+            first, stop = self.outer.start[b], self.outer.start[b + 1]
+            j = member[first]
+            along = self.line_scale[j] * sqrt(apply(outer, self.outer.along[b]))
+            across = self.line_scale[j] * sqrt(apply(outer, self.outer.across[b]))
+            if stop == first + 1:
+                if along:
+                    scaled_copy(length, along, &self.lines[j, 0], &self.root[rank, 0])
+                    rank += 1
+                continue
+            lead = direction[first]
+            scaled_copy(length, lead, &self.lines[j, 0], pooled)
+            for k in range(first + 1, stop):
+                axpy(length, direction[k], &self.lines[member[k], 0], pooled)
+            if along:
+                scaled_copy(length, along, pooled, &self.root[rank, 0])
+                rank += 1
+            if across:
+                # The Householder reflection that takes the block's direction to its first axis
+                # takes the other axes to an orthonormal basis of the direction's complement.
+                axpy(length, copysign(1, lead), &self.lines[j, 0], pooled)
+                for k in range(first + 1, stop):
+                    scaled_copy(length, across, &self.lines[member[k], 0], &self.root[rank, 0])
+                    axpy(
+                        length, -across * direction[k] / (1 + fabs(lead)), pooled,
+                        &self.root[rank, 0],
+                    )
+                    rank += 1
+        if rest and self.outer.n_members < self.outer.size:
+            self.in_block[:] = False
+            for k in range(self.outer.n_members):
+                self.in_block[member[k]] = True
+            for j in range(self.outer.size):
+                if not self.in_block[j]:
+                    scaled_copy(
+                        length, rest * self.line_scale[j], &self.lines[j, 0], &self.root[rank, 0]
+                    )
+                    rank += 1
+        return rank
+
+    cdef void prepare_whitening(self, Affine inner) noexcept nogil:
+        """Express W as a diagonal plus one rank-one term per block of several members."""
+        cdef Py_ssize_t b, k, first, stop
+        cdef double along, across
+        fill(self.diagonal, 1 / sqrt(apply(inner, self.inner.rest)))
+        self.n_wide = 0
+        for b in range(self.inner.n_blocks):
+            first, stop = self.inner.start[b], self.inner.start[b + 1]
+            across = along = 1 / sqrt(apply(inner, self.inner.along[b]))
+            if stop > first + 1:
+                across = 1 / sqrt(apply(inner, self.inner.across[b]))
+                self.correction[b] = along / across - 1
+                self.wide_blocks[self.n_wide] = b
+                self.n_wide += 1
+            for k in range(first, stop):
+                self.diagonal[self.inner.member[k]] = across
+
+    cdef void whiten(self, double* x) noexcept nogil:
+        """Multiply x by W."""
+        cdef Py_ssize_t b, k, w, first, stop
+        cdef double overlap
+        cdef const double* diagonal = &self.diagonal[0]
+        for k in range(self.inner.size):
+            x[k] *= diagonal[k]
+        for w in range(self.n_wide):
+            b = self.wide_blocks[w]
+            first, stop = self.inner.start[b], self.inner.start[b + 1]
+            overlap = 0
+            for k in range(first, stop):
+                overlap += self.inner.direction[k] * x[self.inner.member[k]]
+            overlap *= self.correction[b]
+            for k in range(first, stop):
+                x[self.inner.member[k]] += overlap * self.inner.direction[k]
+
+    cdef int solve_directly(self, const double[:, ::1] root, double[::1] x) except -1 nogil:
+        """Factorise in the smaller dimension. Return 0, with x unchanged, if that fails."""
+        cdef bint woodbury = root.shape[0] < root.shape[1]
+        cdef Py_ssize_t k, order = min(root.shape[0], root.shape[1])
+        fill(self.gram[:order * order], 0)
+        for k in range(order):
+            self.gram[k * (order + 1)] = 1
+        add_gram(root, woodbury, self.gram)
+        self.work += (root.shape[0] * root.shape[1] / 2.0 + order * order / 3.0) * (
+            order / LEVEL3_SPEED
+        )
+        if not cholesky(self.gram, order, 0):
+            return 0
+        if woodbury:
+            project(root, x, self.short_vector)
+            cholesky_solve(self.gram, order, self.short_vector)
+            combine(root, self.short_vector, -1, x)
+        else:
+            cholesky_solve(self.gram, order, x)
+        return 1
+
+    cdef int solve_iteratively(self, const double[:, ::1] root, double[::1] x) except -1 nogil:
+        """Run conjugate gradients from 0, so that every iterate is a descent direction."""
+        cdef Py_ssize_t i, size = x.shape[0]
+        cdef double squares = dot(x, x), previous, step
+        cdef double enough = CG_TOLERANCE * CG_TOLERANCE * squares
+        cdef int _
+        copy(x, self.remainder)
+        copy(x, self.search)
+        fill(x, 0)
+        for _ in range(MAX_CG_STEPS):
+            if not squares > enough:
+                break
+            project(root, self.search, self.short_vector)
+            copy(self.search, self.curvature)
+            combine(root, self.short_vector, 1, self.curvature)
+            step = squares / dot(self.search, self.curvature)
+            axpy(size, step, &self.search[0], &x[0])
+            axpy(size, -step, &self.curvature[0], &self.remainder[0])
+            previous, squares = squares, dot(self.remainder, self.remainder)
+            for i in range(size):
+                self.search[i] = self.remainder[i] + squares / previous * self.search[i]
+            self.work += 2.0 * root.shape[0] * size
+            if root.shape[0] * size > LARGE_PRODUCT:
+                check_signals()
+        return 0

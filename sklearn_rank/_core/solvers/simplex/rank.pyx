@@ -1,0 +1,259 @@
+"""The simplex method for the rank loss with a weighted L1 penalty.
+
+Problem
+    Minimise f sum_{i < j} m_i m_j |r_i - r_j| + sum_j w_j |b_j|, with r = y - A b and the row
+    weights m. This is a linear program with a constraint for each pair of rows, but the pairs are
+    never formed: the order of the residuals stands for them all.
+
+    At a vertex, k basic features B are fixed by k ties among the residuals. The other features
+    are held where they are, which is 0 except after a start from a point that is no vertex.
+
+Update
+    1. The dual point is u = m s + e. A row's score s is f times the mass below it less the mass
+       above. The excess e sums to 0 in each cluster of ties, and solves A_B'u = w_B sign(b_B).
+    2. Choose an edge d on which the objective falls. Either free a held feature, at the rate
+       |A_j'u| - w_j, or cut a cluster into an upper and a lower part U and L, at the rate
+       sum_U e - f mass(U) mass(L). The greatest rate for a unit of |d| is preferred.
+    3. Follow the edge. The rate drops by 2 f m_i m_j |(A d)_i - (A d)_j| where two residuals cross,
+       and by 2 w_j |d_j| where a coefficient passes 0. Stop at the kink that uses it up.
+    4. That kink is a new tie or a new zero. A rank-one update keeps the basis's inverse.
+
+    Residuals that coincide by chance, as with a tied y or dummy columns, would let pivots go round
+    without moving. So the pivots see y plus a tiny jitter, and the problem is offered the same
+    vertex of the true y. The dual point does not depend on y, so the certificate is exact.
+
+Stopping rule
+    The vertex is optimal when no edge has a rate above rounding. After each batch of pivots it is
+    offered to the problem, and the method ends if the duality gap meets its target (`Solver.run`).
+    It hands over when it has cost several times what its successor is forecast to.
+
+Symbols
+    factor: f     mass: m     threshold: w     dual: u     direction: d     speed: A d
+
+    Columns are scaled to norm 1, and columns and residuals are freed of the roots of the row
+    weights. Passing many kinks in one pivot is the idea of Barrodale and Roberts's method for
+    least absolute deviations; the papers behind the other solvers have no counterpart.
+
+This module starts the method and reports from it. The pivots are in simplex_pivots.pyx, and the
+vertex in simplex_state.pyx.
+
+The constants below change only the speed: the duality gap decides when a problem is solved.
+"""
+
+cimport cython
+from libc.math cimport copysign, fabs, sqrt
+from libc.string cimport memcmp
+
+from ...blas cimport add_multiple, copy
+from ...losses.loss cimport Coordinate, Loss
+from ...problem cimport Problem
+from .pivots cimport LOST, UNFINISHED, Feature, Outcome, Pivoting
+from .state cimport Basis, Ranking
+from ..solver cimport Solver
+
+import numpy as np
+
+# With more rows, there are so many kinks between two solutions that Newton's method is faster.
+cdef Py_ssize_t MOST_ROWS = 1000
+# The most work to spend, as a multiple of the successors' forecast.
+cdef double BUDGET = 3
+# The pivots of the first batch, which gets one more for every two basic features. Later ones are
+# twice as long. An offer costs a few pivots, and may show that the gap is small enough.
+cdef Py_ssize_t FIRST_BATCH = 20
+
+# The jitter's range, over the loss at 0: far above rounding, and far below the usual distances
+# between residuals, so that the optimal basis is also optimal without it.
+cdef double JITTER = 1e-8
+# A coefficient that shrinks to this share without the jitter owed its size to it, and is 0.
+cdef double JITTER_ONLY = 1e-4
+# The basis is kept if no coefficient of the new start is further from its vertex than this share
+# of the response. The sieve's pruning stays within that.
+cdef double SAME_POINT = 1e-6
+
+FEATURE = np.dtype(
+    [("index", "p"), *((name, "d") for name in ("coef", "threshold", "sign", "reduced_cost")),
+     ("positive", "i")],
+    align=True,
+)
+
+
+@cython.final
+cdef class Simplex(Pivoting):
+    """Pivots are far cheaper than Newton steps, so from a nearby vertex this is the faster way.
+
+    It makes paths, searches and second stages on up to a few hundred rows three times faster.
+    """
+
+    # Whether `ranking` and `basis` describe the vertex whose coefficients were last offered.
+    cdef bint at_vertex
+    # Those coefficients, in the problem's order and units, and their residual.
+    cdef double[::1] coef, residual
+    cdef double[::1] jitter
+    # The pivots in the next batch, and the work at which to give the problem up.
+    cdef Py_ssize_t batch
+    cdef double last_work
+
+    cdef bint accepts(self, Problem problem):
+        return (
+            problem.loss.pairwise and problem.loss.size <= MOST_ROWS
+            and problem.penalty.is_weighted_l1()
+        )
+
+    cdef int attach(self, Problem problem) except -1:
+        cdef Problem last = self.problem
+        cdef const double[:, ::1] last_columns = self.columns if last is not None else None
+        Solver.attach(self, problem)
+        if last is None or last.loss is not problem.loss or (
+            &last.response[0] != &problem.response[0]
+        ):
+            self.allocate_rows(problem.loss)
+        if problem is not last:
+            self.columns = problem.columns.toarray()
+            self.renumber(last_columns)
+        self.last_work = self.work + BUDGET * self.alternative(
+            problem, min(problem.n_features, problem.loss.size) // 2
+        )
+        self.take_start()
+        self.batch = FIRST_BATCH + self.basis.n_columns // 2
+        return 0
+
+    cdef int allocate_rows(self, Loss loss) except -1:
+        cdef Py_ssize_t i, n = loss.size
+        cdef double[:, ::1] work = np.empty((11, n))
+        cdef unsigned long long state = 0
+        self.row_gain, self.jitter, self.weighted_scores = work[0], work[1], work[2]
+        self.excess, self.dual, self.speed, self.residual = work[3], work[4], work[5], work[6]
+        self.column, self.score_correlation = work[7], work[8]
+        self.direction, self.shortfall = work[9], work[10]
+        for i in range(n):
+            self.row_gain[i] = 1 / loss.root[i]
+            # Knuth's linear congruential generator: any sequence without simple relations will do.
+            state = state * 6364136223846793005ULL + 1442695040888963407ULL
+            self.jitter[i] = JITTER * self.problem.null_value * ((state >> 11) / 2.0 ** 53)
+        self.ranking, self.basis = Ranking(np.square(loss.root), loss.pair_weight), Basis(n)
+        self.at_vertex = False
+        return 0
+
+    cdef inline bint is_at(self, Py_ssize_t j, double coef) noexcept nogil:
+        """Whether the problem's best coefficient j is this one."""
+        return fabs(self.problem.coef[j] - coef) * self.problem.norms[j] <= (
+            SAME_POINT * self.problem.null_value * sqrt(self.problem.loss.size)
+        )
+
+    cdef int renumber(self, const double[:, ::1] last_columns) except -1:
+        """Carry the vertex over to a new working set, if that has the basic columns.
+
+        Working sets are in ascending order, so one pass finds them.
+        """
+        cdef Py_ssize_t j = 0, k, old, m = self.problem.n_features, count = self.basis.n_columns
+        cdef size_t length = self.problem.loss.size * sizeof(double)
+        cdef Feature[::1] features = np.empty(m, dtype=FEATURE)
+        cdef double[::1] coef = np.zeros(m)
+        cdef Py_ssize_t[::1] place
+        if self.at_vertex:
+            # Each old feature's place in the basis. Held features follow the basic ones.
+            place = np.full(self.coef.shape[0], -1, dtype=np.intp)
+            for k in range(count):
+                place[self.features[k].index] = k
+            for old in range(place.shape[0]):
+                if place[old] < 0:
+                    continue
+                while j < m and (
+                    memcmp(&last_columns[old, 0], &self.columns[j, 0], length)
+                    or not self.is_at(j, self.coef[old])
+                ):
+                    if count < m:
+                        features[count].index = j
+                    j, count = j + 1, count + 1
+                if j == m or count > m:
+                    self.at_vertex = False
+                    break
+                features[place[old]] = self.features[place[old]]
+                features[place[old]].index, coef[j] = j, self.coef[old]
+                j += 1
+        if self.at_vertex:
+            for k in range(m - j):
+                features[count + k].index = j + k
+            for k in range(self.basis.n_columns, m):
+                features[k].coef = 0
+        self.features, self.coef = features, coef
+        return 0
+
+    cdef void take_start(self) noexcept nogil:
+        """Stay at the vertex if the problem starts there. Else hold all features at its start."""
+        cdef Py_ssize_t i, j, k, m = self.problem.n_features
+        cdef Coordinate penalty
+        for j in range(m):
+            self.at_vertex &= self.is_at(j, self.coef[j])
+        if not self.at_vertex:
+            copy(self.problem.coef, self.coef)
+            for j in range(m):
+                self.features[j].index = j
+                self.features[j].coef = self.coef[j] * self.problem.norms[j]
+                self.features[j].sign = copysign(1, self.coef[j])
+            for i in range(self.residual.shape[0]):
+                self.residual[i] = self.problem.residual[i] * self.row_gain[i] + self.jitter[i]
+            self.ranking.reset(self.residual)
+            self.basis.n_columns = self.basis.n_lines = 0
+            self.correlate_scores()
+            self.at_vertex = True
+        for k in range(m):
+            j = self.features[k].index
+            penalty = self.problem.penalty.coordinate(j)
+            self.features[k].threshold = (
+                self.problem.alpha * penalty.threshold / self.problem.norms[j]
+            )
+            self.features[k].positive = penalty.positive
+
+    cdef int step(self) except -1 nogil:
+        # An interruption can leave a pivot half done.
+        self.at_vertex = False
+        cdef Outcome outcome = self.walk(self.batch)
+        self.batch = 2 * FIRST_BATCH + self.basis.n_columns
+        self.offer()
+        self.at_vertex = outcome != LOST
+        self.stalled = outcome != UNFINISHED or self.work > self.last_work
+        return 0
+
+    cdef int offer(self) except -1 nogil:
+        """Offer the vertex and its dual point, and clear the drift of the updates."""
+        cdef Py_ssize_t k, j
+        for k in range(self.problem.n_features):
+            j = self.features[k].index
+            self.coef[j] = self.features[k].coef / self.problem.norms[j]
+        copy(self.problem.response, self.residual)
+        self.problem.add_product(self.coef, -1, self.residual)
+        self.offer_without_jitter()
+        self.find_dual()
+        return self.problem.offer_dual(self.dual)
+
+    cdef void offer_without_jitter(self) noexcept nogil:
+        """From `coef` and its `residual`, make the ties exact: for the true y, and with jitter."""
+        cdef Py_ssize_t i, j, k, n = self.residual.shape[0]
+        cdef double exact
+        cdef Feature* feature
+        for i in range(n):
+            self.column[i] = self.residual[i] * self.row_gain[i]
+        self.basis.follow_ties(self.ranking, &self.column[0], &self.direction[0])
+        for k in range(self.basis.n_columns):
+            feature = &self.features[k]
+            exact = feature.coef + self.direction[k]
+            if feature.sign * exact <= JITTER_ONLY * fabs(self.direction[k]):
+                exact, self.direction[k] = 0, -feature.coef
+            j = feature.index
+            self.coef[j] = exact / self.problem.norms[j]
+        self.basis.times_rows(False, &self.direction[0], &self.speed[0])
+        for i in range(n):
+            self.residual[i] -= self.speed[i] / self.row_gain[i]
+            self.column[i] += self.jitter[i]
+        self.problem.offer_evaluated(
+            self.coef, self.residual,
+            self.problem.loss.value(self.residual)
+            + self.problem.alpha * self.problem.penalty.value(self.coef),
+        )
+        self.basis.follow_ties(self.ranking, &self.column[0], &self.direction[0])
+        self.basis.times_rows(False, &self.direction[0], &self.speed[0])
+        add_multiple(n, -1, &self.speed[0], &self.column[0])
+        for k in range(self.basis.n_columns):
+            self.features[k].coef += self.direction[k]
+        self.ranking.refresh(self.column)

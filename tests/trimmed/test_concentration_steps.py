@@ -1,0 +1,73 @@
+"""The compiled steps of the trimmed search, against plain formulas."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracles import trimmed_loss
+from sklearn.linear_model import Lasso
+
+from sklearn_rank._core.trimmed.linear import Concentration
+from sklearn_rank._core.trimmed.subset import SubsetFit
+from sklearn_rank._data.design import Design
+from sklearn_rank._data.sources import DenseSource
+from sklearn_rank._utils.statistics import Rows
+from sklearn_rank.datasets import make_contaminated
+from sklearn_rank.penalties import L1, Fused
+
+ALPHA = 0.1
+
+
+def subset_fit(X, y, penalty, with_table=True):
+    n, p = X.shape
+    design = Design(DenseSource(X), Rows(n), np.zeros(p), np.ones(p), np.ones(p))
+    table, kernel = X.T.copy() if with_table else None, penalty._compile(p)
+    return SubsetFit(design, table, y, True, kernel, ALPHA, True), kernel
+
+
+def descend(X, y, penalty, max_steps, max_swaps):
+    """Return the objective that is reported, and the point, after a start from 0."""
+    batch = Concentration(subset_fit(X, y, penalty)[0], 90, 1e-10, max_steps, max_swaps, 1)
+    batch.run_points(np.zeros((1, X.shape[1])), np.zeros(1))
+    return [each[0] for each in batch.results()[:3]]
+
+
+@pytest.mark.parametrize(
+    ("penalty", "formula"),
+    [
+        (L1(), lambda b: np.abs(b).sum()),
+        (Fused(0.5), lambda b: np.abs(b).sum() + 0.5 * np.abs(np.diff(b)).sum()),
+    ],
+    ids=["concentration", "proximal gradient"],
+)
+def test_every_step_and_swap_lowers_the_objective(penalty, formula):
+    X, y, _ = make_contaminated(120, 150, random_state=0)
+    history = []
+    for limits in [*((k, 0) for k in range(12)), *((200, k) for k in range(4))]:
+        reported, coef, intercept = descend(X, y, penalty, *limits)
+        history.append(trimmed_loss(y - intercept - X @ coef, 90) + ALPHA * formula(coef))
+        assert reported == pytest.approx(history[-1], rel=1e-12)
+    changes = np.diff(history)
+    assert np.all(changes <= 1e-12)
+    assert np.all(changes[:2] < -1e-4)
+    assert history[-1] < history[-4] - 1e-6
+
+
+@pytest.mark.parametrize("with_table", [True, False])
+def test_updated_gram_matrix_gives_the_fresh_fit(with_table):
+    """Rows change by ones and by dozens, and a leverage point comes and goes."""
+    X, y, _ = make_contaminated(80, 120, random_state=0)
+    X[0] *= 1e7
+    fit, kernel = subset_fit(X, y, L1(), with_table)
+    rows, coef, intercept = np.arange(80) >= 20, np.zeros(120), 0.0
+    for changed in [[], [30], [10, 31], np.arange(40, 55), [0], [0], [41]]:
+        rows[changed] ^= True
+        mask = rows.view(np.uint8)
+        coef, intercept, errors = fit.solve(mask, kernel, ALPHA, coef, intercept, 1e-12, 100)
+        if rows[0]:
+            continue
+        peer = Lasso(ALPHA, tol=1e-13, max_iter=10**5).fit(X[rows], y[rows])
+        assert_allclose(coef, peer.coef_, atol=1e-7)
+        assert_allclose(errors[1:], (y - peer.predict(X))[1:], atol=1e-6)
+        used = np.c_[np.ones(80), X[:, coef != 0]]
+        leverages = np.sum((used @ np.linalg.pinv(used[rows])) ** 2, axis=1)
+        assert_allclose(fit.leverages(), leverages, rtol=1e-6)
