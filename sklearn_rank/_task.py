@@ -1,4 +1,4 @@
-"""The records that all models share, and what paths and searches ask of a model."""
+"""The settings and results of a fit, and the interface between estimators and solvers."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -17,7 +17,7 @@ class Settings(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """A result in the user's units. `state` is what the task can start another fit from."""
+    """A result in the user's units. Another fit of the same task can start from `state`."""
 
     coef: Array
     intercept: Any
@@ -25,12 +25,15 @@ class Fit(NamedTuple):
     objective: float
     gap: float
     stats: dict[str, Any]
+    # y less the predictions, on the rows of positive weight.
     errors: Array
     state: Any
+    # The scale of the errors on new rows, if cross-validation has measured it.
+    held_out_scale: float | None = None
 
 
 class Effort:
-    """Solver statistics, gathered over several solves."""
+    """Solver statistics, added up over several solves."""
 
     _NONE = (("n_iter", 0), ("sieve_rounds", 0), ("max_working_set", 0), ("newton_steps", 0))
 
@@ -53,36 +56,50 @@ class Effort:
 
 
 class Task(ABC):
-    """What paths and cross-validation need from a model."""
+    """A loss and a penalty on given data, which can be fitted at any alpha."""
+
+    # False if ties in y cannot affect the fit.
+    has_ties = True
 
     @abstractmethod
     def fit(self, alpha: float, state: Any = None) -> Fit:
-        """Fit at one level, starting from the state of another fit."""
+        """Fit at one alpha, starting from the state of another fit."""
+
+    def path(self, alphas: Iterable[float], state: Any = None) -> Iterator[Fit]:
+        """Fit at descending alphas. The first fit starts from the state of another."""
+        return map(self.fit, alphas)
 
     def loosen(self) -> float:
-        """Let later fits be only as exact as comparing levels needs, and return the gap allowed."""
+        """Make later fits only as accurate as comparing alphas needs. Return the gap allowed."""
         return 0.0
 
-    @abstractmethod
+    def release(self) -> None:  # noqa: B027
+        """Free the memory that only another fit would need."""
+
     def column_scales(self) -> Array:
-        """Return the spread of each column of X, as standardising would measure it."""
+        """Return the scale of each column of X, as standardising would measure it."""
+        raise NotImplementedError
 
-    @abstractmethod
+    def error_scale(self, fit: Fit) -> float:
+        """Return a robust standard deviation of a regression's errors on new rows."""
+        raise NotImplementedError
+
     def largest_alpha(self) -> float:
-        """Return the least level at which all penalised coefficients are 0."""
+        """Return the smallest alpha at which all penalised coefficients are 0."""
+        raise NotImplementedError
 
-    @abstractmethod
+    def largest_alpha_without_ties(self) -> float | None:
+        """Return what `largest_alpha` would be if y had no ties, or None if that is unknown."""
+        return None
+
     def smallest_alpha(self, largest: float) -> float:
-        """Return where a default path should end."""
-
-    @abstractmethod
-    def path(self, alphas: Iterable[float], state: Any = None) -> Iterator[Fit]:
-        """Fit at descending levels, the first from the state of another fit."""
+        """Return the alpha at which a default path should end."""
+        raise NotImplementedError
 
     def start_of(self, fit: Fit) -> Any:
         """Return the part of a fit's state that a search keeps, and can send between processes."""
         return None
 
     def state_of(self, start: Any) -> Any:
-        """Return the state for `fit` or `path`, given what `start_of` has returned."""
+        """Convert the result of `start_of` back to a state."""
         return start

@@ -1,1 +1,1 @@
-"""A convex loss at any penalty level."""
+"""Fitting a convex loss with any penalty, and choosing its alpha."""

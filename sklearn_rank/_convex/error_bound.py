@@ -1,7 +1,8 @@
-"""The least penalty within a bound on the error.
+"""Minimising a penalty subject to a bound on the root mean squared error.
 
-The constraint becomes the loss max(rmse - bound, 0). That is an exact penalty: below some alpha the
-excess is 0, and the penalised fit solves the constrained problem. So alpha is lowered until then.
+The constraint is replaced by the loss max(rmse - bound, 0). That is an exact penalty method: below
+some alpha the excess is 0, and the penalised fit then solves the constrained problem. So alpha is
+lowered until that happens.
 """
 
 import numpy as np
@@ -12,8 +13,8 @@ from .._utils.statistics import root_mean_square
 from .alpha.grid import alpha_max
 from .problem import ConvexProblem
 
-# This changes the answer: a bound of 0 gives no unit to measure the excess in, so the unit is at
-# least this share of the spread of y.
+# This changes the answer. The excess is measured relative to the bound, or to this share of the
+# spread of y if that is more, since the bound may be 0.
 _LEAST_UNIT = 1e-3
 # These change only speed. Each attempt divides alpha by this factor.
 _LOWERING, _MOST_ATTEMPTS = 30, 8
@@ -22,11 +23,11 @@ _NEAR_MISS = 1e3
 
 
 def noise_level(problem: ConvexProblem, alpha: float) -> float:
-    """The error of the relaxed fit, corrected for its size, but no more than the lasso's."""
-    shrunk, n = problem.solve_convex(alpha, None), problem.design.rows.count
-    freedom = max(n - int(np.count_nonzero(shrunk.coef)) - problem.datafit.fit_intercept, 1)
+    """Return the relaxed fit's error, corrected for its size, but no more than the lasso's."""
+    shrunk, n = problem.solve_convex(alpha, None), problem.design.n_rows
+    residual_dof = max(n - int(np.count_nonzero(shrunk.coef)) - problem.datafit.fit_intercept, 1)
     relaxed = root_mean_square(problem.relaxed(shrunk).residual)
-    return min(relaxed * np.sqrt(n / freedom), root_mean_square(shrunk.residual))
+    return min(relaxed * np.sqrt(n / residual_dof), root_mean_square(shrunk.residual))
 
 
 def fit_within(problem: ConvexProblem, bound: float) -> Fit:
@@ -40,7 +41,7 @@ def fit_within(problem: ConvexProblem, bound: float) -> Fit:
         problem.features(problem.compiled_penalty.correlation_limits()) == 0
     )
     if excess(null) <= slack:
-        # No penalty is below 0, so this is optimal. A relative gap could not say so.
+        # The penalty is 0, so this is optimal. A relative gap would divide by that 0.
         return problem.report(null._replace(objective=0.0, gap=max(excess(null), 0.0)), np.inf)
     alpha, solution = alpha_max(problem), Solution(np.zeros(bounded.compiled_penalty.size))
     for attempt in range(_MOST_ATTEMPTS):

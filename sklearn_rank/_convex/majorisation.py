@@ -1,8 +1,8 @@
-"""Descent under a concave penalty, by a sequence of weighted L1 problems.
+"""Majorisation-minimisation of a nonconvex penalty, by a sequence of weighted L1 problems.
 
 Each step replaces the penalty by its tangent in abs(b) at the current point. The tangent lies above
 the penalty, so whatever lowers the tangent problem lowers the objective. The descent ends when a
-step gains almost nothing.
+step hardly lowers it.
 """
 
 from collections.abc import Callable
@@ -14,10 +14,10 @@ from ..penalties import _Nonconvex
 
 Point = TypeVar("Point")
 
-# These change the answer, within its tolerance.
-# The descent ends when a step gains less than this share of `tol`, as it converges only linearly.
-_GAIN_SHARE = 0.01
-# A relative gain below this is rounding error.
+# These constants change the answer only within its tolerance.
+# The descent converges linearly, so it goes on until a step gains less than this share of `tol`.
+_DECREASE_SHARE = 0.01
+# A relative decrease below this is rounding error.
 _ROUNDING = 1e-13
 
 
@@ -53,8 +53,8 @@ def majorise(
         weights, constant = penalty._tangent(sizes(current), alpha * scale)
         step = minimise(current, weights)
         history.append(step.before + alpha * constant)
-        gain = 1 - step.after / step.before if step.before else 0.0
-        if gain <= max(_GAIN_SHARE * tol, _ROUNDING):
+        decrease = 1 - step.after / step.before if step.before else 0.0
+        if decrease <= max(_DECREASE_SHARE * tol, _ROUNDING):
             break
         following = step.point
-    return current, history, step.gap + max(gain, 0.0)
+    return current, history, step.gap + max(decrease, 0.0)

@@ -1,6 +1,6 @@
-"""The second stage for concave penalties: a descending sequence of weighted L1 problems."""
+"""The second stage of a nonconvex penalty, which starts from the solution under the L1 norm."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.special import betaln
@@ -12,28 +12,27 @@ from .alpha.grid import alpha_max
 from .majorisation import Step, majorise
 from .problem import ConvexProblem
 
-# These change the answer.
-# The second-stage levels that are compared, as multiples of the tuning-free one.
-_LEVELS = (1, 0.8, 0.65, 0.5, 0.4)
-# If the tuning-free level selects nothing, any model that does pays this much log-likelihood more,
-# plus the logarithm of the number of features. Pure noise then still gives the empty model.
-_PRICE_OF_ENTRY = 2.0
-# To give TrimmedL1 enough features to choose from, alpha is lowered by this factor at a time.
-_WIDENING = 0.7
-# The most steps of that descent, which lower alpha a millionfold.
-_MOST_WIDENINGS = 40
+# These constants change the answer.
+# The alphas that the second stage chooses from, as shares of the tuning-free one.
+_ALPHA_SHARES = (1, 0.8, 0.65, 0.5, 0.4)
+# If the tuning-free alpha selects nothing, a model with any feature must gain this much more
+# log-likelihood, plus log(n_features). Pure noise then still gives the empty model.
+_COST_OF_FIRST = 2.0
+# To give TrimmedL1 enough features to choose from, alpha is lowered by this factor at a time, and
+# at most a millionfold.
+_WIDENING, _MOST_WIDENINGS = 0.7, 40
 
-# These change the answer, within its tolerance.
-# A tangent problem is solved to this share of the last step's gain, until the last steps.
-_GAP_PER_GAIN = 0.5
+# Until the last steps, a weighted L1 problem is solved only to this share of the last step's
+# relative decrease. This changes the answer only within its tolerance.
+_GAP_PER_DECREASE = 0.5
 
 # This changes the scores of a search. A fold's descent ends once the change in the weights, times
 # that in abs(b), is within this multiple of its tolerance. Another step would gain far less.
-_LEAST_TURN = 6
+_LEAST_CHANGE = 6
 
 
 class _Run(NamedTuple):
-    """A descent at one level, with the objective after each step."""
+    """A descent at one alpha, with the objective after each step."""
 
     alpha: float
     solution: Solution
@@ -42,19 +41,19 @@ class _Run(NamedTuple):
 
 def second_stage(
     problem: ConvexProblem,
-    penalty: _Nonconvex,
     alpha: float,
     first: Solution,
     select: bool,
     tol: float | None = None,
     nearby: Solution | None = None,
 ) -> tuple[float, Solution, dict[str, Any]]:
-    """Return the level, a stationary point reached from the L1 solution, and statistics.
+    """Return alpha, a stationary point that is reached from the L1 solution, and statistics.
 
-    A `tol` above the problem's asks for a rough descent. `nearby` is the result at a neighbouring
-    level, from which the first solve may start.
+    With `select`, alpha is chosen at or below the given one. A `tol` above the problem's asks for a
+    rough descent. `nearby` is the result at a neighbouring alpha, which may serve as a start.
     """
-    penalty = penalty._on_columns(problem.design.usable, problem.design.source.n_columns)
+    design = problem.design
+    penalty = cast(_Nonconvex, problem.penalty)._on_columns(design.usable, design.source.n_columns)
     scale = penalty.scale or problem.datafit.knot_scale(first.residual)
     if size := penalty._least_support():
         first = _widen(problem, alpha, first, size)
@@ -62,10 +61,10 @@ def second_stage(
         run = _best_run(problem, penalty, alpha, scale, first)
     else:
         tol = tol or problem.settings.tol
-        least_turn = _LEAST_TURN * tol if tol > problem.settings.tol else -np.inf
-        run = _descend(problem, penalty, alpha, scale, first, tol, nearby, least_turn)
-    hidden = problem.datafit.hidden_loss()
-    stats = {"knot_scale": scale, "objectives": [value + hidden for value in run.history]}
+        least_change = _LEAST_CHANGE * tol if tol > problem.settings.tol else -np.inf
+        run = _descend(problem, penalty, alpha, scale, first, tol, nearby, least_change)
+    clipped = problem.datafit.clipped_loss()
+    stats = {"knot_scale": scale, "objectives": [value + clipped for value in run.history]}
     return run.alpha, run.solution, stats
 
 
@@ -74,29 +73,29 @@ def _best_run(
 ) -> _Run:
     """Return the run whose features have the least extended information criterion.
 
-    The features are judged by their unpenalised fit. The penalised one would credit a lower level
-    with shrinking the true features less, and so pay for the noise that it lets in.
+    The features are judged by their unpenalised fit. The penalised fit would favour a small alpha
+    for shrinking the true features less, even though it lets noise features in.
     """
-    n, tol, rough = problem.design.rows.count, problem.settings.tol, problem.rough_tol
+    n, tol, rough = problem.design.n_rows, problem.settings.tol, problem.rough_tol
     penalised = problem.features(problem.compiled_penalty.correlation_limits()) > 0
     p, runs, criteria = int(penalised.sum()), {}, {}
     is_empty = not problem.features(first.coef)[penalised].any()
-    entry = is_empty * (_PRICE_OF_ENTRY + np.log(max(p, 1)))
-    for share in _LEVELS:
+    first_cost = is_empty * (_COST_OF_FIRST + np.log(max(p, 1)))
+    for share in _ALPHA_SHARES:
         run = _descend(problem, penalty, alpha * share, scale, first, rough)
         support = problem.features(run.solution.coef) != 0
         size, k = int(support.sum()), int(support[penalised].sum())
-        # Of levels with the same features the lowest is kept, since it shrinks them least.
+        # Of alphas with the same features the smallest is kept, since it shrinks them least.
         if (key := support.tobytes()) not in runs or k:
             runs[key] = run
-        # A model near saturation has a small loss whatever the truth is.
+        # A model that nearly interpolates has a small loss whatever the truth is.
         if 2 * size > n:
             criteria[key] = np.inf
         elif key not in criteria:
             refit = problem.solve_unpenalised(support, run.solution, rough)
             log_choices = -np.log(p + 1) - betaln(k + 1, p - k + 1)
-            price = (k + log_choices + entry * (k > 0)) / (n - size)
-            criteria[key] = problem.datafit.deviance(refit.residual, scale) + price
+            cost = (k + log_choices + first_cost * (k > 0)) / (n - size)
+            criteria[key] = problem.datafit.deviance(refit.residual, scale) + cost
     best = runs[min(criteria, key=criteria.__getitem__)]
     rest = _descend(problem, penalty, best.alpha, scale, best.solution, tol)
     return rest._replace(history=best.history[:-1] + rest.history)
@@ -104,7 +103,7 @@ def _best_run(
 
 def _widen(problem: ConvexProblem, alpha: float, first: Solution, size: int) -> Solution:
     """Follow the L1 path down until it has `size` features, so that there is a choice of them."""
-    size = min(size, len(problem.design.usable), problem.design.rows.count - 1)
+    size = min(size, problem.design.n_columns, problem.design.n_rows - 1)
     for step in range(_MOST_WIDENINGS):
         if np.count_nonzero(problem.features(first.coef), axis=1).min() >= size:
             break
@@ -121,36 +120,36 @@ def _descend(
     start: Solution,
     tol: float,
     nearby: Solution | None = None,
-    least_turn: float = -np.inf,
+    least_change: float = -np.inf,
 ) -> _Run:
-    """Descend to a point that is stationary within `tol`, or until the tangent hardly turns."""
+    """Descend to a point that is stationary within `tol`, or until the weights hardly change."""
     settings, loss = problem.settings, problem.datafit.loss
-    # The last step's relative gain, and the sizes and weights that it started from.
-    gain, last = 1.0, None
+    # The last step's relative decrease, and the sizes and weights that it started from.
+    decrease, last = 1.0, None
 
     def sizes(solution: Solution) -> Array:
         return np.abs(problem.features(solution.coef))
 
     def minimise(current: Solution, weights: Array) -> Step[Solution]:
-        nonlocal gain, last
-        kernel, size = problem.weighted_l1(weights), sizes(current)
+        nonlocal decrease, last
+        compiled, size = problem.weighted_l1(weights), sizes(current)
 
         def objective(point: Solution) -> float:
-            return loss.value_at(point.residual) + alpha * kernel.value_at(point.coef)
+            return loss.value_at(point.residual) + alpha * compiled.value_at(point.coef)
 
         value, origin = objective(current), current
         if last is None:
             origin = nearby if nearby is not None and objective(nearby) < value else current
         elif current.gap <= tol / 2 and (
             (weights == last[1]).all()
-            or alpha * np.vdot(size - last[0], last[1] - weights) < least_turn * value
+            or alpha * np.vdot(size - last[0], last[1] - weights) < least_change * value
         ):
             return Step(current, value, value, current.gap)
-        gap = max(tol / 2, min(_GAP_PER_GAIN * gain, problem.rough_tol / 2))
-        better = problem.solve(kernel, alpha, origin, gap)
+        gap = max(tol / 2, min(_GAP_PER_DECREASE * decrease, problem.rough_tol / 2))
+        better = problem.solve(compiled, alpha, origin, gap)
         if gap > tol / 2 and better.objective >= (1 - tol) * value:
-            better = problem.solve(kernel, alpha, better, tol / 2)
-        gain, last = 1 - better.objective / value if value else 0.0, (size, weights)
+            better = problem.solve(compiled, alpha, better, tol / 2)
+        decrease, last = 1 - better.objective / value if value else 0.0, (size, weights)
         return Step(better, value, better.objective, better.gap)
 
     end, history, gap = majorise(

@@ -1,4 +1,4 @@
-"""One data set, convex loss and penalty, ready to be solved at any alpha."""
+"""A data set, a convex loss and a penalty, ready to be solved at any alpha."""
 
 from functools import cached_property
 from typing import Any
@@ -8,25 +8,28 @@ import numpy as np
 from .._core.penalties.penalty import Penalty, Separable, concatenate
 from .._core.sieve.sieve import Sieve, Solution
 from .._core.solvers.solver import Relay, Solver
-from .._data.design import Design, DesignMatrix, StackedDesign
-from .._data.streamed import StreamedDesign
-from .._losses.datafit import Datafit
+from .._data.design import Design, StackedDesign
+from .._losses.datafit import Datafit, Solvers
 from .._losses.squares import SqrtDatafit
 from .._task import Effort, Fit, Settings
 from .._utils import progress
 from .._utils.typing import Array
 from ..penalties import _Penalty
 
-# These change the answer of whatever compares fits.
-# A rough fit has a relative gap of this over the number of rows, a fraction of what one feature of
-# noise gains.
+# These constants change the result of comparisons between fits.
+# A rough fit has a relative gap of this over the number of rows. That is a fraction of what one
+# noise feature lowers the loss by.
 _ROUGH_GAP = 0.3
-# That gap is at most this multiple of `tol`. Rougher fits would not select the same features.
+# The rough gap is at most this multiple of `tol`, or the fits would select other features.
 _MOST_LOOSENING = 500
 
 
 class ConvexProblem:
-    """Coefficient vectors are the core's: standardised, output after output."""
+    """Minimises loss(response - A @ coef) + alpha * penalty(coef) in the compiled core.
+
+    The core's `coef` is standardised. It has one block per output (per class, for the multinomial
+    loss), and a block ends with the intercept if that is explicit.
+    """
 
     def __init__(
         self, design: Design, datafit: Datafit, penalty: _Penalty, settings: Settings
@@ -34,43 +37,39 @@ class ConvexProblem:
         design = design.without(penalty._excluded(design.source.n_columns))
         self.design, self.datafit, self.penalty, self.settings = design, datafit, penalty, settings
         self.n_outputs = datafit.loss.n_outputs
-        self.matrix: DesignMatrix = design
+        # The matrix A that the core sees.
+        self.matrix: Design | StackedDesign = design
         if datafit.explicit_intercept or self.n_outputs > 1:
             self.matrix = StackedDesign(design, self.n_outputs, datafit.explicit_intercept)
-        elif datafit.streams:
-            self.matrix = StreamedDesign(design)
+        elif datafit.can_stream:
+            self.matrix = design.allowing_streams()
         self.compiled_penalty = self.stacked(penalty._compile(design.source.n_columns))
         if settings.solver == "cd" and not self.compiled_penalty.separable:
             raise ValueError(f"solver='cd' needs a separable penalty; use 'auto' for {penalty}.")
-        self._solvers: dict[Any, Solver] = {}
-        self._sieve = self._new_sieve()
+        self._solvers: dict[Solvers, Solver] = {}
         self._effort = Effort()
 
     @cached_property
     def rough_tol(self) -> float:
         """A tolerance that is enough to compare fits, or to start another solve from."""
         tol = self.settings.tol
-        return max(tol, min(_ROUGH_GAP / self.design.rows.count, _MOST_LOOSENING * tol))
+        return max(tol, min(_ROUGH_GAP / self.design.n_rows, _MOST_LOOSENING * tol))
 
     def _solver(self, penalty: Penalty, warm: bool) -> Solver:
         """Solvers are kept, since they carry factors and step sizes from one solve to the next."""
-        shape = self.design.rows.count, len(self.design.usable)
+        shape = self.design.n_rows, self.design.n_columns
         chosen = self.datafit.choose_solvers(self.settings.solver, *shape, penalty, warm)
         if chosen not in self._solvers:
             self._solvers[chosen] = Relay([make() for make in chosen])
         return self._solvers[chosen]
 
     def release(self) -> None:
-        """Free the solvers' many vectors, which only another fit would need."""
+        """Free the work arrays of the solvers. Another solve would make new ones."""
         self._solvers = {}
         vars(self).pop("_sieve", None)
 
     @cached_property
     def _sieve(self) -> Sieve:
-        """After `release`. A new sieve evaluates the loss, and is seldom needed."""
-        return self._new_sieve()
-
-    def _new_sieve(self) -> Sieve:
         report = progress.report_round if self.settings.verbose > 1 else None
         datafit, mode = self.datafit, self.settings.sieve
         return Sieve(self.matrix, datafit.loss, datafit.response, mode, report, datafit.offset)
@@ -78,33 +77,32 @@ class ConvexProblem:
     def with_sqrt_loss(self, allowance: float = 0.0) -> "ConvexProblem":
         """Return the same data and penalty under the square-root loss."""
         rows = self.design.rows
-        datafit = SqrtDatafit(
-            rows.on_all_rows(self.datafit.clipped_y()), rows, self.datafit.centred, allowance
-        )
+        y = rows.on_all_rows(self.datafit.clipped_y())
+        datafit = SqrtDatafit(allowance).bind(y, rows, self.datafit.centred)
         return ConvexProblem(self.design, datafit, self.penalty, self.settings)
 
-    def stacked(self, kernel: Penalty) -> Penalty:
+    def stacked(self, compiled: Penalty) -> Penalty:
         """Turn a penalty on the columns of X into one on the core's coefficients."""
-        if kernel.size > len(self.design.usable):
-            kernel = kernel.restrict(self.design.usable)
-        return self._join([kernel] * self.n_outputs)
+        if compiled.size > self.design.n_columns:
+            compiled = compiled.restrict(self.design.usable)
+        return self._join([compiled] * self.n_outputs)
 
-    def _join(self, kernels: list[Penalty]) -> Penalty:
+    def _join(self, parts: list[Penalty]) -> Penalty:
         if self.datafit.explicit_intercept:
             free = Separable(np.zeros(1))
-            kernels = [part for kernel in kernels for part in (kernel, free)]
-        return concatenate(kernels)
+            parts = [part for compiled in parts for part in (compiled, free)]
+        return concatenate(parts)
 
     def weighted_l1(self, weights: Array) -> Penalty:
         positive = self.penalty._is_positive()
         return self._join([Separable(np.ascontiguousarray(row), 0, positive) for row in weights])
 
     def features(self, values: Array) -> Array:
-        """Return a view with one row an output, without the intercepts."""
-        return values.reshape(self.n_outputs, -1)[:, : len(self.design.usable)]
+        """Return a view of a vector of the core with one row per output, and no intercepts."""
+        return values.reshape(self.n_outputs, -1)[:, : self.design.n_columns]
 
     def state_from(self, coef: Array, intercept: Any = 0.0, dual: Array | None = None) -> Solution:
-        """Return a start at coefficients in the user's units."""
+        """Return a starting point, given coefficients in the user's units."""
         coef = np.atleast_2d(coef)
         scaled = self.design.on_usable(coef) / self.design.inv_scale
         if self.datafit.explicit_intercept:
@@ -112,24 +110,26 @@ class ConvexProblem:
         return Solution(scaled.ravel(), dual)
 
     def solve(
-        self, kernel: Penalty, alpha: float, start: Solution | None, tol: float | None = None
+        self, compiled: Penalty, alpha: float, start: Solution | None, tol: float | None = None
     ) -> Solution:
         """Solve one convex problem."""
         tol = self.settings.tol if tol is None else tol
-        solver, rough = self._solver(kernel, start is not None), tol > self.settings.tol
+        solver, rough = self._solver(compiled, start is not None), tol > self.settings.tol
         if start is None and self.datafit.explicit_intercept:
             zeros = np.zeros((self.n_outputs, self.design.source.n_columns))
             start = self.state_from(zeros, self.datafit.null_intercepts())
         while True:
             share = self.datafit.relevant_share
             solution = self._sieve.solve(
-                kernel, alpha, solver, share * tol, self.settings.max_iter, start, rough
+                compiled, alpha, solver, share * tol, self.settings.max_iter, start, rough
             )
             self._effort.add(solution.stats)
-            if not self.datafit.revise(solution.residual):
+            if not self.datafit.relax_clipping(solution.residual):
                 gap = min(solution.gap / share, 1.0)
                 return solution if share == 1 else solution._replace(gap=gap)
-            self._sieve, start = self._new_sieve(), solution
+            # The response has changed, so solve again with a new sieve.
+            del self._sieve
+            start = solution
 
     def solve_unpenalised(
         self, free: Array, start: Solution | None = None, tol: float | None = None
@@ -139,7 +139,7 @@ class ConvexProblem:
 
     @cached_property
     def _prohibitive(self) -> float:
-        """An L1 weight that no correlation comes near."""
+        """An L1 weight so large that its coefficient stays 0."""
         gradient_norm = np.linalg.norm(self.datafit.loss.gradient_at(self.datafit.response))
         return float(1e6 * gradient_norm * np.max(self.matrix.norms, initial=0.0))
 
@@ -151,33 +151,28 @@ class ConvexProblem:
     def solve_convex(
         self, alpha: float, start: Solution | None, tol: float | None = None
     ) -> Solution:
-        """Solve with the penalty, or with its first stage if it is concave."""
+        """Solve with the penalty, or with the L1 norm in its place if it is nonconvex."""
         if alpha:
             return self.solve(self.compiled_penalty, alpha, start, tol)
-        everything = np.ones((self.n_outputs, len(self.design.usable)), dtype=bool)
+        everything = np.ones((self.n_outputs, self.design.n_columns), dtype=bool)
         return self.solve_unpenalised(everything, start, tol)
 
     def report(self, solution: Solution, alpha: float, with_errors: bool = True) -> Fit:
-        """Return a solution in the user's units, with the effort since the last report.
+        """Return a solution in the user's units, with the statistics since the last report.
 
         Without `with_errors`, the errors may be left out where they would cost a pass over X.
         """
         datafit = self.datafit
         coef = self.design.to_original(self.features(solution.coef))
-        offset, errors = datafit.intercept_and_errors(solution.residual)
+        offset, errors = self._intercept_and_errors(solution.residual)
         intercept = offset - coef @ self.design.centre
         if datafit.explicit_intercept:
             intercept += solution.coef.reshape(self.n_outputs, -1)[:, -1]
         if not datafit.fit_intercept:
             errors, intercept = errors + intercept[0], np.zeros_like(intercept)
-        stats = self._effort.take()
-        objective = solution.objective + datafit.hidden_loss()
-        return Fit(
-            *datafit.arrange(coef, intercept),
-            alpha,
-            objective,
-            solution.gap,
-            stats,
-            errors,
-            solution,
-        )
+        objective, stats = solution.objective + datafit.clipped_loss(), self._effort.take()
+        coef, intercept = datafit.arrange(coef, intercept)  # type: ignore[assignment]
+        return Fit(coef, intercept, alpha, objective, solution.gap, stats, errors, solution)
+
+    def _intercept_and_errors(self, residual: Array) -> tuple[float, Array]:
+        return self.datafit.intercept_and_errors(residual)

@@ -3,7 +3,7 @@
 A fit with d degrees of freedom can pass through d of its n rows, so its residuals are too small.
 The d smallest are therefore left out of their median size, which is then divided by
 sqrt(1 - d / n). In simulations that follows the errors on new rows under every loss, until d is
-nearly n. A fit that interpolates has no residuals to measure, and borrows those of a sparser one.
+nearly n. A fit that interpolates has no residuals to measure, and uses those of a sparser one.
 """
 
 from collections.abc import Callable
@@ -13,30 +13,27 @@ import numpy as np
 from .._task import Fit
 from .._utils.statistics import Rows, normal_scale
 from .._utils.typing import Array
-from ..penalties import SparseGroup, _Nonconvex
 from .alpha.grid import distinct_rows
 from .problem import ConvexProblem
 
-# These change the scale.
+# These constants change the scale.
 # A fit that leaves fewer degrees of freedom than this interpolates.
-_LEAST_FREEDOM = 3
-# A fit that picks its features from very many does so already if 1 - d / n is below this.
+_LEAST_DOF = 3
+# A fit that selects from very many features interpolates already if 1 - d / n is below this.
 _LEAST_WIDE_SHARE = 0.2
-# The most that interpolating is taken to multiply the errors' variance by.
+# Interpolating is assumed to multiply the variance of the errors by at most this.
 _MOST_INFLATION = 4
-# The sparser fit is found by lowering an L1 penalty's level by this factor at a time.
-_LOWERING = 0.6
-# The most steps of that descent, which lower the level about a millionfold.
-_MOST_STEPS = 27
+# The sparser fit is found by lowering alpha by this factor at a time, and at most a millionfold.
+_LOWERING, _MOST_STEPS = 0.6, 27
 # The relative gap of those fits. It leaves the scale far more exact than its sampling error.
 _ROUGH_GAP = 1e-4
 
 
-def _corrected_scale(errors: Array, rows: Rows, spent: float) -> float:
-    """`spent` is d / n."""
+def _corrected_scale(errors: Array, rows: Rows, dof_share: float) -> float:
+    """`dof_share` is d / n."""
     sizes = np.abs(errors - rows.median(errors))
-    typical = rows.quantile(sizes, (1 + spent) / 2)
-    return float(normal_scale(typical, rows.mean(sizes)) / np.sqrt(1 - spent))
+    typical = rows.quantile(sizes, (1 + dof_share) / 2)
+    return float(normal_scale(typical, rows.mean(sizes)) / np.sqrt(1 - dof_share))
 
 
 def error_scale(problem: ConvexProblem, fit: Fit, of_sparser_fit: Callable[[], float]) -> float:
@@ -45,20 +42,20 @@ def error_scale(problem: ConvexProblem, fit: Fit, of_sparser_fit: Callable[[], f
     selected = sizes[sizes > 0]
     # Coefficients that a penalty fuses to one size are one degree of freedom.
     n_values = len(np.unique((selected / selected.max(initial=0)).astype(np.float32)))
-    freedom = n_values + problem.datafit.centred
-    n = distinct_rows(problem) if 5 * freedom > rows.count else rows.count
+    dof = n_values + problem.datafit.centred
+    n = distinct_rows(problem) if 5 * dof > rows.count else rows.count
     # Choosing a feature from many costs about as much as fitting it. The lasso's shrinkage makes up
-    # for that (Zou, Hastie and Tibshirani, 2007). A refit has none, and a concave penalty some.
+    # for that (Zou, Hastie and Tibshirani, 2007). A refit has no shrinkage, and a nonconvex one
+    # some.
     left_out = 1 - len(selected) / max(len(sizes), 1)
-    choosing = left_out * (1 if problem.settings.relax else isinstance(penalty, _Nonconvex) / 2)
-    remaining = max(1 - freedom / n, 0) ** (1 + choosing)
+    choosing = left_out * (1 if problem.settings.relax else (not penalty._is_convex) / 2)
+    remaining = max(1 - dof / n, 0) ** (1 + choosing)
     scale = np.inf
-    if n * remaining >= _LEAST_FREEDOM and remaining >= _LEAST_WIDE_SHARE * left_out:
+    if n * remaining >= _LEAST_DOF and remaining >= _LEAST_WIDE_SHARE * left_out:
         scale = _corrected_scale(fit.errors, rows, 1 - remaining)
     # Under ridge and group penalties the count is only a bound, and a loose one if it is large.
-    is_bound = not penalty._is_norm() or isinstance(penalty, SparseGroup)
-    is_bound = is_bound and fit.alpha > 0 and not problem.settings.relax
-    if is_bound and 2 * freedom > n:
+    is_bound = not penalty._counts_dof() and fit.alpha > 0 and not problem.settings.relax
+    if is_bound and 2 * dof > n:
         return min(scale, max(rows.robust_scale(fit.errors), of_sparser_fit()))
     if scale < np.inf:
         return scale
@@ -72,15 +69,15 @@ def scale_of_sparser_fit(problem: ConvexProblem) -> float:
     """Return the scale of an L1 fit with about a third as many features as there are rows."""
     rows, n = problem.design.rows, distinct_rows(problem)
     weights = problem.features(problem.matrix.norms)
-    kernel, solution = problem.weighted_l1(weights), problem.solve_unpenalised(weights < 0)
-    level, best, spent = kernel.dual_norm_at(solution.correlation), solution, 0.0
-    for _ in range(_MOST_STEPS if level else 0):
-        level *= _LOWERING
-        solution = problem.solve(kernel, level, solution, _ROUGH_GAP)
-        freedom = np.count_nonzero(solution.coef) + problem.datafit.centred
-        if n - freedom < _LEAST_FREEDOM:
+    compiled, solution = problem.weighted_l1(weights), problem.solve_unpenalised(weights < 0)
+    alpha, best, dof_share = compiled.dual_norm_at(solution.correlation), solution, 0.0
+    for _ in range(_MOST_STEPS if alpha else 0):
+        alpha *= _LOWERING
+        solution = problem.solve(compiled, alpha, solution, _ROUGH_GAP)
+        dof = np.count_nonzero(solution.coef) + problem.datafit.centred
+        if n - dof < _LEAST_DOF:
             break
-        best, spent = solution, freedom / n
-        if 3 * freedom > n:
+        best, dof_share = solution, dof / n
+        if 3 * dof > n:
             break
-    return _corrected_scale(problem.report(best, level).errors, rows, spent)
+    return _corrected_scale(problem.report(best, alpha).errors, rows, dof_share)

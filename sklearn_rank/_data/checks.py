@@ -1,7 +1,7 @@
 """Checks of X and y, for every estimator."""
 
 import sys
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,35 +13,13 @@ from sklearn.utils.validation import assert_all_finite, column_or_1d, validate_d
 from .._core import scan
 from .._utils.rules import check_sample_weight, draw_seed
 from .._utils.typing import Array, Matrix
+from .data import Data, Given
 from .sources import DenseSource, Source, SparseSource
 
 # The types of X that are read in place. Any other is converted to float64.
 _READABLE_DTYPES = [np.dtype(np.float64), np.dtype(bool), *scan.DTYPES]
 # What NumPy makes of a missing date or duration (NaT) when it converts it to a number.
 _NOT_A_TIME = -(2.0**63)
-
-
-class Given(NamedTuple):
-    """The arguments of `fit` as the user gave them, for a search's splitter and scorer."""
-
-    X: Matrix
-    y: Any
-    sample_weight: Array | None
-    metadata: dict[str, Any]
-    # The first search of a fit leaves its folds here for the others. A splitter that shuffles
-    # would give each search its own, and a generator gives them only once.
-    folds: list[Any]
-
-
-class Data(NamedTuple):
-    """Checked training data. The class labels of a classifier are positions in `classes_`."""
-
-    source: Source
-    y: Array
-    sample_weight: Array | None
-    # Drawn once, so that all folds and jobs of a fit agree on it.
-    seed: int
-    given: Given | None = None
 
 
 def is_dask(X: Matrix) -> bool:
@@ -174,17 +152,21 @@ def check_y(estimator: BaseEstimator, y: Any, X: Matrix) -> Array:
     return y
 
 
-def check_data(estimator: BaseEstimator, X: Matrix, y: Any, sample_weight: Any) -> Data:
+def check_data(
+    estimator: BaseEstimator, X: Matrix, y: Any, sample_weight: Any, metadata: dict[str, Any]
+) -> Data:
     """Check training data, and record the features and classes on the estimator."""
     source, given_y = check_X(estimator, X, reset=True), computed("y", y)
     y = check_y(estimator, given_y, source.X)
     if isinstance(estimator, ClassifierMixin):
         check_classification_targets(y)
         estimator.classes_, y = np.unique(y, return_inverse=True)
-    if is_dask(source.X) and not estimator.sieve:
+    if not source.is_local and not estimator.sieve:
         raise ValueError("sieve=False would collect the whole Dask array; use sieve=True.")
     seed = draw_seed(getattr(estimator, "random_state", 0))
     sample_weight = computed("sample_weight", sample_weight)
     refuse_masked("sample_weight", sample_weight)
     weights = check_sample_weight(sample_weight, len(y))
-    return Data(source, y, weights, seed, Given(X, given_y, weights, {}, []))
+    metadata = {name: computed(name, values) for name, values in metadata.items()}
+    given = Given(X, given_y, weights, metadata)
+    return Data(source, y, weights, seed, metadata.get("groups"), given=given)

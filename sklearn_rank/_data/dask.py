@@ -1,7 +1,7 @@
 """X as a Dask array: passes run on the workers, and only their results come to the driver.
 
-Each chunk, dense or sparse, is read through the source for a local matrix of its kind. Vectors
-travel inside the tasks that use them, so that a restarted worker can get them again.
+Each chunk is wrapped in a dense or sparse source, which does the work. Vectors are sent inside the
+tasks that use them, so that a restarted worker can get them again.
 """
 
 import warnings
@@ -36,51 +36,64 @@ def _moments(chunk: Matrix, origin: Array, weights: Array) -> Array:
     return _local(chunk).moments(weights, origin)
 
 
-def _correlate(cancels: bool, chunk: Matrix, centre: Array, vector: Array) -> Array:
-    return _local(chunk).correlate(vector, centre, cancels)
+def _rmatvec(centre_first: bool, chunk: Matrix, centre: Array, vector: Array) -> Array:
+    return _local(chunk).rmatvec(vector, centre, centre_first)
 
 
 def _count_sketch(height: int, chunk: Matrix, centre: Array, factors: Array, at: Index) -> Array:
     return _local(chunk).count_sketch(factors, at, centre, height)
 
 
-def _sketch(chunk: Matrix, draws: Array, centre: Array, gain: Array) -> Array:
-    return _local(chunk).sketcher(np.ascontiguousarray(draws), centre, gain)(slice(None))[None]
+def _times_draws(chunk: Matrix, draws: Array, centre: Array, inv_scale: Array) -> Array:
+    return _local(chunk).multiplier(np.ascontiguousarray(draws), centre, inv_scale)(slice(None))[
+        None
+    ]
+
+
+def _joined(pieces: list[Matrix], axis: int) -> LocalSource:
+    if any(map(sparse.issparse, pieces)):
+        stack = sparse.hstack if axis else sparse.vstack
+        return _local(stack([sparse.csc_array(piece) for piece in pieces]))
+    return _local(np.concatenate(pieces, axis=axis))
 
 
 def _on_row_of_chunks(
     function: BlockFunction, own: list[Index], chunks: list[Matrix], *by_row: Array
 ) -> Any:
-    """Call the function with a source, the wanted columns of it, and the arrays that go by row.
+    """Call `function(source, wanted_columns, *by_row)` on chunks that lie side by side.
 
-    `own` holds each chunk's wanted columns.
+    `own` holds the wanted columns of each chunk.
     """
     if len(chunks) == 1:
         return function(_local(chunks[0]), own[0], *by_row)
-    pieces = [_local(chunk).X[:, columns] for chunk, columns in zip(chunks, own, strict=True)]
-    if any(map(sparse.issparse, pieces)):
-        whole = sparse.hstack([sparse.csc_array(piece) for piece in pieces])
-    else:
-        whole = np.hstack(pieces)
-    return function(_local(whole), np.arange(whole.shape[1], dtype=np.intp), *by_row)
+    whole = _joined([_local(each).X[:, at] for each, at in zip(chunks, own, strict=True)], axis=1)
+    return function(whole, np.arange(whole.n_columns, dtype=np.intp), *by_row)
 
 
-def _over_rows(
+def _map_blocks(
     function: BlockFunction, combine: Combine, block: LocalSource, columns: Index, *by_row: Array
 ) -> Any:
-    return block.over_rows(function, combine, *by_row, columns=columns)
+    return block.map_blocks(function, combine, *by_row, columns=columns)
 
 
 def _gram(centre: Array, deviation: Array, block: LocalSource, _: Index, weights: Array) -> Array:
     return block.gram(weights, centre, deviation)
 
 
-def _multiply(centre: Array, coef: Array, block: LocalSource, used: Index, *chosen: Array) -> Array:
-    return block.multiply(used, centre, coef, np.flatnonzero(*chosen) if chosen else None)
+def _matvec(centre: Array, coef: Array, block: LocalSource, used: Index, *chosen: Array) -> Array:
+    return block.matvec(used, centre, coef, np.flatnonzero(*chosen) if chosen else None)
 
 
 def _take_rows(block: LocalSource, columns: Index, chosen: Array) -> Array:
     return block.take_rows(np.flatnonzero(chosen), columns)
+
+
+def _rows_of_chunks(rows: Index, chunks: list[Matrix]) -> Matrix:
+    return _joined([_local(chunk).take(rows).X for chunk in chunks], axis=1).X
+
+
+def _map_row_sets(arguments: tuple[Any, ...], columns: Index, pieces: list[Matrix]) -> Any:
+    return _joined(pieces, axis=0).map_row_sets(*arguments, columns=columns)
 
 
 def _compute(*collections: Any) -> Any:
@@ -112,6 +125,8 @@ def _reduced(results: list[Any], combine: Combine) -> list[Any]:
 
 
 class DaskSource(Source):
+    is_local = False
+
     def __init__(self, X: da.Array) -> None:
         if not X.size:
             raise ValueError(f"X needs at least 1 sample and 1 feature; got shape {X.shape}.")
@@ -171,14 +186,37 @@ class DaskSource(Source):
         chosen[rows] = True
         return chosen
 
-    def over_rows(
+    def matrix(self, rows: Index | None = None) -> Matrix:
+        """A splitter gets a placeholder of the right length, so that it cannot collect X."""
+        return np.empty((self.n_rows, 0)) if rows is None else self.X[rows]
+
+    def map_blocks(
+        self, function: BlockFunction, combine: Combine, *by_row: Array, columns: Index
+    ) -> Any:
+        return self._over_chunks(partial(_map_blocks, function, combine), combine, columns, *by_row)
+
+    def map_row_sets(
         self,
         function: BlockFunction,
         combine: Combine,
+        sets: list[Index],
         *by_row: Array,
-        columns: Index | None = None,
+        columns: Index,
     ) -> Any:
-        return self._over_chunks(partial(_over_rows, function, combine), combine, columns, *by_row)
+        """Sets are gathered in bundles, since each bundle needs a task per chunk that it meets."""
+        results = []
+        for at in split_range(len(sets), len(self._chunks)):
+            rows = np.sort(np.concatenate(sets[at]))
+            owned = np.split(rows, np.searchsorted(rows, self._starts[0][1:]))
+            pieces = [
+                dask.delayed(partial(_rows_of_chunks, own - start))(list(chunks))
+                for own, start, chunks in zip(owned, self._starts[0], self._chunks, strict=True)
+                if len(own)
+            ]
+            within = [np.searchsorted(rows, each) for each in sets[at]]
+            arguments = function, combine, within, *(values[rows] for values in by_row)
+            results.append(dask.delayed(partial(_map_row_sets, arguments, columns))(pieces))
+        return _compute(dask.delayed(combine)(_reduced(results, combine)))[0]
 
     def take_rows(self, rows: Index, columns: Index) -> Array:
         return self._over_chunks(_take_rows, np.concatenate, columns, self._mask(rows))
@@ -186,8 +224,8 @@ class DaskSource(Source):
     def moments(self, weights: Array, origin: Array) -> Array:
         return self._column_sums(_moments, origin, weights)
 
-    def correlate(self, vector: Array, centre: Array, cancels: bool) -> Array:
-        return self._column_sums(partial(_correlate, cancels), centre, vector)
+    def rmatvec(self, vector: Array, centre: Array, centre_first: bool) -> Array:
+        return self._column_sums(partial(_rmatvec, centre_first), centre, vector)
 
     def gram(self, weights: Array, centre: Array, deviation: Array) -> Array:
         return self._over_chunks(partial(_gram, centre, deviation), sum, None, weights)
@@ -210,17 +248,17 @@ class DaskSource(Source):
         take = partial(_take_row, index - self._starts[0][i])
         return _map(take, self.X.blocks[i], ((1,), self.X.chunks[1])).compute()[0]
 
-    def _lazy_sketch(self, draws: Draws, centre: Array, gain: Array) -> da.Array:
-        """The draws outweigh X if it is narrow, so the workers make them."""
+    def _lazy_products(self, draws: Draws, centre: Array, inv_scale: Array) -> da.Array:
+        """The workers make the draws, which are larger than X if it has few columns."""
         maker = dask.delayed(draws, traverse=False)
         batches = [
             da.from_delayed(maker.batch(number), (height, self.n_rows), np.float32)
             for number, height in enumerate(draws.heights)
         ]
         left = da.concatenate([batch.rechunk((-1, self.X.chunks[0])) for batch in batches])
-        by_column = self._by_column(centre), "j", self._by_column(gain), "j"
+        by_column = self._by_column(centre), "j", self._by_column(inv_scale), "j"
         parts = da.blockwise(
-            _sketch, "ikj", self.X, "ij", left, "ki", *by_column, adjust_chunks={"i": 1},
+            _times_draws, "ikj", self.X, "ij", left, "ki", *by_column, adjust_chunks={"i": 1},
             align_arrays=False, meta=np.empty((0, 0, 0)),
         )  # fmt: skip
         return parts.sum(axis=0)
@@ -228,20 +266,22 @@ class DaskSource(Source):
     def _by_column(self, values: Array) -> da.Array:
         return da.from_array(values, chunks=(self.X.chunks[1],), name=False)
 
-    def largest_products(self, draws: Draws, centre: Array, gain: Array, final: Array) -> Array:
-        sizes = abs(self._lazy_sketch(draws, centre, gain)) * self._by_column(final)
+    def largest_products(
+        self, draws: Draws, centre: Array, inv_scale: Array, factors: Array
+    ) -> Array:
+        sizes = abs(self._lazy_products(draws, centre, inv_scale)) * self._by_column(factors)
         return sizes.max(axis=1).compute()
 
     def reduce_products(
-        self, draws: Draws, centre: Array, gain: Array, reduce: Callable[[Array], Array]
+        self, draws: Draws, centre: Array, inv_scale: Array, reduce: Callable[[Array], Array]
     ) -> Array:
-        whole_rows = self._lazy_sketch(draws, centre, gain).rechunk(("auto", -1))
+        whole_rows = self._lazy_products(draws, centre, inv_scale).rechunk(("auto", -1))
         return whole_rows.map_blocks(reduce, drop_axis=1, meta=np.empty(0)).compute()
 
-    def multiply(self, used: Index, centre: Array, coef: Array, rows: Index | None) -> Array:
+    def matvec(self, used: Index, centre: Array, coef: Array, rows: Index | None) -> Array:
         if not len(used):
             return np.zeros((self.n_rows if rows is None else len(rows), *coef.shape[1:]))
-        function = partial(_multiply, centre, coef)
+        function = partial(_matvec, centre, coef)
         if rows is None:
             return self._over_chunks(function, np.concatenate, used)
         distinct, position = np.unique(rows, return_inverse=True)

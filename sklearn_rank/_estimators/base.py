@@ -1,25 +1,28 @@
-"""What all estimators share."""
+"""The fit that all estimators share, and what regressors add to it."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from sklearn.base import RegressorMixin
+from sklearn.base import RegressorMixin, is_classifier
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._convex.alpha.simulated import simulated_alpha
+from .._convex.problem import ConvexProblem
 from .._convex.task import ConvexTask
 from .._data import checks
-from .._data.checks import Data
 from .._data.constant import absorb, constant_combination
+from .._data.data import Data
 from .._reports.summary import facts_of, summarise
 from .._task import Fit, Settings, Task
 from .._utils import rules
 from .._utils.pickling import Upgradable
 from .._utils.progress import warn_if_unconverged
 from .._utils.rules import Rule
-from .._utils.statistics import EXACT_FIT, OUTLIER_CUTOFF, Rows
+from .._utils.statistics import EXACT_FIT, OUTLIER_CUTOFF
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Matrix
 from ..penalties import _Penalty, _resolve
@@ -29,8 +32,20 @@ from .docstrings import documented
 Model = TypeVar("Model", bound="LinearModel")
 
 
+@dataclass
+class Reuse:
+    """What a fit can take over from related fits, such as those of other quantiles."""
+
+    # A fitted model to start from.
+    start: Any = None
+    # The first search leaves its folds here. A splitter that shuffles would give each search
+    # different folds, and a generator gives them only once.
+    folds: list[Any] = field(default_factory=list)
+    simulate_alpha: Callable[[ConvexProblem, float, int, int], float] = simulated_alpha
+
+
 class LinearModel(Upgradable):
-    """Checks the input, has the subclass solve its task, and stores the result."""
+    """The base of all estimators. A subclass names its loss, and says how alpha is chosen."""
 
     # The parameters that every constructor sets.
     penalty: Any
@@ -43,6 +58,8 @@ class LinearModel(Upgradable):
     max_iter: int
     verbose: int
 
+    # The class of the loss, from `_losses`.
+    _loss_type: ClassVar[Any]
     # Rules that replace the usual ones for this estimator's parameters.
     _rules: ClassVar[dict[str, Rule]] = {}
 
@@ -54,11 +71,98 @@ class LinearModel(Upgradable):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def _task(self, data: Data) -> Task:
+    def _fit(
+        self: Model, X: Matrix, y: Any, sample_weight: Any = None, /, **metadata: Any
+    ) -> Model:
+        """Fit a copy and take over its attributes, so that a failure leaves the old model whole."""
+        model = self._copy()
+        data = model._check(X, y, sample_weight, **metadata)
+        reuse = Reuse(start=self if getattr(self, "warm_start", False) else None)
+        with single_threaded_blas():
+            model._fit_checked(model._intercept_variants(data), reuse)
+        self.__dict__ = model.__dict__
+        return self
+
+    def _fit_checked(self, variants: list[Data], reuse: Reuse) -> None:
+        """Build the problem, choose alpha and solve, store the result, and warn if need be."""
+        for data in variants:
+            task = self._task(data)
+            fit = self._solve(task, data, reuse)
+            task.release()
+            self._store(task, fit, data)
+            if data.constant is not None:
+                self._move_intercept_to(data.constant)
+            if self._has_allowed_signs(self.coef_):
+                break
+        warn_if_unconverged(fit.gap, self.tol, self._name())
+        self._warn_of_pitfalls(task, fit, data, self._tried(fit))
+        if self.verbose:
+            print(
+                f"{self._name()}: alpha {fit.alpha:.4g}, {np.count_nonzero(self.coef_)} "
+                f"nonzero coefficients, objective {fit.objective:.6g}, gap {fit.gap:.1e}"
+            )
+
+    def _check(self, X: Matrix, y: Any, sample_weight: Any, /, **metadata: Any) -> Data:
+        solver = rules.one_of(*self._loss_type.solver_names)
+        rules.check_arguments(vars(self), **{"solver": solver} | self._rules)
+        return checks.check_data(self, X, y, sample_weight, metadata)
+
+    def _intercept_variants(self, data: Data) -> list[Data]:
+        """Return the ways to treat the intercept, to be tried in this order.
+
+        Without an intercept, columns that add up to 1 can stand in for one. Standardising leaves
+        their sum unpenalised, and the rank loss does not depend on it. In those cases an intercept
+        is fitted and then moved into the columns, unless that breaks a sign constraint.
+        """
+        if self.fit_intercept or not (self.standardize or self._loss_type.ignores_shifts):
+            return [data]
+        allowed = ~self._penalty()._excluded(data.source.n_columns)
+        constant = constant_combination(data.source, data.rows, allowed)
+        return [data] if constant is None else [replace(data, constant=constant), data]
+
+    def _task(self, data: Data) -> Any:
+        """Return the `Task` of fitting these data. This one is for any convex loss."""
+        fit_intercept = self.fit_intercept or data.constant is not None
+        datafit, penalty = self._loss().bind(data.y, data.rows, fit_intercept), self._penalty()
+        if not is_classifier(self):
+            penalty = penalty._scaled_to(data.y, data.rows)
+        design = data.design(datafit.centred, self.standardize)
+        return ConvexTask(ConvexProblem(design, datafit, penalty, self._settings()))
+
+    def _solve(self, task: Any, data: Data, reuse: Reuse) -> Fit:
+        """Choose alpha, and return the fit there."""
         raise NotImplementedError
 
-    def _solve(self, task: Any, data: Data) -> Fit:
-        raise NotImplementedError
+    def _store(self, task: Task, fit: Fit, data: Data) -> None:
+        self.coef_, self.intercept_, self.alpha_ = fit.coef, fit.intercept, fit.alpha
+        self.objective_, self.dual_gap_ = fit.objective, fit.gap
+        self.solver_stats_ = dict(fit.stats)
+        # Finding that the start is optimal counts as an iteration.
+        self.n_iter_ = max(self.solver_stats_.pop("n_iter"), 1)
+        self._summary_facts = facts_of(self, task, fit, data)
+
+    def _move_intercept_to(self, constant: Array) -> None:
+        for name in ("{}_", "raw_{}_", "{}_path_"):
+            coef, intercept = name.format("coef"), name.format("intercept")
+            if hasattr(self, coef):
+                values = getattr(self, coef), getattr(self, intercept)
+                moved = absorb(*values, constant, "path" in name)
+                self.__dict__.update(zip((coef, intercept), moved, strict=True))
+
+    def _has_allowed_signs(self, coef: Array) -> bool:
+        return not (self._penalty()._is_positive() and (coef < 0).any())
+
+    def _tried(self, fit: Fit) -> cautions.Tried:
+        return cautions.Tried(fit.alpha, not isinstance(getattr(self, "alpha", "auto"), str))
+
+    def _warn_of_pitfalls(self, task: Task, fit: Fit, data: Data, tried: cautions.Tried) -> None:
+        cautions.warn_if_tied(self._name(), task, fit, data, tried)
+        if self._loss_type.ignores_shifts and not self.fit_intercept and data.constant is None:
+            cautions.warn_if_off_centre(self._name(), fit, data)
+
+    def _loss(self) -> Any:
+        """Return the loss with this estimator's parameters."""
+        return self._loss_type()
 
     def _penalty(self) -> _Penalty:
         return _resolve(self.penalty, getattr(self, "feature_names_in_", None))
@@ -68,107 +172,23 @@ class LinearModel(Upgradable):
         max_iter = min(int(self.max_iter), sys.maxsize)
         return Settings(self.tol, max_iter, sieve, self.verbose, self.solver, self.relax)
 
-    def _check(self, X: Matrix, y: Any, sample_weight: Any) -> Data:
-        rules.check_arguments(vars(self), **self._rules)
-        return checks.check_data(self, X, y, sample_weight)
+    def _selection_model(self) -> Any:
+        """Return the estimator that selects features for intervals, or None if there are none."""
+        return None
+
+    def _singles(self: Model) -> list[Model] | None:
+        """Return a model for each of a list of quantiles, or None if this is a single model."""
+        return None
+
+    def _name(self) -> str:
+        """Return the name of the model in messages."""
+        return type(self).__name__
 
     def _copy(self: Model, **attributes: Any) -> Model:
         """Return a shallow copy, without the cost of the pickling protocol."""
         model = object.__new__(type(self))
         model.__dict__ = self.__dict__ | attributes
         return model
-
-    def _forms(self: Model, data: Data) -> Iterator[tuple[Model, Task, Array | None]]:
-        """Yield a model to fit, its task, and the columns that take over its intercept, if any.
-
-        Without an intercept, columns that add up to 1 can stand in for one. Standardising gives
-        their sum no penalty, and the rank loss cannot see it, so in those cases it is fitted as
-        an intercept. The plain form follows, for when `_allows` refuses the result.
-        """
-        task = None if self.standardize and not self.fit_intercept else self._task(data)
-        if task is None or cautions.ignores_shifts(task):
-            allowed = ~self._penalty()._excluded(data.source.n_columns)
-            ones = constant_combination(data.source, Rows(len(data.y), data.sample_weight), allowed)
-            if ones is not None:
-                model = self._copy(fit_intercept=True)
-                yield model, model._task(data), ones
-        yield self, task or self._task(data), None
-
-    def _allows(self, coef: Array) -> bool:
-        return not (self._penalty()._is_positive() and (coef < 0).any())
-
-    def _fit(
-        self: Model, X: Matrix, y: Any, sample_weight: Any = None, /, **metadata: Any
-    ) -> Model:
-        """Fit a copy and take over its attributes, so that a failure leaves the old model whole."""
-        checked = self._copy()
-        data = checked._check(X, y, sample_weight)
-        if data.given:
-            data.given.metadata.update(
-                {name: checks.computed(name, values) for name, values in metadata.items()}
-            )
-        with single_threaded_blas():
-            self.__dict__ = checked._fitted(data, checked._forms(data)).__dict__
-        return self
-
-    def _fitted(
-        self: Model, data: Data, forms: Iterable[tuple[Model, Task, Array | None]]
-    ) -> Model:
-        """Return the model of the first of `_forms` whose fit is allowed."""
-        for model, task, ones in forms:
-            fit = model._solve(task, data)
-            if isinstance(task, ConvexTask):
-                task.problem.release()
-            model._record(task, fit, data)
-            if ones is not None:
-                model._give_intercept_to(ones)
-            if ones is None or model._allows(model.coef_):
-                break
-        warn_if_unconverged(fit.gap, self.tol, model._name())
-        model._warn_of_traps(task, fit, data, model._tried(fit))
-        if self.verbose:
-            print(
-                f"{model._name()}: alpha {fit.alpha:.4g}, {np.count_nonzero(model.coef_)} "
-                f"nonzero coefficients, objective {fit.objective:.6g}, gap {fit.gap:.1e}"
-            )
-        return model
-
-    def _name(self) -> str:
-        """Return what messages call the model."""
-        return type(self).__name__
-
-    def _give_intercept_to(self, ones: Array) -> None:
-        self.fit_intercept = False
-        for name in ("{}_", "raw_{}_", "{}_path_"):
-            coef, intercept = name.format("coef"), name.format("intercept")
-            if hasattr(self, coef):
-                moved = absorb(getattr(self, coef), getattr(self, intercept), ones, "path" in name)
-                self.__dict__.update(zip((coef, intercept), moved, strict=True))
-
-    def _tried(self, fit: Fit) -> cautions.Tried:
-        return cautions.Tried(fit.alpha, not isinstance(getattr(self, "alpha", "auto"), str))
-
-    def _warn_of_traps(self, task: Task, fit: Fit, data: Data, tried: cautions.Tried) -> None:
-        cautions.warn_if_tied(self._name(), task, fit, data, tried)
-        cautions.warn_if_off_centre(self._name(), task, fit, data)
-
-    def _record(self, task: Task, fit: Fit, data: Data) -> None:
-        self._store(fit, data)
-        self._summary_facts = facts_of(self, task, fit, data)
-
-    def _store(self, fit: Fit, data: Data) -> None:
-        self.coef_, self.intercept_, self.alpha_ = fit.coef, fit.intercept, fit.alpha
-        self.objective_, self.dual_gap_ = fit.objective, fit.gap
-        self.solver_stats_ = dict(fit.stats)
-        # Finding that the start is optimal counts as an iteration.
-        self.n_iter_ = max(self.solver_stats_.pop("n_iter"), 1)
-        self._store_errors(fit, data)
-
-    def _store_errors(self, fit: Fit, data: Data) -> None:
-        raise NotImplementedError
-
-    def _error_scale(self, task: ConvexTask, fit: Fit) -> float:
-        return task.error_scale(fit)
 
     def _linear_predictions(self, X: Matrix) -> Array:
         check_is_fitted(self)
@@ -199,31 +219,23 @@ class Regressor(RegressorMixin, LinearModel):
     # Models that 0.1.0 pickled counted their outliers about 0.
     _error_centre = 0.0
 
-    def _record(self, task: Task, fit: Fit, data: Data) -> None:
-        # A trimmed fit brings its own scale.
-        if isinstance(task, ConvexTask):
-            self.scale_ = self._error_scale(task, fit)
-        super()._record(task, fit, data)
-
-    def _store_errors(self, fit: Fit, data: Data) -> None:
-        rows = Rows(len(data.y), data.sample_weight)
-        cutoff = OUTLIER_CUTOFF * self.scale_
-        # In an exact fit the errors are rounding, and so is their scale.
-        if cutoff < EXACT_FIT * np.ptp(data.y):
-            cutoff = max(cutoff, EXACT_FIT * rows.robust_scale(data.y[rows.index]))
-        self._mark_outliers(fit, data, cutoff, rows.median(fit.errors))
-
-    def _mark_outliers(self, fit: Fit, data: Data, cutoff: float, centre: float = 0.0) -> None:
-        """`centre` is the error about which `scale_` was measured."""
-        self._cutoff, self._error_centre = cutoff, centre
+    def _store(self, task: Task, fit: Fit, data: Data) -> None:
+        self.scale_ = task.error_scale(fit)
+        self._error_centre, self._cutoff = self._outlier_rule(task, fit, data)
         errors = fit.errors
         if len(errors) < len(data.y):
             # The fit has no errors for rows without weight.
             errors = data.y - fit.intercept - data.source.predict(fit.coef)
-        self.outliers_ = self._are_outliers(errors)
+        self.outliers_ = self._flags(errors, 0.0)
+        super()._store(task, fit, data)
 
-    def _are_outliers(self, errors: Array) -> Array:
-        return np.abs(errors - self._error_centre) > self._cutoff
+    def _outlier_rule(self, task: Any, fit: Fit, data: Data) -> tuple[float, float]:
+        """Return the usual error, and the distance from it beyond which a row is an outlier."""
+        cutoff = OUTLIER_CUTOFF * self.scale_
+        # In an exact fit the errors and their scale are only rounding.
+        if cutoff < EXACT_FIT * np.ptp(data.y):
+            cutoff = max(cutoff, EXACT_FIT * data.rows.robust_scale(data.rows.take(data.y)))
+        return data.rows.median(fit.errors), cutoff
 
     def predict(self, X: Matrix) -> Array:
         """Predict the responses.
@@ -260,5 +272,5 @@ class Regressor(RegressorMixin, LinearModel):
         predictions = self._linear_predictions(X)
         return self._flags(checks.check_y(self, y, predictions), predictions)
 
-    def _flags(self, y: Array, predictions: Array) -> Array:
-        return self._are_outliers(y - predictions)
+    def _flags(self, y: Array, predictions: Any) -> Array:
+        return np.abs(y - predictions - self._error_centre) > self._cutoff

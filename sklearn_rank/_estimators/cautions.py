@@ -4,41 +4,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._convex.alpha.grid import alpha_max_without_ties
-from .._convex.task import ConvexTask
-from .._data.checks import Data
+from .._data.data import Data
 from .._task import Fit, Task
 from .._utils.progress import warn
-from .._utils.statistics import EXACT_FIT, Rows
+from .._utils.statistics import EXACT_FIT
 
-# Ties explain an empty fit if its level is below this share of the one at which features would
+# Ties explain an empty fit if its alpha is below this share of the one at which features would
 # enter without them.
 _CLEARLY_BELOW = 0.9
-# To count as off centre, the residuals' median must be this number of robust scales from 0.
-_OFF_CENTRE_SCALES = 0.5
-# To count as off centre, that median must also be this number of its standard errors from 0.
-_OFF_CENTRE_ERRORS = 4.0
+# Residuals are off centre if their median is both this number of robust scales from 0, and this
+# number of its own standard errors.
+_OFF_CENTRE_SCALES, _OFF_CENTRE_ERRORS = 0.5, 4.0
 
 
 class Tried(NamedTuple):
-    """How the level of an empty fit came about."""
+    """How alpha was chosen, which decides whether an empty fit deserves a warning."""
 
-    # The lowest level tried, or infinity if the fit is not empty there.
+    # The smallest alpha that was tried, or infinity if the fit is not empty there.
     empty_down_to: float
     by_user: bool
 
 
-def ignores_shifts(task: Task) -> bool:
-    """Return whether a task without an intercept has a loss that cannot see one."""
-    if not isinstance(task, ConvexTask):
-        return False
-    return task.problem.datafit.centred and not task.problem.datafit.fit_intercept
-
-
-def warn_if_off_centre(name: str, task: Task, fit: Fit, data: Data) -> None:
-    if not ignores_shifts(task):
-        return
-    rows = Rows(len(data.y), data.sample_weight)
+def warn_if_off_centre(name: str, fit: Fit, data: Data) -> None:
+    """Warn if a loss that ignores shifts has left the residuals far from 0."""
+    rows = data.rows
     centre, scale = rows.median(fit.errors), rows.robust_scale(fit.errors)
     allowed = scale * max(_OFF_CENTRE_SCALES, _OFF_CENTRE_ERRORS * 1.2533 / np.sqrt(rows.count))
     if abs(centre) > allowed + EXACT_FIT * rows.median(np.abs(data.y[rows.index])):
@@ -52,11 +41,11 @@ def warn_if_off_centre(name: str, task: Task, fit: Fit, data: Data) -> None:
 def warn_if_tied(name: str, task: Task, fit: Fit, data: Data, tried: Tried) -> None:
     """Warn if ties in y leave the fit empty or its residuals without a scale.
 
-    A level that the user gave, and that would empty the fit without ties too, is no cause.
+    There is no warning if the user's own alpha would give an empty fit without ties too.
     """
-    if isinstance(task, ConvexTask) and not task.problem.datafit.tied:
+    if not task.has_ties:
         return
-    rows = Rows(len(data.y), data.sample_weight)
+    rows = data.rows
     y, empty = data.y[rows.index], not fit.coef.any()
     values, position = np.unique(y, return_inverse=True)
     if not 1 < len(values) < len(y):
@@ -69,12 +58,10 @@ def warn_if_tied(name: str, task: Task, fit: Fit, data: Data, tried: Tried) -> N
     collapsed = rows.weights @ (exact & at_value) > rows.count / 2 and not exact.all()
     if not empty:
         blamed = collapsed
-    elif isinstance(task, ConvexTask):
-        # An automatic level is made for responses without ties, and is too high with many.
+    elif (without_ties := task.largest_alpha_without_ties()) is not None:
+        # The automatic alpha is made for responses without ties, and is too large with many.
         blamed = collapsed and not tried.by_user
-        blamed = blamed or tried.empty_down_to < _CLEARLY_BELOW * alpha_max_without_ties(
-            task.problem
-        )
+        blamed = blamed or tried.empty_down_to < _CLEARLY_BELOW * without_ties
     else:
         blamed = shares[commonest] > 0.5
     if blamed:

@@ -7,21 +7,20 @@ import numpy as np
 from .._convex.error_bound import fit_within, noise_level
 from .._convex.problem import ConvexProblem
 from .._convex.task import ConvexTask
-from .._data.checks import Data
+from .._data.data import Data
 from .._losses.squares import SqrtDatafit
 from .._task import Fit
 from .._utils.rules import Rule, one_of
 from .._utils.typing import Seed
-from ..penalties import L1, _Nonconvex
-from .base import Regressor
-from .convex import convex_task
+from ..penalties import L1
+from .base import Regressor, Reuse
 from .docstrings import documented
 from .sqrt import SqrtLasso
 
 
 @documented
 class ConstrainedLasso(Regressor):
-    """The least penalty among the fits with a small enough error.
+    """The fit with the smallest penalty among those whose error is within a bound.
 
     It minimises ``penalty(coef)`` subject to::
 
@@ -32,9 +31,9 @@ class ConstrainedLasso(Regressor):
     Parameters
     ----------
     max_rmse : float or "auto", default="auto"
-        The bound, 0 being basis pursuit. It is met to ``tol`` times itself or a thousandth of
-        the spread of ``y``, whichever is more. ``"auto"`` estimates the noise level from a
-        relaxed tuning-free :class:`SqrtLasso`.
+        The bound on the root mean squared error. 0 gives basis pursuit. ``"auto"`` estimates the
+        noise level from a relaxed tuning-free :class:`SqrtLasso`. The bound is met to a relative
+        tolerance of ``tol``; a bound below a thousandth of the spread of ``y`` counts as that much.
     penalty : {"l1", "slope"} or convex penalty object, default="l1"
         See :mod:`sklearn_rank.penalties`.
     fit_intercept : bool, default=True
@@ -42,9 +41,10 @@ class ConstrainedLasso(Regressor):
     {raw_scale}
     {relax}
     random_state : int, NumPy generator or None, default=0
-        Seeds the estimate of the noise level.
+        The seed of the estimate of the noise level.
     solver : {"auto", "ppdna", "alm"}, default="auto"
-        The dual Newton or the augmented Lagrangian method. ``"auto"`` starts with the first.
+        The method for each of a sequence of square-root lasso problems, as in :class:`SqrtLasso`.
+        ``"auto"`` starts with first-order steps, and moves on when progress is slow.
     {control}
 
     Attributes
@@ -55,7 +55,7 @@ class ConstrainedLasso(Regressor):
 
     Notes
     -----
-    ``objective_`` is the penalty alone. ``alpha_`` is the level at which :class:`SqrtLasso` has
+    ``objective_`` is the penalty alone. ``alpha_`` is the value at which :class:`SqrtLasso` has
     the same solution, or infinity if the bound does not bind.
 
     Examples
@@ -67,6 +67,7 @@ class ConstrainedLasso(Regressor):
     True
     """
 
+    _loss_type = SqrtDatafit
     _rules: ClassVar[dict[str, Rule]] = {"solver": one_of("auto", "ppdna", "alm")}
 
     def __init__(
@@ -96,9 +97,6 @@ class ConstrainedLasso(Regressor):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, SqrtDatafit, data)
-
     def _bound(self, problem: ConvexProblem, data: Data) -> float:
         if self.max_rmse != "auto":
             return float(self.max_rmse)
@@ -106,12 +104,10 @@ class ConstrainedLasso(Regressor):
         penalty = L1(np.where(excluded, np.inf, 1.0), problem.penalty._is_positive())
         pilot = SqrtLasso(penalty=penalty, fit_intercept=self.fit_intercept)
         pilot_problem = pilot._task(data).problem
-        return noise_level(pilot_problem, pilot._automatic_alpha(pilot_problem, data.seed))
+        return noise_level(pilot_problem, pilot._choose_alpha(pilot_problem, data, Reuse())[0])
 
-    def _solve(self, task: ConvexTask, data: Data) -> Fit:
-        if isinstance(penalty := task.problem.penalty, _Nonconvex):
+    def _solve(self, task: ConvexTask, data: Data, reuse: Reuse) -> Fit:
+        if not (penalty := task.problem.penalty)._is_convex:
             raise ValueError(f"penalty must be convex here; use SqrtLasso for {penalty}.")
-        bound = self._bound(task.problem, data)
-        fit = fit_within(task.problem, bound)
-        self.max_rmse_ = bound
-        return fit
+        self.max_rmse_ = self._bound(task.problem, data)
+        return fit_within(task.problem, self.max_rmse_)

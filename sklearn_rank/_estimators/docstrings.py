@@ -9,96 +9,125 @@ Documented = TypeVar("Documented")
 _PARAGRAPHS = {
     "alpha": """
 alpha : float, "auto" or "bootstrap", default="auto"
-    The penalty level. ``"auto"`` simulates one that keeps noise features out, whatever the
-    law of the errors. With SCAD or MCP it also chooses the second stage's level.
-    ``"bootstrap"`` simulates it from the residuals, which allows for unequal variances and for
-    the ``groups`` given to ``fit``.""",
+    The regularisation strength. ``"auto"`` simulates a value that keeps noise features out of the
+    model, whatever the distribution of the errors. With SCAD or MCP, a smaller value may then be
+    chosen for the nonconvex stage. ``"bootstrap"`` simulates the value from the residuals, which
+    allows for unequal variances and for the ``groups`` given to ``fit``.""",
     "quantile": """
 quantile : float or list of float, default=0.5
     The quantile to predict, strictly between 0 and 1, or a list of distinct ones in any order.""",
     "quantile_list": """
 estimators_ : list of estimators
-    Only with a list of quantiles: the fitted model of each. The other attributes then have one
-    row or entry a quantile, so ``coef_`` is of shape (n_quantiles, n_features). ``outliers_``
-    has one column a quantile, as the predictions do.""",
+    The fitted model of each quantile, present only if ``quantile`` is a list. The other
+    attributes then have one row or entry per quantile, so ``coef_`` has the shape
+    (n_quantiles, n_features). ``outliers_`` and the predictions have one column per quantile.""",
     "penalty": """
 penalty : {"l1", "scad", "mcp", "slope"} or penalty object, default="l1"
-    See :mod:`sklearn_rank.penalties`.
+    The penalty on the coefficients. See :mod:`sklearn_rank.penalties` for the objects.
 fit_intercept : bool, default=True
-    Whether to fit an unpenalised intercept. Without one, a constant column or a full set of
-    dummies can take its place.""",
+    Whether to fit an unpenalised intercept. If False, a constant column or a full set of dummies
+    in ``X`` can take its place.""",
     "standardize": """
 standardize : bool, default=True
-    Whether to penalise each coefficient times its column's standard deviation.
-    ``coef_`` is in the units of ``X`` either way.""",
+    Whether to apply the penalty to the coefficients of the standardised features. ``coef_`` is in
+    the units of ``X`` either way.""",
     "raw_scale": """
 standardize : bool, default=False
-    Whether to penalise each coefficient times its column's standard deviation.""",
+    Whether to apply the penalty to the coefficients of the standardised features. ``coef_`` is in
+    the units of ``X`` either way.""",
     "relax": """
 relax : bool, default=False
     Whether to refit the selected features without a penalty, which undoes the shrinkage.
     ``objective_`` remains that of the penalised fit.""",
     "simulation": """
 margin : float, default=1.1
-    The automatic level is ``margin`` times the simulated quantile.
+    A safety factor on the simulated ``alpha``.
 n_draws : int, default=500
-    The number of simulated gradients.
+    The number of random draws in the simulation of ``alpha``.
 random_state : int, NumPy generator or None, default=0
-    Seeds the simulation.
+    The seed of that simulation.
 warm_start : bool, default=False
-    Whether to start from the previous fit, if its shape allows.""",
+    Whether to start from the previous fit, if it had the same number of features.""",
     "confidence": """
 confidence : float, default=0.95
-    The quantile that the automatic level is based on.""",
+    The probability with which the simulated ``alpha``, before ``margin`` is applied, selects no
+    feature when ``y`` is pure noise.""",
+    "lower_confidence": """
+confidence : float, default=0.9
+    The probability with which the simulated ``alpha``, before ``margin`` is applied, selects no
+    feature when ``y`` is pure noise.""",
+    "resist_leverage": """
+resist_leverage : bool, default=False
+    Whether to resist outliers in ``X`` too. A row then gets a lower weight if it is both far from
+    the others in ``X`` and badly predicted by a trimmed fit.""",
+    "leverage_weights": """
+leverage_weights_ : ndarray of shape (n_samples,)
+    The factor from 0 to 1 on each row's weight, present only with ``resist_leverage``.""",
     "rank_solver": """
 solver : {"auto", "alm", "ppdna"}, default="auto"
-    The augmented Lagrangian method, or the much slower dual Newton method, which hands over to
-    it on stalling. ``"auto"`` takes them in that order, after Newton's method on a smoothed
-    loss if there are many rows, and the simplex method for an L1 penalty on few.""",
+    ``"alm"`` is the augmented Lagrangian method. ``"ppdna"`` is the much slower dual Newton
+    method, followed by ``"alm"`` if it stalls. With many rows, ``"auto"`` starts with Newton's
+    method on a smoothed loss. With few rows it uses ``"alm"``, or the simplex method along an L1
+    path. All solvers reach the same optimum; see :doc:`/solvers`.""",
     "quantile_solver": """
 solver : {"auto", "alm", "ppdna"}, default="auto"
-    The augmented Lagrangian method, or the slower dual Newton method, which hands over to it on
-    stalling. ``"auto"`` takes them in that order. With an L1 penalty it also tries the simplex
-    method, first from a warm start and otherwise between the two.""",
+    ``"alm"`` is the augmented Lagrangian method. ``"ppdna"`` is the slower dual Newton method,
+    followed by ``"alm"`` if it stalls. ``"auto"`` uses an interior-point method, on a subset of
+    the rows if there are many, or the simplex method along the L1 path of a small table. It falls
+    back on the other two. All solvers reach the same optimum; see :doc:`/solvers`.""",
     "solver": """
 solver : {"auto", "cd", "ppdna", "alm"}, default="auto"
-    Coordinate descent (separable penalties only), the dual Newton method or the augmented
-    Lagrangian method. ``"auto"`` takes them in that order, and moves on when progress is slow.
-    It replaces the first by proximal gradient steps for other penalties, and follows it with an
-    active-set method.""",
+    ``"cd"`` is coordinate descent, for penalties that are a sum over the features. ``"ppdna"`` is
+    the dual Newton method, and ``"alm"`` the augmented Lagrangian method. ``"auto"`` starts with
+    coordinate descent or proximal gradient steps, and moves on to second-order methods when
+    progress is slow. All solvers reach the same optimum; see :doc:`/solvers`.""",
+    "logistic_solver": """
+solver : {"auto", "cd", "ppdna", "alm"}, default="auto"
+    The loss is always minimised by proximal Newton steps, each of which solves a penalised least
+    squares problem. This chooses the method for those problems, as in :class:`SievedLasso`.
+    ``"auto"`` may also solve them directly on the Hessian. See :doc:`/solvers`.""",
+    "trimmed_solver": """
+solver : {"auto", "cd", "ppdna", "alm"}, default="auto"
+    The method for the final least squares fits on the kept rows, as in :class:`SievedLasso`. It
+    does not affect the search for those rows. That search takes concentration steps, or trimmed
+    proximal gradient steps under a penalty that couples the features.""",
     "control": """
 sieve : bool or "enhanced", default=True
-    Whether to solve on a growing subset of the features. The optimum is the same.
-    ``"enhanced"`` tests for missing features with the most favourable multiplier.
+    Whether to solve on a small working set of features, which grows until the fit is optimal for
+    all of them. This changes only the speed. When residuals are tied, ``"enhanced"`` chooses the
+    dual point that adds the fewest features to the working set.
 tol : float, default=1e-6
-    The bound on the relative duality gap. A fit that misses it warns.
+    The tolerance on the duality gap, relative to the objective. A fit that does not reach it
+    raises a ``ConvergenceWarning``.
 max_iter : int, default=1000
-    The most solver iterations for one convex problem, over all sieving rounds.
+    The maximum number of solver iterations for one convex problem.
 verbose : int, default=0
-    1 shows results and progress bars; 2 adds a line per sieving round.""",
+    1 prints results and progress bars. 2 also prints a line each time the working set changes.""",
     "grid": """
 alphas : int or array-like, default=30
-    The penalty levels, or how many to space geometrically below the least level that gives
-    all zeros. They are used in descending order.
+    The values of ``alpha``, or their number. A number gives a geometric grid that starts at the
+    smallest ``alpha`` for which all coefficients are zero. Values are used in descending order.
 eps : float, default=None
-    The last level over the first. By default 1e-3, or more if the fit would otherwise
-    interpolate the data.""",
+    The ratio of the smallest ``alpha`` to the largest. By default it is 1e-3, or more if the fit
+    would otherwise interpolate the data.""",
     "search": """
 alphas : int or array-like, default=30
-    The penalty levels, or how many to take below the least level that gives all zeros. They are
-    used in descending order. Given levels that end before the best one cause a warning.
+    The values of ``alpha`` to try, or their number. A number gives a grid that starts at the
+    smallest ``alpha`` for which all coefficients are zero. There is a warning if the score is
+    still improving at the smallest of the given values.
 eps : float, default=None
-    The last level over the first. By default the grid goes on until the score stops improving.
+    The ratio of the smallest ``alpha`` to the largest. By default the grid goes on until the
+    score stops improving.
 cv : int, splitter or iterable, default=5
-    Any scikit-learn splitter. Pass ``groups`` to ``fit`` if it needs them.
+    The number of folds, or any scikit-learn splitter. Pass ``groups`` to ``fit`` if it needs them.
 scoring : str or callable, default=None
-    Any scikit-learn scorer. The default is minus the held-out error named above.
+    Any scikit-learn scorer. The default is minus the held-out error that is named above.
 rule : {"min", "1se"}, default="min"
-    The level with the best mean score, or the largest that falls short of it by less than the
-    standard error of their difference.
+    ``"min"`` takes the ``alpha`` with the best mean score. ``"1se"`` takes the largest ``alpha``
+    whose score is within one standard error of the best, which gives a sparser model.
 n_jobs : int, default=None
     The number of folds to fit at once, in threads unless joblib is set to another backend. By
-    default a few share the threads that BLAS may use. It does not affect the result.""",
+    default, a few folds share the threads that BLAS may use. It does not affect the result.""",
     "fitted": """
 coef_ : ndarray of shape (n_features,)
     The coefficients, in the units of ``X`` and ``y``.
@@ -109,45 +138,46 @@ outliers_ : ndarray of shape (n_samples,)
 {diagnostics}""",
     "diagnostics": """
 alpha_ : float
-    The penalty level used.
+    The regularisation strength that was used.
 objective_ : float
     The loss plus ``alpha_`` times the penalty.
 dual_gap_ : float
-    A bound on the objective's relative distance from the optimum. For a nonconvex
-    objective, the same for the convex problem that touches it at the solution.
+    A proven bound on how far ``objective_`` is above the optimum, relative to its size. If the
+    objective is not convex, it is the gap of the convex approximation at the solution.
 scale_ : float
-    A robust estimate of the standard deviation of the errors on new rows; 1 for a classifier.
-    The training residuals are corrected for the fit's freedom, or a search's held-out ones used.
+    A robust estimate of the standard deviation of the errors on new rows, or 1 for a classifier.
+    It comes from held-out residuals, or from training residuals corrected for overfitting.
 n_iter_ : int
     The number of solver iterations.
 solver_stats_ : dict
-    ``sieve_rounds``, ``max_working_set``, ``newton_steps``, and ``solvers``, the names of those
-    that ran. With a convex loss, a nonconvex penalty adds ``knot_scale`` and the ``objectives``
-    after each outer step.
+    The counts ``sieve_rounds``, ``max_working_set`` and ``newton_steps``, and the names of the
+    ``solvers`` that ran. A convex loss with a nonconvex penalty adds ``knot_scale``, and the
+    ``objectives`` after each outer step.
 n_features_in_ : int
     The number of features.
 feature_names_in_ : ndarray of shape (n_features,)
-    Their names, if ``X`` had any.""",
+    The names of the features, if ``X`` had any.""",
     "class_weight": """
 class_weight : dict or "balanced", default=None
-    A factor on the sample weights of each class; ``"balanced"`` gives the classes equal totals.""",
+    A factor on the sample weights of each class. ``"balanced"`` gives the classes equal totals.""",
     "classified": """
 classes_ : ndarray of shape (n_classes,)
     The class labels.
 coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
-    The coefficients; one row if there are two classes.
+    The coefficients. There is a single row if there are two classes.
 intercept_ : ndarray of shape (1,) or (n_classes,)
     The intercepts.
 {diagnostics}""",
     "searched": """
 alphas_ : ndarray of shape (n_alphas,)
-    The levels tried, descending.
+    The values of ``alpha`` that were tried, in descending order.
 cv_scores_ : ndarray of shape (n_alphas, n_folds)
-    The held-out scores; greater is better.
+    The held-out scores. Greater is better.
 coef_path_ : ndarray of shape (n_features, n_alphas)
-    The coefficients on all rows at each level. Three or more classes add a first axis.
+    The coefficients of the fit to all rows at each ``alpha``. With three or more classes, there is
+    a first axis for the class.
 intercept_path_ : ndarray of shape (n_alphas,)
-    The intercepts that go with them.""",
+    The intercepts of those fits.""",
     "routed": """
 **params
     Metadata for the splitter and the scorer, if scikit-learn's metadata routing is enabled.""",
@@ -158,30 +188,31 @@ y : array-like of shape (n_samples,)
     The targets.""",
     "sample_weight": """
 sample_weight : array-like of shape (n_samples,), default=None
-    Nonnegative weights. At a fixed ``alpha``, integers act like repeated rows.""",
+    Nonnegative weights. At a fixed ``alpha``, an integer weight acts like repeating the row.""",
     "groups": """
 groups : array-like of shape (n_samples,), default=None
-    Labels for a splitter that keeps groups of rows together.""",
+    The group of each row, for a splitter such as ``GroupKFold``.""",
     "trimming": """
 support_fraction : float, default=0.75
-    The share of the rows that count, from 0.5 to 1. The rest may be outliers.
+    The share of the rows that the trimmed fit keeps, from 0.5 to 1. The rest may be outliers.
 reweight : bool, default=True
-    Whether to refit on all rows that lie near the trimmed fit, which is more efficient.
-    ``objective_`` remains that of the trimmed fit.
+    Whether to refit on all rows that lie near the trimmed fit, which gives a more precise
+    estimate. ``objective_`` remains that of the trimmed fit.
 n_starts : int, default=150
-    The number of random starts. Neighbouring levels of a path share theirs.
+    The number of random starting points of the search. A path shares them among its fits.
 random_state : int, NumPy generator or None, default=0
-    Seeds the starts.
+    The seed of the starting points.
 standardize : bool, default=True
-    Whether to penalise each coefficient times its column's normalised median absolute
-    deviation or, where that is 0, its normalised mean absolute deviation.""",
+    Whether to apply the penalty to the coefficients of the standardised features. The scale of a
+    feature is its normalised median absolute deviation or, if that is 0, its normalised mean
+    absolute deviation.""",
     "trimmed": """
 raw_coef_ : ndarray of shape (n_features,)
     The coefficients before reweighting.
 raw_intercept_ : float
     The intercept before reweighting.
 inlier_mask_ : ndarray of shape (n_samples,)
-    True for the ``h`` rows that the trimmed fit keeps.""",
+    True for the rows that the trimmed fit keeps.""",
     "path_result": """
 **params
     Other parameters of the estimator, such as ``penalty`` and ``tol``.
@@ -189,7 +220,7 @@ inlier_mask_ : ndarray of shape (n_samples,)
 Returns
 -------
 alphas : ndarray of shape (n_alphas,)
-    The levels, descending.
+    The values of ``alpha``, in descending order.
 coefs : ndarray of shape (n_features, n_alphas)
     The coefficients.
 intercepts : ndarray of shape (n_alphas,)

@@ -4,14 +4,14 @@ Held-out rows get the weight 0, so X is not copied.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.checks import Data
+from .._data.data import Data
 from .._data.sources import Source
 from .._task import Fit, Task
-from .._utils.statistics import Rows
 from .._utils.threads import stop_if_cancelled
 from .._utils.typing import Array, Index
 from .scoring import FoldScorer, Scorer
@@ -26,32 +26,32 @@ class Fold(NamedTuple):
 
 
 class FoldModels(NamedTuple):
-    """A fold's fits, with one row a level, on the columns that any of them uses."""
+    """A fold's fits, with one row per alpha, on the columns that any of them uses."""
 
     used: Index
     coefs: Array
     intercepts: Array
 
-    def predict(self, source: Source, rows: Index, levels: slice) -> Array:
-        """Return one row a level. One product serves all these levels and classes."""
-        intercepts = self.intercepts[levels]
-        coefs = self.coefs[levels].reshape(intercepts.size, len(self.used))
-        products = source.multiply(self.used, np.zeros(len(self.used)), coefs.T, rows)
+    def predict(self, source: Source, rows: Index, at: slice) -> Array:
+        """Return one row per alpha. One product serves all these alphas and classes."""
+        intercepts = self.intercepts[at]
+        coefs = self.coefs[at].reshape(intercepts.size, len(self.used))
+        products = source.matvec(self.used, np.zeros(len(self.used)), coefs.T, rows)
         return (products.reshape(len(rows), *intercepts.shape) + intercepts).swapaxes(0, 1)
 
 
 class FoldResult(NamedTuple):
     models: FoldModels
-    # Each level's score, if there is a scorer.
+    # Each alpha's score, if there is a scorer.
     scores: list[float]
-    # 0 where a rough fit has met its own tolerance.
+    # The duality gaps, with 0 where a rough fit has met its own tolerance.
     gaps: Array
-    # Where a path at lower levels can start.
+    # Where a path at smaller alphas can start.
     start: Any
     refused_weights: bool
 
 
-class Level(NamedTuple):
+class PathPoint(NamedTuple):
     """What is kept of a fit to all rows."""
 
     coef: Array
@@ -66,16 +66,16 @@ def _path(task: Task, alphas: Array, start: Any) -> Iterator[Fit]:
         stop_if_cancelled()
         if previous and (abs(fit.coef - previous.coef) <= _SAME_FIT * abs(fit.coef)).all():
             drift = abs(fit.intercept - previous.intercept)
-            # Without features, a trimmed fit's intercept can still depend on the level.
+            # Without features, a trimmed fit's intercept can still depend on alpha.
             if fit.coef.any() or np.all(drift <= _SAME_FIT * abs(fit.intercept)):
                 fit = fit._replace(coef=previous.coef, intercept=previous.intercept)
         yield (previous := fit)
 
 
-def fit_all_rows(model: Any, data: Data, alphas: Array, start: Any) -> list[Level]:
+def fit_all_rows(model: Any, data: Data, alphas: Array, start: Any) -> list[PathPoint]:
     task = model._task(data)
     fits = _path(task, alphas, start)
-    return [Level(fit.coef, fit.intercept, fit.gap, task.start_of(fit)) for fit in fits]
+    return [PathPoint(fit.coef, fit.intercept, fit.gap, task.start_of(fit)) for fit in fits]
 
 
 def fit_fold(
@@ -84,7 +84,7 @@ def fit_fold(
     weights = np.bincount(fold.train, minlength=len(data.y)).astype(float)
     if data.sample_weight is not None:
         weights *= data.sample_weight
-    training = data._replace(sample_weight=weights)
+    training = replace(data, sample_weight=weights)
     task = model._fold_task(training)
     allowed = task.loosen()
     score = FoldScorer(scorer, data, fold.test) if scorer and len(fold.test) else None
@@ -101,14 +101,14 @@ def fit_fold(
 
 
 def _fitted(search: Any, task: Task, fit: Fit, data: Data, fold: Fold) -> Any:
-    """Return the estimator for one level, as if it had been fitted to the training rows."""
+    """Return the estimator for one alpha, as if it had been fitted to the training rows."""
     model = search._single_alpha_type(alpha=fit.alpha)
     shared = {*vars(model), "n_features_in_", "feature_names_in_", "classes_"}
     vars(model).update({name: value for name, value in vars(search).items() if name in shared})
     if not len(fit.errors) and not hasattr(model, "classes_"):
         errors = data.y - fit.intercept - data.source.predict(fit.coef)
-        fit = fit._replace(errors=errors[Rows(len(data.y), data.sample_weight).index])
-    model._record(task, fit, data)
+        fit = fit._replace(errors=data.rows.take(errors))
+    model._store(task, fit, data)
     if hasattr(model, "outliers_"):
         model.outliers_ = model.outliers_[fold.train]
     return model

@@ -3,25 +3,23 @@
 from typing import Any
 
 from .._convex.problem import ConvexProblem
-from .._convex.task import ConvexTask
-from .._data.checks import Data
+from .._data.data import Data
 from .._losses.squares import SquaredDatafit
 from .._path import Path
 from .._utils.progress import warn_if_unconverged
 from .._utils.statistics import root_mean_square
 from .._utils.typing import Matrix, Seed
-from . import held_out
-from .base import Regressor
-from .convex import convex_task
+from .base import Reuse
 from .docstrings import documented
 from .path import compute_path
-from .search import SMOOTH_ENTRIES_FOR_THREADS, CrossValidated
+from .search import CrossValidated
 from .single_alpha import SingleAlpha
+from .sqrt import SquaresRegressor
 
 
 @documented
-class SievedLasso(Regressor, SingleAlpha):
-    """Least squares with any penalty; with the default one, scikit-learn's ``Lasso``.
+class SievedLasso(SquaresRegressor, SingleAlpha):
+    """Least squares with any penalty. With the default one, it is scikit-learn's ``Lasso``.
 
     It minimises::
 
@@ -32,7 +30,8 @@ class SievedLasso(Regressor, SingleAlpha):
     Parameters
     ----------
     alpha : float or "auto", default=1.0
-        The penalty level. ``"auto"`` is the one that gives the tuning-free :class:`SqrtLasso`.
+        The regularisation strength. ``"auto"`` takes the value at which the fit equals that of
+        the tuning-free :class:`SqrtLasso`.
     {penalty}
     {raw_scale}
     {relax}
@@ -60,6 +59,8 @@ class SievedLasso(Regressor, SingleAlpha):
     >>> model.fit(np.eye(4), [9, 7, 4, 1]).coef_.round(4).tolist()
     [6.0, 5.0, 3.0, 0.5]
     """
+
+    _loss_type = SquaredDatafit
 
     def __init__(
         self,
@@ -96,19 +97,21 @@ class SievedLasso(Regressor, SingleAlpha):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, SquaredDatafit, data)
-
-    def _automatic_alpha(self, problem: ConvexProblem, seed: int) -> float:
-        level = super()._automatic_alpha(problem, seed)
-        pilot = problem.with_sqrt_loss().solve_convex(level, None)
+    def _choose_alpha(self, problem: ConvexProblem, data: Data, reuse: Reuse) -> tuple[float, bool]:
+        alpha, select = super()._choose_alpha(problem, data, reuse)
+        if self.alpha != "auto":
+            return alpha, select
+        # The simulated alpha is that of the square-root lasso. Its residual converts it.
+        pilot = problem.with_sqrt_loss().solve_convex(alpha, None)
         warn_if_unconverged(pilot.gap, self.tol, "The estimate of the noise level")
-        return level * root_mean_square(pilot.residual)
+        return alpha * root_mean_square(pilot.residual), select
 
 
 @documented
-class SievedLassoCV(Regressor, CrossValidated):
-    """:class:`SievedLasso` at the level with the least held-out mean squared error.
+class SievedLassoCV(SquaresRegressor, CrossValidated):
+    """:class:`SievedLasso` with ``alpha`` chosen by cross-validation.
+
+    The default score is minus the held-out mean squared error.
 
     It does not standardise the features by default.
 
@@ -127,8 +130,8 @@ class SievedLassoCV(Regressor, CrossValidated):
     {fitted}
     """
 
+    _loss_type = SquaredDatafit
     _single_alpha_type = SievedLasso
-    _entries_for_threads = SMOOTH_ENTRIES_FOR_THREADS
 
     def __init__(
         self,
@@ -165,12 +168,6 @@ class SievedLassoCV(Regressor, CrossValidated):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, SquaredDatafit, data)
-
-    def _held_out_error(self) -> held_out.HeldOutError:
-        return held_out.MeanSquaredError()
-
 
 @documented
 def sieved_lasso_path(
@@ -182,7 +179,7 @@ def sieved_lasso_path(
     sample_weight: Any = None,
     **params: Any,
 ) -> Path:
-    """Fit :class:`SievedLasso` at many levels, starting each from the last.
+    """Fit :class:`SievedLasso` along a regularisation path.
 
     Parameters
     ----------

@@ -1,27 +1,23 @@
 """The logistic loss's estimators."""
 
-from collections.abc import Iterable, Iterator
-from functools import partial
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 
-from .._convex.task import ConvexTask
-from .._data.checks import Data
+from .._data.data import Data
 from .._losses.logistic import LogisticDatafit
 from .._path import Path
 from .._task import Effort, Fit, Task
 from .._utils.rules import NONE, Rule, check_vector, one_of
-from .._utils.statistics import Rows, log_probabilities
+from .._utils.statistics import log_probabilities
 from .._utils.typing import Array, Matrix, Seed
-from . import held_out
 from .base import LinearModel
-from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
-from .search import SMOOTH_ENTRIES_FOR_THREADS, CrossValidated
+from .search import CrossValidated
 from .single_alpha import SingleAlpha
 
 # From this number of rows times classes on, the folds run in threads: the exponentials alone then
@@ -30,12 +26,12 @@ _LOGITS_FOR_THREADS = 5000
 
 
 def _without_lone_axis(coefs: Array, intercepts: Array) -> tuple[Array, Array]:
-    """The path of two classes has no axis for the class."""
+    """With two classes, a path has no axis for the class."""
     return (coefs[0], intercepts[0]) if len(coefs) == 1 else (coefs, intercepts)
 
 
 class _OneClass(Task):
-    """The training rows of a fold that has only one class: every level is certain of it."""
+    """A fold whose training rows have only one class, which every alpha predicts for certain."""
 
     # A logit at which a probability rounds to 1.
     _CERTAIN = 40.0
@@ -51,25 +47,17 @@ class _OneClass(Task):
     def column_scales(self) -> Array:
         return np.ones(self._coef.shape[1])
 
-    def largest_alpha(self) -> float:
-        return 1.0
-
-    def smallest_alpha(self, largest: float) -> float:
-        return largest
-
-    def path(self, alphas: Iterable[float], state: Any = None) -> Iterator[Fit]:
-        return map(self.fit, alphas)
-
 
 class _Classifier(ClassifierMixin, LinearModel):
     class_weight: Any
 
+    _loss_type = LogisticDatafit
     _rules: ClassVar[dict[str, Rule]] = {
         "class_weight": Rule(lambda v: isinstance(v, dict), "a dict") | one_of("balanced") | NONE
     }
 
-    def _check(self, X: Matrix, y: Any, sample_weight: Any) -> Data:
-        data = super()._check(X, y, sample_weight)
+    def _check(self, X: Matrix, y: Any, sample_weight: Any, /, **metadata: Any) -> Data:
+        data = super()._check(X, y, sample_weight, **metadata)
         if self.class_weight is None:
             return data
         weights = np.ones(len(data.y)) if data.sample_weight is None else data.sample_weight
@@ -82,13 +70,14 @@ class _Classifier(ClassifierMixin, LinearModel):
         by_class = check_vector("class_weight", by_class, len(self.classes_), "class")
         if not (weights := weights * by_class[data.y]).any():
             raise ValueError("class_weight must not make all weights zero.")
-        return data._replace(sample_weight=weights)
+        return replace(data, sample_weight=weights)
 
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, partial(LogisticDatafit, n_classes=len(self.classes_)), data)
-
-    def _store_errors(self, fit: Fit, data: Data) -> None:
+    def _store(self, task: Task, fit: Fit, data: Data) -> None:
         self.scale_ = 1.0
+        super()._store(task, fit, data)
+
+    def _selection_model(self) -> "SievedLogisticRegression":
+        return SievedLogisticRegression()
 
     def decision_function(self, X: Matrix) -> Array:
         """Return the logit of the second class, or with more classes one column for each."""
@@ -120,14 +109,15 @@ class SievedLogisticRegression(_Classifier, SingleAlpha):
     Parameters
     ----------
     alpha : float or "auto", default=0.01
-        The penalty level. ``"auto"`` simulates one at which shuffled labels select nothing.
+        The regularisation strength. ``"auto"`` simulates a value at which no feature would be
+        selected if the labels were shuffled.
     {penalty}
     {raw_scale}
     {class_weight}
     {relax}
     {confidence}
     {simulation}
-    {solver}
+    {logistic_solver}
     {control}
 
     Attributes
@@ -183,7 +173,9 @@ class SievedLogisticRegression(_Classifier, SingleAlpha):
 
 @documented
 class SievedLogisticRegressionCV(_Classifier, CrossValidated):
-    """:class:`SievedLogisticRegression` at the level with the least held-out log loss.
+    """:class:`SievedLogisticRegression` with ``alpha`` chosen by cross-validation.
+
+    The default score is minus the held-out log loss.
 
     Class weights enter the fits, but not the scores. It does not standardise the features
     by default.
@@ -195,7 +187,7 @@ class SievedLogisticRegressionCV(_Classifier, CrossValidated):
     {raw_scale}
     {class_weight}
     {relax}
-    {solver}
+    {logistic_solver}
     {control}
 
     Attributes
@@ -205,9 +197,6 @@ class SievedLogisticRegressionCV(_Classifier, CrossValidated):
     """
 
     _single_alpha_type = SievedLogisticRegression
-    _entries_for_threads = SMOOTH_ENTRIES_FOR_THREADS
-    # With separable classes the log loss falls for ever, while the coefficients only grow.
-    _negligible_gain = 1e-3
 
     def __init__(
         self,
@@ -246,15 +235,12 @@ class SievedLogisticRegressionCV(_Classifier, CrossValidated):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def _held_out_error(self) -> held_out.HeldOutError:
-        return held_out.LogLoss()
-
     def _worth_threads(self, data: Data) -> bool:
         many_logits = len(data.y) * len(self.classes_) >= _LOGITS_FOR_THREADS
         return many_logits or super()._worth_threads(data)
 
     def _fold_task(self, data: Data) -> Task:
-        present = np.unique(data.y[Rows(len(data.y), data.sample_weight).index])
+        present = np.unique(data.y[data.rows.index])
         if len(present) == 1:
             return _OneClass(present[0], len(self.classes_), data.source.n_columns)
         return self._task(data)
@@ -273,7 +259,7 @@ def sieved_logistic_path(
     sample_weight: Any = None,
     **params: Any,
 ) -> Path:
-    """Fit :class:`SievedLogisticRegression` at many levels, starting each from the last.
+    """Fit :class:`SievedLogisticRegression` along a regularisation path.
 
     With more than two classes, ``coefs`` and ``intercepts`` gain a first axis for the class.
 

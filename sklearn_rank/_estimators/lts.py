@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._data import checks
-from .._data.checks import Data
+from .._data.data import Data
+from .._losses.trimmed import TrimmedLoss
 from .._path import Path
 from .._task import Fit, Task
 from .._trimmed.level import fit_automatically, reconsider_rows
@@ -13,13 +14,12 @@ from .._trimmed.task import Options, TrimmedTask, worth_threads
 from .._utils.progress import warn
 from .._utils.statistics import OUTLIER_CUTOFF, Rows
 from .._utils.typing import Matrix, Seed
-from . import held_out
-from .base import Regressor
+from .base import Regressor, Reuse
 from .docstrings import documented
 from .path import compute_path
 from .search import CrossValidated
 
-# A search warns if the automatic level's way of fitting saves more than this share of its errors.
+# A search warns if refitting as alpha="auto" does would lower its errors by more than this share.
 _AVOIDABLE_TO_WARN = 0.5
 
 
@@ -29,13 +29,18 @@ class _TrimmedModel(Regressor):
     n_starts: int
     n_jobs: int | None
 
-    def _check(self, X: Matrix, y: Any, sample_weight: Any) -> Data:
+    _loss_type = TrimmedLoss
+
+    def _loss(self) -> TrimmedLoss:
+        return TrimmedLoss(self.support_fraction)
+
+    def _check(self, X: Matrix, y: Any, sample_weight: Any, /, **metadata: Any) -> Data:
         if checks.is_dask(X):
             raise ValueError(
                 f"{type(self).__name__} needs X in memory or memory-mapped, and does not collect "
                 "a Dask array: pass X.compute(). Its starts can run on joblib's Dask backend."
             )
-        return super()._check(X, y, sample_weight)
+        return super()._check(X, y, sample_weight, **metadata)
 
     def _task(self, data: Data) -> TrimmedTask:
         # Only cross-validation gives weights, to mark the training rows.
@@ -45,7 +50,7 @@ class _TrimmedModel(Regressor):
         )
         rows.require_two()
         options = Options(
-            self.fit_intercept,
+            self.fit_intercept or data.constant is not None,
             self.standardize,
             self.support_fraction,
             self.reweight,
@@ -57,16 +62,13 @@ class _TrimmedModel(Regressor):
         penalty = self._penalty()._scaled_to(data.y, rows)
         return TrimmedTask(data.source, data.y, rows, penalty, self._settings(), options)
 
-    def _record(self, task: Task, fit: Fit, data: Data) -> None:
-        assert isinstance(task, TrimmedTask)
-        self.scale_ = task.error_scale(fit)
-        self._cutoff = max(OUTLIER_CUTOFF * self.scale_, task.refitter.rounding(fit.state.kept))
-        super()._record(task, fit, data)
-
-    def _store_errors(self, fit: Fit, data: Data) -> None:
+    def _store(self, task: Task, fit: Fit, data: Data) -> None:
         self.raw_coef_, self.raw_intercept_ = fit.state.raw.coef, fit.state.raw.intercept
         self.inlier_mask_ = fit.state.kept
-        self._mark_outliers(fit, data, self._cutoff)
+        super()._store(task, fit, data)
+
+    def _outlier_rule(self, task: TrimmedTask, fit: Fit, data: Data) -> tuple[float, float]:
+        return 0.0, max(OUTLIER_CUTOFF * self.scale_, task.refitter.rounding(fit.state.kept))
 
 
 @documented
@@ -83,10 +85,10 @@ class SparseLTS(_TrimmedModel):
     Parameters
     ----------
     alpha : float or "auto", default="auto"
-        The penalty level; 0 is plain least trimmed squares. ``"auto"`` chooses it along a path
-        by leave-one-out errors, and selects no feature unless the data are unlike pure noise.
-        Those errors, rather than the trimmed fit's, then also choose the rows for reweighting,
-        and which of the skewed or rarely nonzero columns it may use.
+        The regularisation strength. 0 gives plain least trimmed squares. ``"auto"`` chooses it
+        along a path by leave-one-out errors, and selects no feature if ``y`` looks like pure
+        noise. The same errors then choose the rows for reweighting, and which of the skewed or
+        rarely nonzero features the model may use.
     {trimming}
     n_jobs : int, default=None
         The number of joblib jobs. It does not affect the result.
@@ -94,7 +96,7 @@ class SparseLTS(_TrimmedModel):
         Whether to add the previous fit to the starts, if its shape allows.
     {penalty}
     {relax}
-    {solver}
+    {trimmed_solver}
     {control}
 
     Attributes
@@ -156,10 +158,10 @@ class SparseLTS(_TrimmedModel):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _solve(self, task: TrimmedTask, data: Data) -> Fit:
+    def _solve(self, task: TrimmedTask, data: Data, reuse: Reuse) -> Fit:
         starts = []
-        if self.warm_start and len(getattr(self, "raw_coef_", [])) == data.source.n_columns:
-            starts = task.state_from(self.raw_coef_, self.raw_intercept_)
+        if len(getattr(reuse.start, "raw_coef_", [])) == data.source.n_columns:
+            starts = task.state_from(reuse.start.raw_coef_, reuse.start.raw_intercept_)
         if self.alpha == "auto":
             return fit_automatically(task, starts)
         return task.fit(float(self.alpha), starts)
@@ -182,11 +184,13 @@ class SparseLTS(_TrimmedModel):
 
 @documented
 class SparseLTSCV(_TrimmedModel, CrossValidated):
-    """:class:`SparseLTS` at the level with the least held-out capped mean squared error.
+    """:class:`SparseLTS` with ``alpha`` chosen by cross-validation.
 
-    The folds take fewer starts than a single fit. The capped error cannot see wild predictions
-    of a few rows, so the final fit is reweighted on other rows where leave-one-out errors clearly
-    favour them, as under ``alpha="auto"``. It warns if ``SparseLTS()`` would still do far better.
+    The default score is minus the held-out capped mean squared error.
+
+    The folds use fewer starting points than a single fit. A capped error does not notice when a
+    few rows are predicted very badly. So the final fit is reweighted on other rows if leave-one-out
+    errors clearly favour that, and there is a warning if ``SparseLTS()`` would still do far better.
 
     Parameters
     ----------
@@ -194,7 +198,7 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
     {trimming}
     {penalty}
     {relax}
-    {solver}
+    {trimmed_solver}
     {control}
 
     Attributes
@@ -249,11 +253,8 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _held_out_error(self) -> held_out.HeldOutError:
-        return held_out.TrimmedError(self.support_fraction)
-
-    def _solve(self, task: Any, data: Data) -> Fit:
-        fit = super()._solve(task, data)
+    def _solve(self, task: Any, data: Data, reuse: Reuse) -> Fit:
+        fit = super()._solve(task, data, reuse)
         if not self.reweight:
             return fit
         # The capped score cannot see wild predictions of a minority of the rows.
@@ -276,7 +277,7 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
     def fit(  # type: ignore[override]
         self, X: Matrix, y: Any, groups: Any = None, **params: Any
     ) -> "SparseLTSCV":
-        """Choose the penalty level, then fit all the data at it.
+        """Choose ``alpha`` by cross-validation, and then fit all the data with it.
 
         Parameters
         ----------
@@ -296,7 +297,7 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
 def sparse_lts_path(
     X: Matrix, y: Any, *, alphas: Any = 30, eps: float | None = None, **params: Any
 ) -> Path:
-    """Fit :class:`SparseLTS` at many levels, which share the subsets that they find.
+    """Fit :class:`SparseLTS` along a regularisation path, whose fits share their searches.
 
     Parameters
     ----------

@@ -16,7 +16,7 @@ from .cautions import Tried
 
 
 def make_grid(task: Task, alphas: Any, eps: float | None) -> Array:
-    """Return the given levels, or that many useful ones, in descending order."""
+    """Return the given alphas, or that many useful ones, in descending order."""
     rules.check_arguments({"eps": eps})
     if np.ndim(alphas):
         return np.sort(rules.check_vector("alphas", alphas, None, "level"))[::-1].copy()
@@ -46,21 +46,23 @@ def path_of(
     """Return the path under a model's settings. The model records the features' names."""
     data = model._check(X, y, sample_weight)
     with single_threaded_blas():
-        for form, task, ones in model._forms(data):
+        for variant in model._intercept_variants(data):
+            task = model._task(variant)
             grid = make_grid(task, alphas, eps)
             records = []
             for fit in with_bar(task.path(grid), len(grid), "path", model.verbose):
                 records.append((fit.coef, fit.intercept, fit.gap))
             path = Path(grid, *(stack_by_alpha(values) for values in zip(*records, strict=True)))
-            if ones is not None:
-                path = Path(grid, *absorb(path.coefs, path.intercepts, ones, True), path.gaps)
-            if ones is None or form._allows(path.coefs):
+            if variant.constant is not None:
+                moved = absorb(path.coefs, path.intercepts, variant.constant, True)
+                path = Path(grid, *moved, path.gaps)
+            if model._has_allowed_signs(path.coefs):
                 break
         warn_if_unconverged(path.gaps, model.tol, f"The {type(model).__name__} path")
-        model._warn_of_traps(task, fit, data, Tried(fit.alpha, bool(np.ndim(alphas))))
+        model._warn_of_pitfalls(task, fit, variant, Tried(fit.alpha, bool(np.ndim(alphas))))
     return path
 
 
 def stack_by_alpha(values: Any) -> Array:
-    """Stack one result for each level along a last axis."""
+    """Stack one result per alpha along a last axis."""
     return np.moveaxis(np.array(values), 0, -1)

@@ -2,12 +2,9 @@
 
 from typing import Any
 
-from .._convex.problem import ConvexProblem
 from .._path import Path
 from .._utils.rules import is_list
-from .._utils.statistics import Rows, pinball
-from .._utils.typing import Array, Matrix, Seed
-from . import held_out
+from .._utils.typing import Matrix, Seed
 from .docstrings import documented
 from .path import compute_path
 from .quantile_model import QuantileModel
@@ -15,19 +12,14 @@ from .search import CrossValidated
 from .single_alpha import Bootstrapped
 
 
-class _PinballLoss(held_out.HeldOutError):
-    name = "pinball loss"
-
-    def __init__(self, quantile: float) -> None:
-        self.quantile = quantile
-
-    def by_row(self, y: Array, predictions: Array, rows: Rows) -> Array:
-        return pinball(y - predictions, self.quantile)
+class _QuantileRegressor(QuantileModel):
+    def _selection_model(self) -> "QuantileLasso":
+        return QuantileLasso(quantile=self.quantile)
 
 
 @documented
-class QuantileLasso(QuantileModel, Bootstrapped):
-    """Sparse regression for a quantile of the response, with a level that needs no tuning.
+class QuantileLasso(_QuantileRegressor, Bootstrapped):
+    """Sparse regression for a quantile of the response, with an ``alpha`` that needs no tuning.
 
     With ``r = y - intercept - X @ coef`` and ``q = quantile``, it minimises::
 
@@ -44,8 +36,7 @@ class QuantileLasso(QuantileModel, Bootstrapped):
     {penalty}
     {standardize}
     {relax}
-    confidence : float, default=0.9
-        The quantile that the automatic level is based on.
+    {lower_confidence}
     {simulation}
     {quantile_solver}
     {control}
@@ -110,18 +101,14 @@ class QuantileLasso(QuantileModel, Bootstrapped):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _automatic_alpha(self, problem: ConvexProblem, seed: int) -> float:
-        if self._levels is None:
-            return super()._automatic_alpha(problem, seed)
-        options = self.confidence, self.n_draws, seed
-        return self.margin * self._levels.level(problem, self.quantile, *options)
-
 
 @documented
-class QuantileLassoCV(QuantileModel, CrossValidated):
-    """:class:`QuantileLasso` at the level with the least held-out pinball loss.
+class QuantileLassoCV(_QuantileRegressor, CrossValidated):
+    """:class:`QuantileLasso` with ``alpha`` chosen by cross-validation.
 
-    Each of a list of quantiles gets its own level, from the same folds. A scorer then receives
+    The default score is minus the held-out pinball loss.
+
+    Each of a list of quantiles gets its own ``alpha``, from the same folds. A scorer then receives
     the model of one quantile at a time, as ``metrics.pinball_scorer`` expects.
     The band between 0.05 and 0.95 typically covers only 78 to 86% of new rows, and not 90%:
     :ref:`sphx_glr_auto_examples_plot_prediction_intervals.py` calibrates it.
@@ -190,9 +177,6 @@ class QuantileLassoCV(QuantileModel, CrossValidated):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def _held_out_error(self) -> held_out.HeldOutError:
-        return _PinballLoss(self.quantile)
-
 
 @documented
 def quantile_lasso_path(
@@ -204,7 +188,7 @@ def quantile_lasso_path(
     sample_weight: Any = None,
     **params: Any,
 ) -> Path:
-    """Fit :class:`QuantileLasso` at many levels, starting each from the last.
+    """Fit :class:`QuantileLasso` along a regularisation path.
 
     Parameters
     ----------

@@ -1,32 +1,26 @@
 """What the quantile loss's estimators share, for one quantile and for a list of them.
 
-A list is fitted as one model a quantile. These share the checked data, the design, the folds
-and the simulation of the level, and each starts from its neighbour. Each has the optimum that it
-would have on its own.
+A list is fitted as one model per quantile. These models share the validated data, the design, the
+folds and the simulation of alpha, and each starts from its neighbour. Each reaches the optimum
+that it would reach on its own.
 """
 
-from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import tee
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from sklearn.metrics import d2_pinball_score
 
-from .._convex.alpha.quantile_list import SharedLevels
-from .._convex.problem import ConvexProblem
-from .._convex.task import ConvexTask
+from .._convex.alpha.quantile_list import SharedAlphas
 from .._data import checks
-from .._data.checks import Data
+from .._data.data import Data
 from .._losses.quantile import QuantileDatafit
 from .._task import Fit, Task
 from .._utils.progress import warn
-from .._utils.rules import QUANTILES, Rule, is_list, list_of, number, one_of
-from .._utils.statistics import Rows
+from .._utils.rules import QUANTILES, Rule, is_list, list_of, number
 from .._utils.typing import Array, Matrix
-from .base import Regressor
+from .base import Regressor, Reuse
 from .cautions import Tried
-from .convex import convex_task
 from .docstrings import documented
 from .single_alpha import BOOTSTRAPPED_ALPHA
 
@@ -42,18 +36,16 @@ _STACKED = (
 class QuantileModel(Regressor):
     quantile: Any
     estimators_: list[Any]
+    _loss_type = QuantileDatafit
     _rules: ClassVar[dict[str, Rule]] = {
         "quantile": QUANTILES,
         "alpha": BOOTSTRAPPED_ALPHA | list_of(number(0), "a list of numbers, one a quantile"),
-        "solver": one_of("auto", "alm", "ppdna"),
     }
     # Whether this is the model of one quantile of a list.
     _in_list = False
-    # Set while such a model is being fitted.
-    _levels: SharedLevels | None = None
 
-    def _check(self, X: Matrix, y: Any, sample_weight: Any) -> Data:
-        data, alpha = super()._check(X, y, sample_weight), getattr(self, "alpha", "")
+    def _check(self, X: Matrix, y: Any, sample_weight: Any, /, **metadata: Any) -> Data:
+        data, alpha = super()._check(X, y, sample_weight, **metadata), getattr(self, "alpha", "")
         if is_list(alpha) and np.shape(alpha) != np.shape(self.quantile):
             raise ValueError(
                 f"alpha can be a list only with one level for each of a list of quantiles; got "
@@ -64,57 +56,31 @@ class QuantileModel(Regressor):
     def _name(self) -> str:
         return super()._name() + (f" at quantile {self.quantile:g}" if self._in_list else "")
 
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, partial(QuantileDatafit, quantile=self.quantile), data)
+    def _loss(self) -> QuantileDatafit:
+        return QuantileDatafit(self.quantile)
 
-    def _singles(self: Model) -> list[Model]:
-        """Return a copy for each quantile of a list, with that quantile and its own alpha."""
+    def _singles(self: Model) -> list[Model] | None:
+        if not is_list(self.quantile):
+            return None
         singles = [self._copy(quantile=float(each), _in_list=True) for each in self.quantile]
         if is_list(alphas := getattr(self, "alpha", None)):
             for single, alpha in zip(singles, np.asarray(alphas, dtype=float), strict=True):
                 single.__dict__["alpha"] = float(alpha)
         return singles
 
-    def _fitted(
-        self: Model, data: Data, forms: Iterable[tuple[Model, Task, Array | None]]
-    ) -> Model:
-        previous = self.__dict__.pop("estimators_", [])
-        if not is_list(self.quantile):
-            return super()._fitted(data, forms)
-        singles = self._singles()
-        starts = list(previous) if getattr(self, "warm_start", False) else []
-        # The fits go outwards from the median, whose neighbours are nearest.
-        order = np.argsort([abs(each.quantile - 0.5) for each in singles], kind="stable")
-        shared = tee(singles[order[0]]._forms(data), len(singles))
-        levels = SharedLevels(np.sort([each.quantile for each in singles]))
-        for k, its_forms in zip(order, shared, strict=True):
-            distances = [abs(each.quantile - singles[k].quantile) for each in starts]
-            start = starts[np.argmin(distances)] if starts else None
-            singles[k] = singles[k]._fitted_beside(start, levels, data, its_forms)
-            starts.append(singles[k])
+    def _fit_checked(self, variants: list[Data], reuse: Reuse) -> None:
+        self.__dict__.pop("estimators_", None)
+        if (singles := self._singles()) is None:
+            return super()._fit_checked(variants, reuse)
+        fitted = list(getattr(reuse.start, "estimators_", []))
+        alphas = SharedAlphas(np.sort([each.quantile for each in singles]))
+        # Fit the central quantiles first, and start each fit from the nearest one so far.
+        for single in sorted(singles, key=lambda each: abs(each.quantile - 0.5)):
+            start = min(fitted, key=lambda each: abs(each.quantile - single.quantile), default=None)
+            simulate = partial(alphas.simulate, single.quantile)
+            single._fit_checked(variants, Reuse(start, reuse.folds, simulate))
+            fitted.append(single)
         self._gather(singles)
-        return self
-
-    def _fitted_beside(
-        self: Model, start: Any, levels: SharedLevels, data: Data, forms: Iterator[Any]
-    ) -> Model:
-        """Fit on the design of another quantile's `forms`, from the fitted model `start`."""
-
-        def own_forms() -> Iterator[tuple[Model, Task, Array | None]]:
-            for other, task, ones in forms:
-                problem, model = task.problem, self._copy(fit_intercept=other.fit_intercept)
-                if other.quantile != self.quantile:
-                    datafit = QuantileDatafit(
-                        data.y, problem.design.rows, model.fit_intercept, self.quantile
-                    )
-                    task = ConvexTask(
-                        ConvexProblem(problem.design, datafit, problem.penalty, problem.settings)
-                    )
-                yield model._copy(_start=start, _levels=levels), task, ones
-
-        model = self._fitted(data, own_forms())
-        del model._start, model._levels
-        return model
 
     def _gather(self, singles: list[Any]) -> None:
         for name in _STACKED:
@@ -126,11 +92,11 @@ class QuantileModel(Regressor):
         self._summary_facts = singles[0]._summary_facts
         self._clustered = getattr(singles[0], "_clustered", False)
 
-    def _warn_of_traps(self, task: Task, fit: Fit, data: Data, tried: Tried) -> None:
-        """At a level of the user's own, a quantile on a tie or an extreme is an ordinary answer."""
+    def _warn_of_pitfalls(self, task: Task, fit: Fit, data: Data, tried: Tried) -> None:
+        """At the user's own alpha, a quantile on a tie or an extreme row needs no warning."""
         if tried.by_user:
             return
-        n_rows = Rows(len(data.y), data.sample_weight).count
+        n_rows = data.rows.count
         needed = int(np.ceil((1 - 1e-9) / min(self.quantile, 1 - self.quantile)))
         if n_rows < needed:
             warn(
@@ -138,7 +104,7 @@ class QuantileModel(Regressor):
                 f"{needed} to expect one beyond it. The fit only encloses the training rows, and "
                 "more new rows than that will fall outside. Use a less extreme quantile."
             )
-        super()._warn_of_traps(task, fit, data, tried)
+        super()._warn_of_pitfalls(task, fit, data, tried)
 
     def predict(self, X: Matrix) -> Array:
         """Predict the quantile, or each of a list of them.

@@ -1,18 +1,15 @@
 """The rank loss's estimators."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
-from .._convex.task import ConvexTask
-from .._data.checks import Data
+from .._data.data import Data
 from .._losses.rank import RankDatafit
 from .._path import Path
-from .._utils.rules import FLAG, Rule, one_of
-from .._utils.statistics import Rows
+from .._utils.rules import FLAG, Rule
 from .._utils.threads import single_threaded_blas
-from .._utils.typing import Array, Matrix, Seed
-from . import held_out
+from .._utils.typing import Matrix, Seed
 from .base import Regressor
-from .convex import convex_task
 from .docstrings import documented
 from .leverage import leverage_weights
 from .path import compute_path
@@ -24,34 +21,23 @@ class RankRegressor(Regressor):
     """What the rank loss's estimators share."""
 
     resist_leverage: bool
-    _rules: ClassVar[dict[str, Rule]] = {
-        "resist_leverage": FLAG,
-        "alpha": BOOTSTRAPPED_ALPHA,
-        "solver": one_of("auto", "alm", "ppdna"),
-    }
+    _loss_type = RankDatafit
+    _rules: ClassVar[dict[str, Rule]] = {"resist_leverage": FLAG, "alpha": BOOTSTRAPPED_ALPHA}
 
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, RankDatafit, data)
-
-    def _resisting_weights(self, data: Data) -> tuple[Array, Array]:
-        """Return the leverage weights, and their product with the sample weights.
-
-        The product keeps the total of the sample weights, which sets the scale of the loss.
-        """
-        rows = Rows(len(data.y), data.sample_weight)
-        excluded = self._penalty()._excluded(data.source.n_columns)
-        with single_threaded_blas():
-            factors = leverage_weights(data.source, data.y, rows, excluded)
-        product = factors * rows.on_all_rows(rows.weights)
-        return factors, product * (rows.total / product.sum())
-
-    def _check(self, X: Matrix, y: Any, sample_weight: Any) -> Data:
-        data = super()._check(X, y, sample_weight)
+    def _check(self, X: Matrix, y: Any, sample_weight: Any, /, **metadata: Any) -> Data:
+        data = super()._check(X, y, sample_weight, **metadata)
         self.__dict__.pop("leverage_weights_", None)
         if not self.resist_leverage:
             return data
-        self.leverage_weights_, weights = self._resisting_weights(data)
-        return data._replace(sample_weight=weights)
+        rows, excluded = data.rows, self._penalty()._excluded(data.source.n_columns)
+        with single_threaded_blas():
+            self.leverage_weights_ = leverage_weights(data.source, data.y, rows, excluded)
+        weights = self.leverage_weights_ * rows.on_all_rows(rows.weights)
+        # Keep the total of the sample weights, which sets the scale of the loss.
+        return replace(data, sample_weight=weights * (rows.total / weights.sum()))
+
+    def _selection_model(self) -> "RankLasso":
+        return RankLasso()
 
 
 @documented
@@ -62,9 +48,9 @@ class RankLasso(RankRegressor, Bootstrapped):
 
         sum(abs(r[i] - r[j]) for i != j) / (n * (n - 1)) + alpha * penalty(coef)
 
-    The intercept is the median of ``r``. So the model does not predict a mean, and it predicts each
-    row's median if the errors have one law in all rows. The loss resists outliers in ``y`` and,
-    with ``resist_leverage=True``, outliers in ``X``.
+    The intercept is the median of ``r``. So the model predicts the conditional median, and not the
+    mean, provided that the errors have the same distribution in every row. The loss resists
+    outliers in ``y``. With ``resist_leverage=True`` it also resists outliers in ``X``.
 
     Parameters
     ----------
@@ -72,11 +58,8 @@ class RankLasso(RankRegressor, Bootstrapped):
     {penalty}
     {standardize}
     {relax}
-    resist_leverage : bool, default=False
-        Whether to weigh down the rows that are far from the others in ``X`` and off a trimmed fit,
-        so that the fit resists outliers in the features too.
-    confidence : float, default=0.9
-        The quantile that the automatic level is based on.
+    {resist_leverage}
+    {lower_confidence}
     {simulation}
     {rank_solver}
     {control}
@@ -84,8 +67,7 @@ class RankLasso(RankRegressor, Bootstrapped):
     Attributes
     ----------
     {fitted}
-    leverage_weights_ : ndarray of shape (n_samples,)
-        With ``resist_leverage``, the factor on each row's weight, from 0 to 1.
+    {leverage_weights}
 
     References
     ----------
@@ -148,7 +130,10 @@ class RankLasso(RankRegressor, Bootstrapped):
 
 @documented
 class RankLassoCV(RankRegressor, CrossValidated):
-    """:class:`RankLasso` at the level with the least held-out rank dispersion.
+    """:class:`RankLasso` with ``alpha`` chosen by cross-validation.
+
+    The default score is minus the held-out rank dispersion, which is the mean distance between two
+    residuals. With ``resist_leverage``, held-out rows are scored with the same weights.
 
     Parameters
     ----------
@@ -156,10 +141,7 @@ class RankLassoCV(RankRegressor, CrossValidated):
     {penalty}
     {standardize}
     {relax}
-    resist_leverage : bool, default=False
-        Whether to weigh down the rows that are far from the others in ``X`` and off a trimmed fit,
-        so that the fit resists outliers in the features too. Held-out rows are scored with the
-        same weights.
+    {resist_leverage}
     {rank_solver}
     {control}
 
@@ -167,8 +149,7 @@ class RankLassoCV(RankRegressor, CrossValidated):
     ----------
     {searched}
     {fitted}
-    leverage_weights_ : ndarray of shape (n_samples,)
-        With ``resist_leverage``, the factor on each row's weight, from 0 to 1.
+    {leverage_weights}
 
     Examples
     --------
@@ -218,9 +199,6 @@ class RankLassoCV(RankRegressor, CrossValidated):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def _held_out_error(self) -> held_out.HeldOutError:
-        return held_out.RankDispersion()
-
 
 @documented
 def rank_lasso_path(
@@ -232,7 +210,7 @@ def rank_lasso_path(
     sample_weight: Any = None,
     **params: Any,
 ) -> Path:
-    """Fit :class:`RankLasso` at many levels, starting each from the last.
+    """Fit :class:`RankLasso` along a regularisation path.
 
     Parameters
     ----------

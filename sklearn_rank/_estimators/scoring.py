@@ -10,7 +10,8 @@ from sklearn.metrics import check_scoring
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from .._data.checks import Data, Given, is_dask
+from .._data.checks import is_dask
+from .._data.data import Data, Given
 from .._utils.typing import Index, Matrix
 
 
@@ -80,7 +81,7 @@ class FoldScorer:
             return _safe_indexing(indexable(values)[0], test) if by_row else values
 
         self._function, self._config = scorer.function, scorer.config
-        self._X = data.source.X[test] if scorer.frame is None else on_test(scorer.frame)
+        self._X = data.source.matrix(test) if scorer.frame is None else on_test(scorer.frame)
         self._y, self._codes = on_test(scorer.y), data.y[test]
         self._metadata = {name: on_test(values) for name, values in scorer.metadata.items()}
         self.refused_weights = False

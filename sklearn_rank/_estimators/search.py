@@ -1,5 +1,6 @@
-"""Cross-validation of the penalty level, for every loss."""
+"""Cross-validation of alpha, for every loss."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,81 +12,73 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
 from .._convex.alpha.grid import LEAST_RATIO
-from .._convex.task import ConvexTask
-from .._data.checks import Data, Given, is_dask
+from .._data.data import Data, Given
 from .._task import Fit, Task
 from .._utils.progress import Bar, warn, warn_if_unconverged
 from .._utils.statistics import Rows
 from .._utils.threads import jobs, split_range
 from .._utils.typing import Array, Matrix
 from . import choice, scoring
-from .base import LinearModel, Model
+from .base import LinearModel, Model, Reuse
 from .cautions import Tried
 from .docstrings import documented
-from .folds import Fold, FoldModels, Level, fit_all_rows, fit_fold
-from .held_out import HeldOutError
+from .folds import Fold, FoldModels, PathPoint, fit_all_rows, fit_fold
 from .path import make_grid, stack_by_alpha
 
-# These change the answer. A gain is what `choice.last_gain` returns.
-# The gain above which a default grid is extended. Most curves have levelled off below it.
-_GAIN_TO_EXTEND = 3e-3
-# The gain above which a grid that has been extended once is extended again.
-_GAIN_TO_GO_ON = 3e-4
-# A grid that cannot be extended causes a warning if lower levels would gain more than this.
+# These constants change the answer. A gain is the improvement that `choice.last_gain` returns.
+# A default grid is extended if its last alphas gain more than the first of these numbers, and it is
+# extended again as long as they gain more than the second.
+_GAIN_TO_EXTEND, _GAIN_TO_GO_ON = 3e-3, 3e-4
+# A grid that cannot be extended causes a warning if smaller alphas would gain more than this.
 _GAIN_TO_WARN = 0.01
-# Below this share of the first level, a penalty is lost in the rounding of the loss.
+# Below this share of the largest alpha, a penalty is lost in the rounding of the loss.
 _DEEPEST = 1e-15
-# An unstandardised column has had its chance to enter at this share of the first level, times its
-# spread over that of the widest column.
+# Without standardising, the grid goes down to at least this share of the largest alpha, times the
+# ratio of the smallest column's scale to the largest's. Every column has then had a chance.
 _SMALL_COLUMN_DEPTH = 0.03
-# Each extension divides the last level by this. The levels beyond the best are the dearest.
+# Each extension divides the last alpha by this. It is small, since small alphas cost the most.
 _EXTENSION = 3.0
-# The largest ratio of neighbouring levels in an extension. A grid that ended near saturation can
-# be far finer than is worth carrying on.
+# The largest ratio of neighbouring alphas in an extension. The grid of a fit that soon interpolates
+# can be far finer than is worth continuing.
 _FINEST_RATIO = 0.85
-# With this number of rows for each selected feature, `scale_` comes from the fit's own residuals.
-# They are then hardly too small, while the folds of a sorted table extrapolate and err too much.
+# With this number of rows per selected feature, `scale_` comes from the training residuals. They
+# are then hardly too small, while the folds of a sorted table extrapolate and err too much.
 _ROWS_FOR_OWN_SCALE = 20
 
-# These change only speed and memory.
-# With fewer entries in X than this, the folds' threads mostly wait for the GIL.
-_ENTRIES_FOR_THREADS = 8_000
-# The same limit for the smooth losses. Threads make their searches on small tables up to three
-# times slower.
-SMOOTH_ENTRIES_FOR_THREADS = 500_000
-# Without n_jobs, the paths that run side by side may together hold this number of entries of X.
-_MOST_ENTRIES_AT_ONCE = 2**24
-# The most held-out predictions that are scored at once, unless one level has more.
+# These constants change only speed and memory.
+# Without n_jobs, at most this many paths run at once, and they hold at most so many entries of X.
+_MOST_PATHS_AT_ONCE, _MOST_ENTRIES_AT_ONCE = 3, 2**24
+# The most held-out predictions that are scored at once, unless one alpha has more.
 _PREDICTIONS_AT_ONCE = 2**22
-# Without n_jobs, the most paths that run side by side.
-_MOST_PATHS_AT_ONCE = 3
 
 
 class _Table(NamedTuple):
-    """The results of a search so far. Each field has one entry a level."""
+    """The results of a search so far. Each field has one entry per alpha."""
 
     alphas: Array
     scores: Array
-    # One column a fold, and a last one for all rows.
+    # One column per fold, and a last one for all rows.
     gaps: Array
-    levels: list[Level]
+    points: list[PathPoint]
 
     def followed_by(self, lower: "_Table") -> "_Table":
         alphas, scores, gaps = map(np.concatenate, zip(self[:3], lower[:3], strict=True))
-        return _Table(alphas, scores, gaps, self.levels + lower.levels)
+        return _Table(alphas, scores, gaps, self.points + lower.points)
 
     def take(self, positions: Array) -> "_Table":
-        levels = [self.levels[k] for k in positions]
-        return _Table(self.alphas[positions], self.scores[positions], self.gaps[positions], levels)
+        points = [self.points[k] for k in positions]
+        return _Table(self.alphas[positions], self.scores[positions], self.gaps[positions], points)
 
     def coef_path(self) -> Array:
-        return stack_by_alpha([level.coef for level in self.levels])
+        return stack_by_alpha([point.coef for point in self.points])
 
 
 class _Search:
-    """Scores descending levels on all folds. Each call carries on from where the last ended."""
+    """Scores descending alphas on all folds. Each call carries on from where the last ended."""
 
-    def __init__(self, model: "CrossValidated", data: Data, given: Given) -> None:
+    def __init__(self, model: "CrossValidated", data: Data, folds: list[Fold]) -> None:
+        """If `folds` is empty, the splitter fills it."""
+        given = data.given or Given(None, None, None, {})
         if isinstance(model.scoring, list | tuple | set | dict):
             raise ValueError(f"scoring must be one scorer; got {model.scoring!r}.")
         function = None if model.scoring is None else check_scoring(model, model.scoring)
@@ -93,8 +86,9 @@ class _Search:
         # Scores use the user's own weights, without any class weights.
         weights = given.sample_weight
         if (leverage := getattr(model, "leverage_weights_", None)) is not None:
-            # Bad rows must not choose the level either. These weights are the estimator's own, so
-            # a scorer gets them even if, under metadata routing, it has not asked for the user's.
+            # Bad rows must not affect the choice of alpha either. These weights are the estimator's
+            # own, so a scorer gets them even if, under metadata routing, it has not asked for the
+            # user's.
             weights = data.sample_weight
             to_score["sample_weight"] = leverage * np.asarray(to_score.get("sample_weight", 1))
         frame, y = scoring.as_given(model, data, given)
@@ -102,20 +96,20 @@ class _Search:
         if function is not None:
             self._scorer = scoring.Scorer(function, frame, y, to_score, get_config())
 
-        X = np.empty((len(data.y), 0)) if is_dask(data.source.X) else data.source.X
+        X = data.source.matrix() if frame is None else frame
         splitter = check_cv(model.cv, data.y, classifier=is_classifier(model))
         positions = np.arange(len(data.y), dtype=np.intp)
         self._weights = np.ones(len(data.y)) if weights is None else weights
-        self._folds: list[Fold] = given.folds
+        self._folds = folds
         if not self._folds:
             self._folds += [
                 Fold(positions[train], positions[test][self._weights[test] > 0])
-                for train, test in splitter.split(X if frame is None else frame, y, **to_split)
+                for train, test in splitter.split(X, y, **to_split)
             ]
         if not any(len(fold.test) for fold in self._folds):
             raise ValueError("cv gave no folds, or none with a held-out row of positive weight.")
 
-        self._verbose, self._data = model.verbose, data._replace(given=None)
+        self._verbose, self._data = model.verbose, replace(data, groups=None, given=None)
         # The splitter may be a generator, which no other process could receive.
         self._model = model._copy(cv=None, n_jobs=1, verbose=model.verbose * (model.verbose > 1))
         self._jobs = jobs(model.n_jobs, model._worth_threads(data), model._paths_at_once(data))
@@ -123,7 +117,7 @@ class _Search:
         self.refused_weights = False
         self._tests = np.concatenate([fold.test for fold in self._folds])
         self._test_rows = Rows(len(self._tests), self._weights[self._tests])
-        # For each level, the folds' models and its position among them.
+        # For each alpha, the folds' models and its position among them.
         self._models: dict[float, tuple[list[FoldModels], int]] = {}
 
     def run(self, alphas: Array) -> _Table:
@@ -134,42 +128,43 @@ class _Search:
         ]
         # The path on all rows is the longest job, so it starts first.
         calls.insert(0, delayed(fit_all_rows)(*shared, self._starts[-1]))
-        # That job is no fold, so the bar starts a step behind.
+        # That job is not a fold, so the bar starts a step behind.
         bar = Bar(len(self._folds), "folds", self._verbose, done=-1)
-        levels, *results = self._jobs(calls, bar.advance)
-        self._starts = [each.start for each in (*results, levels[-1])]
+        points, *results = self._jobs(calls, bar.advance)
+        self._starts = [each.start for each in (*results, points[-1])]
         self.refused_weights |= any(result.refused_weights for result in results)
         models = [result.models for result in results]
         self._models.update({alpha: (models, k) for k, alpha in enumerate(alphas)})
-        gaps = [*(result.gaps for result in results), [level.gap for level in levels]]
+        gaps = [*(result.gaps for result in results), [point.gap for point in points]]
         if self._scorer:
             scores = np.transpose([result.scores for result in results])
         else:
             entries = len(self._tests) * models[0].intercepts.size
             batches = split_range(len(alphas), 1 + entries // _PREDICTIONS_AT_ONCE)
             scores = np.vstack([self._scores(models, batch) for batch in batches])
-        return _Table(alphas, scores, np.transpose(gaps), levels)
+        return _Table(alphas, scores, np.transpose(gaps), points)
 
-    def _predictions(self, models: list[FoldModels], levels: slice) -> Array:
+    def _predictions(self, models: list[FoldModels], at: slice) -> Array:
         pairs = zip(models, self._folds, strict=True)
-        return np.hstack([own.predict(self._data.source, fold.test, levels) for own, fold in pairs])
+        return np.hstack([own.predict(self._data.source, fold.test, at) for own, fold in pairs])
 
     def error_scale(self, alpha: float) -> float:
-        """Return the robust scale of a regression's held-out errors at one level."""
+        """Return the robust scale of a regression's held-out errors at one alpha."""
         models, k = self._models[alpha]
         errors = self._data.y[self._tests] - self._predictions(models, slice(k, k + 1))[0]
         return self._test_rows.robust_scale(errors)
 
-    def _scores(self, models: list[FoldModels], levels: slice) -> Array:
-        error, rows = self._model._held_out_error(), self._test_rows
-        errors = error.by_row(self._data.y[self._tests], self._predictions(models, levels), rows)
+    def _scores(self, models: list[FoldModels], at: slice) -> Array:
+        loss, rows = self._model._loss(), self._test_rows
+        y = self._data.y[self._tests]
+        errors = loss.held_out_errors(y, self._predictions(models, at), rows)
         means, stop = np.zeros((len(errors), len(models))), 0
         for k, fold in enumerate(self._folds):
             start, stop = stop, stop + len(fold.test)
             if stop > start:
                 weights = rows.weights[start:stop]
                 means[:, k] = np.einsum("ij,j->i", errors[:, start:stop], weights) / weights.sum()
-        return -error.from_means(means)
+        return -loss.fold_errors(means)
 
 
 class CrossValidated(LinearModel):
@@ -180,35 +175,29 @@ class CrossValidated(LinearModel):
     rule: str
     n_jobs: int | None
 
-    # The estimator of the same loss at one level, which a scorer receives.
+    # The estimator of the same loss at one alpha, which a scorer receives.
     _single_alpha_type: ClassVar[type[LinearModel]]
-    _entries_for_threads: ClassVar[int] = _ENTRIES_FOR_THREADS
-    # The share of the whole grid's gain below which a further gain is no reason to go on.
-    _negligible_gain: ClassVar[float] = choice.TIE
     # `groups` is for the splitter, which asks for it itself.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
-
-    def _held_out_error(self) -> HeldOutError:
-        raise NotImplementedError
 
     def _fold_task(self, data: Data) -> Task:
         return self._task(data)
 
     def _worth_threads(self, data: Data) -> bool:
-        return data.source.n_rows * data.source.n_columns >= self._entries_for_threads
+        return data.source.n_rows * data.source.n_columns >= self._loss_type.entries_for_threads
 
     def _paths_at_once(self, data: Data) -> int:
         """Return how many paths may run side by side although the user gave no n_jobs."""
         # A scorer that the user wrote need not be safe in threads, and Dask has its own.
-        if callable(self.scoring) or is_dask(data.source.X):
+        if callable(self.scoring) or not data.source.is_local:
             return 1
         n_rows, n_columns = data.source.n_rows, data.source.n_columns
         # A working set seldom has more columns than rows, and a solver holds some 30 vectors.
         entries = n_rows * (min(n_rows, n_columns) + 30)
         return int(np.clip(_MOST_ENTRIES_AT_ONCE // entries, 1, _MOST_PATHS_AT_ONCE))
 
-    def _solve(self, task: Task, data: Data) -> Fit:
-        search = _Search(self, data, data.given or Given(None, None, None, {}, []))
+    def _solve(self, task: Task, data: Data, reuse: Reuse) -> Fit:
+        search = _Search(self, data, reuse.folds)
         grid = make_grid(task, self.alphas, self.eps)
         size = len(grid)
         if np.ndim(self.alphas) or self.eps is not None:
@@ -223,20 +212,15 @@ class CrossValidated(LinearModel):
             table = table.take(choice.thin_out(table.alphas, table.scores, table.coef_path(), size))
 
         chosen = choice.choose(table.scores, self.rule, table.coef_path())
-        alpha, start = float(table.alphas[chosen]), table.levels[chosen].start
+        alpha, start = float(table.alphas[chosen]), table.points[chosen].start
         fit = task.fit(alpha, task.state_of(start))
-        table.levels[chosen] = Level(fit.coef, fit.intercept, fit.gap, None)
-        overfits = _ROWS_FOR_OWN_SCALE * np.count_nonzero(fit.coef) > len(fit.errors)
-        wants_scale = overfits and isinstance(task, ConvexTask) and not is_classifier(self)
-        self._held_out_scale = search.error_scale(table.alphas[chosen]) if wants_scale else None
+        table.points[chosen] = PathPoint(fit.coef, fit.intercept, fit.gap, None)
         self.alphas_, self.cv_scores_ = table.alphas, table.scores
-        self._store_path(
-            table.coef_path(), stack_by_alpha([each.intercept for each in table.levels])
-        )
+        intercepts = stack_by_alpha([point.intercept for point in table.points])
+        self._store_path(table.coef_path(), intercepts)
+        if _ROWS_FOR_OWN_SCALE * np.count_nonzero(fit.coef) > len(fit.errors) > 0:
+            fit = fit._replace(held_out_scale=search.error_scale(alpha))
         return fit
-
-    def _error_scale(self, task: ConvexTask, fit: Fit) -> float:
-        return self._held_out_scale or task.error_scale(fit)
 
     def _store_path(self, coefs: Array, intercepts: Array) -> None:
         self.coef_path_, self.intercept_path_ = coefs, intercepts
@@ -244,17 +228,18 @@ class CrossValidated(LinearModel):
     def _extended(
         self, search: _Search, table: _Table, end: float, task: Task, n_rows: int
     ) -> _Table:
-        """Add levels down to `end`, and on while the score improves and the fits converge."""
+        """Add alphas down to `end`, and on while the score improves and the fits converge."""
         alphas = table.alphas
         if len(alphas) < 2 or not alphas[-1] < alphas[0]:
             return table
         ratio = min(alphas[1] / alphas[0], _FINEST_RATIO)
         count = int(np.ceil(np.log(_EXTENSION) / -np.log(ratio)))
-        # The first level, were the most heavily weighted features the only ones.
+        # The largest alpha of the most heavily weighted features alone.
         top, least_gain = min(alphas[0], end / LEAST_RATIO), _GAIN_TO_EXTEND
+        negligible = self._loss_type.negligible_gain
         while table.alphas[-1] > _DEEPEST * top and (
             table.alphas[-1] * ratio > end
-            or choice.last_gain(table.alphas, table.scores, self._negligible_gain) > least_gain
+            or choice.last_gain(table.alphas, table.scores, negligible) > least_gain
             or self._hides_small_columns(table, top, task.column_scales(), n_rows)
         ):
             lower = search.run(table.alphas[-1] * ratio ** np.arange(1, count + 1))
@@ -266,12 +251,12 @@ class CrossValidated(LinearModel):
         return table
 
     def _hides_small_columns(self, table: _Table, top: float, scales: Array, n_rows: int) -> bool:
-        """Without standardising, the score can rest or fall long before a small column enters."""
+        """Without standardising, the score can stall or fall long before a small column enters."""
         if self.standardize or not scales.any():
             return False
         ratios = scales / scales.max()
         if self._penalty()._is_norm():
-            used = np.atleast_2d(table.levels[-1].coef).any(axis=0)
+            used = np.atleast_2d(table.points[-1].coef).any(axis=0)
             if 2 * used.sum() > n_rows:
                 return False
             ratios = ratios[~used]
@@ -282,11 +267,11 @@ class CrossValidated(LinearModel):
         return bool(table.alphas[-1] > _SMALL_COLUMN_DEPTH * least * top)
 
     def _warn_of_search(self, search: _Search, table: _Table) -> None:
-        name = self._name()
+        name, negligible = self._name(), self._loss_type.negligible_gain
         warn_if_unconverged(table.gaps, self.tol, f"The search of {name}")
         if search.refused_weights:
             warn(f"scoring takes no sample_weight, so {name} scores the held-out rows unweighted.")
-        if choice.gain_left(table.alphas, table.scores, self._negligible_gain) > _GAIN_TO_WARN:
+        if choice.gain_left(table.alphas, table.scores, negligible) > _GAIN_TO_WARN:
             if np.ndim(self.alphas) or self.eps is not None:
                 remedy = "Give lower levels, or leave alphas a count and eps=None."
             else:
@@ -317,7 +302,7 @@ class CrossValidated(LinearModel):
     def fit(
         self: Model, X: Matrix, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
     ) -> Model:
-        """Choose the penalty level, then fit all the data at it.
+        """Choose ``alpha`` by cross-validation, and then fit all the data with it.
 
         Parameters
         ----------

@@ -2,24 +2,29 @@
 
 from typing import Any, ClassVar
 
-from .._convex.task import ConvexTask
-from .._data.checks import Data
 from .._losses.squares import SqrtDatafit
 from .._path import Path
 from .._utils.rules import Rule, one_of
 from .._utils.typing import Matrix, Seed
-from . import held_out
 from .base import Regressor
-from .convex import convex_task
 from .docstrings import documented
 from .path import compute_path
-from .search import SMOOTH_ENTRIES_FOR_THREADS, CrossValidated
+from .search import CrossValidated
 from .single_alpha import BOOTSTRAPPED_ALPHA, Bootstrapped
 
 
+class SquaresRegressor(Regressor):
+    """What the estimators of the square-root and squared losses share."""
+
+    _loss_type: ClassVar[Any] = SqrtDatafit
+
+    def _selection_model(self) -> "SqrtLasso":
+        return SqrtLasso()
+
+
 @documented
-class SqrtLasso(Regressor, Bootstrapped):
-    """The square-root lasso, whose penalty level does not depend on the noise level.
+class SqrtLasso(SquaresRegressor, Bootstrapped):
+    """The square-root lasso, whose best ``alpha`` does not depend on the noise level.
 
     It minimises::
 
@@ -31,11 +36,11 @@ class SqrtLasso(Regressor, Bootstrapped):
     Parameters
     ----------
     alpha : float, "auto", "bootstrap" or "asymptotic", default="auto"
-        The penalty level. ``"auto"`` simulates one that keeps noise features out.
+        The regularisation strength. ``"auto"`` simulates a value that keeps noise features out.
         ``"bootstrap"`` simulates it from the residuals, which allows for unequal variances and for
         the ``groups`` given to ``fit``.
         ``"asymptotic"`` is ``margin * norm.ppf(1 - (1 - confidence) / (2 * p)) / sqrt(n)``, an
-        upper bound on it for the L1 norm and standardised columns.
+        upper bound on the simulated value for the L1 norm and standardised columns.
     {penalty}
     {standardize}
     {relax}
@@ -102,13 +107,12 @@ class SqrtLasso(Regressor, Bootstrapped):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, SqrtDatafit, data)
-
 
 @documented
-class SqrtLassoCV(Regressor, CrossValidated):
-    """:class:`SqrtLasso` at the level with the least held-out root mean squared error.
+class SqrtLassoCV(SquaresRegressor, CrossValidated):
+    """:class:`SqrtLasso` with ``alpha`` chosen by cross-validation.
+
+    The default score is minus the held-out root mean squared error.
 
     It standardises the features by default.
 
@@ -128,7 +132,6 @@ class SqrtLassoCV(Regressor, CrossValidated):
     """
 
     _single_alpha_type = SqrtLasso
-    _entries_for_threads = SMOOTH_ENTRIES_FOR_THREADS
 
     def __init__(
         self,
@@ -165,12 +168,6 @@ class SqrtLassoCV(Regressor, CrossValidated):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def _task(self, data: Data) -> ConvexTask:
-        return convex_task(self, SqrtDatafit, data)
-
-    def _held_out_error(self) -> held_out.HeldOutError:
-        return held_out.RootMeanSquaredError()
-
 
 @documented
 def sqrt_lasso_path(
@@ -182,7 +179,7 @@ def sqrt_lasso_path(
     sample_weight: Any = None,
     **params: Any,
 ) -> Path:
-    """Fit :class:`SqrtLasso` at many levels, starting each from the last.
+    """Fit :class:`SqrtLasso` along a regularisation path.
 
     Parameters
     ----------

@@ -1,1 +1,4 @@
-"""What each convex loss needs besides its compiled kernel."""
+"""Everything that Python knows about each loss, in one module per loss.
+
+`datafit`, `null_distribution` and `expansion` state the interfaces that those modules implement.
+"""

@@ -6,14 +6,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.special import entr
 from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.checks import Data
+from .._data.data import Data
 from .._task import Fit, Task
 from .._utils import rules
-from .._utils.statistics import Rows, log_probabilities, pinball
 from .._utils.typing import Array, Index
 from .pipelines import final_model, names_of_features, target_transforms
 
@@ -28,45 +26,13 @@ class _Text(str):
         return str(self)
 
 
-def _robust_r_squared(y: Array, errors: Array, rows: Rows) -> float | None:
-    """Return 1 less the squared ratio of the residuals' median absolute deviation to that of y."""
-    before, after = (np.abs(values - rows.median(values)) for values in (y, errors))
-    # If over half of y is one value, medians see nothing, and means take over.
-    for average in (rows.median, rows.mean):
-        if spread := average(before):
-            return 1 - (average(after) / spread) ** 2
-    return None
-
-
-def _deviance_explained(labels: Array, scores: Array, rows: Rows) -> float | None:
-    """Return 1 less the ratio of the log loss to that of the classes' shares."""
-    loss = -rows.mean(log_probabilities(scores)[np.arange(rows.count), labels])
-    null_loss = float(entr(np.bincount(labels, rows.weights) / rows.count).sum())
-    # A fold of a search can hold a single class.
-    return 1 - loss / null_loss if null_loss else None
-
-
-def _measure_of_fit(model: Any, fit: Fit, data: Data, rows: Rows) -> tuple[str, float | None]:
-    """Return the name and value of a measure that is 0 for a constant and 1 for a perfect fit."""
-    y = data.y[rows.index]
-    if is_classifier(model):
-        scores = data.source.predict(fit.coef)[rows.index] + fit.intercept
-        return "deviance explained", _deviance_explained(y, scores, rows)
-    if hasattr(model, "quantile") and np.ptp(y):
-        # A quantile's fit does not try to make the residuals narrow, so judge it by its own loss.
-        before, after = (
-            rows.weights @ pinball(errors, model.quantile)
-            for errors in (y - rows.quantile(y, model.quantile), fit.errors)
-        )
-        return "pinball D-squared", float(1 - after / before)
-    return "robust R-squared", _robust_r_squared(y, fit.errors, rows)
-
-
 def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
     """Return what a report needs of the training data, which the model does not keep."""
     weights = data.sample_weight
-    rows = Rows(len(data.y), weights)
-    measure = _measure_of_fit(model, fit, data, rows)
+    rows, errors = data.rows, fit.errors
+    if is_classifier(model):
+        errors = rows.take(data.source.predict(fit.coef)) + fit.intercept
+    measure = model._loss().measure_of_fit(rows.take(data.y), errors, rows)
     return {
         "column_scales": task.column_scales(),
         "n_rows": rows.count,
@@ -96,7 +62,7 @@ def score_name(model: Any) -> str:
     """Return a name for the numbers in a search's `cv_scores_`."""
     scoring = model.scoring
     if scoring is None or repr(scoring) == "pinball_scorer":
-        return f"minus {model._held_out_error().name}"
+        return f"minus {model._loss().held_out_name}"
     if isinstance(scoring, str):
         return scoring
     # A scorer object has no public name, but its text shows the function that it wraps.

@@ -51,7 +51,7 @@ class Refitter:
 
     def problem(self, mask: Array) -> ConvexProblem:
         rows = self.subset(mask)
-        datafit = SquaredDatafit(self.y, rows, self.fit_intercept)
+        datafit = SquaredDatafit().bind(self.y, rows, self.fit_intercept)
         design = Design.build(self.source, rows, datafit.centred, self.scale)
         return ConvexProblem(design, datafit, self.penalty, self.settings)
 
@@ -62,7 +62,7 @@ class Refitter:
         if alpha and isinstance(self.penalty, _Nonconvex):
             # A tolerance of 1 is met at once: this only finds the start's residual.
             solution = problem.solve_convex(0.0, solution, tol=1.0)
-            solution = second_stage(problem, self.penalty, alpha, solution, False)[1]
+            solution = second_stage(problem, alpha, solution, False)[1]
         else:
             solution = problem.solve_convex(alpha, solution)
         fit = problem.report(problem.relaxed(solution) if relax and alpha else solution, alpha)

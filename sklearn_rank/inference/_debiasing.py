@@ -7,7 +7,7 @@ debiased method holds the few columns that it selects. For feature j:
    features, and any clear effect that it missed. Refit on S and j without a penalty.
 2. Select the features that predict column j, by a tuning-free square-root lasso. If they
    predict it almost exactly, as in spectra, add more by forward selection.
-3. Take a Newton step from the refit, along what S and those features leave of column j.
+3. Take a Newton step from the refit, along the residual of column j on S and those features.
 
 A feature that the first step misses then biases the estimate only if the second misses it too.
 """
@@ -21,16 +21,15 @@ import numpy as np
 from joblib import delayed
 from scipy.special import stdtrit
 
+from .._data.span import Span
 from .._estimators.sqrt import SqrtLasso
 from .._utils.progress import Bar, warn
 from .._utils.threads import jobs, split_range
 from .._utils.typing import Array, Index
 from ..penalties import L1, SCAD
 from ._factors import factor_dummies
-from ._lines import HeldLines, StreamedLines
 from ._sandwich import Estimates, Sandwich
-from ._span import Span
-from ._study import Study
+from ._study import Study, fit_on
 
 # These change the answer.
 # Among this few features, selection saves too little to be worth its assumption.
@@ -39,8 +38,8 @@ _FEW_FEATURES = 10
 # selected for fitting the noise bias all estimates when the columns are correlated, and so do true
 # ones that are dropped. In simulations the two biases cancelled near this value.
 _LEAST_EVIDENCE = 2.5
-# Features are worth a test if they enter at this share of the automatic level.
-_SCREENING_LEVEL = 0.5
+# Features are worth a test if they enter at this share of the automatic alpha.
+_SCREENING_SHARE = 0.5
 # The number of noise features that are expected to pass that test and join the support.
 _NOISE_ADMITTED = 1.0
 # Dummies are all adjusted for if they, and the other unpenalised features, number at most this
@@ -64,10 +63,10 @@ class Method(ABC):
     name: str
 
     def __init__(self, study: Study) -> None:
-        self.study, self._loss, self._design = study, study.loss, study.design
+        self.study, self._design = study, study.design
         self._everything = np.arange(len(study.design.usable))
-        # Of the fit that all features share: its share of tied residuals, its number of columns,
-        # and the number of clusters that have columns of their own.
+        # These describe the fit that all features share: its share of tied residuals, its number of
+        # columns, and the number of clusters that have columns of their own.
         self.tied_share, self.n_fitted, self.n_absorbed = 0.0, 0, 0
 
     @abstractmethod
@@ -79,7 +78,9 @@ class Method(ABC):
         return self._everything
 
     def _refit(self, span: Span, start: Array | None = None) -> tuple[Array, Sandwich]:
-        coef, expansion = self._loss.refit(span, start)
+        coef, expansion = self.study.refitter.refit(
+            span, start, reduce_bias=self.name == "debiased"
+        )
         return coef, Sandwich(expansion, self.study.clusters)
 
 
@@ -88,9 +89,9 @@ class Unpenalised(Method):
 
     def estimates(self, features: Index, n_jobs: int | None, verbose: int) -> Estimates:
         n_rows, n_columns = self._design.rows.count, len(self._everything)
-        span = Span(StreamedLines(self._design), self._loss.centred)
-        if span.freedom <= 0:
-            if n_columns <= self._loss.most_features:
+        span = Span(self._design.streamed(), self.study.centred)
+        if span.residual_dof <= 0:
+            if n_columns <= self.study.refitter.most_features:
                 return Estimates.joined([Estimates.missing(self.study.clusters)] * len(features))
             raise ValueError(
                 f"{n_rows} rows leave no freedom to an unpenalised fit of {n_columns} features; "
@@ -99,7 +100,7 @@ class Unpenalised(Method):
         bar = Bar(2, "intervals", verbose)
         coef, sandwich = self._refit(span)
         bar.advance()
-        self.tied_share, self.n_fitted = sandwich.local.tied_share, span.rank
+        self.tied_share, self.n_fitted = sandwich.expansion.tied_share, span.rank
         self.n_absorbed = sandwich.n_absorbed
         found = sandwich.estimates(span, features)
         bar.advance()
@@ -111,32 +112,27 @@ class Debiased(Method):
 
     def __init__(self, study: Study) -> None:
         super().__init__(study)
-        self._loss, self._weights = study.loss.bias_reduced(), self._penalty_weights()
+        self._weights = self._penalty_weights()
         self._forced = np.flatnonzero(self._design.on_usable(self._weights) == 0)
         self._support = self._forced
         automatic = self._select("auto", SCAD)
-        self._extend(self._nonzero(automatic), lambda freedom: _LEAST_EVIDENCE)
-        # Correlated features can hide each other from that level, so those that enter below it
+        self._extend(self._nonzero(automatic), lambda dof: _LEAST_EVIDENCE)
+        # Correlated features can hide each other from that alpha, so those that enter below it
         # are tested too, at a threshold that noise seldom reaches.
-        self._low_level = _SCREENING_LEVEL * automatic._first_level
-        screened = self._nonzero(self._select(self._low_level, SCAD))
+        self._screening_alpha = _SCREENING_SHARE * automatic._first_stage_alpha
+        screened = self._nonzero(self._select(self._screening_alpha, SCAD))
         if 2 * len(np.union1d(self._support, screened)) < self._design.rows.count:
             tail = _NOISE_ADMITTED / (2 * len(self._everything))
-            self._extend(screened, lambda freedom: -stdtrit(freedom, tail))
-        # The tuning-free level depends on X alone, so one serves the regressions of all columns.
-        model = self._column_model("auto", self._weights)
-        data = model._check(self._design.source.X, self._loss.y, study.sample_weight)
-        self._alpha = model._level_without_fit(data)
+            self._extend(screened, lambda dof: -stdtrit(dof, tail))
+        # The tuning-free alpha depends on X alone, so one serves the regressions of all columns.
+        self._alpha = self._column_model("auto", self._weights)._alpha_without_fit(study.data)
 
-    def _lines(self, features: Index) -> Array:
-        """Return standardised columns as rows, without the row weights."""
-        return self._design.rows.unweighted(self._design.columns(features))
-
-    def _span(self, lines: Array) -> Span:
-        return Span(HeldLines(lines, self._design.rows), self._loss.centred)
+    def _span(self, features: Index) -> Span:
+        """These few columns are read many times, so they are copied."""
+        return Span(self._design.in_memory(features), self.study.centred)
 
     def _penalty_weights(self) -> Array:
-        """The effects of a factor's levels are seldom sparse, so its dummies are not penalised."""
+        """Most categories of a factor have an effect, so its dummies are not penalised."""
         weights = self.study.penalty_weights.copy()
         dummies = self._design.usable[factor_dummies(self._design)]
         weights[dummies] = 0
@@ -150,38 +146,39 @@ class Debiased(Method):
         return weights
 
     def _select(self, alpha: float | str, penalty: type[L1 | SCAD]) -> Any:
-        return self.study.fit(self._loss.estimator(alpha, penalty=penalty(weights=self._weights)))
+        return self.study.select(alpha, penalty(weights=self._weights))
 
     def _nonzero(self, model: Any) -> Index:
         return np.flatnonzero(self._design.on_usable(model.coef_.ravel()))
 
     def _column_model(self, alpha: float | str, weights: Array) -> SqrtLasso:
-        return SqrtLasso(alpha, penalty=L1(weights), fit_intercept=self._loss.centred)
+        return SqrtLasso(alpha, penalty=L1(weights), fit_intercept=self.study.centred)
 
     def candidates(self) -> Index:
-        return np.union1d(self._nonzero(self._select(self._low_level, L1)), self._support)
+        return np.union1d(self._nonzero(self._select(self._screening_alpha, L1)), self._support)
 
     def _extend(self, features: Index, least_evidence: Callable[[Array], Array | float]) -> None:
-        """Add those of the features whose t statistics reach a threshold for their freedom.
+        """Add those of the features whose t statistics reach a threshold for their sample size.
 
         The weaker half of those below it are dropped and the rest refitted, until none is below.
         """
         kept, self._support = self._support, np.union1d(self._support, features)
         while True:
             # An empty model still needs residuals, to be checked for ties.
-            lines = self._lines(self._support if len(self._support) else np.zeros(1, dtype=np.intp))
-            span = self._span(lines)
-            if span.freedom <= 0:
+            span = self._span(self._support if len(self._support) else np.zeros(1, dtype=np.intp))
+            if span.residual_dof <= 0:
                 return
             self._shared = coef, sandwich = self._refit(span)
-            self.tied_share, self.n_fitted = sandwich.local.tied_share, len(self._forced)
+            self.tied_share, self.n_fitted = sandwich.expansion.tied_share, len(self._forced)
             self.n_absorbed = sandwich.n_absorbed
             tested = np.flatnonzero(~np.isin(self._support, kept))
             if not len(tested):
                 return
             found = sandwich.estimates(span, tested)
-            errors = np.maximum(np.linalg.norm(found.shares, axis=1), self._loss.rounding)
-            evidence = np.abs(coef[tested]) / errors / least_evidence(found.freedom)
+            errors = np.maximum(
+                np.linalg.norm(found.influences, axis=1), self.study.refitter.rounding
+            )
+            evidence = np.abs(coef[tested]) / errors / least_evidence(found.dof)
             # A feature without a standard error has NaN, and stays.
             n_doubtful = np.count_nonzero(evidence < 1)
             if not n_doubtful:
@@ -194,7 +191,7 @@ class Debiased(Method):
         """With more columns than rows, only a few others can be said to determine a column."""
         n_rows, n_columns = self._design.rows.count, len(self._everything)
         if n_columns < n_rows - 1 and n_rows * n_columns <= _MOST_SEARCHED_ENTRIES:
-            return ~self._span(self._lines(self._everything)).identified
+            return ~self._span(self._everything).identified
         return np.zeros(n_columns, dtype=bool)
 
     def estimates(self, features: Index, n_jobs: int | None, verbose: int) -> Estimates:
@@ -211,60 +208,63 @@ class Debiased(Method):
 
     def _debias(self, feature: int) -> Estimates | None:
         own = np.union1d(self._support, [feature])
-        lines, position = self._lines(own), int(np.searchsorted(own, feature))
-        weights = self._weights.copy()
+        position, weights = int(np.searchsorted(own, feature)), self._weights.copy()
         weights[self._design.usable[feature]] = np.inf
-        column = self._design.rows.on_all_rows(lines[position])
-        model = self._column_model(self._alpha, weights)
-        related = self._nonzero(model.fit(self._design.source.X, column, self.study.sample_weight))
-        wide_lines = np.vstack([lines, self._lines(np.setdiff1d(related, own, assume_unique=True))])
-        wide = self._span(wide_lines)
-        if wide.identified[position] and wide.share_left(position) < _LITTLE_LEFT:
-            more = self._select_forward(feature, np.delete(wide_lines, position, axis=0))
-            wide = self._span(wide_lines := np.vstack([wide_lines, self._lines(more)]))
-        if not wide.identified[position] or wide.freedom <= 0:
+        rows = self._design.rows
+        column = rows.unweighted(self._design.columns(own[position : position + 1])[0])
+        data = self.study.data.with_y(rows.on_all_rows(column))
+        related = self._nonzero(fit_on(self._column_model(self._alpha, weights), data))
+        controls = np.append(own, np.setdiff1d(related, own, assume_unique=True))
+        wide = self._span(controls)
+        if wide.identified[position] and wide.unexplained_share(position) < _LITTLE_LEFT:
+            more = self._select_forward(feature, np.delete(controls, position))
+            wide = self._span(np.append(controls, more))
+        if not wide.identified[position] or wide.residual_dof <= 0:
             return None
         coef, sandwich = self._shared
-        if not self._loss.is_collapsible:
+        if not self.study.loss.is_collapsible:
             coef, sandwich = self._refit(wide)
         elif len(own) > len(self._support):
             start = np.insert(coef[: len(self._support)], position, 0)
-            coef, sandwich = self._refit(self._span(lines), start)
+            coef, sandwich = self._refit(self._span(own), start)
         found = sandwich.estimates(wide, np.array([position]), by_cluster=True)
         return found._replace(coef=found.coef + coef[position])
 
-    def _select_forward(self, feature: int, chosen: Array) -> Index:
+    def _select_forward(self, feature: int, chosen: Index) -> Index:
         """Add features while their partial correlation with this one is more than noise has."""
         design, span = self._design, self._span(chosen)
-        n, basis = design.rows.count, span.combination(np.eye(span.size)) * design.rows.sqrt_weight
+        n, basis = (
+            design.rows.count,
+            design.rows.weighted(span.combination(np.eye(span.size))).copy(),
+        )
 
         def remainder(column: int) -> Array:
-            """Return what the basis leaves of a column, with norm 1."""
+            """Return the residual of a column on the basis, scaled to the norm 1."""
             values = design.columns(np.array([column], dtype=np.intp))[0]
             for _ in range(2):
                 values -= (basis @ values) @ basis
             return values / (np.linalg.norm(values) or 1)
 
         left = np.full(len(design.usable), float(n))
-        for line in basis:
-            left -= design.correlate(line) ** 2
+        for vector in basis:
+            left -= design.rmatvec(vector) ** 2
         left[feature], added = 0, []
         while 2 * len(basis) < n:
             norms = np.sqrt(np.where(left > _NOTHING_LEFT * n, left, np.inf))
-            partial = np.abs(design.correlate(remainder(feature))) / norms
+            partial = np.abs(design.rmatvec(remainder(feature))) / norms
             best = int(np.argmax(partial))
             if partial[best] <= self._alpha * np.sqrt(n / (n - len(basis))):
                 break
             added.append(best)
             basis = np.vstack([basis, remainder(best)])
-            left -= design.correlate(basis[-1]) ** 2
+            left -= design.rmatvec(basis[-1]) ** 2
         return np.array(added, dtype=np.intp)
 
 
 def method_for(study: Study, name: str) -> Method:
     """For "auto", assume sparsity only where an unpenalised fit has too many features."""
     n_features = len(study.design.usable)
-    most = max(study.loss.most_features, min(_FEW_FEATURES, study.design.rows.count / 2))
+    most = max(study.refitter.most_features, min(_FEW_FEATURES, study.design.rows.count / 2))
     if name == "unpenalised" or (name == "auto" and n_features <= most) or not n_features:
         return Unpenalised(study)
     return Debiased(study)

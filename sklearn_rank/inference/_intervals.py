@@ -14,15 +14,12 @@ from .._utils.progress import warn
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Index, Matrix
 from ._debiasing import Method, method_for
-from ._losses import QuantileLoss
 from ._sandwich import Estimates, Status
-from ._study import Study, require_intervals, transform_unless_supervised
+from ._study import Study, require_intervals, studies_of, transform_unless_supervised
 from ._table import Covariance, Intervals, holm, shortened, stacked
 
-# With a larger share of them tied, the residuals have no density for the errors to rest on.
+# If a larger share of the residuals is tied, their density cannot be estimated.
 _MOST_TIED = 0.05
-# With fewer rows a cluster, a quantile fit with their dummies overrates the errors' density.
-_ROWS_FOR_OWN_QUANTILE = 20
 # The most features that a warning names.
 _MOST_NAMED = 10
 _REASONS = {
@@ -118,14 +115,16 @@ def confidence_intervals(
     if groups is None and getattr(last, "_clustered", False):
         warn("The model was fitted with groups. Pass them here too, or rows count as independent.")
     with single_threaded_blas():
-        study = Study(last, X, y, sample_weight, groups)
-        return intervals_of(study, method, names, wanted, confidence, n_jobs, verbose)
+        studies = studies_of(last, X, y, sample_weight, groups)
+        return intervals_of(studies, method, names, wanted, confidence, n_jobs, verbose)
 
 
-def intervals_of(study: Study, method: str, *arguments: Any) -> Intervals:
+def intervals_of(studies: list[Study], method: str, *arguments: Any) -> Intervals:
     """Return the table of one loss or of a list of quantiles. `arguments` are for `tabulate`."""
-    tables = [tabulate(method_for(each, method), *arguments) for each in study.each()]
-    return tables[0] if study.quantiles is None else stacked(tables, study.quantiles)
+    tables = [tabulate(method_for(each, method), *arguments) for each in studies]
+    if not studies[0].where:
+        return tables[0]
+    return stacked(tables, np.array([each.loss.quantile for each in studies]))
 
 
 def tabulate(
@@ -139,19 +138,19 @@ def tabulate(
     if len(features):
         found = method.estimates(features, n_jobs, verbose)
 
-    def spread(values: Array, fill: float = np.nan) -> Array:
+    def scatter(values: Array, fill: float = np.nan) -> Array:
         result = np.full((len(wanted), *values.shape[1:]), fill)
         result[usable] = values
         return result
 
-    errors = np.maximum(np.linalg.norm(found.shares, axis=1), study.loss.rounding)
-    gain = design.inv_scale[features]
-    estimate = spread(np.where(found.status == Status.FOUND, found.coef, np.nan) * gain)
-    std_error, freedom = spread(errors * gain), spread(found.freedom)
-    robust, working = (spread(shortened(each / errors[:, None])) for each in found[1:3])
-    _warn(method, names, wanted, spread(found.status, Status.DETERMINED))
-    half = stdtrit(freedom, (1 + confidence) / 2) * std_error
-    p_value = 2 * stdtr(freedom, -np.abs(estimate) / std_error)
+    errors = np.maximum(np.linalg.norm(found.influences, axis=1), study.refitter.rounding)
+    inv_scale = design.inv_scale[features]
+    estimate = scatter(np.where(found.status == Status.FOUND, found.coef, np.nan) * inv_scale)
+    std_error, dof = scatter(errors * inv_scale), scatter(found.dof)
+    robust, working = (scatter(shortened(each / errors[:, None])) for each in found[1:3])
+    _warn(method, names, wanted, scatter(found.status, Status.DETERMINED))
+    half = stdtrit(dof, (1 + confidence) / 2) * std_error
+    p_value = 2 * stdtr(dof, -np.abs(estimate) / std_error)
     is_named = study.is_named or any(name != f"x{j}" for j, name in enumerate(names))
     return Intervals(
         names[wanted] if is_named else wanted,
@@ -164,7 +163,7 @@ def tabulate(
         confidence,
         method.name,
         study.clusters.count if study.is_clustered else None,
-        Covariance(robust, working, freedom, spread(found.most_freedom), wanted, names),
+        Covariance(robust, working, dof, scatter(found.most_dof), wanted, names),
     )
 
 
@@ -184,18 +183,11 @@ def _warn(method: Method, names: Array, wanted: Index, status: Array) -> None:
             "SqrtLasso."
         )
     n_clusters = study.clusters.count
-    if (
-        isinstance(study.loss, QuantileLoss)
-        and study.design.rows.count < _ROWS_FOR_OWN_QUANTILE * n_clusters
-        and 2 * method.n_absorbed >= n_clusters
-    ):
-        warn(
-            f"A quantile fit with a feature for each cluster, and under {_ROWS_FOR_OWN_QUANTILE} "
-            "rows in each, can have intervals that are too narrow. Those of RankLasso hold there."
-        )
-    if method.n_fitted > max(study.loss.most_features, 1):
+    caution = study.loss.cluster_caution(study.design.n_rows / n_clusters)
+    if caution and 2 * method.n_absorbed >= n_clusters:
+        warn(caution)
+    if method.n_fitted > max(most := study.refitter.most_features, 1):
         warn(
             f"{method.n_fitted} features are fitted without a penalty, but these rows support "
-            f"about {int(study.loss.most_features)}{study.where}. The intervals may not hold their "
-            "coverage."
+            f"about {int(most)}{study.where}. The intervals may not hold their coverage."
         )

@@ -17,7 +17,7 @@ from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Matrix
 from ._debiasing import method_for
 from ._intervals import tabulate
-from ._study import Study, require_intervals
+from ._study import Study, require_intervals, studies_of
 
 
 class FDRSelector(SelectorMixin, MetaEstimatorMixin, Upgradable):
@@ -26,7 +26,7 @@ class FDRSelector(SelectorMixin, MetaEstimatorMixin, Upgradable):
     It applies Benjamini and Hochberg's rule to the p-values of
     :func:`~sklearn_rank.inference.confidence_intervals`. A feature is false if its coefficient is
     0 with all other features held fixed. With many features, only those that enter at half the
-    automatic level are tested, and the rest count as tests with a p-value of 1.
+    automatic ``alpha`` are tested, and the rest count as tests with a p-value of 1.
 
     The rate is approximate. It assumes a linear model, independent rows or clusters, p-values that
     are independent or positively dependent and, with many features, that few coefficients are
@@ -68,7 +68,7 @@ class FDRSelector(SelectorMixin, MetaEstimatorMixin, Upgradable):
     [0, 1, 2]
     """
 
-    # Under metadata routing, `groups` that are meant for a splitter must pass the selector by.
+    # Under metadata routing, `groups` that are meant for a splitter must not reach the selector.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
 
     def __init__(
@@ -106,11 +106,11 @@ class FDRSelector(SelectorMixin, MetaEstimatorMixin, Upgradable):
         model = RankLasso() if self.estimator is None else self.estimator
         require_intervals("estimator", model)
         with single_threaded_blas():
-            study = Study(clone(model), X, y, None, groups)
+            studies = studies_of(clone(model), X, y, None, groups)
             check_names(self, X, reset=True)
             numbered = [f"x{j}" for j in range(self.n_features_in_)]
             names = np.array(getattr(self, "feature_names_in_", numbered), dtype=object)
-            p_values = [self._p_values(each, names) for each in study.each()]
+            p_values = [self._p_values(each, names) for each in studies]
         self.p_values_ = np.minimum(len(p_values) * np.min(p_values, axis=0), 1)
         return self
 

@@ -2,32 +2,26 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import is_classifier
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
 
 from .._data.clusters import cluster_numbers
+from .._data.data import Data
 from .._data.design import Design
-from .._estimators.lasso import SievedLasso, SievedLassoCV
-from .._estimators.logistic import SievedLogisticRegression, SievedLogisticRegressionCV
-from .._estimators.quantile_model import QuantileModel
-from .._estimators.rank import RankRegressor
-from .._estimators.sqrt import SqrtLasso, SqrtLassoCV
-from .._utils.rules import is_list
-from .._utils.statistics import Rows
-from .._utils.typing import Array, Matrix
+from .._estimators.base import LinearModel, Reuse
+from .._estimators.single_alpha import Bootstrapped
+from .._utils.typing import Matrix
 from ._clusters import Clusters
-from ._losses import LogisticLoss, Loss, QuantileLoss, RankLoss, SquaredLoss
-
-_SQUARES = (SqrtLasso, SqrtLassoCV, SievedLasso, SievedLassoCV)
-_LOGISTIC = (SievedLogisticRegression, SievedLogisticRegressionCV)
+from ._refit import Refitter
 
 
 def require_intervals(argument: str, model: Any) -> None:
-    if not isinstance(model, (RankRegressor, QuantileModel, *_SQUARES, *_LOGISTIC)):
+    if not isinstance(model, LinearModel) or model._selection_model() is None:
         raise ValueError(
             f"{argument} must be a RankLasso, QuantileLasso, SqrtLasso, SievedLasso or "
             f"SievedLogisticRegression, or one of their CV classes; {type(model).__name__} has no "
@@ -35,70 +29,62 @@ def require_intervals(argument: str, model: Any) -> None:
         )
 
 
-def _loss(model: Any, y: Array, rows: Rows) -> Loss:
-    if isinstance(model, RankRegressor):
-        # The rank loss cannot see a shift, so its columns are centred with or without an intercept.
-        return RankLoss(y, rows, True)
-    if isinstance(model, QuantileModel):
-        return QuantileLoss(y, rows, model.fit_intercept, model.quantile)
-    if isinstance(model, _SQUARES):
-        return SquaredLoss(y, rows, model.fit_intercept)
-    if len(model.classes_) != 2 or np.ptp(y[rows.index]) == 0:
-        raise ValueError(
-            f"Intervals need two classes, and y has {len(np.unique(y[rows.index]))}. With more, "
-            "compare two at a time, or one with all the rest."
-        )
-    return LogisticLoss(y, rows, model.fit_intercept)
+def fit_on(model: Any, data: Data) -> Any:
+    """Fit an estimator to data that have already been validated."""
+    model._fit_checked(model._intercept_variants(data), Reuse())
+    return model
 
 
 class Study:
-    """The model need not be fitted, and is not changed.
+    """One loss on the data of a model, whose design has standardised columns.
 
     `penalty_weights` is 0 for a feature that is always adjusted for, infinite for one that is left
-    out, and otherwise 1. The design's columns are standardised. A list of quantiles has several
-    losses, and `each` gives a study for each.
+    out, and otherwise 1.
     """
 
-    # For messages: which of a list of quantiles this is.
-    where = ""
-
-    def __init__(self, model: Any, X: Matrix, y: Any, sample_weight: Any, groups: Any) -> None:
-        model = model._copy()
-        # Class weights and leverage weights become sample weights here.
-        data = model._check(X, y, sample_weight)
-        rows = Rows(len(data.y), data.sample_weight)
-        rows.require_two()
-        self.quantiles = None
-        if is_list(getattr(model, "quantile", None)):
-            self.quantiles = np.array(model.quantile, dtype=float)
-            model = model._singles()[0]
-        self.loss, self.sample_weight = _loss(model, data.y, rows), data.sample_weight
-        self.is_clustered, self.is_named = groups is not None, hasattr(model, "feature_names_in_")
-        self.clusters = Clusters(
-            cluster_numbers(groups, rows) if self.is_clustered else np.arange(rows.count)
-        )
+    def __init__(self, model: Any, data: Data, clusters: Clusters, where: str = "") -> None:
+        """`where` tells in messages which of a list of quantiles this is."""
+        self._model, self.clusters, self.where = model._selection_model(), clusters, where
+        self.loss, self.is_named = model._loss(), hasattr(model, "feature_names_in_")
+        # If the loss ignores shifts, the columns are centred even without an intercept.
+        self.centred = model.fit_intercept or self.loss.ignores_shifts
+        self.refitter = Refitter(self.loss, data.y, data.rows, self.centred)
+        self.is_clustered, self.data = data.groups is not None, data.with_y(self.refitter.y)
+        self.data.groups = self.data.given = None
         weights = model._penalty()._weights(data.source.n_columns)
         self.penalty_weights = np.where((weights > 0) & np.isfinite(weights), 1.0, weights)
-        plain = Design.build(data.source, rows, self.loss.centred, False)
+        plain = data.design(self.centred, True)
         scale = np.where(np.isinf(weights), 0, plain.deviation)
-        self.design = Design(data.source, rows, plain.centre, plain.deviation, scale)
+        self.design = Design(data.source, data.rows, plain.centre, plain.deviation, scale)
 
-    def each(self) -> Iterator["Study"]:
-        if self.quantiles is None:
-            yield self
-            return
-        for quantile in self.quantiles:
-            study: Any = copy.copy(self)
-            study.loss = copy.copy(self.loss)
-            study.loss.quantile, study.where = float(quantile), f" at quantile {quantile:g}"
-            yield study
+    def select(self, alpha: float | str, penalty: Any) -> Any:
+        """Return a penalised fit, by clusters if there are any and the estimator takes them."""
+        settings = {"fit_intercept": self.centred, "standardize": True}
+        model, data = self._model._copy(alpha=alpha, penalty=penalty, **settings), self.data
+        if self.is_clustered and isinstance(model, Bootstrapped):
+            data = replace(data, groups=data.rows.on_all_rows(self.clusters.numbers))
+        return fit_on(model, data)
 
-    def fit(self, estimator: Any) -> Any:
-        """Fit an estimator to y, by clusters if there are any and its level can allow for them."""
-        params = {}
-        if self.is_clustered and not isinstance(estimator, _LOGISTIC):
-            params["groups"] = self.design.rows.on_all_rows(self.clusters.numbers)
-        return estimator.fit(self.design.source.X, self.loss.y, self.sample_weight, **params)
+
+def studies_of(model: Any, X: Matrix, y: Any, sample_weight: Any, groups: Any) -> list[Study]:
+    """Return the model's study, or one per quantile. It need not be fitted, and is not changed."""
+    model = model._copy()
+    # Class weights and leverage weights become sample weights here.
+    data = model._check(X, y, sample_weight, groups=groups)
+    data.rows.require_two()
+    if is_classifier(model):
+        n_present = len(np.unique(data.rows.take(data.y)))
+        if not n_present == len(model.classes_) == 2:
+            raise ValueError(
+                f"Intervals need two classes, and y has {n_present}. With more, "
+                "compare two at a time, or one with all the rest."
+            )
+    clusters = Clusters(
+        np.arange(data.rows.count) if groups is None else cluster_numbers(data.groups, data.rows)
+    )
+    if (singles := model._singles()) is None:
+        return [Study(model, data, clusters)]
+    return [Study(each, data, clusters, f" at quantile {each.quantile:g}") for each in singles]
 
 
 def transform_unless_supervised(step: Any, X: Matrix, y: Any) -> Matrix:

@@ -8,9 +8,9 @@ from scipy.linalg import eigh
 from scipy.special import fdtrc
 
 from .._data.features import Features
+from .._data.span import COLLINEAR
 from .._utils.typing import Array, Index
 from ._sandwich import root_of
-from ._span import COLLINEAR
 
 _COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value", "p_adjusted")
 _BY_QUANTILE = (*_COLUMNS, "method", "_covariance")

@@ -101,6 +101,10 @@ class _Penalty(Upgradable):
     def _is_positive(self) -> bool:
         return False
 
+    def _counts_dof(self) -> bool:
+        """Return whether the distinct nonzero coefficients count a fit's degrees of freedom."""
+        return self._is_norm()
+
 
 class _Weighted(_Penalty):
     weights: Any
@@ -239,6 +243,9 @@ class SparseGroup(_Grouped):
             return Separable(weights)
         l2 = (1 - self.l1_ratio) * np.sqrt(np.bincount(numbers))[numbers]
         return grouped.SparseGroup(numbers, weights, l2, self.l1_ratio)
+
+    def _counts_dof(self) -> bool:
+        return False
 
 
 class Exclusive(_Quadratic, _Grouped):

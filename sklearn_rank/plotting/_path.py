@@ -32,9 +32,8 @@ def _tuning_free_level(
     single: Any = single_type()
     single.set_params(**{k: v for k, v in model.get_params(False).items() if k in vars(single)})
     single.alpha = single.alpha if isinstance(single.alpha, str) else "auto"
-    data = single._check(X, y, sample_weight)
-    data.given.metadata["groups"] = groups
-    return single._level_without_fit(data) if single._penalty()._is_norm() else None
+    data = single._check(X, y, sample_weight, groups=groups)
+    return single._alpha_without_fit(data) if single._penalty()._is_norm() else None
 
 
 def _column_scales(model: Any, X: Matrix, y: Any, sample_weight: Any) -> Array:

@@ -11,7 +11,7 @@ from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Matrix
 from ..inference import confidence_intervals
 from ..inference._intervals import intervals_of
-from ..inference._study import Study
+from ..inference._study import studies_of
 from ._coefficients import shown_features
 from ._display import GUIDE, model_of, new_figure, printable
 
@@ -105,7 +105,7 @@ class QuantileDisplay:
             squares = SqrtLasso(penalty=model.penalty, fit_intercept=model.fit_intercept)
             known = np.array(names_of_features(estimator), dtype=object)
             with single_threaded_blas():
-                study = Study(squares, *model_inputs(estimator, X, y), **rows)
+                study = studies_of(squares, *model_inputs(estimator, X, y), **rows)
                 found = intervals_of(study, method, known, shown, confidence, n_jobs, 0)
             means = np.array([found.estimate, found.lower, found.upper])
         bands, coef = (table.estimate, table.lower, table.upper), model.coef_[:, shown]

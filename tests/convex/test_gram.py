@@ -12,7 +12,7 @@ from sklearn.linear_model import Lasso, LinearRegression
 from sklearn.model_selection import cross_val_score
 
 import sklearn_rank as sr
-from sklearn_rank._convex import build
+from sklearn_rank._convex import gram
 from sklearn_rank._convex.gram import GramProblem
 from sklearn_rank._data.sources import DenseSource, SparseSource
 
@@ -51,7 +51,8 @@ def solves(monkeypatch):
 
     monkeypatch.setattr(GramProblem, "solve", recorded_solve)
     monkeypatch.setattr(GramProblem, "_solve_on_rows", recorded_on_rows)
-    monkeypatch.setattr(build, "_PASSES_OF_A_FIT", np.inf)
+    monkeypatch.setattr(gram, "_PASSES_OF_A_FIT", np.inf)
+    monkeypatch.setattr(gram, "_PASSES_OF_A_PATH", np.inf)
     return record
 
 
@@ -69,7 +70,7 @@ def rows_summed(monkeypatch):
 
 def on_rows(model, X, y, **params):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(build, "_LEAST_ROWS", np.inf)
+        patch.setattr(gram, "_LEAST_ROWS", np.inf)
         return clone(model).fit(X, y, **params)
 
 
@@ -225,7 +226,7 @@ def test_passes_over_a_sparse_matrix():
     source, vector, origin = SparseSource(sparse.csc_array(X)), rng.random(3000), X[0]
     expected = [vector @ (X - origin), vector @ (X - origin) ** 2]
     assert_allclose(source.moments(vector, origin), expected, atol=1e-9)
-    assert_allclose(source.correlate(vector, origin, False), expected[0], atol=1e-9)
+    assert_allclose(source.rmatvec(vector, origin, False), expected[0], atol=1e-9)
 
 
 def test_wider_table_is_compressed_only_for_a_path(rows_summed):

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import sklearn_rank as sr
-from sklearn_rank._data.design import Design
+from sklearn_rank._data.sources import source
 
 CONVEX = [
     quick(each, **{"alphas": 2, "cv": 2} if "CV" in each.__name__ else {})
@@ -102,7 +102,7 @@ def test_little_of_a_wide_table_comes_to_the_driver(client, monkeypatch):
 @pytest.fixture
 def tall(client, monkeypatch):
     """A table that is streamed, as a far larger one would be."""
-    monkeypatch.setattr(Design, "most_held", 0)
+    monkeypatch.setattr(source.Source, "most_held", 0)
     lazy = da.random.default_rng(0).standard_normal((20000, 60), chunks=(10000, 60)).persist()
     return lazy, lazy[:, :40].sum(axis=1).compute() + np.random.default_rng(0).standard_t(3, 20000)
 

@@ -400,7 +400,7 @@ def test_sparse_data_reach_a_job_once():
     sent = pickle.dumps(SparseSource(X))
     assert len(sent) < 1.1 * len(pickle.dumps(X))
     y = np.arange(200.0)
-    assert_allclose(pickle.loads(sent).correlate(y, np.zeros(500), False), y @ X)
+    assert_allclose(pickle.loads(sent).rmatvec(y, np.zeros(500), False), y @ X)
 
 
 def test_pickles_load_in_a_new_process():

@@ -13,7 +13,7 @@ from scipy import sparse
 
 import sklearn_rank as sr
 from sklearn_rank._data.design import Design
-from sklearn_rank._data.sources import source
+from sklearn_rank._data.sources import SparseSource, source
 from sklearn_rank._utils import memory
 
 CONTAINERS = {
@@ -28,11 +28,12 @@ CONTAINERS = {
 @pytest.fixture
 def streamed(monkeypatch):
     """Small tables are read in several blocks, and to ask for their columns is an error."""
-    monkeypatch.setattr(Design, "most_held", 0)
+    monkeypatch.setattr(source.Source, "most_held", 0)
     monkeypatch.setattr(source, "_BLOCK_ENTRIES", 1)
-    monkeypatch.delattr(Design, "held_columns")
+    monkeypatch.setattr(SparseSource, "most_held", 0)
+    monkeypatch.delattr(Design, "_compressed")
     monkeypatch.delattr(Design, "columns")
-    monkeypatch.setattr(Design, "_resident", None)
+    monkeypatch.setattr(Design, "_sparse_copy", None)
     with dask.config.set(scheduler="synchronous"):
         yield
 
@@ -77,7 +78,7 @@ def test_levels_stages_and_searches_equal_those_that_hold_x(model, request):
 
 
 def test_a_working_set_is_held_until_it_outgrows_its_room(monkeypatch):
-    monkeypatch.setattr(Design, "most_held", 40)
+    monkeypatch.setattr(source.Source, "most_held", 40)
     rng = np.random.default_rng(0)
     X = rng.standard_normal((4000, 250))
     y = X[:, :70].sum(axis=1) + rng.standard_t(3, 4000)
@@ -111,7 +112,7 @@ def test_a_map_costs_a_bounded_number_of_vectors(model, tmp_path):
 
 
 def test_a_solver_that_needs_the_columns_refuses_if_they_do_not_fit(monkeypatch):
-    monkeypatch.setattr(Design, "most_held", 0)
+    monkeypatch.setattr(source.Source, "most_held", 0)
     monkeypatch.setattr(memory, "_SMALL_REQUEST", 0)
     monkeypatch.setattr(memory, "_physical_memory", lambda: 5e5)
     X = np.random.default_rng(0).standard_normal((3000, 12))

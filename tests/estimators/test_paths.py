@@ -169,7 +169,7 @@ def test_only_a_wide_fit_at_a_small_level_walks_down_a_path(monkeypatch, model_t
         assert levels == [alpha]
     walked = fit(1e-3, *wide)
     assert len(levels) > 5
-    monkeypatch.setattr(grid, "_SMALL_LEVEL", 0)
+    monkeypatch.setattr(grid, "_SMALL_ALPHA", 0)
     assert walked.objective == pytest.approx(fit(1e-3, *wide).objective, rel=1e-6)
 
 

@@ -193,7 +193,7 @@ def test_scorer_gets_a_whole_model_of_its_fold(model):
     search.fit(X, target(model, y))
     last = seen[-1]
     alone = clone(last).fit(X[:30], target(model, y)[:30])
-    assert vars(last).keys() == vars(alone).keys() - {"_dual", "_clustered", "_first_level"}
+    assert vars(last).keys() == vars(alone).keys() - {"_dual", "_clustered", "_first_stage_alpha"}
     if is_regressor(model) and "LTS" not in name_of(model):
         assert last.scale_ == pytest.approx(alone.scale_, rel=1e-4)
         assert_array_equal(last.outliers_, alone.outliers_)

@@ -20,9 +20,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, TargetEncoder, scale
 
 import sklearn_rank as sr
+from sklearn_rank._losses.pairs import Pairs
 from sklearn_rank.datasets import make_toeplitz
 from sklearn_rank.inference import Intervals, confidence_intervals
-from sklearn_rank.inference._pairs import Pairs
 from sklearn_rank.penalties import L1
 
 LOSSES = pytest.mark.parametrize("model_type", [sr.RankLasso, sr.SqrtLasso], ids=name_of)

@@ -12,7 +12,8 @@ from scipy import sparse
 
 import sklearn_rank as sr
 from sklearn_rank._data.sources import source
-from sklearn_rank.inference import _clusters, _expansions, confidence_intervals
+from sklearn_rank._losses import rank
+from sklearn_rank.inference import _clusters, confidence_intervals
 
 
 @pytest.fixture(autouse=True)
@@ -90,7 +91,7 @@ def test_bins_of_residuals_give_the_errors_of_all_pairs(rounded, monkeypatch):
     y = X[:, 1] + noise * np.exp(X[:, 0])
     model, y = sr.RankLasso(1.0).fit(X, y), np.round(y) if rounded else y
     exact = confidence_intervals(model, X, y)
-    monkeypatch.setattr(_expansions, "_MOST_BINS", 200)
+    monkeypatch.setattr(rank, "_MOST_BINS", 200)
     assert_allclose(confidence_intervals(model, X, y).std_error, exact.std_error, rtol=0.01)
 
 

@@ -1,43 +1,44 @@
-"""The tuning-free penalty level.
+"""The tuning-free alpha, which keeps noise features out of the model.
 
-At the true coefficients the loss's gradient is -X'u, and the law of u is known. The level is a
-high quantile of the penalty's dual norm of X'u, which is what keeps noise features out.
+At the true coefficients the gradient of the loss is -X'u, and the distribution of u is known. A
+feature stays out as long as the penalty's dual norm of X'u is below alpha. So alpha is a high
+quantile of that norm, found by simulation.
 
-Where that law is not known, as in clusters, the bootstrap flips the signs of an observed u.
+If the distribution of u is not known, as with clusters, the wild bootstrap takes its place: it
+flips the signs of an observed u.
 
-With many rows, the law of X'u depends on little but the Gram matrix X'X. So a tall X is replaced
-by its count sketch: its centred rows are dealt at random into a few hundred sums. That gives a
-root of the Gram matrix, within about 0.04 in each correlation, in one pass. A normal law with the
-exact Gram matrix would serve worse in two ways. It would overrate a column that few rows carry,
-whose sum is far from normal; the sketch keeps those rows apart. And its draws would depend on the
-order of the columns.
+With many rows, the distribution of X'u depends on little but X'X. So a tall X is replaced by its
+count sketch, in which the centred rows are added at random into a few hundred sums. That takes one
+pass, and reproduces each correlation to about 0.04. A normal distribution with the exact X'X would
+be worse in two ways. It would overrate a column with few nonzero rows, whose sum is far from
+normal, and its draws would depend on the order of the columns.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtri
 
 from ..._data.design import Design
 from ..._data.sources import DenseSource, Source
-from ..._losses.null_distribution import IndependentGradients, NullDistribution, SignFlips
+from ..._losses.null_distribution import IndependentGradients, NullDistribution
 from ..._utils.statistics import Rows, typical_distance
 from ..._utils.threads import split_range
 from ..._utils.typing import Array, Index
 from ...penalties import _Penalty
 from ..problem import ConvexProblem
 
-# These change the bootstrap's level.
-# The most times that it is simulated, each from the residuals that the last level leaves.
+# These constants change the bootstrap's alpha.
+# It is simulated up to this many times, each time from the residuals at the previous alpha.
 _BOOTSTRAP_ROUNDS = 3
 # Errors closer than this share of the spread of y differ only by rounding, and are tied.
 _TIED_ERRORS = 1e-9
 
-# These change the level, by less than its simulation error.
+# These constants change alpha by less than its simulation error.
 # The rows of a count sketch: a prime, so that periodic columns spread over all of them.
-_SKETCH_ROWS = 509
+SKETCH_ROWS = 509
 # X is sketched if that divides its number of rows by at least this factor. On tables of thousands
 # of rows and more, a fit is then about twice as fast.
 _LEAST_SHORTENING = 4
@@ -49,31 +50,49 @@ _BATCH_ENTRIES = 2**23
 _LEAST_BATCH = 25
 
 
-class _SeededDraws:
-    """Draws of a law for all rows of X. Any process can make a batch from the seed."""
+class _SignFlips(NullDistribution):
+    """An observed gradient, with one random sign for each cluster of rows."""
 
-    def __init__(self, law: NullDistribution, n_outputs: int, n_draws: int, seed: int) -> None:
-        self._law, self._seed = law, seed
-        size = max(_BATCH_ENTRIES // (law.rows.count * n_outputs), -(-_LEAST_BATCH // n_outputs))
+    def __init__(self, rows: Rows, gradient: Array, clusters: Index) -> None:
+        super().__init__(rows)
+        self._gradient, self._clusters = gradient.astype(np.float32), clusters
+
+    def draws(self, rng: np.random.Generator, count: int) -> Array:
+        signs = 2 * rng.integers(2, size=(count, self._clusters.max() + 1), dtype=np.int8) - 1
+        return signs.take(self._clusters, axis=1) * self._gradient
+
+
+class SeededDraws:
+    """Simulated gradients for all rows of X. Any process can make a batch from the seed."""
+
+    def __init__(
+        self, distribution: NullDistribution, n_outputs: int, n_draws: int, seed: int
+    ) -> None:
+        self._distribution, self._seed = distribution, seed
+        size = max(
+            _BATCH_ENTRIES // (distribution.rows.count * n_outputs), -(-_LEAST_BATCH // n_outputs)
+        )
         self._batches = split_range(n_draws, -(-n_draws // size))
         self.heights = [n_outputs * (batch.stop - batch.start) for batch in self._batches]
 
     def batch(self, number: int) -> Array:
         batch = self._batches[number]
         rng = np.random.default_rng([self._seed, batch.start])
-        return self._law.rows.on_all_rows(self._law.draws(rng, batch.stop - batch.start))
+        return self._distribution.rows.on_all_rows(
+            self._distribution.draws(rng, batch.stop - batch.start)
+        )
 
 
-class _Experiment(NamedTuple):
-    """X'u has the law of u @ ((source - centre) * gain), on the usable columns, times `units`.
+class _Simulation(NamedTuple):
+    """X'u is distributed as units * (u @ (source - centre) * inv_scale)[usable].
 
-    The gain brings each column near the size 1, since the product is taken in single precision.
+    `inv_scale` brings each column near the size 1, since the product is in single precision.
     """
 
     source: Source
-    law: NullDistribution
+    distribution: NullDistribution
     centre: Array
-    gain: Array
+    inv_scale: Array
     units: Array
 
 
@@ -85,10 +104,11 @@ def require_norm(penalty: _Penalty, option: str) -> None:
         )
 
 
-def _plain_limits(problem: ConvexProblem) -> Array | None:
-    """Return the weights if the dual norm is a weighted maximum.
+def l1_weights(problem: ConvexProblem) -> Array | None:
+    """Return the weights if the penalty is a weighted L1 norm, and otherwise None.
 
-    That needs no whole rows of X'u, which makes a fit on very wide data 2 to 3 times faster.
+    Its dual norm needs no whole rows of X'u, which makes a fit on very wide data 2 to 3 times
+    faster.
     """
     if not problem.compiled_penalty.separable or problem.penalty._is_positive():
         return None
@@ -96,111 +116,118 @@ def _plain_limits(problem: ConvexProblem) -> Array | None:
 
 
 def _dual_norms(penalty: _Penalty, usable: Index, units: Array, products: Array) -> Array:
-    kernel = penalty._compile(products.shape[1]).restrict(usable)
-    units = np.where(kernel.correlation_limits() > 0, units, 0.0)
-    return np.array([kernel.dual_norm_at(row[usable] * units) for row in products])
+    compiled = penalty._compile(products.shape[1]).restrict(usable)
+    units = np.where(compiled.correlation_limits() > 0, units, 0.0)
+    return np.array([compiled.dual_norm_at(row[usable] * units) for row in products])
 
 
-def _on_rows(design: Design, law: NullDistribution) -> _Experiment:
-    units = design.norms / np.sqrt(design.rows.count)
-    return _Experiment(design.source, law, design.centre, design.to_original(1 / units), units)
+def _on_rows(design: Design, distribution: NullDistribution) -> _Simulation:
+    units = design.norms / np.sqrt(design.n_rows)
+    return _Simulation(
+        design.source, distribution, design.centre, design.to_original(1 / units), units
+    )
 
 
-def _sketch_pays(design: Design, height: int) -> bool:
+def sketch_pays(design: Design, height: int) -> bool:
     narrow = design.source.n_columns <= _MOST_SKETCH_COLUMNS
-    return narrow and design.rows.count >= _LEAST_SHORTENING * height
+    return narrow and design.n_rows >= _LEAST_SHORTENING * height
 
 
-def _sketch(design: Design, factors: Array, positions: Index, height: int) -> Array:
-    factors, positions = map(design.rows.on_all_rows, (factors, positions))
-    return design.source.count_sketch(factors, positions, design.centre, height)
-
-
-def _on_sketch(design: Design, sketch: Array, law: NullDistribution, units: Array) -> _Experiment:
-    """Return the experiment on a sketch whose usable columns are scaled to the norms `units`."""
+def _on_sketch(
+    design: Design, sketch: Array, distribution: NullDistribution, units: Array
+) -> _Simulation:
+    """Return the simulation on a sketch whose usable columns are scaled to the norms `units`."""
     norms = design.on_usable(np.linalg.norm(sketch, axis=0))
-    gain = np.zeros(design.source.n_columns)
-    gain[design.usable] = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
-    return _Experiment(
-        DenseSource(sketch), law, np.zeros_like(gain), gain, units * design.inv_scale
+    inv_scale = np.zeros(design.source.n_columns)
+    inv_scale[design.usable] = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    return _Simulation(
+        DenseSource(sketch),
+        distribution,
+        np.zeros_like(inv_scale),
+        inv_scale,
+        units * design.inv_scale,
     )
 
 
 def _independent_rows(
-    design: Design, law: NullDistribution, rng: np.random.Generator
-) -> _Experiment:
-    """Return the experiment under a known law: on a sketch, if that is quicker and as exact."""
-    rows = design.rows
-    if (
-        not isinstance(law, IndependentGradients)
-        or not _sketch_pays(design, height := law.sketch_height(_SKETCH_ROWS))
-        # Where a few rows hold most of the weight, their gradients are not independent.
-        or rows.count < height * np.mean(rows.weights**2)
+    design: Design, distribution: NullDistribution, rng: np.random.Generator
+) -> _Simulation:
+    """Return the simulation of a known distribution, on a sketch if that is quicker."""
+    rows, height = design.rows, distribution.sketch_height(SKETCH_ROWS)
+    # If a few rows hold most of the weight, their gradients are not independent.
+    if not (height and sketch_pays(design, height)) or rows.count < height * np.mean(
+        rows.weights**2
     ):
-        return _on_rows(design, law)
+        return _on_rows(design, distribution)
+    distribution = cast(IndependentGradients, distribution)
     factors = rows.weights / np.sqrt(rows.count)
     # The norms that the sketch's columns should have. By chance theirs are slightly different.
     exact = design.on_usable(design.deviation)
     if not rows.uniform:
         squares = design.source.moments(rows.on_all_rows(factors**2), design.centre)[1]
         exact = np.sqrt(design.on_usable(squares))
-    sketch = _sketch(design, factors, rng.permutation(rows.count) % height, height)
-    # A column that is not centred adds its mean once a row, where noise adds up as the root.
+    sketch = design.count_sketch(factors, rng.permutation(rows.count) % height, height)
+    # The mean of an uncentred column adds up linearly in a sum, but should add up as noise does.
     sketch -= (1 - np.sqrt(height / rows.count)) * sketch.mean(axis=0)
-    # The only two rows of a column can cancel.
+    # A column with two nonzero rows can cancel to 0 in the sketch.
     if (design.on_usable(np.linalg.norm(sketch, axis=0)) < 1e-6 * exact).any():
-        return _on_rows(design, law)
-    short = law.on(Rows(height))
-    ratio = np.sqrt(height) * law.deviation() / short.deviation()
+        return _on_rows(design, distribution)
+    short = distribution.on(Rows(height))
+    ratio = np.sqrt(height) * distribution.std() / short.std()
     return _on_sketch(design, sketch, short, ratio * exact)
 
 
 def _sign_flips(
     design: Design, gradient: Array, clusters: Index, rng: np.random.Generator
-) -> _Experiment:
-    """Return the bootstrap's experiment. Its sketch is exact if each cluster gets its own row."""
+) -> _Simulation:
+    """Return the bootstrap's simulation. Its sketch is exact if each cluster gets its own row."""
     rows, totals = design.rows, np.bincount(clusters, design.rows.weights)
-    # The intercept absorbs a cluster's common error in proportion to the cluster's weight. As in
-    # the jackknife that is undone, here as far as the cluster is heavier than the average one.
+    # The intercept absorbs part of a cluster's common error, and more of a heavy cluster's. That
+    # excess is added back, as in the jackknife.
     others = np.maximum(rows.count - totals, 1e-9)
     absorbed = np.bincount(clusters, gradient) / totals * (others.mean() / others - 1)
     gradient = gradient + rows.weights * absorbed[clusters]
-    height = min(len(totals), _SKETCH_ROWS)
-    if not _sketch_pays(design, height):
-        return _on_rows(design, SignFlips(rows, gradient, clusters))
+    height = min(len(totals), SKETCH_ROWS)
+    if not sketch_pays(design, height):
+        return _on_rows(design, _SignFlips(rows, gradient, clusters))
     signs = 2.0 * rng.integers(2, size=len(totals), dtype=np.int8) - 1
-    sketch = _sketch(design, signs[clusters] * gradient, clusters % height, height)
-    law = SignFlips(Rows(height), np.ones(height), np.arange(height, dtype=np.intp))
-    return _on_sketch(design, sketch, law, design.on_usable(np.linalg.norm(sketch, axis=0)))
+    sketch = design.count_sketch(signs[clusters] * gradient, clusters % height, height)
+    distribution = _SignFlips(Rows(height), np.ones(height), np.arange(height, dtype=np.intp))
+    return _on_sketch(
+        design, sketch, distribution, design.on_usable(np.linalg.norm(sketch, axis=0))
+    )
 
 
 def _simulate(
     problem: ConvexProblem,
-    set_up: Callable[[np.random.Generator], _Experiment],
+    set_up: Callable[[np.random.Generator], _Simulation],
     confidence: float,
     n_draws: int,
     seed: int,
 ) -> float:
     """Return the `confidence` quantile of the dual norm of X'u."""
     # No batch of draws starts at n_draws, so a sketch is independent of them all.
-    source, law, centre, gain, units = set_up(np.random.default_rng([seed, n_draws]))
-    draws, usable = _SeededDraws(law, problem.n_outputs, n_draws, seed), problem.design.usable
-    limits = _plain_limits(problem)
+    source, distribution, centre, inv_scale, units = set_up(np.random.default_rng([seed, n_draws]))
+    draws, usable = (
+        SeededDraws(distribution, problem.n_outputs, n_draws, seed),
+        problem.design.usable,
+    )
+    limits = l1_weights(problem)
     if limits is None:
         reduce = partial(_dual_norms, problem.penalty, usable, units)
-        norms = source.reduce_products(draws, centre, gain, reduce)
+        norms = source.reduce_products(draws, centre, inv_scale, reduce)
     else:
         ratios = np.divide(units, limits, out=np.zeros_like(units), where=limits > 0)
         largest = ratios.max() or 1.0
-        final = np.zeros(source.n_columns, dtype=np.float32)
-        final[usable] = ratios / largest
-        norms = largest * source.largest_products(draws, centre, gain, final).astype(float)
+        factors = np.zeros(source.n_columns, dtype=np.float32)
+        factors[usable] = ratios / largest
+        norms = largest * source.largest_products(draws, centre, inv_scale, factors).astype(float)
     return float(np.quantile(norms.reshape(n_draws, -1).max(axis=1), confidence))
 
 
 def simulated_alpha(problem: ConvexProblem, confidence: float, n_draws: int, seed: int) -> float:
     require_norm(problem.penalty, "auto")
-    if not len(problem.design.usable):
+    if not problem.design.n_columns:
         return 0.0
     set_up = partial(_independent_rows, problem.design, problem.datafit.null_distribution)
     return _simulate(problem, set_up, confidence, n_draws, seed)
@@ -214,19 +241,19 @@ def bootstrap_alpha(
     n_draws: int,
     seed: int,
 ) -> float:
-    """Return the level from sign flips of the gradient at the residuals, margin included.
+    """Return alpha from sign flips of the gradient at the residuals, margin included.
 
     `clusters` numbers the rows of positive weight; by default each row is a cluster. The first
     residuals are those without penalised features, and later ones those of the relaxed fit at the
-    last level, since a signal left in the residuals raises the level.
+    previous alpha, since any signal that is left in the residuals raises alpha.
     """
     design, datafit, rows = problem.design, problem.datafit, problem.design.rows
-    if not len(design.usable):
+    if not design.n_columns:
         return 0.0
     clusters = np.arange(rows.count, dtype=np.intp) if clusters is None else clusters
     free = problem.features(problem.compiled_penalty.correlation_limits()) == 0
     resolution = _TIED_ERRORS * typical_distance(datafit.y, rows.median(datafit.y)) or 1.0
-    level, support, solution = 0.0, free, None
+    alpha, support, solution = 0.0, free, None
     for remaining in reversed(range(_BOOTSTRAP_ROUNDS)):
         errors = problem.report(problem.solve_unpenalised(support, solution), 0.0).errors
         gradient = datafit.null_distribution.observed(np.round(errors / resolution))
@@ -234,15 +261,15 @@ def bootstrap_alpha(
         if not gradient.any():
             break
         set_up = partial(_sign_flips, design, gradient, clusters)
-        level = margin * _simulate(problem, set_up, confidence, n_draws, seed)
+        alpha = margin * _simulate(problem, set_up, confidence, n_draws, seed)
         if not remaining:
             break
-        solution = problem.solve_convex(level, solution)
+        solution = problem.solve_convex(alpha, solution)
         last, support = support, free | (problem.features(solution.coef) != 0)
-        # A refit near saturation leaves residuals that are no longer like the noise.
+        # A refit that nearly interpolates leaves residuals that are no longer like the noise.
         if np.array_equal(support, last) or 2 * support.sum() > rows.count:
             break
-    return level
+    return alpha
 
 
 def asymptotic_alpha(problem: ConvexProblem, confidence: float) -> float:
@@ -251,4 +278,4 @@ def asymptotic_alpha(problem: ConvexProblem, confidence: float) -> float:
     if not problem.compiled_penalty.separable:
         raise ValueError("alpha='asymptotic' is a bound for the L1 norm; use alpha='auto'.")
     n_features = problem.design.source.n_columns
-    return float(-ndtri((1 - confidence) / (2 * n_features)) / np.sqrt(problem.design.rows.count))
+    return float(-ndtri((1 - confidence) / (2 * n_features)) / np.sqrt(problem.design.n_rows))

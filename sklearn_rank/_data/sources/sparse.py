@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._core import scan
+from ..._utils.statistics import Rows
 from ..._utils.threads import split_range
 from ..._utils.typing import Array, Index, Matrix
-from ..sparse_columns import stored_entries
 from .source import MOST_ROOM, LocalSource
 
 # SciPy adds terms one by one. Summing blocks of _GRAM_ROWS rows keeps the rounding small.
@@ -19,6 +19,9 @@ _GRAM_PASSES, _GRAM_PASSES_PER_ENTRY = 15, 2
 
 class SparseSource(LocalSource):
     """Holds a CSC matrix of float64 without duplicate entries; centring stays implicit."""
+
+    # This is higher than for a dense X, since dense columns of text counts would not fit the cache.
+    most_density = 0.3
 
     def __init__(self, X: Matrix) -> None:
         X = X.astype(np.float64, copy=False).tocsc()
@@ -48,18 +51,45 @@ class SparseSource(LocalSource):
 
     def moments(self, weights: Array, origin: Array) -> Array:
         stored, first, second, count = self._sums(weights, origin)
-        # Rounding must not give a full column a spread, or a constant one would be fitted.
+        # For a column without zeros this must be exactly 0, or a constant would seem to vary.
         unstored = np.where(count == np.count_nonzero(weights), 0.0, weights.sum() - stored)
         with np.errstate(invalid="ignore", over="ignore"):
             return np.array([first - unstored * origin, second + unstored * origin**2])
 
-    def correlate(self, vector: Array, centre: Array, cancels: bool) -> Array:
-        if cancels:
+    def rmatvec(self, vector: Array, centre: Array, centre_first: bool) -> Array:
+        if centre_first:
             return self.moments(vector, centre)[0]
         return self._sums(vector, None)[0] - vector.sum() * centre
 
+    def _entries(self, columns: Index) -> tuple[Array, Index, Index]:
+        """Return the data, indices and indptr of some columns, more quickly than SciPy does."""
+        first = self.X.indptr[columns]
+        counts = self.X.indptr[columns + 1] - first
+        start = np.append(0, np.cumsum(counts))
+        entries = np.arange(start[-1]) + np.repeat(first - start[:-1], counts)
+        return self.X.data[entries], self.X.indices[entries], start
+
+    def can_compress(self, rows: Rows) -> bool:
+        return True
+
+    def common_values(self, rows: Rows, columns: Index) -> tuple[Array, Array]:
+        indptr = self.X.indptr
+        return np.zeros(len(columns)), (indptr[columns + 1] - indptr[columns]) / self.n_rows
+
+    def differences(self, rows: Rows, columns: Index, common: Array) -> tuple[Array, ...]:
+        values, row, start = self._entries(columns)
+        if rows.count == rows.n_all:
+            return values, row, start
+        row = rows.on_all_rows(np.arange(1, rows.count + 1))[row] - 1
+        present = row >= 0
+        return values[present], row[present], np.append(0, np.cumsum(present))[start]
+
+    def _row_reader(self, columns: Index) -> Callable[[Index], Matrix]:
+        by_row = self.X.tocsr()
+        return lambda rows: by_row[rows][:, columns]
+
     def fetch(self, columns: Index) -> tuple[Array, Index]:
-        entries, rows, starts = stored_entries(self.X, columns)
+        entries, rows, starts = self._entries(columns)
         position = np.arange(len(columns), dtype=np.intp)
         values = np.zeros((self.n_rows, len(columns)), order="F")
         values[rows, np.repeat(position, np.diff(starts))] = entries
@@ -91,21 +121,21 @@ class SparseSource(LocalSource):
         total -= np.outer(np.bincount(positions, factors, height), centre)
         return total
 
-    def sketcher(self, draws: Array, centre: Array, gain: Array) -> Callable[[slice], Array]:
+    def multiplier(self, draws: Array, centre: Array, inv_scale: Array) -> Callable[[slice], Array]:
         # In float64, since centring comes after the product.
         by_row = np.ascontiguousarray(draws.T, dtype=np.float64)
         totals = by_row.sum(axis=0)
 
-        def sketch(panel: slice) -> Array:
+        def panel_product(panel: slice) -> Array:
             product = self.X[:, panel].T @ by_row
             product -= np.outer(centre[panel], totals)
-            product *= gain[panel, None]
+            product *= inv_scale[panel, None]
             return np.ascontiguousarray(product.T, dtype=np.float32)
 
-        return sketch
+        return panel_product
 
-    def multiply(self, used: Index, centre: Array, coef: Array, rows: Index | None) -> Array:
-        # Only a column that is mostly full can lie so far from 0 that centring it last cancels.
+    def matvec(self, used: Index, centre: Array, coef: Array, rows: Index | None) -> Array:
+        # Centring after the product loses digits only in a column that is mostly nonzero.
         full = (centre != 0) & (2 * np.diff(self.X.indptr)[used] > self.n_rows)
         columns = self.X[:, used[~full]]
         result = (columns if rows is None else columns[rows]) @ coef[~full]

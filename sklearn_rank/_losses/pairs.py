@@ -10,9 +10,9 @@ from .._utils.typing import Array
 class Pairs:
     """For each row i, sums over the rows k of a value times a function of (r_i - r_k) / width.
 
-    The functions are the density and the signed distribution function of the triangular law on
-    [-1, 1], which is that of the difference of two rounding errors. Both are second differences
-    of a truncated power, and sums of those follow from prefix sums in the sorted order.
+    The functions are the density and the signed distribution function of the triangular
+    distribution on [-1, 1], which the difference of two rounding errors has. Both are second
+    differences of a truncated power, whose sums follow from prefix sums in the sorted order.
     `order` sorts the residuals. Values are the rows of an array.
     """
 
