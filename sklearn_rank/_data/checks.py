@@ -27,7 +27,7 @@ def is_dask(X: Matrix) -> bool:
 
 
 def computed(name: str, values: Any) -> Any:
-    """Bring a Dask collection with one value a row to this process. Anything else stays."""
+    """Bring a Dask collection with one value per row to this process. Anything else stays."""
     if not is_dask(values):
         return values
     from .dask_frames import refuse_shuffled

@@ -72,7 +72,7 @@ def confidence_intervals(
         ``"unpenalised"`` is ordinary inference for the fit on all features. ``"debiased"``
         assumes that few coefficients are large, and corrects a sparse fit one feature at a time.
         ``"auto"`` takes the former if there are enough rows: for the rank and squared losses,
-        one and a half a feature.
+        1.5 rows per feature.
     groups : array-like of shape (n_samples,), default=None
         A label of any type for each row's cluster, such as its patient, site or firm.
     sample_weight : array-like of shape (n_samples,), default=None
@@ -87,7 +87,7 @@ def confidence_intervals(
     -------
     Intervals
         The table. A feature that cannot be told apart from others has NaN, with a warning. A list
-        of quantiles gives its arrays one row a quantile.
+        of quantiles gives its arrays one row per quantile.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""The sign-flip level, and cluster labels."""
+"""The sign-flip alpha, and cluster labels."""
 
 import dask.array as da
 import numpy as np
@@ -53,7 +53,7 @@ def test_unequal_variances_are_allowed_for():
 
 @each_loss
 @pytest.mark.parametrize("size", [6, 100])
-def test_level_is_that_of_the_definition(model, size):
+def test_alpha_is_that_of_the_definition(model, size):
     X, y, groups = panel((size,) * 30)
     n, Z = len(y), (X - X.mean(axis=0)) / X.std(axis=0)
     gradient = {
@@ -73,7 +73,7 @@ def test_level_is_that_of_the_definition(model, size):
 
 @each_loss
 @pytest.mark.parametrize("size", [8, 100])
-def test_level_ignores_the_form_of_the_data(model, size):
+def test_alpha_ignores_the_form_of_the_data(model, size):
     X, y, groups = panel((size,) * 25, p=8, signal=2)
     weights = np.resize([1.0, 2, 0, 3], len(y))
     expected, kept = model().fit(X, y, weights, groups), weights > 0
@@ -117,19 +117,19 @@ def test_groups_in_pipelines_and_under_routing():
     assert pipeline.fit(X, y, ranklasso__groups=groups)[-1].alpha_ == pytest.approx(expected)
     options = {"cv": GroupKFold(2), "return_estimator": True}
 
-    def levels(**given):
+    def alphas(**given):
         return [fit[-1].alpha_ for fit in cross_validate(pipeline, X, y, **given)["estimator"]]
 
-    plain = levels(groups=groups, **options)
+    plain = alphas(groups=groups, **options)
     with config_context(enable_metadata_routing=True):
-        assert_array_equal(levels(params={"groups": groups}, **options), plain)
+        assert_array_equal(alphas(params={"groups": groups}, **options), plain)
         search = GridSearchCV(RankLasso(), {"relax": [False]}, cv=GroupKFold(2))
         assert (
             search.fit(X, y, groups=groups).best_estimator_.alpha_ == RankLasso().fit(X, y).alpha_
         )
         pipeline[-1].set_fit_request(groups=True)
         assert pipeline.fit(X, y, groups=groups)[-1].alpha_ == pytest.approx(expected)
-        assert np.all(levels(params={"groups": groups}, **options) > 1.2 * np.array(plain))
+        assert np.all(alphas(params={"groups": groups}, **options) > 1.2 * np.array(plain))
 
 
 @pytest.mark.parametrize(
@@ -153,7 +153,7 @@ def test_bad_labels(groups, message):
         RankLasso().fit(X, y, groups=groups)
 
 
-def test_few_clusters_and_levels_that_take_none():
+def test_few_clusters_and_alphas_that_take_none():
     X, y, groups = panel((10,) * 4)
     with pytest.warns(UserWarning, match="only 4 clusters"):
         RankLasso().fit(X, y, groups=groups)

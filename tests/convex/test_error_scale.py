@@ -52,7 +52,7 @@ def test_scale_is_that_of_the_errors_on_new_rows(model, p):
 
 
 @pytest.mark.parametrize("scoring", [None, "r2"])
-def test_search_takes_the_held_out_errors_of_its_level(scoring):
+def test_search_takes_the_held_out_errors_of_its_alpha(scoring):
     X, y = (values[:60] for values in sample(60, 100, 0))
     search = sr.SqrtLassoCV(alphas=8, scoring=scoring).fit(X, y)
     errors = y - cross_val_predict(sr.SqrtLasso(search.alpha_), X, y)

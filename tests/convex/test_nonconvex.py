@@ -128,3 +128,21 @@ def test_automatic_second_stage_selects_signals_and_little_noise(model_type, pen
     signals, noise = np.mean(counts, axis=0)
     assert signals >= 0.9 * 4
     assert noise <= 0.15 * (signals + noise)
+
+
+@pytest.mark.parametrize(
+    "model", [RankLasso(), RankLasso(penalty="scad"), SqrtLasso(penalty="mcp")]
+)
+@pytest.mark.parametrize("shape", [(200, 20), (40, 30)])
+def test_automatic_alphas_keep_noise_out(model, shape):
+    noise = (regression(*shape, seed, coef=[0]) for seed in range(60))
+    assert np.mean([fitted(model, X, y).coef_.any() for X, y in noise]) <= 0.15
+
+
+def test_second_stage_finds_features_that_only_count_together():
+    rng = np.random.default_rng(2)
+    common, own = rng.standard_normal((200, 1)), rng.standard_normal((200, 2))
+    X = np.column_stack([common + 0.15 * own, rng.standard_normal((200, 8))])
+    y = own[:, 0] - own[:, 1] + 0.3 * rng.standard_normal(200)
+    assert not RankLasso().fit(X, y).coef_.any()
+    assert_allclose(RankLasso(penalty="scad").fit(X, y).coef_[:2], [1 / 0.15, -1 / 0.15], rtol=0.1)

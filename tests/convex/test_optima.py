@@ -160,7 +160,7 @@ def test_classifier_matches_scikit_learn(n_classes, class_weight):
 
 @pytest.mark.parametrize("name", NORMS)
 @pytest.mark.parametrize("model_type", TUNING_FREE, ids=name_of)
-def test_automatic_level_works_for_every_norm(model_type, name):
+def test_automatic_alpha_works_for_every_norm(model_type, name):
     # A label says less than a response, so the classifier needs more rows to find all three.
     classifies = model_type is SievedLogisticRegression
     X, y = regression(300 if classifies else 150, N_FEATURES, coef=[3, 3, 3])
@@ -178,13 +178,13 @@ def test_automatic_level_works_for_every_norm(model_type, name):
 
 @pytest.mark.parametrize("penalty", [ElasticNet(), Exclusive(np.arange(12) // 3)], ids=name_of)
 @pytest.mark.parametrize("model_type", [RankLasso, SqrtLasso, SparseLTS], ids=name_of)
-def test_automatic_level_names_the_alternative(model_type, penalty):
+def test_automatic_alpha_names_the_alternative(model_type, penalty):
     with pytest.raises(ValueError, match=r"Give alpha a number.*cross-validated"):
         model_type(penalty=penalty).fit(*regression())
 
 
 @pytest.mark.parametrize("model_type", [RankLasso, SqrtLasso], ids=name_of)
-def test_automatic_level_is_the_simulated_quantile(model_type):
+def test_automatic_alpha_is_the_simulated_quantile(model_type):
     X, y = regression(50, 30)
     X = X * np.geomspace(0.1, 10, 30) + 100
     rng = np.random.default_rng(0)
@@ -202,13 +202,13 @@ def test_automatic_level_is_the_simulated_quantile(model_type):
         assert general.alpha_ == pytest.approx(model.alpha_, rel=1e-5)
 
 
-def test_automatic_level_on_very_many_rows_is_the_normal_quantile():
+def test_automatic_alpha_on_very_many_rows_is_the_normal_quantile():
     X, y = regression(300000, 1)
-    level = RankLasso().fit(X, y).alpha_
-    assert level == pytest.approx(1.1 * 1.645 * 2 / np.sqrt(3 * len(y)), rel=0.1)
+    alpha = RankLasso().fit(X, y).alpha_
+    assert alpha == pytest.approx(1.1 * 1.645 * 2 / np.sqrt(3 * len(y)), rel=0.1)
 
 
-def test_asymptotic_level():
+def test_asymptotic_alpha():
     model = SqrtLasso("asymptotic").fit(*regression(100, 50))
     assert model.alpha_ == pytest.approx(1.1 * 3.2905267 / 10)
 

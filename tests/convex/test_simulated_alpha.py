@@ -1,4 +1,4 @@
-"""The simulated level on tall data, and under weights."""
+"""The simulated alpha on tall data, and under weights."""
 
 import tracemalloc
 
@@ -48,7 +48,7 @@ def null_products(model_type, X, weights, rng, count=2000):
         (sr.SqrtLasso, "correlated", False),
     ],
 )
-def test_level_on_many_rows_is_that_of_the_exact_law(model_type, kind, weighted):
+def test_alpha_on_many_rows_is_that_of_the_exact_distribution(model_type, kind, weighted):
     rng = np.random.default_rng(0)
     X, y = columns(kind, rng), rng.standard_normal(N_ROWS)
     weights = rng.integers(1, 6, N_ROWS) ** (2.0 * weighted)
@@ -65,7 +65,9 @@ def test_level_on_many_rows_is_that_of_the_exact_law(model_type, kind, weighted)
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize(("quantile", "density"), [(0.5, 0.5), (0.1, 0.5), (0.1, 0.003)])
-def test_quantile_level_on_many_rows_is_that_of_the_exact_law(quantile, density, fit_intercept):
+def test_quantile_alpha_on_many_rows_is_that_of_the_exact_distribution(
+    quantile, density, fit_intercept
+):
     """A rare dummy's sum is skewed at a tail quantile, and the sketch must keep that."""
     rng = np.random.default_rng(0)
     X = 1.0 * (rng.random((6000, 20)) < density)
@@ -77,22 +79,22 @@ def test_quantile_level_on_many_rows_is_that_of_the_exact_law(quantile, density,
 
 
 @pytest.mark.parametrize("model", [sr.RankLasso(), sr.SqrtLasso()], ids=repr)
-def test_level_on_many_rows_ignores_the_form_of_the_columns(model):
+def test_alpha_on_many_rows_ignores_the_form_of_the_columns(model):
     rng = np.random.default_rng(0)
     X = np.hstack([columns(kind, rng)[:, :5] for kind in ("correlated", "three rows")])
     y = rng.standard_normal(N_ROWS)
-    level = model.fit(X, y).alpha_
+    alpha = model.fit(X, y).alpha_
     for other in [X[:, ::-1], np.hstack([X, X]), 1e6 - 100 * X, sparse.csr_array(X)]:
-        assert_allclose(model.fit(other, y).alpha_, level, rtol=1e-5)
+        assert_allclose(model.fit(other, y).alpha_, alpha, rtol=1e-5)
     weights = np.arange(N_ROWS + 50) >= 50
     padded = np.vstack([np.full((50, 10), 9.0), X]), np.append(np.zeros(50), y), 1000 * weights
     # The rank loss divides by S (S - 1) for a total weight S.
-    assert_allclose(model.fit(*padded).alpha_, level, rtol=2 / N_ROWS)
+    assert_allclose(model.fit(*padded).alpha_, alpha, rtol=2 / N_ROWS)
 
 
 @pytest.mark.parametrize("n_classes", [2, 3])
 @pytest.mark.parametrize("kind", ["balanced", "by row", "by column", "within the rare class"])
-def test_weighted_logistic_level_keeps_noise_out(kind, n_classes):
+def test_weighted_logistic_alpha_keeps_noise_out(kind, n_classes):
     n_selecting = 0
     for seed in range(40):
         rng = np.random.default_rng(seed)
@@ -110,7 +112,7 @@ def test_weighted_logistic_level_keeps_noise_out(kind, n_classes):
     assert n_selecting <= 0.15 * 40
 
 
-def test_weighted_logistic_level_lets_a_signal_in():
+def test_weighted_logistic_alpha_lets_a_signal_in():
     rng = np.random.default_rng(0)
     X, y = rng.standard_normal((400, 100)), np.arange(400) < 20
     X[y, 7] += 1.5

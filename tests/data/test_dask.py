@@ -82,10 +82,10 @@ def test_the_driver_sends_no_draws_and_changes_no_setting(model):
 
     with dask.config.set(scheduler=scheduler):
         before = repr(dask.config.config)
-        level = fitted(model, lazy, y).alpha_
+        alpha = fitted(model, lazy, y).alpha_
     assert sum(sent) < X.nbytes
     assert set(settings) == {before}
-    assert_allclose(level, fitted(model, X, y).alpha_, rtol=1e-5)
+    assert_allclose(alpha, fitted(model, X, y).alpha_, rtol=1e-5)
 
 
 def test_little_of_a_wide_table_comes_to_the_driver(client, monkeypatch):

@@ -158,7 +158,7 @@ def test_two_rows_fit_and_one_does_not(model):
 
 
 @each(SINGLE)
-def test_zero_level_and_zero_weights(model):
+def test_zero_alpha_and_zero_weights(model):
     X, y = regression(100, 4, noise_scale=2)
     model = changed(model, **{"n_starts": 100} if hasattr(model, "n_starts") else {})
     free = fitted(changed(model, alpha=0), X, y)
@@ -173,7 +173,7 @@ def test_zero_level_and_zero_weights(model):
 
 
 @each(SINGLE)
-def test_large_level_with_ties_gives_zeros_at_once(model):
+def test_large_alpha_with_ties_gives_zeros_at_once(model):
     X, y = regression()
     fit = fitted(changed(model, alpha=50), X, y.round())
     assert not fit.coef_.any()
@@ -428,7 +428,7 @@ def test_threaded_passes_equal_serial_ones(shape, order):
     assert_same_fit(sr.SqrtLasso(serial.alpha_).fit(sparse.csc_array(X), y), serial, atol=1e-5)
 
 
-# A search does not extend its grid to levels that miss the tolerance, and says so too.
+# A search does not extend its grid to alphas that miss the tolerance, and says so too.
 @pytest.mark.filterwarnings("ignore:The grid of levels ends too early.*Lower levels missed tol")
 @each(ALL)
 @pytest.mark.parametrize("limit", [{"max_iter": 1}, {"tol": 0}], ids=str)

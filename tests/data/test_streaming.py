@@ -67,7 +67,7 @@ def test_every_source_reaches_the_optimum(container, tied):
     ],
     ids=name_of,
 )
-def test_levels_stages_and_searches_equal_those_that_hold_x(model, request):
+def test_alphas_stages_and_searches_equal_those_that_hold_x(model, request):
     X, y = dummy_table(5000, 12)
     X = X.astype(np.float32)
     held = fitted(model, X, y)

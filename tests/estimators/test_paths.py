@@ -23,9 +23,9 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize("name", ["l1", "weighted", "elastic", "group", "slope", "fused"])
-@pytest.mark.parametrize("datafit", FAMILIES)
-def test_path_starts_at_the_least_zero_level_and_equals_single_fits(datafit, name):
-    model_type, path_function = FAMILIES[datafit]
+@pytest.mark.parametrize("loss", FAMILIES)
+def test_path_starts_at_the_least_zero_alpha_and_equals_single_fits(loss, name):
+    model_type, path_function = FAMILIES[loss]
     model = model_type(penalty=CONVEX_PENALTIES[name][0])
     X, y = regression(70, N_FEATURES)
     y = target(model, y.round())
@@ -45,9 +45,9 @@ def test_path_starts_at_the_least_zero_level_and_equals_single_fits(datafit, nam
         )
 
 
-@pytest.mark.parametrize("datafit", ["rank", "sqrt"])
-def test_wide_path_is_certified_and_stops_before_interpolating(datafit):
-    model_type, path_function = FAMILIES[datafit]
+@pytest.mark.parametrize("loss", ["rank", "sqrt"])
+def test_wide_path_is_certified_and_stops_before_interpolating(loss):
+    model_type, path_function = FAMILIES[loss]
     X, y = regression(80, 400)
     path = path_function(X, y)
     assert 30 <= np.count_nonzero(path.coefs[:, -1]) < 79
@@ -66,10 +66,10 @@ def test_wide_grid_ignores_repeated_rows_and_the_order_of_columns(seed):
     assert_allclose(weighted.alphas, repeated.alphas, rtol=1e-9)
 
 
-@pytest.mark.parametrize("datafit", FAMILIES)
-def test_grid_is_not_set_by_rounding_errors(datafit):
+@pytest.mark.parametrize("loss", FAMILIES)
+def test_grid_is_not_set_by_rounding_errors(loss):
     X, y = np.tile([[0.1], [0.7], [0.3]], (4, 1)), np.repeat([0, 1, 0, 1], 3)
-    path = FAMILIES[datafit][1](X, y, alphas=3)
+    path = FAMILIES[loss][1](X, y, alphas=3)
     assert path.alphas[0] == 1
     assert not path.coefs.any()
 
@@ -144,21 +144,21 @@ def test_default_grid_reaches_heavily_weighted_features(
 
 def test_grid_is_not_stretched_for_noise_with_huge_weights():
     X, y, _, _ = with_adaptive_weights(3, 1.0)
-    levels = sr.rank_lasso_path(X, y, penalty=sr.penalties.L1([1, 1, 1, 1e12, 1e12, 1e12])).alphas
-    assert levels[-1] == pytest.approx(1e-3 * levels[0])
+    alphas = sr.rank_lasso_path(X, y, penalty=sr.penalties.L1([1, 1, 1, 1e12, 1e12, 1e12])).alphas
+    assert alphas[-1] == pytest.approx(1e-3 * alphas[0])
 
 
 @pytest.mark.parametrize("penalty", ["l1", "slope"])
 @pytest.mark.parametrize("model_type", [sr.RankLasso, sr.SqrtLasso, sr.SievedLasso])
-def test_only_a_wide_fit_at_a_small_level_walks_down_a_path(monkeypatch, model_type, penalty):
-    levels, solve = [], ConvexProblem.solve_convex
+def test_only_a_wide_fit_at_a_small_alpha_walks_down_a_path(monkeypatch, model_type, penalty):
+    alphas, solve = [], ConvexProblem.solve_convex
 
     def recorded(problem, alpha, *arguments):
-        levels.append(alpha)
+        alphas.append(alpha)
         return solve(problem, alpha, *arguments)
 
     def fit(alpha, X, y):
-        levels.clear()
+        alphas.clear()
         model = model_type(alpha, penalty=penalty)
         return model._task(model._check(X, y, None)).fit(alpha)
 
@@ -166,9 +166,9 @@ def test_only_a_wide_fit_at_a_small_level_walks_down_a_path(monkeypatch, model_t
     wide = regression(30, 80)
     for alpha, data in [(0.2, wide), (1e-3, regression(80, 30))]:
         fit(alpha, *data)
-        assert levels == [alpha]
+        assert alphas == [alpha]
     walked = fit(1e-3, *wide)
-    assert len(levels) > 5
+    assert len(alphas) > 5
     monkeypatch.setattr(grid, "_SMALL_ALPHA", 0)
     assert walked.objective == pytest.approx(fit(1e-3, *wide).objective, rel=1e-6)
 

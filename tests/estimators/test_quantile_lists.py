@@ -87,7 +87,7 @@ def test_weights_clusters_sparse_input_and_dummies_in_place_of_an_intercept():
 
 @pytest.mark.filterwarnings("ignore:quantile=0.001 is beyond")
 @pytest.mark.parametrize("plain", [True, False])
-def test_levels_from_one_simulation_are_those_of_separate_ones(plain, monkeypatch):
+def test_alphas_from_one_simulation_are_those_of_separate_ones(plain, monkeypatch):
     monkeypatch.setattr(quantile_list, "_PANEL_ENTRIES", 2000)
     X, y = regression(60, 70)
     model = sr.QuantileLasso(quantile=[0.7, 0.001, 0.5, 0.9, 0.2])
@@ -101,13 +101,13 @@ def test_levels_from_one_simulation_are_those_of_separate_ones(plain, monkeypatc
     assert_allclose(model.fit(X, y, weights).alpha_, expected, rtol=1e-5)
 
 
-def test_a_tall_table_whose_central_quantiles_are_sketched_keeps_each_level():
+def test_a_tall_table_whose_central_quantiles_are_sketched_keeps_each_alpha():
     X, y = regression(2500, 2)
     model = sr.QuantileLasso(quantile=[0.05, 0.1, 0.15, 0.5, 0.9, 0.95], n_draws=40)
     assert_rows_are_single_fits(model, X, y, ["alpha_", "objective_"])
 
 
-def test_a_level_for_each_quantile_reaches_the_optimum_of_a_linear_program():
+def test_an_alpha_for_each_quantile_reaches_the_optimum_of_a_linear_program():
     X, y = regression(50, 70)
     alphas = np.array([0.05, 0.1, 0.02])
     model = sr.QuantileLasso(alphas, quantile=QUANTILES, standardize=False).fit(X, y)
@@ -120,7 +120,7 @@ def test_a_level_for_each_quantile_reaches_the_optimum_of_a_linear_program():
         assert ours == pytest.approx(best, rel=1e-6)
 
 
-def test_a_search_gives_each_quantile_its_level_from_the_same_folds():
+def test_a_search_gives_each_quantile_its_alpha_from_the_same_folds():
     X, y = regression(83, 6)
     model = quick(sr.QuantileLassoCV, quantile=QUANTILES, tol=1e-9)
     assert_rows_are_single_fits(model, X, y, [*STACKED, "alphas_", "cv_scores_", "coef_path_"])

@@ -19,7 +19,7 @@ WEIGHTS = np.random.default_rng(0).uniform(1, 3, 60)
 
 
 def fold_models(search, X, y, weights=None):
-    """Fit the estimator for one level to each fold's training rows, at the search's last level."""
+    """Fit the estimator for one alpha to each fold's training rows, at the search's last alpha."""
     single = search._single_alpha_type(alpha=search.alphas_[-1])
     single.set_params(**{k: v for k, v in search.get_params().items() if k in vars(single)})
     for train, test in search.cv.split(X, y):

@@ -1,4 +1,4 @@
-"""Cross-validation: its scores, its choice of a level and its grid."""
+"""Cross-validation: its scores, its choice of an alpha and its grid."""
 
 import numpy as np
 import pytest
@@ -119,7 +119,7 @@ def test_exact_line_is_not_lost_to_a_tie(search_type, n, rule, scoring):
     assert model.coef_[0] == pytest.approx(10)
 
 
-def test_tied_levels_give_the_largest_with_a_feature():
+def test_tied_alphas_give_the_largest_with_a_feature():
     scores = np.array([[-1.0, -2], [-1, -2], [-1, -2], [-3, -4]])
     assert choose(scores, "min") == 0
     assert choose(scores, "min", np.array([[0, 1, 1, 1]])) == 1
@@ -170,7 +170,7 @@ def in_dollars():
     ],
     ids=["lasso", "ridge", "rank net", "sqrt net", "exclusive"],
 )
-def test_default_grid_reaches_the_best_level(model, data):
+def test_default_grid_reaches_the_best_alpha(model, data):
     X, y = data()
     model = clone(model).set_params(alphas=12, cv=3).fit(X, y)
     assert model.cv_scores_.shape == (12, 3)

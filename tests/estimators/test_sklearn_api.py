@@ -18,13 +18,13 @@ from sklearn_rank.metrics import rank_dispersion_scorer, trimmed_rmse_scorer
 def expected_failures(estimator):
     if "auto" not in (getattr(estimator, "alpha", None), getattr(estimator, "max_rmse", None)):
         return {}
-    reason = "a simulated level counts rows, not weights"
+    reason = "a simulated alpha counts rows, not weights"
     kinds = "dense", "sparse"
     return {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in kinds}
 
 
 ESTIMATORS = [*map(quick, ESTIMATOR_TYPES), sr.FDRSelector()]
-FIXED_LEVELS = [
+FIXED_ALPHAS = [
     sr.RankLasso(0.01),
     sr.RankLasso(0.01, resist_leverage=True),
     sr.SqrtLasso(0.01),
@@ -35,7 +35,7 @@ FIXED_LEVELS = [
 @pytest.mark.filterwarnings("ignore:The least populated class")
 @pytest.mark.filterwarnings("ignore:Ties in y")
 @pytest.mark.filterwarnings("ignore:No features were selected")
-@parametrize_with_checks(ESTIMATORS + FIXED_LEVELS, expected_failed_checks=expected_failures)
+@parametrize_with_checks(ESTIMATORS + FIXED_ALPHAS, expected_failed_checks=expected_failures)
 def test_estimator_checks(estimator, check):
     check(estimator)
 

@@ -58,9 +58,9 @@ def test_few_features_give_least_squares_with_hc2_errors(weighted, fit_intercept
     assert_allclose(table.estimate, (inverse @ response)[:5])
     assert_allclose(table.std_error, np.sqrt(inverse**2 @ squares)[:5])
     sizes = (inverse**2 * weights)[:5]
-    law = stats.t(sizes.sum(axis=1) ** 2 / (sizes**2).sum(axis=1) - 1)
-    assert_allclose(table.upper - table.estimate, law.ppf(0.95) * table.std_error)
-    assert_allclose(table.p_value, 2 * law.sf(np.abs(table.estimate) / table.std_error))
+    distribution = stats.t(sizes.sum(axis=1) ** 2 / (sizes**2).sum(axis=1) - 1)
+    assert_allclose(table.upper - table.estimate, distribution.ppf(0.95) * table.std_error)
+    assert_allclose(table.p_value, 2 * distribution.sf(np.abs(table.estimate) / table.std_error))
 
 
 def test_rank_errors_reach_the_asymptotic_formula():
@@ -197,9 +197,11 @@ def test_sums_over_pairs_are_those_of_the_definition():
     rng = np.random.default_rng(0)
     residual, values = np.r_[rng.normal(size=40).round(1), -1e12, 1e12], rng.normal(size=(2, 42))
     pairs = Pairs(residual, np.argsort(residual), 0.75)
-    law, apart = stats.triang(0.5, -1, 2), (residual - residual[:, None]) / 0.75
-    assert_allclose(pairs.near(values), values @ law.pdf(apart), atol=1e-10)
-    assert_allclose(pairs.smoothed_signs(values), values @ (2 * law.cdf(apart) - 1), atol=1e-10)
+    distribution, apart = stats.triang(0.5, -1, 2), (residual - residual[:, None]) / 0.75
+    assert_allclose(pairs.near(values), values @ distribution.pdf(apart), atol=1e-10)
+    assert_allclose(
+        pairs.smoothed_signs(values), values @ (2 * distribution.cdf(apart) - 1), atol=1e-10
+    )
     assert_allclose(pairs.signs(values), values @ (np.sign(apart) * (abs(apart) > 1)), atol=1e-10)
 
 
@@ -253,10 +255,10 @@ def test_class_weights_carry_over():
 @WIDTHS
 def test_joint_test_agrees_with_one_p_value_and_ignores_the_coding(n_features):
     X, y = regression(90, n_features)
-    level, p_values = np.arange(90) % 5, []
+    category, p_values = np.arange(90) % 5, []
     for dropped in (0, 3):
-        coded = np.c_[np.delete(np.eye(5)[level], dropped, axis=1), X]
-        table = intervals(sr.SqrtLasso, coded, y + 0.3 * (level == 1), [5, 3, 2, 1, 0])
+        coded = np.c_[np.delete(np.eye(5)[category], dropped, axis=1), X]
+        table = intervals(sr.SqrtLasso, coded, y + 0.3 * (category == 1), [5, 3, 2, 1, 0])
         assert_allclose(table.joint_test([3]), table.p_value[1])
         p_values.append(pickle.loads(pickle.dumps(table)).joint_test(range(4)))
     assert_allclose(np.log(p_values[0]), np.log(p_values[1]), rtol=0.25)
@@ -265,7 +267,7 @@ def test_joint_test_agrees_with_one_p_value_and_ignores_the_coding(n_features):
             table.joint_test(features)
 
 
-def test_joint_test_holds_its_level_on_small_cells_and_finds_an_effect():
+def test_joint_test_holds_its_size_on_small_cells_and_finds_an_effect():
     rng, X = np.random.default_rng(0), np.eye(15)[np.arange(60) % 15, 1:]
     model, spread = sr.SqrtLasso().fit(X, X[:, 0]), np.resize([0.5, 1, 2], 60)
     tables = [confidence_intervals(model, X, spread * rng.normal(size=60)) for _ in range(200)]
