@@ -103,17 +103,9 @@ def _compute(*collections: Any) -> Any:
         return dask.compute(*collections)
 
 
-def _take_columns(columns: Index, chunk: Matrix) -> Array:
-    values, position = _local(chunk).fetch(columns)
+def _fetch(block: LocalSource, columns: Index) -> Array:
+    values, position = block.fetch(columns)
     return values[:, position].astype(float, copy=False)
-
-
-def _take_row(index: int, chunk: Matrix) -> Array:
-    return _local(chunk).row(index)[None]
-
-
-def _map(function: Callable[[Matrix], Array], chunks: da.Array, shapes: Any) -> da.Array:
-    return chunks.map_blocks(function, chunks=shapes, meta=np.empty((0, 0)))
 
 
 def _reduced(results: list[Any], combine: Combine) -> list[Any]:
@@ -237,16 +229,13 @@ class DaskSource(Source):
         if not len(columns):
             return np.empty((self.n_rows, 0)), columns
         distinct, position = np.unique(columns, return_inverse=True)
-        pieces = [
-            _map(partial(_take_columns, own), self.X.blocks[:, j], (self.X.chunks[0], (len(own),)))
-            for j, own in self._owners(distinct).items()
-        ]
-        return da.concatenate(pieces, axis=1).compute(), position
+        return self._over_chunks(_fetch, np.concatenate, distinct), position
 
     def row(self, index: int) -> Array:
         i = np.searchsorted(self._starts[0], index, side="right") - 1
-        take = partial(_take_row, index - self._starts[0][i])
-        return _map(take, self.X.blocks[i], ((1,), self.X.chunks[1])).compute()[0]
+        own = np.array([index - self._starts[0][i]])
+        values = _compute(dask.delayed(partial(_rows_of_chunks, own))(list(self._chunks[i])))[0]
+        return _local(values).row(0)
 
     def _lazy_products(self, draws: Draws, centre: Array, inv_scale: Array) -> da.Array:
         """The workers make the draws, which are larger than X if it has few columns."""

@@ -89,9 +89,6 @@ class DenseSource(LocalSource):
     def _row_reader(self, columns: Index) -> Callable[[Index], Matrix]:
         return partial(self.take_rows, columns=columns)
 
-    def row(self, index: int) -> Array:
-        return self.X[index].astype(float)
-
     def _row_parts(self, n_rows: int, result_rows: int) -> list[slice]:
         """Split rows among threads, in so few parts that their results take little memory.
 

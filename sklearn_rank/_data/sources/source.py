@@ -120,9 +120,9 @@ class Source(ABC):
     def fetch(self, columns: Index) -> tuple[Array, Index]:
         """Return a dense array that holds these columns, and their positions in it."""
 
-    @abstractmethod
     def row(self, index: int) -> Array:
         """Return one row."""
+        return self.take_rows(np.array([index]), np.arange(self.n_columns))[0].astype(float)
 
     @abstractmethod
     def gram(self, weights: Array, centre: Array, deviation: Array) -> Array:

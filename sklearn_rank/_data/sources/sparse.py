@@ -96,10 +96,8 @@ class SparseSource(LocalSource):
         return values, position
 
     def take_rows(self, rows: Index, columns: Index) -> Array:
-        return self.X[rows][:, columns].toarray()
-
-    def row(self, index: int) -> Array:
-        return self.X[[index]].toarray()[0]
+        block = self.X[rows]
+        return (block if len(columns) == self.n_columns else block[:, columns]).toarray()
 
     def gram(self, weights: Array, centre: Array, deviation: Array) -> Array:
         # A column whose centre is far from 0 is mostly full, so centring it adds few entries.
