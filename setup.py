@@ -17,10 +17,9 @@ WITHOUT_HOT_LOOPS = {
     "losses.loss",
     "sieve.enhanced",
     "sieve.sieve",
-    "solvers.proximal_newton.active_set",
     "solvers.line_search",
-    "solvers.proximal_newton.on_gram",
-    "solvers.proximal_newton.smooth",
+    "solvers.proximal_newton.gram_solver",
+    "solvers.proximal_newton.proximal_newton",
     "solvers.solver",
     "trimmed.nonlinear",
 }

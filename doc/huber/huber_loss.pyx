@@ -8,12 +8,12 @@ from sklearn_rank._core.losses.loss cimport Loss
 cdef class HuberLoss(Loss):
     """The mean of r^2 / 2 up to abs(r) = knot, continued linearly."""
 
-    # A residual arrives times the root of its row's weight, so its knot is scaled alike.
+    # Each residual is multiplied by the square root of its row's weight, and so is its knot.
     cdef const double[::1] knots
 
-    def __init__(self, root, double knot):
-        super().__init__(len(root))
-        self.knots, self.has_prox, self.degree = knot * root, True, 2
+    def __init__(self, sqrt_weight, double knot):
+        super().__init__(len(sqrt_weight))
+        self.knots, self.degree = knot * sqrt_weight, 2
 
     cdef double clip(self, Py_ssize_t i, double value) noexcept nogil:
         return min(max(value, -self.knots[i]), self.knots[i])

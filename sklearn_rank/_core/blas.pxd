@@ -13,15 +13,15 @@ cdef void copy(const double[::1] source, double[::1] out) noexcept nogil
 cdef void fill(double[::1] out, double value) noexcept nogil
 
 # out[i] = lines[i] . x
-cdef void project(const double[:, ::1] lines, const double[::1] x, double[::1] out) noexcept nogil
+cdef void project(const double[:, ::1] matrix, const double[::1] x, double[::1] out) noexcept nogil
 # out += factor * sum_i weights[i] * lines[i]; lines of weight 0 are skipped where that pays.
 cdef void combine(
-    const double[:, ::1] lines, const double[::1] weights, double factor, double[::1] out
+    const double[:, ::1] matrix, const double[::1] weights, double factor, double[::1] out
 ) noexcept nogil
 
 # A symmetric matrix of order k is the upper triangle of the first k * k entries of a flat buffer.
-# out += lines lines' if `between_lines`, else lines' lines.
-cdef int add_gram(const double[:, ::1] lines, bint between_lines, double[::1] out) except -1 nogil
+# out += lines lines' if `between_rows`, else lines' lines.
+cdef int add_gram(const double[:, ::1] matrix, bint between_rows, double[::1] out) except -1 nogil
 # Overwrite `matrix` by R, where R'R = matrix + ridge * diag(matrix) and a zero diagonal entry
 # counts as 1. False, with `matrix` spoilt, if that is not positive definite.
 cdef bint cholesky(double[::1] matrix, Py_ssize_t order, double ridge) noexcept nogil
@@ -35,27 +35,27 @@ cdef void cholesky_solve(const double[::1] factor, Py_ssize_t order, double[::1]
 # Products with a tile of a larger array, whose lines are `stride` entries apart.
 # out = tile x, or tile' x if `transpose`.
 cdef void strided_product(
-    const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, bint transpose,
+    const double* tile, Py_ssize_t n_rows, Py_ssize_t n_columns, Py_ssize_t stride, bint transpose,
     const double* x, double* out,
 ) noexcept nogil
-# The upper triangle of the square tile `out` gains factor * tile tile' if `between_lines`, and
+# The upper triangle of the square tile `out` gains factor * tile tile' if `between_rows`, and
 # else factor * tile' tile.
 cdef void add_tile_gram(
-    const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride,
-    bint between_lines, double factor, double* out, Py_ssize_t out_stride,
+    const double* tile, Py_ssize_t n_rows, Py_ssize_t n_columns, Py_ssize_t stride,
+    bint between_rows, double factor, double* out, Py_ssize_t out_stride,
 ) noexcept nogil
 # Overwrite the upper triangle of a square tile by its Cholesky factor; False if there is none.
 cdef bint factor_tile(double* tile, Py_ssize_t order, Py_ssize_t stride) noexcept nogil
-# out[i, j] = left[i] . right[j], for arrays whose lines of `length` entries follow each other.
+# out[i, j] = left[i] . right[j], for arrays whose lines of `n_columns` entries follow each other.
 cdef void cross_products(
     const double* left, Py_ssize_t n_left, const double* right, Py_ssize_t n_right,
-    Py_ssize_t length, double* out, Py_ssize_t out_stride,
+    Py_ssize_t n_columns, double* out, Py_ssize_t out_stride,
 ) noexcept nogil
 # lines <- inv(R') lines, for the upper triangle R of a square tile with one line for each of them.
-cdef void solve_lines(const double* tile, Py_ssize_t stride, double[:, ::1] lines) noexcept nogil
+cdef void solve_lines(const double* tile, Py_ssize_t stride, double[:, ::1] matrix) noexcept nogil
 # tile += factor * left right'
 cdef void add_outer(
-    double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, double factor,
+    double* tile, Py_ssize_t n_rows, Py_ssize_t n_columns, Py_ssize_t stride, double factor,
     const double* left, const double* right,
 ) noexcept nogil
 # x <- inv(R) x, or inv(R') x if `transpose`, for the upper triangle R of a square tile.
@@ -70,6 +70,8 @@ cdef void add_single_product(
 
 # Raises after Ctrl-C, or an error in another thread's part. Takes the GIL, so call it seldom.
 cdef int check_signals() except -1 nogil
+# `check_signals`, if the step that was just taken went over enough matrix entries to hide its cost.
+cdef int check_signals_after(double n_entries) except -1 nogil
 
 
 cdef inline void add_multiple(
@@ -79,3 +81,12 @@ cdef inline void add_multiple(
     cdef Py_ssize_t i
     for i in range(size):
         out[i] += factor * x[i]
+
+
+cdef inline void scaled_copy(
+    Py_ssize_t size, double factor, const double* x, double* out
+) noexcept nogil:
+    """out = factor * x."""
+    cdef Py_ssize_t i
+    for i in range(size):
+        out[i] = factor * x[i]

@@ -59,10 +59,10 @@ cdef void fill(double[::1] out, double value) noexcept nogil:
 
 
 cdef void strided_product(
-    const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, bint transpose,
+    const double* tile, Py_ssize_t n_rows, Py_ssize_t n_columns, Py_ssize_t stride, bint transpose,
     const double* x, double* out,
 ) noexcept nogil:
-    cdef int m = <int> length, n = <int> n_lines, lda = <int> stride
+    cdef int m = <int> n_columns, n = <int> n_rows, lda = <int> stride
     cdef double one = 1, zero = 0
     cdef char mode = b"N" if transpose else b"T"
     # BLAS leaves the result of an empty sum unwritten.
@@ -72,23 +72,14 @@ cdef void strided_product(
     dgemv(&mode, &m, &n, &one, <double*> tile, &lda, <double*> x, &ONE, &zero, out, &ONE)
 
 
-cdef inline void add_tile_product(
-    const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, double factor,
-    const double* x, double* out,
-) noexcept nogil:
-    cdef int m = <int> length, n = <int> n_lines, lda = <int> stride
-    cdef double one = 1
-    dgemv("N", &m, &n, &factor, <double*> tile, &lda, <double*> x, &ONE, &one, out, &ONE)
-
-
 cdef void add_tile_gram(
-    const double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride,
-    bint between_lines, double factor, double* out, Py_ssize_t out_stride,
+    const double* tile, Py_ssize_t n_rows, Py_ssize_t n_columns, Py_ssize_t stride,
+    bint between_rows, double factor, double* out, Py_ssize_t out_stride,
 ) noexcept nogil:
-    cdef int order = <int> (n_lines if between_lines else length), lda = <int> stride
-    cdef int depth = <int> (length if between_lines else n_lines), ldc = <int> out_stride
+    cdef int order = <int> (n_rows if between_rows else n_columns), lda = <int> stride
+    cdef int depth = <int> (n_columns if between_rows else n_rows), ldc = <int> out_stride
     cdef double one = 1
-    cdef char mode = b"T" if between_lines else b"N"
+    cdef char mode = b"T" if between_rows else b"N"
     if order and depth:
         dsyrk("L", &mode, &order, &depth, &factor, <double*> tile, &lda, &one, out, &ldc)
 
@@ -102,24 +93,24 @@ cdef bint factor_tile(double* tile, Py_ssize_t order, Py_ssize_t stride) noexcep
 
 cdef void cross_products(
     const double* left, Py_ssize_t n_left, const double* right, Py_ssize_t n_right,
-    Py_ssize_t length, double* out, Py_ssize_t out_stride,
+    Py_ssize_t n_columns, double* out, Py_ssize_t out_stride,
 ) noexcept nogil:
-    cdef int m = <int> n_right, n = <int> n_left, k = <int> length, ldc = <int> out_stride
+    cdef int m = <int> n_right, n = <int> n_left, k = <int> n_columns, ldc = <int> out_stride
     cdef double one = 1, zero = 0
     dgemm("T", "N", &m, &n, &k, &one, <double*> right, &k, <double*> left, &k, &zero, out, &ldc)
 
 
-cdef void solve_lines(const double* tile, Py_ssize_t stride, double[:, ::1] lines) noexcept nogil:
-    cdef int m = <int> lines.shape[1], n = <int> lines.shape[0], lda = <int> stride
+cdef void solve_lines(const double* tile, Py_ssize_t stride, double[:, ::1] matrix) noexcept nogil:
+    cdef int m = <int> matrix.shape[1], n = <int> matrix.shape[0], lda = <int> stride
     cdef double one = 1
-    dtrsm("R", "L", "T", "N", &m, &n, &one, <double*> tile, &lda, &lines[0, 0], &m)
+    dtrsm("R", "L", "T", "N", &m, &n, &one, <double*> tile, &lda, &matrix[0, 0], &m)
 
 
 cdef void add_outer(
-    double* tile, Py_ssize_t n_lines, Py_ssize_t length, Py_ssize_t stride, double factor,
+    double* tile, Py_ssize_t n_rows, Py_ssize_t n_columns, Py_ssize_t stride, double factor,
     const double* left, const double* right,
 ) noexcept nogil:
-    cdef int m = <int> length, n = <int> n_lines, lda = <int> stride
+    cdef int m = <int> n_columns, n = <int> n_rows, lda = <int> stride
     dger(&m, &n, &factor, <double*> right, &ONE, <double*> left, &ONE, tile, &lda)
 
 
@@ -131,39 +122,41 @@ cdef void triangular_solve(
     dtrsv("L", &mode, "N", &n, <double*> tile, &lda, x, &ONE)
 
 
-cdef void project(const double[:, ::1] lines, const double[::1] x, double[::1] out) noexcept nogil:
-    if lines.shape[0]:
+cdef void project(const double[:, ::1] matrix, const double[::1] x, double[::1] out) noexcept nogil:
+    if matrix.shape[0]:
         strided_product(
-            &lines[0, 0], lines.shape[0], lines.shape[1], lines.shape[1], False, &x[0], &out[0]
+            &matrix[0, 0], matrix.shape[0], matrix.shape[1], matrix.shape[1], False, &x[0], &out[0]
         )
 
 
 cdef void combine(
-    const double[:, ::1] lines, const double[::1] weights, double factor, double[::1] out
+    const double[:, ::1] matrix, const double[::1] weights, double factor, double[::1] out
 ) noexcept nogil:
-    cdef Py_ssize_t i, n_used = 0, n = lines.shape[0], m = lines.shape[1]
+    cdef int i, n_used = 0, n = <int> matrix.shape[0], m = <int> matrix.shape[1]
+    cdef double one = 1
+    cdef double* x = <double*> &weights[0]
     for i in range(n):
         n_used += weights[i] != 0
     if 2 * n_used > n:
-        add_tile_product(&lines[0, 0], n, m, m, factor, &weights[0], &out[0])
+        dgemv("N", &m, &n, &factor, <double*> &matrix[0, 0], &m, x, &ONE, &one, &out[0], &ONE)
         return
     for i in range(n):
         if weights[i] != 0:
-            axpy(m, factor * weights[i], &lines[i, 0], &out[0])
+            axpy(m, factor * weights[i], &matrix[i, 0], &out[0])
 
 
-cdef int add_gram(const double[:, ::1] lines, bint between_lines, double[::1] out) except -1 nogil:
-    cdef Py_ssize_t count, done = 0, stride = lines.shape[1]
-    cdef Py_ssize_t order = lines.shape[0 if between_lines else 1]
-    cdef Py_ssize_t depth = lines.shape[1 if between_lines else 0]
+cdef int add_gram(const double[:, ::1] matrix, bint between_rows, double[::1] out) except -1 nogil:
+    cdef Py_ssize_t count, done = 0, stride = matrix.shape[1]
+    cdef Py_ssize_t order = matrix.shape[0 if between_rows else 1]
+    cdef Py_ssize_t depth = matrix.shape[1 if between_rows else 0]
     while order and done < depth:
         if done:
             check_signals()
         count = <Py_ssize_t> min(<double> (depth - done), 64 + UNINTERRUPTED_WORK / order / order)
-        if between_lines:
-            add_tile_gram(&lines[0, done], order, count, stride, True, 1, &out[0], order)
+        if between_rows:
+            add_tile_gram(&matrix[0, done], order, count, stride, True, 1, &out[0], order)
         else:
-            add_tile_gram(&lines[done, 0], count, order, stride, False, 1, &out[0], order)
+            add_tile_gram(&matrix[done, 0], count, order, stride, False, 1, &out[0], order)
         done += count
     return 0
 
@@ -225,3 +218,7 @@ cdef int check_signals() except -1 nogil:
         PyErr_CheckSignals()
         stop_if_cancelled()
     return 0
+
+
+cdef int check_signals_after(double n_entries) except -1 nogil:
+    return check_signals() if n_entries > 1e6 else 0

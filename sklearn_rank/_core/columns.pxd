@@ -11,20 +11,20 @@ cdef struct Cursor:
 
 
 cdef class Columns:
-    # Columns of a design, as the solvers reach them. Column j is either the line `line[j]` of
-    # `dense` or, if that is -1, a sparse vector less shift[j] * root, where `root` holds the roots
+    # Columns of a design, as the solvers reach them. Column j is either the line `dense_index[j]` of
+    # `dense` or, if that is -1, a sparse vector less shift[j] * root, where `sqrt_weight` holds the roots
     # of the row weights. The sparse vector has the entries start[j]:start[j + 1] of `row` and
     # `value`. Lines are in the order of their columns. Columns never change.
     cdef readonly Py_ssize_t n_columns, n_rows, n_dense
     # The cost of one product, in entries of a dense one.
     cdef readonly double work
     cdef const double[:, ::1] dense
-    cdef const Py_ssize_t[::1] line, start
+    cdef const Py_ssize_t[::1] dense_index, start
     cdef const int[::1] row
-    cdef const double[::1] value, shift, root
+    cdef const double[::1] value, shift, sqrt_weight
     # Each column's product with root, if any column is sparse, and root's with itself.
     cdef double[::1] total
-    cdef double root_squares
+    cdef double total_weight
     # None, unless these are StreamedColumns.
     cdef object stream
 
@@ -55,8 +55,8 @@ cdef inline double overlap(Columns columns, Py_ssize_t j, const Cursor* x) noexc
     """Return column j . x."""
     cdef Py_ssize_t k
     cdef double even = 0, odd = 0
-    if columns.line[j] >= 0:
-        even = dot(columns.n_rows, &columns.dense[columns.line[j], 0], x.values)
+    if columns.dense_index[j] >= 0:
+        even = dot(columns.n_rows, &columns.dense[columns.dense_index[j], 0], x.values)
         return even + x.shift * columns.total[j]
     for k in range(columns.start[j], columns.start[j + 1] - 1, 2):
         even += columns.value[k] * x.values[columns.row[k]]
@@ -65,15 +65,15 @@ cdef inline double overlap(Columns columns, Py_ssize_t j, const Cursor* x) noexc
         k = columns.start[j + 1] - 1
         even += columns.value[k] * x.values[columns.row[k]]
     return even + odd + x.shift * columns.total[j] + columns.shift[j] * (
-        x.shift * columns.root_squares - x.total
+        x.shift * columns.total_weight - x.total
     )
 
 
 cdef inline void add_column(Columns columns, Py_ssize_t j, double factor, Cursor* x) noexcept nogil:
     """x += factor * column j."""
     cdef Py_ssize_t k
-    if columns.line[j] >= 0:
-        axpy(columns.n_rows, factor, &columns.dense[columns.line[j], 0], x.values)
+    if columns.dense_index[j] >= 0:
+        axpy(columns.n_rows, factor, &columns.dense[columns.dense_index[j], 0], x.values)
     for k in range(columns.start[j], columns.start[j + 1]):
         x.values[columns.row[k]] += factor * columns.value[k]
     x.shift -= factor * columns.shift[j]

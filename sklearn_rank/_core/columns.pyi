@@ -9,12 +9,12 @@ class Columns:
     def __init__(
         self,
         dense: NDArray[Any],
-        line: NDArray[Any] | None = ...,
+        dense_index: NDArray[Any] | None = ...,
         start: NDArray[Any] | None = ...,
         row: NDArray[Any] | None = ...,
         value: NDArray[Any] | None = ...,
         shift: NDArray[Any] | None = ...,
-        root: NDArray[Any] | None = ...,
+        sqrt_weight: NDArray[Any] | None = ...,
     ) -> None: ...
     def products(self, x: NDArray[Any]) -> NDArray[Any]: ...
     def toarray(self) -> NDArray[Any]: ...

@@ -3,7 +3,7 @@
 cimport cython
 from libc.string cimport memcpy, memset
 
-from .blas cimport axpy, combine as combine_lines, dot, inner, project as project_lines
+from .blas cimport axpy, combine as dense_combine, dot, inner, project as dense_project
 
 import numpy as np
 
@@ -14,39 +14,39 @@ cdef double SPARSE_WORK = 5
 
 
 cdef class Columns:
-    def __init__(self, dense, line=None, start=None, row=None, value=None, shift=None, root=None):
+    def __init__(self, dense, dense_index=None, start=None, row=None, value=None, shift=None, sqrt_weight=None):
         """Given only `dense`, the columns are its lines."""
         self.dense = dense
         self.n_dense, self.n_rows = self.dense.shape[0], self.dense.shape[1]
-        self.n_columns = self.n_dense if line is None else len(line)
+        self.n_columns = self.n_dense if dense_index is None else len(dense_index)
         self.work = <double> self.n_dense * self.n_rows
         self.total = np.zeros(self.n_columns)
         if self.n_dense == self.n_columns:
-            self.line = np.arange(self.n_dense, dtype=np.intp)
+            self.dense_index = np.arange(self.n_dense, dtype=np.intp)
             self.start = np.zeros(self.n_dense + 1, dtype=np.intp)
             self.shift = self.total
             return
-        self.line, self.start, self.row, self.value = line, start, row, value
-        self.shift, self.root = shift, root
+        self.dense_index, self.start, self.row, self.value = dense_index, start, row, value
+        self.shift, self.sqrt_weight = shift, sqrt_weight
         self.work += SPARSE_WORK * (self.row.shape[0] + 2 * self.n_columns) + 2 * self.n_rows
-        self.root_squares = dot(self.n_rows, &self.root[0], &self.root[0])
-        self.total = self.products(root)
+        self.total_weight = dot(self.n_rows, &self.sqrt_weight[0], &self.sqrt_weight[0])
+        self.total = self.products(sqrt_weight)
 
     cdef Cursor open(self, double* values) noexcept nogil:
         if self.n_dense == self.n_columns:
             return Cursor(values, 0, 0)
-        return Cursor(values, 0, dot(self.n_rows, &self.root[0], values))
+        return Cursor(values, 0, dot(self.n_rows, &self.sqrt_weight[0], values))
 
     cdef void close(self, Cursor* cursor) noexcept nogil:
         if cursor.shift:
-            axpy(self.n_rows, cursor.shift, &self.root[0], cursor.values)
+            axpy(self.n_rows, cursor.shift, &self.sqrt_weight[0], cursor.values)
         cursor.shift = 0
 
     cdef int project(self, const double[::1] x, double[::1] out) except -1 nogil:
         cdef Py_ssize_t j
         cdef Cursor cursor
         if self.n_dense == self.n_columns:
-            project_lines(self.dense, x, out)
+            dense_project(self.dense, x, out)
             return 0
         cursor = self.open(<double*> &x[0])
         for j in range(self.n_columns):
@@ -57,7 +57,7 @@ cdef class Columns:
         cdef Py_ssize_t j
         cdef Cursor cursor = Cursor(&out[0], 0, 0)
         if self.n_dense == self.n_columns:
-            combine_lines(self.dense, coef, factor, out)
+            dense_combine(self.dense, coef, factor, out)
             return 0
         for j in range(self.n_columns):
             if coef[j] != 0:
@@ -82,11 +82,11 @@ cdef class Columns:
         self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t stop, double* out
     ) noexcept nogil:
         cdef Py_ssize_t k
-        if self.line[j] >= 0:
-            memcpy(out, &self.dense[self.line[j], first], (stop - first) * sizeof(double))
+        if self.dense_index[j] >= 0:
+            memcpy(out, &self.dense[self.dense_index[j], first], (stop - first) * sizeof(double))
             return
         memset(out, 0, (stop - first) * sizeof(double))
-        axpy(stop - first, -self.shift[j], &self.root[first], out)
+        axpy(stop - first, -self.shift[j], &self.sqrt_weight[first], out)
         for k in range(self.first_entry(j, first), self.first_entry(j, stop)):
             out[self.row[k] - first] += self.value[k]
 
@@ -115,67 +115,67 @@ cdef class Columns:
         dense = np.asarray(self.dense) * factors
         if self.n_dense == self.n_columns:
             return Columns(dense)
-        value, root = self.value * factors[self.row], self.root * factors
-        return Columns(dense, self.line, self.start, self.row, value, self.shift, root)
+        value, sqrt_weight = self.value * factors[self.row], self.sqrt_weight * factors
+        return Columns(dense, self.dense_index, self.start, self.row, value, self.shift, sqrt_weight)
 
     def norms(self):
         """Return each column's norm."""
         cdef Py_ssize_t j, k
         cdef double[::1] squares = np.zeros(self.n_columns)
-        cdef double root, stored_root, entry
+        cdef double sqrt_weight, stored_weight, entry
         for j in range(self.n_columns):
-            if self.line[j] >= 0:
-                squares[j] = inner(self.dense[self.line[j]], self.dense[self.line[j]])
+            if self.dense_index[j] >= 0:
+                squares[j] = inner(self.dense[self.dense_index[j]], self.dense[self.dense_index[j]])
                 continue
-            stored_root = 0
+            stored_weight = 0
             for k in range(self.start[j], self.start[j + 1]):
-                root = self.root[self.row[k]]
-                entry = self.value[k] - self.shift[j] * root
+                sqrt_weight = self.sqrt_weight[self.row[k]]
+                entry = self.value[k] - self.shift[j] * sqrt_weight
                 squares[j] += entry * entry
-                stored_root += root * root
-            squares[j] += self.shift[j] * self.shift[j] * max(self.root_squares - stored_root, 0.0)
+                stored_weight += sqrt_weight * sqrt_weight
+            squares[j] += self.shift[j] * self.shift[j] * max(self.total_weight - stored_weight, 0.0)
         return np.sqrt(squares)
 
     def take(self, const Py_ssize_t[::1] position, Columns more=None):
         """Return the columns at these positions, where those of `more` follow this object's."""
         cdef Py_ssize_t j, k, size, count = position.shape[0], n_dense = 0
-        cdef Py_ssize_t[::1] line, start
+        cdef Py_ssize_t[::1] dense_index, start
         cdef double[::1] shift = np.empty(count)
         cdef Columns source
-        line, start = np.empty(count, dtype=np.intp), np.zeros(count + 1, dtype=np.intp)
-        root = None
+        dense_index, start = np.empty(count, dtype=np.intp), np.zeros(count + 1, dtype=np.intp)
+        sqrt_weight = None
         for k in range(count):
             j = position[k]
             source, j = (self, j) if j < self.n_columns else (more, j - self.n_columns)
-            line[k] = n_dense if source.line[j] >= 0 else -1
-            n_dense += source.line[j] >= 0
+            dense_index[k] = n_dense if source.dense_index[j] >= 0 else -1
+            n_dense += source.dense_index[j] >= 0
             start[k + 1] = start[k] + source.start[j + 1] - source.start[j]
             shift[k] = source.shift[j]
-            if line[k] < 0 and root is None:
-                root = source.root
-        lines = allocate(n_dense, self.n_rows)
-        cdef double[:, ::1] dense = lines
+            if dense_index[k] < 0 and sqrt_weight is None:
+                sqrt_weight = source.sqrt_weight
+        Xt = allocate(n_dense, self.n_rows)
+        cdef double[:, ::1] dense = Xt
         cdef int[::1] row = np.empty(start[count], dtype=np.intc)
         cdef double[::1] value = np.empty(start[count])
         for k in range(count):
             j, size = position[k], start[k + 1] - start[k]
             source, j = (self, j) if j < self.n_columns else (more, j - self.n_columns)
-            if line[k] >= 0:
-                source.write(j, 0, self.n_rows, &dense[line[k], 0])
+            if dense_index[k] >= 0:
+                source.write(j, 0, self.n_rows, &dense[dense_index[k], 0])
             elif size:
                 memcpy(&row[start[k]], &source.row[source.start[j]], size * sizeof(int))
                 memcpy(&value[start[k]], &source.value[source.start[j]], size * sizeof(double))
-        return Columns(lines, line, start, row, value, shift, root)
+        return Columns(Xt, dense_index, start, row, value, shift, sqrt_weight)
 
-    def take_rows(self, const Py_ssize_t[::1] rows, const double[:, ::1] more, more_root):
+    def take_rows(self, const Py_ssize_t[::1] rows, const double[:, ::1] more, more_sqrt_weight):
         """Return the columns on these rows (ascending), followed by the rows of `more`."""
         cdef Py_ssize_t i, j, k, count = 0, size = rows.shape[0], n_more = more.shape[0]
-        cdef const double[::1] own_root = more_root
-        lines = np.empty((self.n_dense, size + n_more))
-        lines[:, :size] = np.take(self.dense, rows, axis=1)
-        lines[:, size:] = np.transpose(more)[np.asarray(self.line) >= 0]
+        cdef const double[::1] extra = more_sqrt_weight
+        Xt = np.empty((self.n_dense, size + n_more))
+        Xt[:, :size] = np.take(self.dense, rows, axis=1)
+        Xt[:, size:] = np.transpose(more)[np.asarray(self.dense_index) >= 0]
         if self.n_dense == self.n_columns:
-            return Columns(lines)
+            return Columns(Xt)
         cdef int[::1] position = np.full(self.n_rows, -1, dtype=np.intc)
         cdef Py_ssize_t[::1] start = np.zeros(self.n_columns + 1, dtype=np.intp)
         cdef int[::1] row = np.empty(self.row.shape[0] + n_more * self.n_columns + 1, dtype=np.intc)
@@ -187,33 +187,33 @@ cdef class Columns:
                 for k in range(self.start[j], self.start[j + 1]):
                     row[count], value[count] = position[self.row[k]], self.value[k]
                     count += row[count] >= 0
-                for i in range(n_more if self.line[j] < 0 else 0):
+                for i in range(n_more if self.dense_index[j] < 0 else 0):
                     row[count] = <int> (size + i)
-                    value[count] = more[i, j] + self.shift[j] * own_root[i]
+                    value[count] = more[i, j] + self.shift[j] * extra[i]
                     count += 1
                 start[j + 1] = count
-        root = np.append(np.take(self.root, rows), more_root)
+        sqrt_weight = np.append(np.take(self.sqrt_weight, rows), more_sqrt_weight)
         entries = np.array(row[:count]), np.array(value[:count])
-        return Columns(lines, self.line, start, *entries, self.shift, root)
+        return Columns(Xt, self.dense_index, start, *entries, self.shift, sqrt_weight)
 
-    def group_sums(self, const double[::1] root, const Py_ssize_t[::1] groups, Py_ssize_t height):
+    def group_sums(self, const double[::1] sqrt_weight, const Py_ssize_t[::1] groups, Py_ssize_t height):
         """Return the sums of root * column over the rows of each group, one column a line."""
         cdef Py_ssize_t i, j, k
-        cdef const double* line
+        cdef const double* column
         result, mass = np.zeros((self.n_columns, height)), np.zeros(height)
         cdef double[:, ::1] out = result
         cdef double[::1] weight = mass
         with nogil:
             for i in range(self.n_rows):
-                weight[groups[i]] += root[i] * root[i]
+                weight[groups[i]] += sqrt_weight[i] * sqrt_weight[i]
             for j in range(self.n_columns):
-                if self.line[j] >= 0:
-                    line = &self.dense[self.line[j], 0]
+                if self.dense_index[j] >= 0:
+                    column = &self.dense[self.dense_index[j], 0]
                     for i in range(self.n_rows):
-                        out[j, groups[i]] += root[i] * line[i]
+                        out[j, groups[i]] += sqrt_weight[i] * column[i]
                     continue
                 for k in range(self.start[j], self.start[j + 1]):
-                    out[j, groups[self.row[k]]] += root[self.row[k]] * self.value[k]
+                    out[j, groups[self.row[k]]] += sqrt_weight[self.row[k]] * self.value[k]
                 axpy(height, -self.shift[j], &weight[0], &out[j, 0])
         return result
 
@@ -242,11 +242,11 @@ cdef class StreamedColumns(Columns):
     def take(self, position):
         return StreamedColumns(self.stream.take(np.asarray(position)))
 
-    def take_rows(self, rows, more, more_root):
-        lines = np.empty((self.n_columns, len(rows) + len(more)))
-        return Columns(np.concatenate([self.stream.take_rows(rows), more.T], axis=1, out=lines))
+    def take_rows(self, rows, more, more_sqrt_weight):
+        Xt = np.empty((self.n_columns, len(rows) + len(more)))
+        return Columns(np.concatenate([self.stream.take_rows(rows), more.T], axis=1, out=Xt))
 
-    def group_sums(self, root, groups, height):
+    def group_sums(self, sqrt_weight, groups, height):
         return np.ascontiguousarray(self.stream.group_sums(np.asarray(groups), height))
 
 

@@ -7,7 +7,7 @@ cdef class RowGram
 
 
 @cython.final
-cdef class Curvature:
+cdef class LossHessian:
     # A positive semidefinite matrix D that couples only the outputs of one row. With one output
     # it is diag(weights), which start at 1. With several, row i has the quadratic form
     # sum_{k < l} w_k w_l (x_k - x_l)^2, for w_k = weights[k * n_samples + i].
@@ -30,7 +30,7 @@ cdef class Curvature:
     ) except -1 nogil
     # Whether `whole` is up to date, or has now been made so because that pays.
     cdef bint has_whole(self, Columns columns, Py_ssize_t order) except -1
-    cdef void own_roots(
+    cdef void sqrt_diagonal(
         self, Py_ssize_t output, Py_ssize_t first, Py_ssize_t stop, double* out
     ) noexcept nogil
 
@@ -40,8 +40,10 @@ cdef class RowGram:
     # A' diag(w) A for all of some columns, to which rows can be added one by one. A sparse row
     # costs only the square of its own entries.
     cdef Columns columns
-    cdef const double[::1] root
-    # Sums over the stored parts of the columns, in the order: dense ones, `root`, sparse ones.
+    cdef const double[::1] sqrt_weight
+    # w, for an owner that changes it by `update`.
+    cdef double[::1] weights
+    # Sums over the stored parts of the columns, in the order: dense ones, `sqrt_weight`, sparse ones.
     cdef double[:, ::1] sums, tile
     cdef Py_ssize_t[::1] position, rows
     # The sparse columns by row, with their positions in `sums`.
@@ -53,10 +55,20 @@ cdef class RowGram:
 
     # w += change. Returns the work.
     cdef double add(self, const double[::1] change) except -1 nogil
+    # Set w to `target` in the rows where the two differ by more than the factor `tolerance`.
+    # Overwrites `target`, and returns the work.
+    cdef double update(self, double[::1] target, double tolerance) except -1 nogil
+    # Write the whole symmetric matrix under these weights, discarding the earlier ones.
+    cdef int compute(self, const double[::1] weights, double[:, ::1] out) except -1 nogil
+    # x <- D x, for D = scale * diag(w).
+    cdef void times(self, double scale, double[::1] x) noexcept nogil
+    # Subtract from x the multiple of D sqrt_weight that makes it orthogonal to sqrt_weight, and
+    # return that multiple.
+    cdef double centre(self, double scale, double[::1] x) noexcept nogil
     # Write the whole symmetric matrix. If `centred`, each column is first freed of its
-    # w-weighted regression on `root`.
+    # w-weighted regression on `sqrt_weight`.
     cdef void assemble(self, bint centred, double[:, ::1] out) noexcept nogil
     # The sum of w root^2.
-    cdef double root_squares(self) noexcept nogil
+    cdef double total_weight(self) noexcept nogil
     # Add the first `count` of `rows`, whose changes all have this sign.
     cdef int add_rows(self, Py_ssize_t count, const double[::1] change, int sign) except -1 nogil

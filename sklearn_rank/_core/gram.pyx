@@ -4,7 +4,7 @@ cimport cython
 from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
-from .blas cimport add_gram, add_tile_gram, axpy, check_signals, mirror
+from .blas cimport add_gram, add_tile_gram, axpy, check_signals_after, inner, mirror
 
 import numpy as np
 
@@ -15,12 +15,10 @@ cdef Py_ssize_t TILE_ROWS = 192
 cdef double LEVEL3_SPEED = 6
 # The Gram matrix of all columns is kept only if it is at most this factor larger than they are.
 cdef double WHOLE_PER_ENTRY = 8
-# A tile of a Gram matrix of this order takes long enough to look for Ctrl-C after each.
-cdef Py_ssize_t INTERRUPTIBLE_ORDER = 200
 
 
 @cython.final
-cdef class Curvature:
+cdef class LossHessian:
     def __init__(self, Py_ssize_t n_samples, Py_ssize_t n_outputs):
         self.n_samples, self.n_outputs = n_samples, n_outputs
         self.weights = np.ones(n_samples * n_outputs)
@@ -46,7 +44,7 @@ cdef class Curvature:
             for k in range(self.n_outputs):
                 x[k * n + i] = w[k * n + i] * (total * (x[k * n + i] - origin) - pooled)
 
-    cdef void own_roots(
+    cdef void sqrt_diagonal(
         self, Py_ssize_t output, Py_ssize_t first, Py_ssize_t stop, double* out
     ) noexcept nogil:
         """Write the roots of D's diagonal, for one output and the rows first:stop."""
@@ -70,14 +68,14 @@ cdef class Curvature:
         cdef bint coupled = output[index[0]] != output[index[order - 1]]
         cdef const double* weights
         cdef double[:, ::1] own, tile, scaled
-        cdef double[::1] roots
+        cdef double[::1] scale
         with gil:
             if self.n_outputs == 1 and self.has_whole(columns, order):
                 for i in range(order):
                     for j in range(i, order):
                         out[i * order + j] = self.whole[index[i], index[j]]
                 return 0
-            own, roots = np.zeros((order, order)), np.empty(TILE_ROWS)
+            own, scale = np.zeros((order, order)), np.empty(TILE_ROWS)
             tile, scaled = np.empty((2, order, TILE_ROWS))
         memset(out, 0, order * order * sizeof(double))
         while first < self.n_samples:
@@ -85,11 +83,11 @@ cdef class Curvature:
             for j in range(order):
                 own_output = output[index[j]]
                 if j == block:
-                    self.own_roots(own_output, first, first + size, &roots[0])
+                    self.sqrt_diagonal(own_output, first, first + size, &scale[0])
                 columns.write(feature[index[j]], first, first + size, &tile[j, 0])
                 weights = &self.weights[own_output * self.n_samples + first]
                 for i in range(size):
-                    scaled[j, i] = tile[j, i] * roots[i]
+                    scaled[j, i] = tile[j, i] * scale[i]
                     tile[j, i] *= weights[i]
                 if j + 1 == order or output[index[j + 1]] != own_output:
                     add_tile_gram(
@@ -100,8 +98,7 @@ cdef class Curvature:
             if coupled:
                 add_tile_gram(&tile[0, 0], order, size, TILE_ROWS, True, -1, out, order)
             first += size
-            if order > INTERRUPTIBLE_ORDER:
-                check_signals()
+            check_signals_after(size * order * order / LEVEL3_SPEED)
         for i in range(order):
             j = i
             while j < order and output[index[j]] == output[index[i]]:
@@ -123,30 +120,30 @@ cdef class Curvature:
             self.by_rows = RowGram(columns)
         self.whole = np.empty((columns.n_columns, columns.n_columns))
         with nogil:
-            self.by_rows.sums[:, :] = 0
-            self.by_rows.add(self.weights)
-            self.by_rows.assemble(False, self.whole)
+            self.by_rows.compute(self.weights, self.whole)
         return True
 
     def toarray(self, weights):
         """Return D for these weights."""
         matrix = np.eye(len(weights))
         self.weights = weights
-        for line in matrix:
-            self.times(line)
+        for row in matrix:
+            self.times(row)
         return matrix
 
 
 @cython.final
 cdef class RowGram:
-    def __init__(self, Columns columns, root=None):
-        """`root` is needed only for centring."""
+    def __init__(self, Columns columns, sqrt_weight=None):
+        """`sqrt_weight` is needed only for centring."""
         cdef Py_ssize_t i, j, k, m = columns.n_columns, n = columns.n_rows
         cdef Py_ssize_t width = columns.n_dense + 1, n_entries = columns.start[m], following = width
         cdef double pairs = 0
-        if root is None:
-            root = columns.root if columns.n_dense < m else np.zeros(n * (columns.stream is None))
-        self.columns, self.root = columns, root
+        if sqrt_weight is None:
+            sqrt_weight = columns.sqrt_weight if columns.n_dense < m else np.zeros(n * (columns.stream is None))
+        else:
+            self.weights = np.zeros(n)
+        self.columns, self.sqrt_weight = columns, sqrt_weight
         self.sums, self.tile = np.zeros((m + 1, m + 1)), np.empty((TILE_ROWS, width))
         self.position = np.arange(m, dtype=np.intp)
         self.row_work = width * (width / 2.0 / LEVEL3_SPEED + 5)
@@ -163,8 +160,8 @@ cdef class RowGram:
                 pairs += self.row_start[i + 2] * (self.row_start[i + 2] + 1) / 2.0
                 self.row_start[i + 2] += self.row_start[i + 1]
             for j in range(m):
-                self.position[j] = following if columns.line[j] < 0 else columns.line[j]
-                following += columns.line[j] < 0
+                self.position[j] = following if columns.dense_index[j] < 0 else columns.dense_index[j]
+                following += columns.dense_index[j] < 0
                 for k in range(columns.start[j], columns.start[j + 1]):
                     i = self.row_start[columns.row[k] + 1]
                     self.row_start[columns.row[k] + 1] += 1
@@ -188,7 +185,36 @@ cdef class RowGram:
             self.add_rows(count, change, sign)
         return total * self.row_work + 4.0 * change.shape[0]
 
-    cdef double root_squares(self) noexcept nogil:
+    cdef double update(self, double[::1] target, double tolerance) except -1 nogil:
+        cdef Py_ssize_t i
+        cdef double old, new
+        for i in range(target.shape[0]):
+            old, new = self.weights[i], target[i]
+            target[i] = (new - old) * (max(new, old) > tolerance * min(new, old))
+            self.weights[i] = new if target[i] else old
+        return self.add(target)
+
+    cdef int compute(self, const double[::1] weights, double[:, ::1] out) except -1 nogil:
+        self.sums[:, :] = 0
+        self.add(weights)
+        self.assemble(False, out)
+
+    cdef void times(self, double scale, double[::1] x) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef const double* weights = &self.weights[0]
+        for i in range(x.shape[0]):
+            x[i] *= scale * weights[i]
+
+    cdef double centre(self, double scale, double[::1] x) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef const double* weights = &self.weights[0]
+        cdef const double* sqrt_weight = &self.sqrt_weight[0]
+        cdef double shift = inner(x, self.sqrt_weight) / (scale * self.total_weight())
+        for i in range(x.shape[0]):
+            x[i] -= scale * shift * weights[i] * sqrt_weight[i]
+        return shift
+
+    cdef double total_weight(self) noexcept nogil:
         return self.sums[self.columns.n_dense, self.columns.n_dense]
 
     cdef int add_rows(self, Py_ssize_t count, const double[::1] change, int sign) except -1 nogil:
@@ -199,29 +225,28 @@ cdef class RowGram:
         cdef Py_ssize_t i, j, k, other, size, done = 0
         cdef Py_ssize_t width = self.columns.n_dense + 1, stride = self.sums.shape[0]
         cdef double weight
-        cdef double* line
+        cdef double* row
         cdef const double* source
         while done < count:
             size = min(TILE_ROWS, count - done)
             for j in range(width):
-                source = &self.root[0] if j + 1 == width else &self.columns.dense[j, 0]
+                source = &self.sqrt_weight[0] if j + 1 == width else &self.columns.dense[j, 0]
                 for i in range(size):
                     tile[i * width + j] = source[rows[done + i]]
             for i in range(size):
                 for k in range(self.row_start[rows[done + i]], self.row_start[rows[done + i] + 1]):
-                    line = sums + self.entry_position[k] * stride
+                    row = sums + self.entry_position[k] * stride
                     weight = change[rows[done + i]] * self.entry_value[k]
                     for j in range(width):
-                        line[j] += weight * tile[i * width + j]
+                        row[j] += weight * tile[i * width + j]
                     for other in range(self.row_start[rows[done + i]], k + 1):
-                        line[self.entry_position[other]] += weight * self.entry_value[other]
+                        row[self.entry_position[other]] += weight * self.entry_value[other]
                 weight = sqrt(fabs(change[rows[done + i]]))
                 for j in range(width):
                     tile[i * width + j] *= weight
             add_tile_gram(tile, size, width, width, False, sign, sums, stride)
             done += size
-            if width > INTERRUPTIBLE_ORDER:
-                check_signals()
+            check_signals_after(size * width * width / LEVEL3_SPEED)
         return 0
 
     cdef void assemble(self, bint centred, double[:, ::1] out) noexcept nogil:
@@ -259,6 +284,5 @@ def gram_of(Columns columns):
         return result
     by_rows, ones = RowGram(columns), np.ones(columns.n_rows)
     with nogil:
-        by_rows.add(ones)
-        by_rows.assemble(False, out)
+        by_rows.compute(ones, out)
     return result

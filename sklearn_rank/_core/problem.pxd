@@ -1,6 +1,6 @@
 from .columns cimport Columns
-from .gram cimport Curvature
-from .losses.loss cimport Loss
+from .gram cimport LossHessian
+from .losses.loss cimport Loss, SmoothLoss
 from .penalties.penalty cimport Penalty
 
 
@@ -46,7 +46,9 @@ cdef class Problem(Objective):
     cdef double[::1] coef, residual, dual, correlation
     cdef double[::1] trial_residual, trial_dual, trial_correlation
     # For `repair_dual`: the weakly penalised features, and the metric in which it projects.
-    cdef Curvature curvature
+    cdef LossHessian hessian
+    # The loss if it is smooth, and otherwise None.
+    cdef SmoothLoss smooth_loss
     cdef Py_ssize_t[::1] weak
     cdef Py_ssize_t n_weak
     cdef double[::1] weak_factor, weak_step, trial_coef, correction
@@ -60,6 +62,8 @@ cdef class Problem(Objective):
     ) except -1 nogil
     # out = A' dual
     cdef int correlate(self, const double[::1] dual, double[::1] out) except -1 nogil
+    # The objective at coefficients whose residual is known.
+    cdef double objective(self, const double[::1] coef, const double[::1] residual) except? -1 nogil
     # The objective at `coef`; leaves its residual in trial_residual.
     cdef double evaluate(self, const double[::1] coef) except? -1 nogil
 

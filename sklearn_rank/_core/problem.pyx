@@ -115,6 +115,7 @@ cdef class Problem(Objective):
         cdef Py_ssize_t m = self.penalty.size
         cdef double[:, ::1] by_feature = np.zeros((5, m)), by_row = np.zeros((4, self.loss.size))
         self.n_features = m
+        self.smooth_loss = loss if isinstance(loss, SmoothLoss) else None
         self.feature = np.arange(m, dtype=np.intp) if feature is None else feature
         self.output = np.zeros(m, dtype=np.intp) if output is None else output
         self.product_work = self.columns.work * m / max(self.columns.n_columns, 1)
@@ -163,10 +164,15 @@ cdef class Problem(Objective):
                 j += 1
         return 0
 
+    cdef double objective(
+        self, const double[::1] coef, const double[::1] residual
+    ) except? -1 nogil:
+        return self.loss.value(residual) + self.alpha * self.penalty.value(coef)
+
     cdef double evaluate(self, const double[::1] coef) except? -1 nogil:
         copy(self.response, self.trial_residual)
         self.add_product(coef, -1, self.trial_residual)
-        return self.loss.value(self.trial_residual) + self.alpha * self.penalty.value(coef)
+        return self.objective(coef, self.trial_residual)
 
     cdef double offer_coef(self, const double[::1] coef) except? -1 nogil:
         cdef double value = self.evaluate(coef)
@@ -216,10 +222,7 @@ cdef class Problem(Objective):
             if count != tried:
                 self.evaluate(self.trial_coef)
             tried = count
-            self.value = (
-                self.loss.value(self.trial_residual)
-                + self.alpha * self.penalty.value(self.trial_coef)
-            )
+            self.value = self.objective(self.trial_coef, self.trial_residual)
             if self.value <= before or (share < NEGLIGIBLE_TERM / 2 and self.gap() <= allowed):
                 copy(self.trial_coef, self.coef)
                 copy(self.trial_residual, self.residual)
@@ -259,7 +262,7 @@ cdef class Problem(Objective):
     cdef int find_weak(self) except -1 nogil:
         """List the weakly penalised features in use, factor their Gram matrix, and count them."""
         cdef Py_ssize_t j, count = 0
-        cdef bint changed = self.loss.curved
+        cdef bint changed = self.smooth_loss is not None
         cdef double weak_limit = WEAK * norm(self.trial_dual) / self.alpha
         for j in range(self.n_features):
             if self.coef[j] != 0 and self.penalty.correlation_limit(j) < weak_limit * self.norms[j]:
@@ -289,12 +292,12 @@ cdef class Problem(Objective):
             self.weak_factor = gram_of(self.columns.take(weak)).ravel()
             return 0
         self.weak_factor = np.empty(self.n_weak * self.n_weak)
-        if self.curvature is None:
-            self.curvature = Curvature(self.loss.n_samples, self.loss.n_outputs)
+        if self.hessian is None:
+            self.hessian = LossHessian(self.loss.n_samples, self.loss.n_outputs)
         with nogil:
-            if self.loss.curved:
-                self.loss.curvature(self.curvature.weights)
-            return self.curvature.gram(
+            if self.smooth_loss is not None:
+                self.smooth_loss.hessian_weights(self.hessian.weights)
+            return self.hessian.gram(
                 self.columns, self.feature, self.output, self.weak[:self.n_weak],
                 &self.weak_factor[0],
             )
@@ -320,8 +323,8 @@ cdef class Problem(Objective):
                 self.trial_coef[self.weak[k]] = self.weak_step[k]
             fill(self.correction, 0)
             self.add_product(self.trial_coef, 1, self.correction)
-            if self.loss.curved:
-                self.curvature.times(self.correction)
+            if self.smooth_loss is not None:
+                self.hessian.times(self.correction)
             axpy(self.loss.size, -1, &self.correction[0], &self.trial_dual[0])
             self.correlate(self.trial_dual, self.trial_correlation)
         return 0

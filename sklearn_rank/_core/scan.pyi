@@ -20,15 +20,15 @@ def gather(
     rows: NDArray[Any],
     columns: NDArray[Any],
     centre: NDArray[Any],
-    gain: NDArray[Any],
-    row_gain: NDArray[Any],
+    inv_scale: NDArray[Any],
+    sqrt_weight: NDArray[Any],
     out: NDArray[Any],
 ) -> None: ...
 def gather_rows(
     X: NDArray[Any],
     rows: NDArray[Any],
     centre: NDArray[Any],
-    row_gain: NDArray[Any],
+    sqrt_weight: NDArray[Any],
     out: NDArray[Any],
 ) -> None: ...
 def combine(
@@ -42,7 +42,7 @@ def add_to_sketch(
     out: NDArray[Any],
 ) -> None: ...
 def sketch(
-    X: NDArray[Any], draws: NDArray[Any], centre: NDArray[Any], gain: NDArray[Any]
+    X: NDArray[Any], draws: NDArray[Any], centre: NDArray[Any], inv_scale: NDArray[Any]
 ) -> NDArray[Any]: ...
-def largest_sizes(values: NDArray[Any], gain: NDArray[Any]) -> NDArray[Any]: ...
+def largest_sizes(values: NDArray[Any], inv_scale: NDArray[Any]) -> NDArray[Any]: ...
 def shuffle_rows(noise: NDArray[Any], items: NDArray[Any]) -> None: ...

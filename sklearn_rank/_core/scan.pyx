@@ -153,21 +153,21 @@ def product(const double[:, :] X, const double[::1] vector):
 
 
 cdef inline void scale_run(
-    const number* x, Py_ssize_t size, double centre, double gain, const double* row_gain,
+    const number* x, Py_ssize_t size, double centre, double inv_scale, const double* sqrt_weight,
     double* out,
 ) noexcept nogil:
     """The loop of `gather` on plain pointers, which is compiled to vector instructions."""
     cdef Py_ssize_t i
     for i in range(size):
-        out[i] = (x[i] - centre) * gain * row_gain[i]
+        out[i] = (x[i] - centre) * inv_scale * sqrt_weight[i]
 
 
 def gather(
     const number[:, :] X, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns,
-    const double[::1] centre, const double[::1] gain, const double[::1] row_gain,
+    const double[::1] centre, const double[::1] inv_scale, const double[::1] sqrt_weight,
     double[:, ::1] out,
 ):
-    """Set out[k, i] = (X[rows[i], columns[k]] - centre[k]) * gain[k] * row_gain[i]."""
+    """Set out[k, i] = (X[rows[i], columns[k]] - centre[k]) * inv_scale[k] * sqrt_weight[i]."""
     cdef Py_ssize_t i, k, start = 0, n = rows.shape[0], band = 32 if by_rows(X) else n
     cdef bint contiguous = n > 0 and X.strides[0] == sizeof(number)
     with nogil:
@@ -175,25 +175,25 @@ def gather(
             contiguous &= rows[i] == rows[0] + i
         if contiguous:
             for k in range(columns.shape[0]):
-                scale_run(&X[rows[0], columns[k]], n, centre[k], gain[k], &row_gain[0], &out[k, 0])
+                scale_run(&X[rows[0], columns[k]], n, centre[k], inv_scale[k], &sqrt_weight[0], &out[k, 0])
         while start < n and not contiguous:
             for k in range(columns.shape[0]):
                 for i in range(start, min(start + band, n)):
-                    out[k, i] = (X[rows[i], columns[k]] - centre[k]) * gain[k] * row_gain[i]
+                    out[k, i] = (X[rows[i], columns[k]] - centre[k]) * inv_scale[k] * sqrt_weight[i]
             start += band
 
 
 def gather_rows(
     const number[:, :] X, const Py_ssize_t[::1] rows, const double[::1] centre,
-    const double[::1] row_gain, double[:, ::1] out,
+    const double[::1] sqrt_weight, double[:, ::1] out,
 ):
-    """Set out[i] = (X[rows[i]] - centre, 1) * row_gain[i]."""
+    """Set out[i] = (X[rows[i]] - centre, 1) * sqrt_weight[i]."""
     cdef Py_ssize_t i, p = X.shape[1], right = X.strides[1] // <Py_ssize_t> sizeof(number)
     with nogil:
         for i in range(rows.shape[0]):
             memset(&out[i, 0], 0, p * sizeof(double))
-            add_centred(&X[rows[i], 0], right, p, &centre[0], 1, row_gain[i], &out[i, 0])
-            out[i, p] = row_gain[i]
+            add_centred(&X[rows[i], 0], right, p, &centre[0], 1, sqrt_weight[i], &out[i, 0])
+            out[i, p] = sqrt_weight[i]
 
 
 cdef inline void add_centred(
@@ -253,12 +253,12 @@ def add_to_sketch(
 ):
     """Add factors[i] * (X[i] - centre) to out[positions[i]], for each row i."""
     cdef Py_ssize_t i, j, p = X.shape[1], right = X.strides[1] // <Py_ssize_t> sizeof(number)
-    cdef double* line
+    cdef double* row
     with nogil:
         if by_rows(X) and out.strides[1] == sizeof(double):
             for i in range(X.shape[0]):
-                line = &out[positions[i], 0]
-                add_centred(&X[i, 0], right, p, &centre[0], 1, factors[i], line)
+                row = &out[positions[i], 0]
+                add_centred(&X[i, 0], right, p, &centre[0], 1, factors[i], row)
         else:
             for j in range(p):
                 for i in range(X.shape[0]):
@@ -266,20 +266,20 @@ def add_to_sketch(
 
 
 cdef inline void convert(
-    const number* x, Py_ssize_t stride, Py_ssize_t size, const double* centre, const double* gain,
+    const number* x, Py_ssize_t stride, Py_ssize_t size, const double* centre, const double* inv_scale,
     Py_ssize_t advance, float* out,
 ) noexcept nogil:
-    """`advance` is 1 along a row, where centre and gain vary, and 0 down a column."""
+    """`advance` is 1 along a row, where centre and inv_scale vary, and 0 down a column."""
     cdef Py_ssize_t k
     for k in range(size):
-        out[k] = <float> ((x[k * stride] - centre[k * advance]) * gain[k * advance])
+        out[k] = <float> ((x[k * stride] - centre[k * advance]) * inv_scale[k * advance])
 
 
 def sketch(
     const number[:, :] X, const float[:, ::1] draws, const double[::1] centre,
-    const double[::1] gain,
+    const double[::1] inv_scale,
 ):
-    """Return draws @ ((X - centre) * gain) in single precision."""
+    """Return draws @ ((X - centre) * inv_scale) in single precision."""
     cdef Py_ssize_t i, j, start = 0, depth, n = X.shape[0], p = X.shape[1]
     cdef Py_ssize_t band = min(n, max(SKETCH_ROWS, 65536 // p))
     result = np.zeros((draws.shape[0], p), dtype=np.float32)
@@ -293,24 +293,24 @@ def sketch(
             if transposed:
                 for j in range(p):
                     if down == 1:
-                        convert(&X[start, j], 1, depth, &centre[j], &gain[j], 0, &tile[j * depth])
+                        convert(&X[start, j], 1, depth, &centre[j], &inv_scale[j], 0, &tile[j * depth])
                     else:
                         convert(
-                            &X[start, j], down, depth, &centre[j], &gain[j], 0, &tile[j * depth]
+                            &X[start, j], down, depth, &centre[j], &inv_scale[j], 0, &tile[j * depth]
                         )
             else:
                 for i in range(depth):
                     if right == 1:
-                        convert(&X[start + i, 0], 1, p, &centre[0], &gain[0], 1, &tile[i * p])
+                        convert(&X[start + i, 0], 1, p, &centre[0], &inv_scale[0], 1, &tile[i * p])
                     else:
-                        convert(&X[start + i, 0], right, p, &centre[0], &gain[0], 1, &tile[i * p])
+                        convert(&X[start + i, 0], right, p, &centre[0], &inv_scale[0], 1, &tile[i * p])
             add_single_product(&draws[0, start], n, &tile[0], transposed, depth, out)
             start += depth
     return result
 
 
-def largest_sizes(const float[:, ::1] values, const float[::1] gain):
-    """Return the maximum of abs(values) * gain in each row."""
+def largest_sizes(const float[:, ::1] values, const float[::1] inv_scale):
+    """Return the maximum of abs(values) * inv_scale in each row."""
     result = np.zeros(values.shape[0], dtype=np.float32)
     cdef uint32_t[::1] out = result.view(np.uint32)
     cdef Py_ssize_t i, j
@@ -321,7 +321,7 @@ def largest_sizes(const float[:, ::1] values, const float[::1] gain):
             largest = 0
             # The bits of nonnegative floats order like integers, and that loop vectorises.
             for j in range(values.shape[1]):
-                size.value = values[i, j] * gain[j]
+                size.value = values[i, j] * inv_scale[j]
                 largest = max(largest, size.bits & 0x7FFFFFFF)
             out[i] = largest
     return result

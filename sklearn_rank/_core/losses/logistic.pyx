@@ -4,7 +4,7 @@ cimport cython
 from libc.math cimport INFINITY, exp, fabs, log, log1p, sqrt
 
 from ..blas cimport copy, max_abs
-from .loss cimport Loss
+from .loss cimport SmoothLoss
 
 import numpy as np
 
@@ -26,14 +26,13 @@ cdef inline double complement_x_log_x(double x) noexcept nogil:
     return (1 - x) * log1p(-x) if x < 0.5 else x_log_x(1 - x, 1e-15)
 
 
-cdef class Likelihood(Loss):
+cdef class Likelihood(SmoothLoss):
     cdef const Py_ssize_t[::1] label
 
-    def __init__(self, const double[::1] root, const Py_ssize_t[::1] label, Py_ssize_t n_outputs):
-        super().__init__(root.shape[0], n_outputs)
-        self.root = root
+    def __init__(self, const double[::1] sqrt_weight, const Py_ssize_t[::1] label, Py_ssize_t n_outputs):
+        super().__init__(sqrt_weight.shape[0], n_outputs)
+        self.sqrt_weight = sqrt_weight
         self.label = label
-        self.curved = True
 
     cdef double gauge(self, const double[::1] dual) except? -1 nogil:
         """A probability outside [0, 1] is refused by `conjugate`, and not scaled away."""
@@ -46,16 +45,16 @@ cdef class BinomialLoss(Likelihood):
 
     cdef double[::1] row_curvature
 
-    def __init__(self, root, label):
-        super().__init__(root, label, 1)
+    def __init__(self, sqrt_weight, label):
+        super().__init__(sqrt_weight, label, 1)
         self.row_curvature = np.ones(self.size)
 
     cdef double value(self, const double[::1] residual) except? -1 nogil:
         cdef Py_ssize_t i
         cdef double total = 0, error
         for i in range(self.size):
-            error = (2 * self.label[i] - 1) * residual[i] / self.root[i]
-            total += self.root[i] * self.root[i] * (max(error, 0.0) + log1p(exp(-fabs(error))))
+            error = (2 * self.label[i] - 1) * residual[i] / self.sqrt_weight[i]
+            total += self.sqrt_weight[i] ** 2 * (max(error, 0.0) + log1p(exp(-fabs(error))))
         return total / self.size
 
     cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
@@ -63,34 +62,34 @@ cdef class BinomialLoss(Likelihood):
         cdef double sign, error, odds, wrong, right
         for i in range(self.size):
             sign = 2 * self.label[i] - 1
-            error = sign * residual[i] / self.root[i]
+            error = sign * residual[i] / self.sqrt_weight[i]
             odds = exp(-fabs(error))
             wrong = (1 if error > 0 else odds) / (1 + odds)
             right = (odds if error > 0 else 1) / (1 + odds)
-            dual[i] = sign * self.root[i] * wrong / self.size
+            dual[i] = sign * self.sqrt_weight[i] * wrong / self.size
             self.row_curvature[i] = (wrong * max(right, LEAST_CURVATURE) + TINY) / self.size
 
     cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
         cdef Py_ssize_t i
         cdef double total = 0, wrong, rounding = ROUNDING * self.size * max_abs(dual)
         for i in range(self.size):
-            wrong = (2 * self.label[i] - 1) * factor * self.size * dual[i] / self.root[i]
-            total += self.root[i] * self.root[i] * (
+            wrong = (2 * self.label[i] - 1) * factor * self.size * dual[i] / self.sqrt_weight[i]
+            total += self.sqrt_weight[i] ** 2 * (
                 x_log_x(wrong, rounding) + complement_x_log_x(wrong)
             )
         return total / self.size
 
-    cdef void curvature(self, double[::1] weights) noexcept nogil:
+    cdef void hessian_weights(self, double[::1] weights) noexcept nogil:
         copy(self.row_curvature, weights)
 
-    cdef void root_times(
+    cdef void factor_times(
         self, const double[::1] column, Py_ssize_t output, double[::1] out
     ) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(self.size):
             out[i] = sqrt(self.row_curvature[i]) * column[i]
 
-    cdef void root_solve(self, double[::1] x) noexcept nogil:
+    cdef void factor_solve(self, double[::1] x) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(self.size):
             x[i] /= sqrt(self.row_curvature[i])
@@ -106,8 +105,8 @@ cdef class MultinomialLoss(Likelihood):
     cdef double[:, ::1] probability
     cdef double[::1] odds
 
-    def __init__(self, root, label, Py_ssize_t n_classes):
-        super().__init__(root, label, n_classes)
+    def __init__(self, sqrt_weight, label, Py_ssize_t n_classes):
+        super().__init__(sqrt_weight, label, n_classes)
         self.probability = np.full((n_classes, self.n_samples), 1.0 / n_classes)
         self.odds = np.empty(n_classes)
 
@@ -119,18 +118,18 @@ cdef class MultinomialLoss(Likelihood):
             if residual[k * n + i] < residual[best * n + i]:
                 best = k
         for k in range(self.n_outputs):
-            self.odds[k] = exp((residual[best * n + i] - residual[k * n + i]) / self.root[i])
+            self.odds[k] = exp((residual[best * n + i] - residual[k * n + i]) / self.sqrt_weight[i])
             if k != best:
                 others += self.odds[k]
         return log1p(others) + (
             residual[self.label[i] * n + i] - residual[best * n + i]
-        ) / self.root[i]
+        ) / self.sqrt_weight[i]
 
     cdef double value(self, const double[::1] residual) except? -1 nogil:
         cdef Py_ssize_t i
         cdef double total = 0
         for i in range(self.n_samples):
-            total += self.root[i] * self.root[i] * self.row_loss(residual, i)
+            total += self.sqrt_weight[i] ** 2 * self.row_loss(residual, i)
         return total / self.n_samples
 
     cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
@@ -145,7 +144,7 @@ cdef class MultinomialLoss(Likelihood):
                     wrong += self.odds[k]
             total = wrong + self.odds[label]
             for k in range(self.n_outputs):
-                dual[k * n + i] = self.root[i] * (wrong if k == label else -self.odds[k]) / (
+                dual[k * n + i] = self.sqrt_weight[i] * (wrong if k == label else -self.odds[k]) / (
                     total * n
                 )
             self.odds[label] = max(self.odds[label], LEAST_CURVATURE)
@@ -160,23 +159,23 @@ cdef class MultinomialLoss(Likelihood):
             row = wrong = 0
             for k in range(self.n_outputs):
                 if k != self.label[i]:
-                    probability = -factor * n * dual[k * n + i] / self.root[i]
+                    probability = -factor * n * dual[k * n + i] / self.sqrt_weight[i]
                     row += x_log_x(probability, rounding)
                     wrong += probability
             # The conjugate is finite only where a row's entries sum to 0.
-            if fabs(factor * n * dual[self.label[i] * n + i] / self.root[i] - wrong) > rounding:
+            if fabs(factor * n * dual[self.label[i] * n + i] / self.sqrt_weight[i] - wrong) > rounding:
                 return INFINITY
-            total += self.root[i] * self.root[i] * (row + complement_x_log_x(wrong))
+            total += self.sqrt_weight[i] ** 2 * (row + complement_x_log_x(wrong))
         return total / n
 
-    cdef void curvature(self, double[::1] weights) noexcept nogil:
+    cdef void hessian_weights(self, double[::1] weights) noexcept nogil:
         cdef Py_ssize_t i, k, n = self.n_samples
         cdef double scale = 1 / sqrt(n)
         for k in range(self.n_outputs):
             for i in range(n):
                 weights[k * n + i] = scale * self.probability[k, i]
 
-    cdef void root_times(
+    cdef void factor_times(
         self, const double[::1] column, Py_ssize_t output, double[::1] out
     ) noexcept nogil:
         cdef Py_ssize_t i, k, n = self.n_samples
@@ -188,7 +187,7 @@ cdef class MultinomialLoss(Likelihood):
                     (k == output) - sqrt(own * self.probability[k, i])
                 )
 
-    cdef void root_solve(self, double[::1] x) noexcept nogil:
+    cdef void factor_solve(self, double[::1] x) noexcept nogil:
         cdef Py_ssize_t i, k
         for k in range(self.n_outputs):
             for i in range(self.n_samples):

@@ -1,4 +1,4 @@
-"""The loss interface."""
+"""The interfaces of the losses, which loss.pxd documents."""
 
 import numpy as np
 
@@ -36,31 +36,6 @@ cdef class Loss:
     cdef double natural_step(self, const double[::1] residual) noexcept nogil:
         return not_offered(self, "natural_step")
 
-    cdef double coordinate_minimum(
-        self, double overlap, double column_squares, double residual_squares, Coordinate penalty
-    ) noexcept nogil:
-        return not_offered(self, "coordinate_minimum")
-
-    cdef double divisor(self, double unexplained, double growth) noexcept nogil:
-        return not_offered(self, "divisor")
-
-    cdef void curvature(self, double[::1] weights) noexcept nogil:
-        not_offered(self, "curvature")
-
-    cdef void root_times(
-        self, const double[::1] column, Py_ssize_t output, double[::1] out
-    ) noexcept nogil:
-        not_offered(self, "root_times")
-
-    cdef void root_solve(self, double[::1] x) noexcept nogil:
-        not_offered(self, "root_solve")
-
-    cdef double intercept(self, const double[::1] residual) except? -1 nogil:
-        return not_offered(self, "intercept")
-
-    cdef Loss on_rows(self, const double[::1] root):
-        not_offered(self, "on_rows")
-
     def value_at(self, const double[::1] residual):
         """Return the loss."""
         return self.value(residual)
@@ -71,22 +46,56 @@ cdef class Loss:
         self.gradient(residual, dual)
         return dual
 
-    def curvature_at(self, const double[::1] residual):
-        """Return the weights of a curved loss's Hessian."""
-        if not self.curved:
-            not_offered(self, "curvature")
-        weights = self.gradient_at(residual)
-        self.curvature(weights)
-        return weights
-
     def gauge_at(self, const double[::1] dual):
         """Return the size of a dual point; subgradients have at most 1."""
         return self.gauge(dual)
 
     def prox_at(self, const double[::1] point, double step):
         """Return the proximal point, the subgradient there and the Jacobian."""
-        if not self.has_prox:
-            not_offered(self, "prox")
         out, dual, jacobian = np.empty(self.size), np.empty(self.size), Jacobian(self.size)
         self.prox(point, step, out, dual, jacobian)
         return out, dual, jacobian
+
+
+cdef class RadialLoss(Loss):
+    cdef double coordinate_minimum(
+        self, double overlap, double column_squares, double residual_squares, Coordinate penalty
+    ) noexcept nogil:
+        return not_offered(self, "coordinate_minimum")
+
+    cdef double divisor(self, double unexplained, double growth) noexcept nogil:
+        return not_offered(self, "divisor")
+
+
+cdef class SmoothLoss(Loss):
+    def __cinit__(self):
+        self.curved = True
+
+    cdef void hessian_weights(self, double[::1] weights) noexcept nogil:
+        not_offered(self, "hessian_weights")
+
+    cdef void factor_times(
+        self, const double[::1] column, Py_ssize_t output, double[::1] out
+    ) noexcept nogil:
+        not_offered(self, "factor_times")
+
+    cdef void factor_solve(self, double[::1] x) noexcept nogil:
+        not_offered(self, "factor_solve")
+
+    def hessian_weights_at(self, const double[::1] residual):
+        """Return the weights of the Hessian."""
+        weights = self.gradient_at(residual)
+        self.hessian_weights(weights)
+        return weights
+
+
+cdef class PairwiseLoss(Loss):
+    pass
+
+
+cdef class PiecewiseLinearLoss(Loss):
+    cdef double intercept(self, const double[::1] residual) except? -1 nogil:
+        return not_offered(self, "intercept")
+
+    cdef PiecewiseLinearLoss on_rows(self, const double[::1] sqrt_weight):
+        not_offered(self, "on_rows")

@@ -17,7 +17,7 @@ from libc.math cimport ceil, fabs
 from ..blas cimport copy, inner
 from ..jacobian cimport Jacobian
 from ..ordering cimport Sorter, select
-from .loss cimport Loss
+from .loss cimport PiecewiseLinearLoss
 
 import numpy as np
 
@@ -26,23 +26,23 @@ cdef int MAX_ROOT_STEPS = 100
 
 
 @cython.final
-cdef class QuantileLoss(Loss):
+cdef class QuantileLoss(PiecewiseLinearLoss):
     cdef double quantile
+    cdef Sorter sorter
     # v less its quantile, by row; and values with their weights, in any order.
     cdef double[::1] excess, values, weights
 
-    def __init__(self, const double[::1] root, double quantile, bint centred):
-        """`root` holds the square roots of weights that average 1."""
-        super().__init__(root.shape[0])
-        self.has_prox = self.piecewise_linear = True
-        self.root, self.quantile, self.centred = root, quantile, centred
+    def __init__(self, const double[::1] sqrt_weight, double quantile, bint centred):
+        """`sqrt_weight` holds the square roots of weights that average 1."""
+        super().__init__(sqrt_weight.shape[0])
+        self.sqrt_weight, self.quantile, self.centred = sqrt_weight, quantile, centred
         self.slope_above, self.slope_below = quantile / self.size, (quantile - 1) / self.size
         self.excess, self.values, self.weights = np.empty((3, self.size))
         # With equal weights, selecting a quantile is enough.
-        self.sorter = Sorter(self.size) if np.any(np.asarray(root) != 1) else None
+        self.sorter = Sorter(self.size) if np.any(np.asarray(sqrt_weight) != 1) else None
 
-    cdef Loss on_rows(self, const double[::1] root):
-        return QuantileLoss(root, self.quantile, self.centred)
+    cdef PiecewiseLinearLoss on_rows(self, const double[::1] sqrt_weight):
+        return QuantileLoss(sqrt_weight, self.quantile, self.centred)
 
     cdef double quantile_of_excess(self, double share) noexcept nogil:
         """The least entry of `excess` up to which the weights reach this share."""
@@ -53,7 +53,7 @@ cdef class QuantileLoss(Loss):
             return select(self.values, <Py_ssize_t> ceil(wanted) - 1)
         self.sorter.sort(self.excess)
         for k in range(self.size):
-            wanted -= self.root[self.sorter.order[k]] * self.root[self.sorter.order[k]]
+            wanted -= self.sqrt_weight[self.sorter.order[k]] ** 2
             if wanted <= 0:
                 break
         return self.sorter.key[k]
@@ -63,7 +63,7 @@ cdef class QuantileLoss(Loss):
         cdef Py_ssize_t i
         cdef double intercept = 0
         for i in range(self.size):
-            self.excess[i] = residual[i] / self.root[i]
+            self.excess[i] = residual[i] / self.sqrt_weight[i]
         if self.centred:
             intercept = self.quantile_of_excess(self.quantile)
             for i in range(self.size):
@@ -75,7 +75,7 @@ cdef class QuantileLoss(Loss):
         cdef double total = 0, q = self.quantile
         self.intercept(residual)
         for i in range(self.size):
-            total += self.root[i] * self.root[i] * max(q * self.excess[i], (q - 1) * self.excess[i])
+            total += self.sqrt_weight[i] ** 2 * max(q * self.excess[i], (q - 1) * self.excess[i])
         return total / self.size
 
     cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
@@ -87,21 +87,21 @@ cdef class QuantileLoss(Loss):
         for i in range(self.size):
             dual[i] = 0
             if fabs(self.excess[i]) > tied:
-                dual[i] = self.root[i] * (self.quantile - (self.excess[i] < 0)) / self.size
-                total += self.root[i] * dual[i]
+                dual[i] = self.sqrt_weight[i] * (self.quantile - (self.excess[i] < 0)) / self.size
+                total += self.sqrt_weight[i] * dual[i]
             else:
-                tied_mass += self.root[i] * self.root[i]
+                tied_mass += self.sqrt_weight[i] ** 2
         for i in range(self.size):
             if self.centred and fabs(self.excess[i]) <= tied:
-                dual[i] = -self.root[i] * total / tied_mass
+                dual[i] = -self.sqrt_weight[i] * total / tied_mass
 
     cdef double gauge(self, const double[::1] dual) except? -1 nogil:
         """With a centred response and centred columns the mean has no effect, and is left out."""
         cdef Py_ssize_t i
         cdef double highest = 0, lowest = 0, entry
-        cdef double mean = inner(dual, self.root) / self.size if self.centred else 0.0
+        cdef double mean = inner(dual, self.sqrt_weight) / self.size if self.centred else 0.0
         for i in range(self.size):
-            entry = dual[i] / self.root[i] - mean
+            entry = dual[i] / self.sqrt_weight[i] - mean
             highest, lowest = max(highest, entry), min(lowest, entry)
         return self.size * max(highest / self.quantile, lowest / (self.quantile - 1))
 
@@ -119,7 +119,7 @@ cdef class QuantileLoss(Loss):
         cdef int _
         # Only the rows near the kink can change within the bracket.
         for i in range(self.size):
-            weight = self.root[i] * self.root[i]
+            weight = self.sqrt_weight[i] ** 2
             if fabs(self.excess[i]) < high - low:
                 self.values[count], self.weights[count] = self.excess[i], weight
                 count += 1
@@ -155,12 +155,12 @@ cdef class QuantileLoss(Loss):
         for i in range(self.size):
             moved = self.excess[i] - shift
             if low < moved < high:
-                out[i] = self.root[i] * (intercept + shift)
-                jacobian.add(i, self.root[i])
+                out[i] = self.sqrt_weight[i] * (intercept + shift)
+                jacobian.add(i, self.sqrt_weight[i])
             else:
                 moved = min(max(moved, low), high)
-                out[i] = point[i] - self.root[i] * moved
-            dual[i] = self.root[i] * moved / step
+                out[i] = point[i] - self.sqrt_weight[i] * moved
+            dual[i] = self.sqrt_weight[i] * moved / step
         # The rows on the kink can move only together, and only with an intercept.
         jacobian.close(self.centred, 0)
 

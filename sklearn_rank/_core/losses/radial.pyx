@@ -3,15 +3,9 @@
 cimport cython
 from libc.math cimport INFINITY, sqrt
 
-from ..blas cimport inner, norm
+from ..blas cimport inner, norm, scaled_copy
 from ..jacobian cimport Jacobian
-from .loss cimport Coordinate, Loss
-
-
-cdef inline void rescale(const double[::1] x, double factor, double[::1] out) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(x.shape[0]):
-        out[i] = factor * x[i]
+from .loss cimport Coordinate, RadialLoss
 
 
 cdef inline double quadratic_minimum(
@@ -23,19 +17,18 @@ cdef inline double quadratic_minimum(
 
 
 @cython.final
-cdef class SquaredLoss(Loss):
+cdef class SquaredLoss(RadialLoss):
     """norm(r)^2 / (2 n)."""
 
     def __init__(self, Py_ssize_t n_samples):
         super().__init__(n_samples)
-        self.has_prox = self.radial = True
         self.degree = 2
 
     cdef double value(self, const double[::1] residual) except? -1 nogil:
         return inner(residual, residual) / (2 * self.size)
 
     cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
-        rescale(residual, 1.0 / self.size, dual)
+        scaled_copy(self.size, 1.0 / self.size, &residual[0], &dual[0])
 
     cdef double gauge(self, const double[::1] dual) except? -1 nogil:
         return 0
@@ -47,7 +40,7 @@ cdef class SquaredLoss(Loss):
         self, const double[::1] point, double step, double[::1] out, double[::1] dual,
         Jacobian jacobian,
     ) noexcept nogil:
-        rescale(point, self.size / (self.size + step), out)
+        scaled_copy(self.size, self.size / (self.size + step), &point[0], &out[0])
         self.gradient(out, dual)
         jacobian.clear(self.size / (self.size + step))
 
@@ -64,30 +57,29 @@ cdef class SquaredLoss(Loss):
 
 
 @cython.final
-cdef class SqrtLoss(Loss):
+cdef class SqrtLoss(RadialLoss):
     """max(norm(r) / sqrt(n) - allowance, 0).
 
     A positive allowance makes this the exact penalty of a bound on the error.
     """
 
-    cdef double root_n, radius
+    cdef double sqrt_n
 
     def __init__(self, Py_ssize_t n_samples, double allowance=0):
         super().__init__(n_samples)
-        self.root_n = sqrt(n_samples)
-        self.radius = allowance * self.root_n
-        self.has_prox = True
-        self.radial = allowance == 0
+        self.sqrt_n = sqrt(n_samples)
+        self.radius = allowance * self.sqrt_n
 
     cdef double value(self, const double[::1] residual) except? -1 nogil:
-        return max(norm(residual) - self.radius, 0.0) / self.root_n
+        return max(norm(residual) - self.radius, 0.0) / self.sqrt_n
 
     cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
         cdef double length = norm(residual)
-        rescale(residual, 1 / (length * self.root_n) if length > self.radius else 0.0, dual)
+        cdef double factor = 1 / (length * self.sqrt_n) if length > self.radius else 0.0
+        scaled_copy(self.size, factor, &residual[0], &dual[0])
 
     cdef double gauge(self, const double[::1] dual) except? -1 nogil:
-        return norm(dual) * self.root_n
+        return norm(dual) * self.sqrt_n
 
     cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
         return factor * self.radius * norm(dual)
@@ -96,12 +88,12 @@ cdef class SqrtLoss(Loss):
         self, const double[::1] point, double step, double[::1] out, double[::1] dual,
         Jacobian jacobian,
     ) noexcept nogil:
-        cdef double length = norm(point), reach = step / self.root_n
+        cdef double length = norm(point), reach = step / self.sqrt_n
         cdef double moved = min(max(length - self.radius, 0.0), reach)
         cdef double share = max(length - reach, self.radius) / length if moved else 1.0
         cdef Py_ssize_t i
-        rescale(point, share, out)
-        rescale(point, moved / (length * step) if moved else 0.0, dual)
+        scaled_copy(self.size, share, &point[0], &out[0])
+        scaled_copy(self.size, moved / (length * step) if moved else 0.0, &point[0], &dual[0])
         jacobian.clear(share if length or self.radius else 0.0)
         if moved and share:
             for i in range(self.size):
@@ -109,12 +101,12 @@ cdef class SqrtLoss(Loss):
             jacobian.close(moved == reach, share)
 
     cdef double natural_step(self, const double[::1] residual) noexcept nogil:
-        return norm(residual) * self.root_n
+        return norm(residual) * self.sqrt_n
 
     cdef double coordinate_minimum(
         self, double overlap, double column_squares, double residual_squares, Coordinate penalty
     ) noexcept nogil:
-        cdef double threshold = penalty.threshold * self.root_n
+        cdef double threshold = penalty.threshold * self.sqrt_n
         cdef double room = column_squares - threshold * threshold, unexplained
         if room <= 0 or overlap * overlap <= threshold * threshold * residual_squares:
             return 0
@@ -138,7 +130,7 @@ cdef class SqrtLoss(Loss):
             left = overlap - column_squares * coef
             coef = quadratic_minimum(
                 overlap, column_squares,
-                self.root_n * sqrt((unexplained + left * left) / column_squares), penalty,
+                self.sqrt_n * sqrt((unexplained + left * left) / column_squares), penalty,
             )
             if coef - previous <= 1e-15 * coef:
                 break

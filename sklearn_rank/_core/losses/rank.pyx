@@ -7,13 +7,13 @@ from libc.math cimport fabs
 from ..blas cimport inner
 from ..jacobian cimport Jacobian
 from ..ordering cimport Isotonic, Sorter
-from .loss cimport Loss
+from .loss cimport PairwiseLoss
 
 import numpy as np
 
 
 @cython.final
-cdef class RankLoss(Loss):
+cdef class RankLoss(PairwiseLoss):
     """sum_{i != j} s_i s_j |r_i - r_j| / (S (S - 1)), for weights s of total S.
 
     This is the sum of the sorted residuals times their weights and scores.
@@ -26,15 +26,14 @@ cdef class RankLoss(Loss):
     # None until the first prox, which a tall fit never needs.
     cdef Isotonic isotonic
 
-    def __init__(self, const double[::1] root, double total):
-        """`root` holds the square roots of the weights scaled to average 1; `total` is S."""
-        cdef Py_ssize_t n = root.shape[0]
+    def __init__(self, const double[::1] sqrt_weight, double total):
+        """`sqrt_weight` holds the square roots of the weights scaled to average 1; `total` is S."""
+        cdef Py_ssize_t n = sqrt_weight.shape[0]
         super().__init__(n)
-        self.has_prox = self.pairwise = True
-        self.root = root
-        self.weighted = np.any(np.asarray(root) != 1)
+        self.sqrt_weight = sqrt_weight
+        self.weighted = np.any(np.asarray(sqrt_weight) != 1)
         self.pair_weight = 2 * total / (total - 1) / n / n
-        self.weight, self.sorter = root, Sorter(n)
+        self.weight, self.sorter = sqrt_weight, Sorter(n)
         if self.weighted:
             self.weight, self.scores, self.unweighted = np.empty((3, n))
 
@@ -44,17 +43,16 @@ cdef class RankLoss(Loss):
     cdef void rank(self, const double[::1] values) noexcept nogil:
         """Sort the values, freed of their row weights, and line up weights and scores."""
         cdef Py_ssize_t k
-        cdef double below = 0, root
+        cdef double below = 0
         cdef double* weight = <double*> &self.weight[0]
         if not self.weighted:
             self.sorter.sort(values)
             return
         for k in range(self.size):
-            self.unweighted[k] = values[k] / self.root[k]
+            self.unweighted[k] = values[k] / self.sqrt_weight[k]
         self.sorter.sort(self.unweighted)
         for k in range(self.size):
-            root = self.root[self.sorter.order[k]]
-            weight[k] = root * root
+            weight[k] = self.sqrt_weight[self.sorter.order[k]] ** 2
             self.scores[k] = self.pair_weight * (2 * below + self.weight[k] - self.size)
             below += self.weight[k]
 
@@ -82,7 +80,7 @@ cdef class RankLoss(Loss):
                 mass += self.weight[stop]
                 stop += 1
             for k in range(first, stop):
-                dual[self.sorter.order[k]] = self.root[self.sorter.order[k]] * total / mass
+                dual[self.sorter.order[k]] = self.sqrt_weight[self.sorter.order[k]] * total / mass
             first = stop
 
     cdef double gauge(self, const double[::1] dual) except? -1 nogil:
@@ -91,7 +89,7 @@ cdef class RankLoss(Loss):
         The mean is left out: with a centred response and centred columns it has no effect.
         """
         cdef Py_ssize_t k, position, end
-        cdef double largest = 0, total, mass, mean = inner(dual, self.root) / self.size
+        cdef double largest = 0, total, mass, mean = inner(dual, self.sqrt_weight) / self.size
         self.rank(dual)
         # Sums from the nearer end do not cancel.
         for end in range(2):
@@ -128,8 +126,8 @@ cdef class RankLoss(Loss):
             first, stop = self.isotonic.start[b], self.isotonic.start[b + 1]
             if stop == first + 1:
                 i = order[first]
-                out[i] = self.root[i] * shifted[first]
-                dual[i] = self.root[i] * self.score(first)
+                out[i] = self.sqrt_weight[i] * shifted[first]
+                dual[i] = self.sqrt_weight[i] * self.score(first)
                 continue
             mean_score = mean_offset = 0
             for k in range(first, stop):
@@ -140,9 +138,9 @@ cdef class RankLoss(Loss):
             pooled = self.isotonic.total[b] / self.isotonic.mass[b]
             for k in range(first, stop):
                 i = order[k]
-                out[i] = self.root[i] * pooled
-                dual[i] = self.root[i] * (mean_score + (key[k] - key[first] - mean_offset) / step)
-                jacobian.add(i, self.root[i])
+                out[i] = self.sqrt_weight[i] * pooled
+                dual[i] = self.sqrt_weight[i] * (mean_score + (key[k] - key[first] - mean_offset) / step)
+                jacobian.add(i, self.sqrt_weight[i])
             jacobian.close(1, 0)
 
     cdef double natural_step(self, const double[::1] residual) noexcept nogil:

@@ -19,14 +19,14 @@ cdef class Fused(Penalty):
     cdef const Py_ssize_t[::1] position
     cdef Py_ssize_t chain_length
     cdef double fusion
-    cdef double[::1] knot, gain_change, offset_change, lower, upper
+    cdef double[::1] knot, slope_change, offset_change, lower, upper
 
     def __init__(self, const Py_ssize_t[::1] position, Py_ssize_t chain_length, double fusion):
         super().__init__(position.shape[0])
         self.position = position
         self.chain_length = chain_length
         self.fusion = fusion
-        self.knot, self.gain_change, self.offset_change = np.empty((3, 2 * self.size + 3))
+        self.knot, self.slope_change, self.offset_change = np.empty((3, 2 * self.size + 3))
         self.lower, self.upper = np.empty((2, self.size))
 
     cdef inline Py_ssize_t run_end(self, Py_ssize_t first) noexcept nogil:
@@ -52,50 +52,50 @@ cdef class Fused(Penalty):
         return total + self.fusion * variation
 
     cdef inline void set_knot(
-        self, Py_ssize_t k, double knot, double gain_change, double offset_change
+        self, Py_ssize_t k, double knot, double slope_change, double offset_change
     ) noexcept nogil:
         self.knot[k] = knot
-        self.gain_change[k] = gain_change
+        self.slope_change[k] = slope_change
         self.offset_change[k] = offset_change
 
     cdef void denoise(
-        self, const double[::1] point, double pull, Py_ssize_t first, Py_ssize_t stop,
+        self, const double[::1] point, double edge_weight, Py_ssize_t first, Py_ssize_t stop,
         double[::1] out,
     ) noexcept nogil:
-        """Total variation denoising of one run, by dynamic programming; `pull` weighs each edge.
+        """Total variation denoising of one run, by dynamic programming; `edge_weight` weighs each edge.
 
         The derivative of the least cost so far, in the latest coefficient, is piecewise linear,
         with knots left:right. Passing an edge clips it to [-pull, pull]. A neighbour held at 0
         enters as a jump at 0.
         """
         cdef Py_ssize_t j, left = self.size + 1, right = left
-        cdef double outer = 0, gain, offset, crossed, target
+        cdef double outer = 0, slope, offset, crossed, target
         if self.position[first] > 0:
-            outer = pull
-            self.set_knot(left, 0, 0, 2 * pull)
+            outer = edge_weight
+            self.set_knot(left, 0, 0, 2 * edge_weight)
             right += 1
         for j in range(first, stop):
-            target = 0.0 if self.position[j] == self.chain_length - 1 else pull
-            gain, offset, crossed = 1, -outer - point[j], -INFINITY
-            while left < right and gain * self.knot[left] + offset < -target:
-                gain += self.gain_change[left]
+            target = 0.0 if self.position[j] == self.chain_length - 1 else edge_weight
+            slope, offset, crossed = 1, -outer - point[j], -INFINITY
+            while left < right and slope * self.knot[left] + offset < -target:
+                slope += self.slope_change[left]
                 offset += self.offset_change[left]
                 crossed = self.knot[left]
                 left += 1
-            self.lower[j] = max((-target - offset) / gain, crossed)
+            self.lower[j] = max((-target - offset) / slope, crossed)
             left -= 1
-            self.set_knot(left, self.lower[j], gain, offset + target)
+            self.set_knot(left, self.lower[j], slope, offset + target)
 
-            gain, offset, crossed = 1, outer - point[j], INFINITY
-            while left + 1 < right and gain * self.knot[right - 1] + offset > target:
+            slope, offset, crossed = 1, outer - point[j], INFINITY
+            while left + 1 < right and slope * self.knot[right - 1] + offset > target:
                 right -= 1
-                gain -= self.gain_change[right]
+                slope -= self.slope_change[right]
                 offset -= self.offset_change[right]
                 crossed = self.knot[right]
-            self.upper[j] = max(min((target - offset) / gain, crossed), self.lower[j])
-            self.set_knot(right, self.upper[j], -gain, target - offset)
+            self.upper[j] = max(min((target - offset) / slope, crossed), self.lower[j])
+            self.set_knot(right, self.upper[j], -slope, target - offset)
             right += 1
-            outer = pull
+            outer = edge_weight
         target = 0
         for j in range(stop - 1, first - 1, -1):
             target = out[j] = min(max(target, self.lower[j]), self.upper[j])

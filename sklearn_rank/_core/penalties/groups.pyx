@@ -94,22 +94,22 @@ cdef class SparseGroup(Grouped):
     ) noexcept nogil:
         """Threshold each entry, then shorten each group."""
         cdef Py_ssize_t g, j, k
-        cdef double step, length, cut, gain
+        cdef double step, length, threshold, shrinkage
         for g in range(self.n_groups):
             step = steps[self.leader(g)] * self.weights[self.leader(g)]
             length = self.shrunk_norm(point, g, step * self.l1) if step < INFINITY else 0.0
-            cut = step * self.l2[self.leader(g)]
-            gain = 1 - cut / length if length > cut else 0.0
+            threshold = step * self.l2[self.leader(g)]
+            shrinkage = 1 - threshold / length if length > threshold else 0.0
             for k in range(self.start[g], self.start[g + 1]):
                 j = self.member[k]
-                out[j] = gain * shrink(point[j], step * self.l1) if gain else 0.0
+                out[j] = shrinkage * shrink(point[j], step * self.l1) if shrinkage else 0.0
                 if step == 0:
                     # The map is the identity, at 0 too.
                     jacobian.add(j, 1)
                     jacobian.close(1, 1)
                 elif out[j] != 0:
                     jacobian.add(j, out[j])
-            jacobian.close(1, gain)
+            jacobian.close(1, shrinkage)
 
     cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
         return 0

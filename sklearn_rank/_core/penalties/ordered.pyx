@@ -10,23 +10,32 @@ from .penalty cimport Penalty, shrink
 import numpy as np
 
 
-@cython.final
-cdef class Slope(Penalty):
-    """sum_k weights_k |b|_(k), with both factors descending."""
+cdef class OrderedNorm(Penalty):
+    """A norm whose prox sorts its input, shifts that, and pools it by isotonic regression."""
 
-    cdef const double[::1] weights
-    cdef double[::1] large, shifted, ones
+    cdef double[::1] shifted, ones
     cdef Isotonic isotonic
     cdef Sorter sorter
 
+    def __init__(self, Py_ssize_t size):
+        super().__init__(size)
+        self.shifted, self.ones = np.empty(size), np.ones(size)
+        self.isotonic, self.sorter = Isotonic(size), Sorter(size)
+
+    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
+        return 0
+
+
+@cython.final
+cdef class Slope(OrderedNorm):
+    """sum_k weights_k |b|_(k), with both factors descending."""
+
+    cdef const double[::1] weights
+    cdef double[::1] large
+
     def __init__(self, const double[::1] weights):
         super().__init__(weights.shape[0])
-        self.weights = weights
-        self.large = np.empty(self.size)
-        self.shifted = np.empty(self.size)
-        self.ones = np.ones(self.size)
-        self.isotonic = Isotonic(self.size)
-        self.sorter = Sorter(self.size)
+        self.weights, self.large = weights, np.empty(self.size)
 
     cdef Py_ssize_t rank(self, const double[::1] values, double cutoff) noexcept nogil:
         """Sort by descending size, as -key; count the entries above `cutoff`, which come first.
@@ -82,9 +91,6 @@ cdef class Slope(Penalty):
                 jacobian.add(j, copysign(1, point[j]))
             jacobian.close(1, 0)
 
-    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
-        return 0
-
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
         return Slope(self.weights[:index.shape[0]])
 
@@ -105,22 +111,14 @@ cdef class Slope(Penalty):
 
 
 @cython.final
-cdef class Clustered(Penalty):
+cdef class Clustered(OrderedNorm):
     """weight * norm1(b) + fusion * sum_{i < j} |b_i - b_j|."""
 
     cdef double weight, fusion
-    cdef double[::1] shifted, ones
-    cdef Isotonic isotonic
-    cdef Sorter sorter
 
     def __init__(self, Py_ssize_t size, double fusion, double weight=1):
         super().__init__(size)
-        self.weight = weight
-        self.fusion = fusion
-        self.shifted = np.empty(size)
-        self.ones = np.ones(size)
-        self.isotonic = Isotonic(size)
-        self.sorter = Sorter(size)
+        self.weight, self.fusion = weight, fusion
 
     cdef inline double score(self, Py_ssize_t k) noexcept nogil:
         return self.fusion * (2 * k + 1 - self.size)
@@ -149,9 +147,6 @@ cdef class Clustered(Penalty):
                 if pooled != 0:
                     jacobian.add(self.sorter.order[k], 1)
             jacobian.close(1, 0)
-
-    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
-        return 0
 
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
         # Each pair with a coefficient held at 0 becomes an L1 term.

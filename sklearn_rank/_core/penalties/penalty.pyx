@@ -134,43 +134,27 @@ cdef class Separable(Penalty):
     """sum_j weights_j |b_j| + ridge_j b_j^2 / 2, over b_j >= 0 where `positive`.
 
     `ridge` and `positive` are given once for all coordinates, or for each. An infinite weight
-    holds its coefficient at 0. A path builds several of these at every alpha, so they allocate
-    once, and of the scratch space only `scratch_out`.
+    holds its coefficient at 0. A path builds several of these penalties at every alpha, so of the
+    scratch space they allocate only `scratch_out`.
     """
 
+    # The constructor's arguments. Each is an array with an entry for every coordinate, or 0.
+    cdef tuple arguments
     # `ridges` is set only if `has_ridge`, and `positive` (0 or 1) only if `has_positive`.
     cdef const double[::1] weights, ridges, positive
     cdef bint has_ridge, has_positive
 
-    def __init__(self, const double[::1] weights, ridge=0, positive=False):
-        self.size = weights.shape[0]
-        self.separable = True
-        self.weights = weights
+    def __init__(self, weights, ridge=0, positive=False):
+        weights = np.asarray(weights)
+        self.weights, self.size, self.separable = weights, len(weights), True
         self.scratch_out = np.empty(self.size)
         self.has_ridge = ridge.any() if isinstance(ridge, np.ndarray) else ridge != 0
         self.has_positive = positive.any() if isinstance(positive, np.ndarray) else positive
         if self.has_ridge:
-            self.ridges = np.full(self.size, ridge, dtype=float)
+            self.ridges = ridge = np.full(self.size, ridge, dtype=float)
         if self.has_positive:
-            self.positive = np.full(self.size, positive, dtype=float)
-
-    cdef double[:, ::1] allocate(self, Py_ssize_t size, bint has_ridge, bint has_positive):
-        """Stand in for the constructor; the caller fills the table by `write_coordinate`."""
-        cdef double[:, ::1] table = np.empty((4, size))
-        self.size, self.separable = size, True
-        self.has_ridge, self.has_positive = has_ridge, has_positive
-        self.weights = table[0]
-        self.ridges = table[1]
-        self.positive = table[2]
-        self.scratch_out = table[3]
-        return table
-
-    cdef inline void write_coordinate(
-        self, Py_ssize_t j, double[:, ::1] table, Py_ssize_t position
-    ) noexcept nogil:
-        table[0, position] = self.weights[j]
-        table[1, position] = self.ridge(j)
-        table[2, position] = self.is_positive(j)
+            self.positive = positive = np.full(self.size, positive, dtype=float)
+        self.arguments = weights, ridge, positive
 
     cdef inline double ridge(self, Py_ssize_t j) noexcept nogil:
         return self.ridges[j] if self.has_ridge else 0.0
@@ -216,14 +200,8 @@ cdef class Separable(Penalty):
             self.scratch_out[j] = self.coordinate_prox(j, point[j], step)
 
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
-        cdef Separable part = Separable.__new__(Separable)
-        cdef Py_ssize_t k
-        cdef double[:, ::1] table = part.allocate(index.shape[0], self.has_ridge, self.has_positive)
-        for k in range(part.size):
-            if not 0 <= index[k] < self.size:
-                raise IndexError(f"A penalty of size {self.size} has no coordinate {index[k]}.")
-            self.write_coordinate(index[k], table, k)
-        return part
+        chosen = np.asarray(index)
+        return Separable(*[a[chosen] if type(a) is np.ndarray else 0 for a in self.arguments])
 
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
         """A coordinate with a ridge term allows any correlation."""
@@ -377,28 +355,19 @@ cdef class Sum(Penalty):
             )
 
 
-def concatenate(kernels):
+def concatenate(penalties):
     """Return the sum of penalties that act on one run of coordinates after another.
 
     If all are `Separable`, so is the result, and solvers see no trace of the parts.
     """
-    cdef Separable part, whole
-    cdef Py_ssize_t j, size = 0, position = 0
-    cdef bint has_ridge = False, has_positive = False
-    cdef double[:, ::1] table
-    if len(kernels) == 1:
-        return kernels[0]
-    for kernel in kernels:
-        if not isinstance(kernel, Separable):
-            return Sum(*kernels)
-        part = kernel
-        size += part.size
-        has_ridge |= part.has_ridge
-        has_positive |= part.has_positive
-    whole = Separable.__new__(Separable)
-    table = whole.allocate(size, has_ridge, has_positive)
-    for part in kernels:
-        for j in range(part.size):
-            part.write_coordinate(j, table, position + j)
-        position += part.size
-    return whole
+    cdef Separable part
+    if len(penalties) == 1:
+        return penalties[0]
+    if not all([isinstance(penalty, Separable) for penalty in penalties]):
+        return Sum(*penalties)
+    table, start = np.zeros((3, sum([penalty.size for penalty in penalties]))), 0
+    for part in penalties:
+        for k in range(3 if part.has_ridge or part.has_positive else 1):
+            table[k, start:start + part.size] = part.arguments[k]
+        start += part.size
+    return Separable(*table)

@@ -8,6 +8,8 @@ cdef class Solver:
     cdef readonly Py_ssize_t n_iter, newton_steps
     cdef readonly double work
     cdef double unchecked_work, step_work
+    # The total work at which a solver that has called `set_budget` gives up.
+    cdef double work_limit
     # The gap that the current run aims for.
     cdef double target
     # The solver that takes over if this one stalls, or None. With one, giving up early is safe.
@@ -24,6 +26,8 @@ cdef class Solver:
     cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
     # The least forecast among the successors.
     cdef double alternative(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
+    # Allow this solve a few times the work that the successors are forecast to need.
+    cdef void set_budget(self, Py_ssize_t nonzero) noexcept nogil
     # Start on a problem, from its best points.
     cdef int attach(self, Problem problem) except -1
     # Start again on the same problem. Its columns and response are as before, but its penalty,
@@ -41,6 +45,8 @@ cdef class Solver:
     # After a run has met its target, move to a point within `tol` that does not depend on the
     # route taken. Most methods are at such a point already.
     cdef int polish(self, double tol) except -1 nogil
+    # The method's name in `solver_stats_`, which by default is that of its class.
+    cdef str name(self)
     # Append the names of the methods that have taken a step since the last call.
     cdef int list_used(self, list names) except -1
     # Count work, and look for Ctrl-C now and then.

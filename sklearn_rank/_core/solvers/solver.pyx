@@ -14,12 +14,15 @@ cdef double GAP_PROGRESS = 0.99
 cdef double VALUE_PROGRESS = 1e-3
 # A smaller relative fall in the objective is rounding.
 cdef double ROUNDING = 1e-13
+# A solver with a budget may spend this multiple of its successors' forecast.
+cdef double BUDGET = 3
 cdef double WORK_BETWEEN_SIGNAL_CHECKS = 5e7
 
 
 cdef class Solver:
     cdef bint accepts(self, Problem problem):
-        return problem.loss.has_prox
+        """By default a solver needs the loss's prox, which only a smooth loss lacks."""
+        return problem.smooth_loss is None
 
     cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil:
         return INFINITY
@@ -30,6 +33,9 @@ cdef class Solver:
         return min(
             self.successor.forecast(problem, nonzero), self.successor.alternative(problem, nonzero)
         )
+
+    cdef void set_budget(self, Py_ssize_t nonzero) noexcept nogil:
+        self.work_limit = self.work + BUDGET * self.alternative(self.problem, nonzero)
 
     cdef int attach(self, Problem problem) except -1:
         if not self.accepts(problem):
@@ -81,9 +87,12 @@ cdef class Solver:
     cdef int polish(self, double tol) except -1 nogil:
         return 0
 
+    cdef str name(self):
+        return type(self).__name__
+
     cdef int list_used(self, list names) except -1:
         if self.used:
-            names.append(type(self).__name__)
+            names.append(self.name())
         self.used = False
         return 0
 

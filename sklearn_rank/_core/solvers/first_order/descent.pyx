@@ -22,7 +22,7 @@ from libc.math cimport copysign, fabs, log, sqrt
 from ...blas cimport copy, inner, max_abs
 from ...columns cimport Cursor, add_column, overlap as overlap_with
 from ...jacobian cimport Jacobian
-from ...losses.loss cimport Coordinate
+from ...losses.loss cimport Coordinate, RadialLoss, is_radial
 from ...problem cimport Problem
 from .anderson cimport Anderson
 from ..solver cimport Solver
@@ -34,7 +34,7 @@ import numpy as np
 cdef Py_ssize_t DEPTH = 6
 # Where a product costs more than DEAR_PRODUCT, as on text, the sweeps end early if the gap is
 # expected to be within EARLY_FACTOR times the target. Elsewhere the further digits are cheap.
-cdef double DEAR_PRODUCT = 1e6
+cdef double EXPENSIVE_PRODUCT = 1e6
 cdef double EARLY_FACTOR = 2
 # Gradient steps between two looks at the gap.
 cdef int GRADIENT_STEPS = 15
@@ -81,12 +81,13 @@ cdef class CoordinateDescent(FirstOrder):
 
     cdef double[::1] coef, residual, extrapolated, move
     cdef Anderson anderson
+    cdef RadialLoss loss
 
     cdef bint accepts(self, Problem problem):
-        return problem.penalty.separable and problem.loss.radial
+        return problem.penalty.separable and is_radial(problem.loss)
 
     cdef int attach(self, Problem problem) except -1:
-        self.problem = problem
+        self.problem, self.loss = problem, <RadialLoss> problem.loss
         self.coef, self.residual = np.empty(problem.n_features), np.empty(problem.loss.size)
         self.extrapolated, self.move = np.empty(problem.n_features), np.empty(problem.n_features)
         self.anderson = Anderson(DEPTH, problem.n_features)
@@ -118,7 +119,7 @@ cdef class CoordinateDescent(FirstOrder):
             squares = max(squares + old * (2 * overlap - old * length), 0.0)
             new = 0
             if length > 0 and (overlap > 0 or not penalty.positive):
-                new = self.problem.loss.coordinate_minimum(fabs(overlap), length, squares, penalty)
+                new = self.loss.coordinate_minimum(fabs(overlap), length, squares, penalty)
             if new:
                 new = copysign(new, overlap)
                 squares -= new * (2 * overlap - new * length)
@@ -131,10 +132,8 @@ cdef class CoordinateDescent(FirstOrder):
         return nonzero
 
     cdef int offer_iterate(self) except -1 nogil:
-        cdef double penalty = self.problem.alpha * self.problem.penalty.value(self.coef)
-        self.problem.offer_evaluated(
-            self.coef, self.residual, self.problem.loss.value(self.residual) + penalty
-        )
+        cdef double value = self.problem.objective(self.coef, self.residual)
+        self.problem.offer_evaluated(self.coef, self.residual, value)
 
     cdef int extrapolate(self) except -1 nogil:
         cdef Py_ssize_t j
@@ -149,7 +148,7 @@ cdef class CoordinateDescent(FirstOrder):
     cdef int step(self) except -1 nogil:
         cdef Py_ssize_t j, k, nonzero = 0
         cdef double work = self.work, before = self.problem.gap(), first_move = 0, move
-        cdef bint dear = self.problem.product_work > DEAR_PRODUCT
+        cdef bint expensive = self.problem.product_work > EXPENSIVE_PRODUCT
         self.anderson.count = 0
         for k in range(DEPTH):
             copy(self.coef, self.move)
@@ -160,7 +159,7 @@ cdef class CoordinateDescent(FirstOrder):
             # The gap falls about as the moves do, so this may be far enough.
             move = max_abs(self.move)
             first_move = first_move or move
-            if k and dear and move * before < EARLY_FACTOR * self.target * first_move:
+            if k and expensive and move * before < EARLY_FACTOR * self.target * first_move:
                 break
         else:
             self.offer_iterate()
@@ -190,7 +189,7 @@ cdef class ProximalGradient(FirstOrder):
     cdef double length, momentum
 
     cdef bint accepts(self, Problem problem):
-        return not problem.penalty.separable and problem.loss.radial
+        return not problem.penalty.separable and is_radial(problem.loss)
 
     cdef int attach(self, Problem problem) except -1:
         FirstOrder.attach(self, problem)

@@ -13,7 +13,7 @@ the new value of p - m,
 where D = 1 / (p / s + m / t). The predictor has e = f = 0. The corrector has
 e = (mu w + dp du) / s and f = (mu w - dm du) / t, from the predictor's step.
 
-Only the rows get a barrier. The penalty stays in the model of `kink_newton`, so every penalty is
+Only the rows get a barrier. The penalty stays in the model of `piecewise_linear`, so every penalty is
 served and zeros are exact. The step does not depend on b, which therefore always moves to the
 model's minimiser, while p, m and u go as far as keeps them inside. In the term of D that
 multiplies that move, a row's curvature may be somewhat stale, which spares most of the Gram matrix.
@@ -28,8 +28,9 @@ cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 
 from ...blas cimport axpy, copy, fill
+from ...losses.loss cimport PiecewiseLinearLoss
 from ...problem cimport Problem
-from .kink_newton cimport KinkNewton
+from .piecewise_linear cimport PiecewiseLinearNewton
 
 import numpy as np
 
@@ -65,18 +66,18 @@ cdef struct Lengths:
     double primal, dual
 
 
-cdef inline double barrier_weight(double root) noexcept nogil:
+cdef inline double barrier_weight(double sqrt_weight) noexcept nogil:
     """A few heavy rows, such as merged ones, must not make up most of the gap."""
-    return min(root * root, 1.0)
+    return min(sqrt_weight * sqrt_weight, 1.0)
 
 
-cdef inline double slack(double slope, double root, double point) noexcept nogil:
+cdef inline double slack(double slope, double sqrt_weight, double point) noexcept nogil:
     """Rounding can put u on its bound."""
-    return max(slope * root - point, 1e-16 * slope * root)
+    return max(slope * sqrt_weight - point, 1e-16 * slope * sqrt_weight)
 
 
 @cython.final
-cdef class InteriorPoint(KinkNewton):
+cdef class InteriorPoint(PiecewiseLinearNewton):
     cdef double[::1] above, below, point, above_aim, below_aim, exact_curvature
     # The sum of p s + m t, which is the gap if the points are feasible. Infinite before a start.
     cdef double complementarity
@@ -88,37 +89,38 @@ cdef class InteriorPoint(KinkNewton):
 
     cdef bint accepts(self, Problem problem):
         cdef double least = LEAST_ROWS if problem.penalty.separable else LEAST_COUPLED_ROWS
-        return problem.loss.piecewise_linear and problem.loss.size >= least * problem.n_features
+        cdef bint is_tall = problem.loss.size >= least * problem.n_features
+        return is_tall and isinstance(problem.loss, PiecewiseLinearLoss)
 
     cdef int attach(self, Problem problem) except -1:
         self.above, self.below, self.point = np.empty((3, problem.loss.size))
         self.above_aim, self.below_aim, self.exact_curvature = np.empty((3, problem.loss.size))
-        return KinkNewton.attach(self, problem)
+        return PiecewiseLinearNewton.attach(self, problem)
 
     cdef int resume(self) except -1:
         self.complementarity, self.widening = INFINITY, 1
-        return KinkNewton.resume(self)
+        return PiecewiseLinearNewton.resume(self)
 
     cdef int start(self) except -1 nogil:
         """Take the point of the central path that has these residuals."""
-        cdef Py_ssize_t i, n = self.root.shape[0]
-        cdef double high = self.problem.loss.slope_above, low = self.problem.loss.slope_below
+        cdef Py_ssize_t i, n = self.loss.size
+        cdef double high = self.loss.slope_above, low = self.loss.slope_below
         cdef double width = sqrt(self.problem.gap()) * self.problem.value, half, own, middle
         cdef double typical = 0
-        self.intercept, self.barrier_mass = self.problem.loss.intercept(self.residual), 0
+        self.intercept, self.barrier_mass = self.loss.intercept(self.residual), 0
         for i in range(n):
-            typical += fabs(self.residual[i] / self.root[i] - self.intercept) / n
-            self.barrier_mass += 2 * barrier_weight(self.root[i])
+            typical += fabs(self.residual[i] / self.sqrt_weight[i] - self.intercept) / n
+            self.barrier_mass += 2 * barrier_weight(self.sqrt_weight[i])
         # Merged rows make up most of the objective, but are no guide to the others.
         width = START_WIDTH * self.widening * min(width / (n * sqrt(-high * low)), typical)
         self.n_jammed = 0
         for i in range(n):
-            half = (self.residual[i] - self.intercept * self.root[i]) / 2
-            own = width * barrier_weight(self.root[i]) / self.root[i]
+            half = (self.residual[i] - self.intercept * self.sqrt_weight[i]) / 2
+            own = width * barrier_weight(self.sqrt_weight[i]) / self.sqrt_weight[i]
             middle = own + own * own / (sqrt(half * half + own * own) + fabs(half))
             self.above[i], self.below[i] = middle + half + fabs(half), middle - half + fabs(half)
-            self.point[i] = self.root[i] * (high - (high - low) * own / self.above[i])
-        fill(self.curvature, 0)
+            self.point[i] = self.sqrt_weight[i] * (high - (high - low) * own / self.above[i])
+        fill(self.by_rows.weights, 0)
         self.by_rows.sums[:, :] = 0
         self.complementarity = self.barrier_mass * width * (high - low)
         return 0
@@ -126,26 +128,23 @@ cdef class InteriorPoint(KinkNewton):
     cdef int update_curvature(self) except -1 nogil:
         """Far from the fit D falls with mu, so only the other rows change in those units."""
         cdef Py_ssize_t i
-        cdef double high = self.problem.loss.slope_above, low = self.problem.loss.slope_below, s, t
-        cdef double old, new, unit = 1 / self.complementarity
-        for i in range(self.root.shape[0]):
-            s = slack(high, self.root[i], self.point[i])
-            t = slack(-low, self.root[i], -self.point[i])
+        cdef double high = self.loss.slope_above, low = self.loss.slope_below, s, t
+        cdef double unit = 1 / self.complementarity
+        for i in range(self.loss.size):
+            s = slack(high, self.sqrt_weight[i], self.point[i])
+            t = slack(-low, self.sqrt_weight[i], -self.point[i])
             self.exact_curvature[i] = s * t / (self.above[i] * t + self.below[i] * s)
-            old, new = self.curvature[i], unit * self.exact_curvature[i]
-            self.by_row[i] = (new - old) * (max(new, old) > STALE_FACTOR * min(new, old))
-            self.curvature[i] += self.by_row[i]
-        self.spend(self.by_rows.add(self.by_row))
-        return self.take_curvature(self.complementarity)
+            self.by_row[i] = unit * self.exact_curvature[i]
+        return self.take_curvature(self.complementarity, STALE_FACTOR)
 
     cdef int find_step(self, Lengths* lengths) except -1 nogil:
         """Move b to the model's minimiser. Leave du in `dual`, dp and dm in place of the aims, and
         the lengths at which the step meets the boundary.
         """
-        cdef Py_ssize_t i, n = self.root.shape[0]
-        cdef double high = self.problem.loss.slope_above, low = self.problem.loss.slope_below
+        cdef Py_ssize_t i, n = self.loss.size
+        cdef double high = self.loss.slope_above, low = self.loss.slope_below
         cdef double change, over_s, over_t, primal = 1e-300, dual = 1e-300
-        cdef const double* root = &self.root[0]
+        cdef const double* sqrt_weight = &self.sqrt_weight[0]
         cdef const double* point = &self.point[0]
         cdef const double* above = &self.above[0]
         cdef const double* below = &self.below[0]
@@ -154,7 +153,7 @@ cdef class InteriorPoint(KinkNewton):
         cdef double* step = &self.dual[0]
         for i in range(n):
             step[i] = point[i] + self.exact_curvature[i] * (
-                self.residual[i] - self.intercept * root[i] - up[i] + down[i]
+                self.residual[i] - self.intercept * sqrt_weight[i] - up[i] + down[i]
             )
         self.predicted_decrease = self.complementarity
         self.minimise_model()
@@ -164,8 +163,8 @@ cdef class InteriorPoint(KinkNewton):
         axpy(n, -1, &self.gradient_change[0], step)
         for i in range(n):
             change = step[i] = step[i] - point[i]
-            over_s = change / slack(high, root[i], point[i])
-            over_t = -change / slack(-low, root[i], -point[i])
+            over_s = change / slack(high, sqrt_weight[i], point[i])
+            over_t = -change / slack(-low, sqrt_weight[i], -point[i])
             up[i] += above[i] * (over_s - 1)
             down[i] += below[i] * (over_t - 1)
             primal = max(primal, max(-up[i] / above[i], -down[i] / below[i]))
@@ -175,25 +174,25 @@ cdef class InteriorPoint(KinkNewton):
 
     cdef double complementarity_at(self, Lengths lengths) noexcept nogil:
         cdef Py_ssize_t i
-        cdef double high = self.problem.loss.slope_above, low = self.problem.loss.slope_below
+        cdef double high = self.loss.slope_above, low = self.loss.slope_below
         cdef double total = 0, point, above, below
-        for i in range(self.root.shape[0]):
+        for i in range(self.loss.size):
             point = self.point[i] + lengths.dual * self.dual[i]
             above = self.above[i] + lengths.primal * self.above_aim[i]
             below = self.below[i] + lengths.primal * self.below_aim[i]
-            total += above * (high * self.root[i] - point) + below * (point - low * self.root[i])
+            total += above * (high * self.sqrt_weight[i] - point) + below * (point - low * self.sqrt_weight[i])
         return total
 
     cdef void aim_at(self, double mu) noexcept nogil:
         cdef Py_ssize_t i
-        cdef double high = self.problem.loss.slope_above, low = self.problem.loss.slope_below
-        cdef double root, point, product
-        for i in range(self.root.shape[0]):
-            root, point, product = self.root[i], self.point[i], mu * barrier_weight(self.root[i])
+        cdef double high = self.loss.slope_above, low = self.loss.slope_below
+        cdef double sqrt_weight, point, product
+        for i in range(self.loss.size):
+            sqrt_weight, point, product = self.sqrt_weight[i], self.point[i], mu * barrier_weight(self.sqrt_weight[i])
             self.above_aim[i] = product + self.above_aim[i] * self.dual[i]
             self.below_aim[i] = product - self.below_aim[i] * self.dual[i]
-            self.above_aim[i] /= slack(high, root, point)
-            self.below_aim[i] /= slack(-low, root, -point)
+            self.above_aim[i] /= slack(high, sqrt_weight, point)
+            self.below_aim[i] /= slack(-low, sqrt_weight, -point)
 
     cdef int offer_points(self) except -1 nogil:
         """The residual is found afresh, since a wild step may have cost it its digits."""
@@ -217,7 +216,7 @@ cdef class InteriorPoint(KinkNewton):
         return 0
 
     cdef int step(self) except -1 nogil:
-        cdef Py_ssize_t n = self.root.shape[0]
+        cdef Py_ssize_t n = self.loss.size
         cdef Lengths lengths
         cdef double share, before, least
         if self.complementarity == INFINITY:

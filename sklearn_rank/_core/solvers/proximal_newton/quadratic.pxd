@@ -1,6 +1,6 @@
 cimport cython
 
-from ...losses.loss cimport Loss
+from ...losses.loss cimport RadialLoss
 from ...penalties.penalty cimport Penalty
 
 
@@ -22,7 +22,7 @@ cdef class Quadratic:
     cdef double[::1] overlap, subgradient, direction
     # None, or the radial loss of the residual r, if descent = A'r and gram = A'A. It needs the
     # squared distance of r from the support's span.
-    cdef Loss loss
+    cdef RadialLoss loss
     cdef double unexplained
 
     cdef void forget(self) noexcept nogil
@@ -44,7 +44,7 @@ cdef class Quadratic:
 
     cdef void factor_afresh(self) noexcept nogil
     cdef void add(self, Py_ssize_t j, double sign) noexcept nogil
-    cdef bint trade(self, Py_ssize_t j, double sign, double rate) noexcept nogil
+    cdef bint exchange(self, Py_ssize_t j, double sign, double rate) noexcept nogil
     cdef double advance(self, double limit, Py_ssize_t* blocking) noexcept nogil
     cdef void remove(self, Py_ssize_t position) noexcept nogil
 

@@ -17,8 +17,7 @@ from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.string cimport memmove
 
 from ...blas cimport (
-    add_outer, check_signals, combine, copy, dot, factor_tile, fill, rotate,
-    triangular_solve,
+    add_outer, check_signals_after, combine, copy, dot, factor_tile, fill, rotate, triangular_solve,
 )
 from ...losses.loss cimport Coordinate
 from ...ordering cimport keep_strongest
@@ -42,13 +41,11 @@ cdef double ROOM_SHARE = 0.33
 cdef double REFACTOR_SHARE = 0.15
 # Rounding can make the method cycle, so it ends after MAX_ROUNDS rounds.
 cdef int MAX_ROUNDS = 60
-# A support of this size takes long enough to look for Ctrl-C between its changes.
-cdef Py_ssize_t INTERRUPTIBLE_SIZE = 1000
 
 
 @cython.final
 cdef class Quadratic:
-    def __init__(self, Py_ssize_t n_features, Py_ssize_t rank, Loss loss=None):
+    def __init__(self, Py_ssize_t n_features, Py_ssize_t rank, RadialLoss loss=None):
         """`rank` bounds that of the matrix with the ridge added."""
         cdef double[:, ::1] vectors = np.zeros((10, n_features))
         self.factor, self.gram = allocate(rank, rank), np.zeros((n_features, n_features))
@@ -122,8 +119,7 @@ cdef class Quadratic:
         for j in range(m):
             if self.coef[j] != 0 and self.sign[j] == 0:
                 self.add(j, copysign(1, self.coef[j]))
-                if self.size > INTERRUPTIBLE_SIZE:
-                    check_signals()
+                check_signals_after(self.size * self.size)
         return 0
 
     cdef void factor_afresh(self) noexcept nogil:
@@ -165,8 +161,7 @@ cdef class Quadratic:
             if self.violation[j] > 0:
                 self.add(j, copysign(1, self.coef[j] or self.descent[j]))
                 count += self.sign[j] != 0
-                if self.size > INTERRUPTIBLE_SIZE:
-                    check_signals()
+                check_signals_after(self.size * self.size)
         return count
 
     cdef void descend(self) noexcept nogil:
@@ -213,7 +208,7 @@ cdef class Quadratic:
             subgradient = sign * self.threshold[j] - dot(self.size, column, &self.subgradient[0])
             if left > DEPENDENT * squares and self.size < self.support.shape[0]:
                 break
-            if not self.trade(j, sign, subgradient):
+            if not self.exchange(j, sign, subgradient):
                 return
         left = sqrt(left)
         overlap = (self.descent[j] - dot(self.size, column, &self.overlap[0])) / left
@@ -225,7 +220,7 @@ cdef class Quadratic:
         self.unexplained -= overlap * overlap
         self.size += 1
 
-    cdef bint trade(self, Py_ssize_t j, double sign, double rate) noexcept nogil:
+    cdef bint exchange(self, Py_ssize_t j, double sign, double rate) noexcept nogil:
         """Move a dependent feature against the support: only the penalty changes, at `rate`.
 
         Returns whether a member made way for it.
@@ -286,8 +281,8 @@ cdef class Quadratic:
             length = sqrt(cosine * cosine + sine * sine)
             cosine, sine = cosine / length, sine / length
             rotate(self.size - k, cosine, sine, &self.factor[k, k], &self.factor[k + 1, k])
-            turn(cosine, sine, &self.overlap[k])
-            turn(cosine, sine, &self.subgradient[k])
+            rotate_pair(cosine, sine, &self.overlap[k])
+            rotate_pair(cosine, sine, &self.subgradient[k])
         self.unexplained += self.overlap[self.size] * self.overlap[self.size]
         self.work += (self.size - position) * (self.size + 100.0)
 
@@ -307,16 +302,16 @@ cdef bint update_factor(
         if sign > 0:
             rotate(size - k, cosine, sine, factor, vector + k)
         else:
-            stretch(size - k, cosine, sine, factor, vector + k)
+            rotate_hyperbolic(size - k, cosine, sine, factor, vector + k)
         factor += stride + 1
     return True
 
 
-cdef inline void turn(double cosine, double sine, double* pair) noexcept nogil:
+cdef inline void rotate_pair(double cosine, double sine, double* pair) noexcept nogil:
     pair[0], pair[1] = cosine * pair[0] + sine * pair[1], cosine * pair[1] - sine * pair[0]
 
 
-cdef inline void stretch(
+cdef inline void rotate_hyperbolic(
     Py_ssize_t size, double cosh, double sinh, double* x, double* y
 ) noexcept nogil:
     """A hyperbolic rotation. Taking y from the new x keeps it stable."""

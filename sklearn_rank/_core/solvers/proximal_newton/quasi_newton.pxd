@@ -1,17 +1,19 @@
+from ...gram cimport RowGram
 from ..line_search cimport LineSearching
-from .quadratic cimport Quadratic
 from ..solver cimport Solver
-from .splitting cimport Splitting
+from .subsolver cimport Subsolver
 
 
 cdef class QuasiNewton(LineSearching):
-    # Minimises the models that the quadratic and splitting cannot, or all if not `pivots`.
+    # Its `gram` is the metric H = A'DA. It is None if the subclass does not form H.
+    cdef Subsolver subsolver
+    # Sums the Gram matrix of a diagonal base.
+    cdef RowGram by_rows
+    # The least squares solvers of this name take the models that the subsolver cannot, and all
+    # models unless the name is "auto". `model_solver` is their relay, or None until it is needed.
+    cdef str solver_name
+    cdef bint is_auto
     cdef Solver model_solver
-    cdef bint pivots
-    # Its `gram` is the metric H = A'DA.
-    cdef Quadratic quadratic
-    # Takes the place of the quadratic's own method once a penalty is not separable.
-    cdef Splitting splitting
     # D is the subclass's base, plus t t' for the even lines t of terms[:n_terms], less t t' for
     # the odd ones.
     cdef double[:, ::1] terms
@@ -27,6 +29,8 @@ cdef class QuasiNewton(LineSearching):
     # The change in alpha * P on the way to the goal, and the loss at the latest trial.
     cdef double penalty_change, trial_loss
 
+    # Make room for H, and for the sums of a diagonal base if `sqrt_weight` is given.
+    cdef int allocate_metric(self, sqrt_weight) except -1
     # x <- (the base of D) x
     cdef void base_times(self, double[::1] x) noexcept nogil
     # Return the loss at `trial_residual`, and write its gradient to `trial_dual`.
@@ -47,8 +51,8 @@ cdef class QuasiNewton(LineSearching):
     # Correct the metric by the change in the gradient along the latest move.
     cdef int add_bfgs_correction(self, double length) except -1 nogil
 
-    cdef int minimise_by_splitting(self) except -1 nogil
-    cdef int minimise_on_root(self) except -1
+    cdef int minimise_on_gram(self) except -1 nogil
+    cdef int minimise_on_cholesky(self) except -1
     # Set `goal` by solving a least squares model whose residual at `coef` has the gradient
     # `correlation`.
     cdef int minimise_least_squares(self, columns, norms, double[::1] residual) except -1

@@ -21,10 +21,13 @@ from libc.math cimport INFINITY, sqrt
 from ...blas cimport axpy, copy, damped_cholesky, inner, norm, project, triangular_solve
 from ...problem cimport Problem
 from ..line_search cimport LineSearching
+from .quadratic cimport Quadratic
 
 import numpy as np
 
 from ...losses.radial import SquaredLoss
+from ..least_squares import LEAST_SQUARES_SOLVERS
+from ..solver import Relay
 
 # These change only the speed.
 # The most BFGS corrections to one base. They pay on tables with hundreds of dummies.
@@ -53,11 +56,10 @@ cdef double RIDGE = 1e-12
 
 
 cdef class QuasiNewton(LineSearching):
-    def __init__(self, Solver model_solver, bint pivots=True):
-        self.model_solver, self.pivots = model_solver, pivots
+    def __init__(self, str solver_name="auto"):
+        self.solver_name, self.is_auto = solver_name, solver_name == "auto"
 
     cdef int attach(self, Problem problem) except -1:
-        """The subclass creates the quadratic."""
         cdef Py_ssize_t size = problem.loss.size
         cdef double[:, ::1] by_feature = np.empty((6, problem.n_features))
         cdef double[:, ::1] by_row = np.empty((4, size))
@@ -74,8 +76,14 @@ cdef class QuasiNewton(LineSearching):
         n_pairs *= n_pairs >= LEAST_MEMORY
         self.terms = np.empty((2 * n_pairs, size))
         self.previous_dual = np.empty(size if n_pairs else 0)
-        self.quadratic, self.splitting, self.n_terms = None, None, 0
+        self.subsolver, self.by_rows, self.n_terms = None, None, 0
         return self.resume()
+
+    cdef int allocate_metric(self, sqrt_weight) except -1:
+        # With a ridge the support can outnumber the rows, so the factor has room for all features.
+        self.subsolver = Subsolver(Quadratic(self.problem.n_features, self.problem.n_features))
+        if sqrt_weight is not None:
+            self.by_rows = RowGram(self.problem.columns, sqrt_weight)
 
     cdef int resume(self) except -1:
         Solver.attach(self, self.problem)
@@ -92,31 +100,19 @@ cdef class QuasiNewton(LineSearching):
 
     cdef int list_used(self, list names) except -1:
         Solver.list_used(self, names)
-        return self.model_solver.list_used(names)
+        return 0 if self.model_solver is None else self.model_solver.list_used(names)
 
     cdef void take_new_base(self) noexcept nogil:
         self.n_terms = 0
-        self.quadratic.forget()
-        if self.splitting is not None:
-            self.splitting.forget()
+        self.subsolver.forget()
 
     cdef bint is_memory_full(self) noexcept nogil:
         return self.n_terms == self.terms.shape[0]
 
     cdef int find_direction(self) except -1 nogil:
         cdef Py_ssize_t i, j, k, size = self.move.shape[0]
-        cdef double work
-        if self.quadratic is not None and self.pivots and self.problem.penalty.separable:
-            work = self.quadratic.work
-            self.quadratic.set_penalty(self.problem.penalty, self.problem.alpha)
-            self.quadratic.minimise(self.coef, self.correlation)
-            copy(self.quadratic.coef, self.goal)
-            self.spend(self.quadratic.work - work)
-        elif self.quadratic is not None and self.pivots and self.idle_steps < SPLITTING_PATIENCE:
-            self.minimise_by_splitting()
-        elif self.quadratic is not None:
-            with gil:
-                self.minimise_on_root()
+        if self.subsolver is not None:
+            self.minimise_on_gram()
         for j in range(self.coef.shape[0]):
             self.direction[j] = self.goal[j] - self.coef[j]
         self.penalty_change = self.problem.alpha * (
@@ -136,38 +132,38 @@ cdef class QuasiNewton(LineSearching):
             )
         return self.spend(self.problem.product_work + size * (2.0 * self.n_terms + 10))
 
-    cdef int minimise_by_splitting(self) except -1 nogil:
-        if self.splitting is None or self.splitting.penalty is not self.problem.penalty:
+    cdef int minimise_on_gram(self) except -1 nogil:
+        cdef bint is_stuck = self.idle_steps >= SPLITTING_PATIENCE
+        if not self.is_auto or (is_stuck and not self.problem.penalty.separable):
             with gil:
-                self.splitting = Splitting(self.quadratic.gram, self.problem.penalty)
-        cdef double work = self.splitting.work
-        self.splitting.minimise(
-            self.problem.alpha, self.coef, self.correlation,
+                return self.minimise_on_cholesky()
+        self.subsolver.minimise(
+            self.problem.penalty, self.problem.alpha, self.coef, self.correlation,
             NEAR_TARGET * self.target * self.problem.value,
             MODEL_SHARE * self.target * TIGHTENING ** (self.idle_steps // 4), INFINITY,
         )
-        copy(self.splitting.coef, self.goal)
-        return self.spend(self.splitting.work - work)
+        copy(self.subsolver.coef, self.goal)
+        return self.spend(self.subsolver.take_work())
 
-    cdef int minimise_on_root(self) except -1:
+    cdef int minimise_on_cholesky(self) except -1:
         """With H = R'R, the model is least squares on the columns of R."""
         cdef Py_ssize_t i, j, m = self.problem.n_features
-        cdef double[::1] factor = np.array(self.quadratic.gram).ravel(), norms = np.empty(m)
+        cdef double[::1] factor = np.array(self.subsolver.gram).ravel(), norms = np.empty(m)
         cdef double[::1] residual = np.array(self.correlation)
-        lines = np.zeros((m, m))
-        cdef double[:, ::1] columns = lines
+        Xt = np.zeros((m, m))
+        cdef double[:, ::1] columns = Xt
         # SquaredLoss divides by its number of rows.
-        cdef double gain = sqrt(m)
+        cdef double scale = sqrt(m)
         with nogil:
             damped_cholesky(factor, m, RIDGE)
             triangular_solve(&factor[0], m, m, True, &residual[0])
             for j in range(m):
-                residual[j] *= gain
+                residual[j] *= scale
                 for i in range(j + 1):
-                    columns[j, i] = gain * factor[i * m + j]
+                    columns[j, i] = scale * factor[i * m + j]
                 norms[j] = norm(columns[j])
             self.spend(m * (m / 25.0 + 5) * m)
-        return self.minimise_least_squares(lines, norms, residual)
+        return self.minimise_least_squares(Xt, norms, residual)
 
     cdef int minimise_least_squares(self, columns, norms, double[::1] residual) except -1:
         cdef Problem problem = self.problem
@@ -175,6 +171,8 @@ cdef class QuasiNewton(LineSearching):
             SquaredLoss(residual.shape[0]), problem.penalty, problem.alpha, residual, norms, 0.0,
             columns,
         )
+        if self.model_solver is None:
+            self.model_solver = Relay([make() for make in LEAST_SQUARES_SOLVERS[self.solver_name]])
         cdef double work = self.model_solver.work, target, before
         cdef Py_ssize_t last_iter = self.model_solver.n_iter + MAX_MODEL_ITERATIONS
         with nogil:
@@ -247,32 +245,30 @@ cdef class QuasiNewton(LineSearching):
     cdef int add_bfgs_correction(self, double length) except -1 nogil:
         """D gains y y' / d'A'y and loses w w' / d'A'w, for w = D A d and y the fall in u."""
         cdef Py_ssize_t i, j, m = self.coef.shape[0]
-        cdef double expected, found, share = 1, gain, loss, work = self.quadratic.work
-        cdef double[::1] fall = self.previous_correlation
+        cdef double expected, found, share = 1, added_scale, removed_scale
+        cdef double[::1] decrease = self.previous_correlation
         if self.is_memory_full():
             return 0
-        project(self.quadratic.gram, self.direction, self.by_feature)
+        project(self.subsolver.gram, self.direction, self.by_feature)
         for j in range(m):
-            fall[j] = (fall[j] - self.correlation[j]) / length
-        expected, found = inner(self.by_feature, self.direction), inner(fall, self.direction)
+            decrease[j] = (decrease[j] - self.correlation[j]) / length
+        expected, found = inner(self.by_feature, self.direction), inner(decrease, self.direction)
         if not 0 < expected < INFINITY:
             return 0
         if found < LEAST_CURVATURE * expected:
             share = (1 - LEAST_CURVATURE) * expected / (expected - found)
-        gain, loss = 1 / sqrt(share * found + (1 - share) * expected), 1 / sqrt(expected)
+        added_scale = 1 / sqrt(share * found + (1 - share) * expected)
+        removed_scale = 1 / sqrt(expected)
         for j in range(m):
-            fall[j] = gain * (share * fall[j] + (1 - share) * self.by_feature[j])
-            self.by_feature[j] *= loss
+            decrease[j] = added_scale * (share * decrease[j] + (1 - share) * self.by_feature[j])
+            self.by_feature[j] *= removed_scale
         for i in range(self.dual.shape[0]):
-            self.terms[self.n_terms, i] = gain * (
+            self.terms[self.n_terms, i] = added_scale * (
                 share / length * (self.previous_dual[i] - self.dual[i])
                 + (1 - share) * self.gradient_change[i]
             )
-            self.terms[self.n_terms + 1, i] = loss * self.gradient_change[i]
+            self.terms[self.n_terms + 1, i] = removed_scale * self.gradient_change[i]
         self.n_terms += 2
-        self.quadratic.add_outer_product(1, fall)
-        self.quadratic.add_outer_product(-1, self.by_feature)
-        if self.splitting is not None:
-            self.splitting.add_outer_product(1, fall)
-            self.splitting.add_outer_product(-1, self.by_feature)
-        return self.spend(self.quadratic.work - work + m * m + 5.0 * self.dual.shape[0])
+        self.subsolver.add_outer_product(1, decrease)
+        self.subsolver.add_outer_product(-1, self.by_feature)
+        return self.spend(self.subsolver.take_work() + m * m + 5.0 * self.dual.shape[0])

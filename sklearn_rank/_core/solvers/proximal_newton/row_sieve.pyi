@@ -1,4 +1,6 @@
+from collections.abc import Callable, Sequence
+
 from ..solver import Solver
 
 class RowSieve(Solver):
-    def __init__(self, model_solver: Solver, merged_solver: Solver) -> None: ...
+    def __init__(self, merged_solvers: Sequence[Callable[[], Solver]]) -> None: ...

@@ -7,7 +7,7 @@ Update (after Portnoy and Koenker, 1997, "The Gaussian hare and the Laplacian to
 is linear in a row for as long as that keeps its side of the fit.
 
 1. Smooth the kink within a band abs(z) <= h * root that holds about sqrt(rows * features) rows.
-   Take the steps of `kink_newton`, with the curvature of those rows, until they are short beside h.
+   Take the steps of `piecewise_linear`, with the curvature of those rows, until they are short beside h.
 2. Merge all rows above the band into one weighted row, and all below it into another. Another
    solver minimises over the band and these two.
 3. If rows have changed sides, add those that cross first to the band, and return to 2.
@@ -26,18 +26,19 @@ from libc.math cimport INFINITY, fabs, sqrt
 
 from ...blas cimport fill, inner, project
 from ...columns cimport Columns
-from ...losses.loss cimport Loss
+from ...losses.loss cimport PiecewiseLinearLoss
 from ...ordering cimport select
 from ...problem cimport Problem
-from .kink_newton cimport KinkNewton
+from .piecewise_linear cimport PiecewiseLinearNewton
 from ..solver cimport Solver
 
 import numpy as np
 
+from ..solver import Relay
+
 # These change only the speed.
-# The method takes a problem with at least LEAST_ROWS rows, and LEAST_GAIN for each in the band.
-cdef Py_ssize_t LEAST_ROWS = 2000
-cdef double LEAST_GAIN = 6
+# The method takes a problem that has at least this many rows for each one in the band.
+cdef double LEAST_REDUCTION = 6
 # The band may grow to MOST_GROWTH times its size, or to MOST_ENTRIES entries, but not beyond
 # MOST_SHARE of all rows.
 cdef double MOST_GROWTH = 6
@@ -67,9 +68,11 @@ cdef inline Py_ssize_t band_size(Problem problem) noexcept nogil:
 
 
 @cython.final
-cdef class RowSieve(KinkNewton):
-    """`model_solver` is that of `quasi_newton`, and `merged_solver` takes the merged problems."""
+cdef class RowSieve(PiecewiseLinearNewton):
+    """`merged_solvers` holds functions that make the solvers of the merged problems."""
 
+    cdef object merged_solvers
+    # Their relay, or None until it is needed.
     cdef Solver merged_solver
     # None during the Newton steps.
     cdef Problem merged
@@ -78,92 +81,91 @@ cdef class RowSieve(KinkNewton):
     cdef int n_steps
     # The rows of the merged problem that stand for each side, and the factor on all its rows.
     cdef dict merged_row
-    cdef double row_gain
+    cdef double row_scale
 
-    def __init__(self, Solver model_solver, Solver merged_solver):
-        super().__init__(model_solver)
-        self.merged_solver = merged_solver
+    def __init__(self, merged_solvers):
+        super().__init__()
+        self.merged_solvers = merged_solvers
 
     cdef bint accepts(self, Problem problem):
-        cdef double least = max(<double> LEAST_ROWS, LEAST_GAIN * band_size(problem))
-        return problem.loss.piecewise_linear and problem.loss.size >= least
+        cdef bint is_tall = problem.loss.size >= LEAST_REDUCTION * band_size(problem)
+        return is_tall and isinstance(problem.loss, PiecewiseLinearLoss)
 
     cdef int attach(self, Problem problem) except -1:
         self.side = np.empty(problem.loss.size, dtype=np.int8)
-        KinkNewton.attach(self, problem)
+        PiecewiseLinearNewton.attach(self, problem)
         fill(self.move, 0)
         return 0
 
     cdef int resume(self) except -1:
         self.merged, self.n_steps = None, 0
-        return KinkNewton.resume(self)
+        return PiecewiseLinearNewton.resume(self)
 
     cdef int list_used(self, list names) except -1:
-        KinkNewton.list_used(self, names)
-        return self.merged_solver.list_used(names)
+        PiecewiseLinearNewton.list_used(self, names)
+        return 0 if self.merged_solver is None else self.merged_solver.list_used(names)
 
     cdef inline double excess(self, Py_ssize_t i) noexcept nogil:
-        return self.residual[i] - self.intercept * self.root[i]
+        return self.residual[i] - self.intercept * self.sqrt_weight[i]
 
     cdef void choose_band(self, double reach) noexcept nogil:
         """Set `width` and `side`. Under ties, the width is judged from a far larger band."""
-        cdef Py_ssize_t i, k, n = self.root.shape[0], size = band_size(self.problem)
+        cdef Py_ssize_t i, k, n = self.loss.size, size = band_size(self.problem)
         cdef Py_ssize_t stride = max(size // SAMPLED_BAND, 1), count = n // stride
         cdef double share = <double> size / n, excess, limit
         cdef double[::1] sizes = self.by_row[:count]
         for k in range(count):
             # The offset wanders, so that periodic rows are sampled evenly.
             i = k * stride + <Py_ssize_t> (k * 0.6180339887 * stride) % stride
-            sizes[k] = fabs(self.excess(i)) / self.root[i]
+            sizes[k] = fabs(self.excess(i)) / self.sqrt_weight[i]
         self.width = select(sizes, <Py_ssize_t> (MOST_SHARE * count)) * share / MOST_SHARE / 4
         self.width = max(self.width, select(sizes, <Py_ssize_t> (share * count)))
         for i in range(n):
             excess = self.excess(i)
-            limit = max(self.width * self.root[i], reach * fabs(self.move[i]))
+            limit = max(self.width * self.sqrt_weight[i], reach * fabs(self.move[i]))
             self.side[i] = (excess > limit) - (excess < -limit)
 
     cdef int update_curvature(self) except -1 nogil:
         """In units of the band's own, so that only the rows that enter or leave it change."""
-        cdef Py_ssize_t i, n = self.root.shape[0]
-        cdef double spread = DAMPING * band_size(self.problem) / n, new
+        cdef Py_ssize_t i, n = self.loss.size
+        cdef double spread = DAMPING * band_size(self.problem) / n
         for i in range(n):
-            new = spread + (1 - DAMPING) * (self.side[i] == 0)
-            self.by_row[i], self.curvature[i] = new - self.curvature[i], new
-        self.spend(self.by_rows.add(self.by_row))
-        return self.take_curvature(self.slope_in_band())
+            self.by_row[i] = spread + (1 - DAMPING) * (self.side[i] == 0)
+        return self.take_curvature(self.slope_in_band(), 1)
 
     cdef inline double slope_in_band(self) noexcept nogil:
-        return (self.problem.loss.slope_above - self.problem.loss.slope_below) / (2 * self.width)
+        return (self.loss.slope_above - self.loss.slope_below) / (2 * self.width)
 
     cdef double derivative_at(self, double length) except? -1 nogil:
         """Leaves the smoothed loss's gradient in `dual`."""
-        cdef Py_ssize_t i, n = self.root.shape[0]
-        cdef double high = self.problem.loss.slope_above, low = self.problem.loss.slope_below
+        cdef Py_ssize_t i, n = self.loss.size
+        cdef double high = self.loss.slope_above, low = self.loss.slope_below
         cdef double slope = self.slope_in_band(), value, middle = (high + low) / 2
         cdef double intercept = self.intercept + length * self.intercept_move
-        cdef const double* root = &self.root[0]
+        cdef const double* sqrt_weight = &self.sqrt_weight[0]
         cdef const double* residual = &self.residual[0]
         cdef const double* move = &self.move[0]
         cdef double* dual = &self.dual[0]
         for i in range(n):
-            value = slope * (residual[i] - length * move[i] - intercept * root[i])
-            value += middle * root[i]
-            dual[i] = min(max(value, low * root[i]), high * root[i])
+            value = slope * (residual[i] - length * move[i] - intercept * sqrt_weight[i])
+            value += middle * sqrt_weight[i]
+            dual[i] = min(max(value, low * sqrt_weight[i]), high * sqrt_weight[i])
         self.spend(8.0 * n)
         return (
             self.penalty_change - inner(self.dual, self.move)
-            - self.intercept_move * inner(self.dual, self.root)
+            - self.intercept_move * inner(self.dual, self.sqrt_weight)
         )
 
     cdef bint take_newton_step(self) except -1 nogil:
         """Return whether the step was short."""
-        cdef double length = 1, decrease, moved, imbalance
+        cdef double length = 1, decrease, moved, imbalance, total_curvature
         self.update_curvature()
         self.intercept_move = 0
         self.derivative_at(0)
-        imbalance = inner(self.dual, self.root)
+        imbalance = inner(self.dual, self.sqrt_weight)
         self.minimise_model()
-        decrease = self.predicted_decrease + imbalance * self.balancing_shift(imbalance)
+        total_curvature = self.scale * self.by_rows.total_weight()
+        decrease = self.predicted_decrease + self.loss.centred * imbalance ** 2 / total_curvature
         if decrease > 0:
             length = self.search_line(-decrease, LINE_TOLERANCE, 1)
         self.try_length(length)
@@ -171,73 +173,78 @@ cdef class RowSieve(KinkNewton):
         self.intercept += length * self.intercept_move
         self.n_steps += 1
         self.newton_steps += 1
-        moved = sqrt(max(decrease, 0.0) / (self.gain * self.by_rows.root_squares()))
+        moved = sqrt(max(decrease, 0.0) / total_curvature)
         return moved < self.width or self.n_steps >= MOST_NEWTON_STEPS
 
     cdef merge(self):
         """Set up the merged problem at the iterate, unless the band is too large."""
         cdef Problem problem = self.problem
-        cdef Py_ssize_t n = self.root.shape[0], m = problem.n_features
+        cdef Py_ssize_t n = self.loss.size, m = problem.n_features
         cdef double mass, most = max(MOST_GROWTH * band_size(problem), MOST_ENTRIES / m)
         band = np.flatnonzero(np.asarray(self.side) == 0)
         if len(band) > min(most, MOST_SHARE * n):
             self.stalled = True
             return
-        lines, roots, responses, self.merged_row = [], [], [], {}
+        sums, sqrt_masses, responses, self.merged_row = [], [], [], {}
         for side in (-1, 1):
             mass = self.mark(side)
             if mass:
-                self.merged_row[side] = len(band) + len(roots)
-                lines.append(problem.columns.products(self.by_row) / sqrt(mass))
+                self.merged_row[side] = len(band) + len(sqrt_masses)
+                sums.append(problem.columns.products(self.by_row) / sqrt(mass))
                 responses.append(inner(self.by_row, problem.response) / sqrt(mass))
-                roots.append(sqrt(mass))
+                sqrt_masses.append(sqrt(mass))
         cdef Columns columns = problem.columns.take_rows(
-            band, np.reshape(lines, (-1, m)), np.array(roots)
+            band, np.reshape(sums, (-1, m)), np.array(sqrt_masses)
         )
         # The weights of a loss average 1.
-        self.row_gain = sqrt(<double> columns.n_rows / n)
-        columns = columns.times_rows(np.full(columns.n_rows, self.row_gain))
-        root = self.row_gain * np.append(np.take(self.root, band), roots)
-        response = self.row_gain * np.append(np.take(problem.response, band), responses)
-        cdef Loss loss = problem.loss.on_rows(root)
-        norms = self.row_gain * np.asarray(problem.norms)
+        self.row_scale = sqrt(<double> columns.n_rows / n)
+        columns = columns.times_rows(np.full(columns.n_rows, self.row_scale))
+        sqrt_weight = self.row_scale * np.append(np.take(self.sqrt_weight, band), sqrt_masses)
+        response = self.row_scale * np.append(np.take(problem.response, band), responses)
+        loss = self.loss.on_rows(sqrt_weight)
+        norms = self.row_scale * np.asarray(problem.norms)
         self.merged = Problem(
             loss, problem.penalty, problem.alpha, response, norms, problem.null_value, columns
         )
         self.merged.precision = problem.precision
         self.merged.offer_coef(self.coef)
+        if self.merged_solver is None:
+            self.merged_solver = Relay([make() for make in self.merged_solvers])
         self.merged_solver.attach(self.merged)
         self.spend(3 * problem.product_work)
 
     cdef double mark(self, signed char side) noexcept nogil:
         """Set `by_row` to the roots of one side's rows, and return their weight."""
         cdef Py_ssize_t i
-        for i in range(self.root.shape[0]):
-            self.by_row[i] = self.root[i] * (self.side[i] == side)
-        return inner(self.by_row, self.root)
+        for i in range(self.loss.size):
+            self.by_row[i] = self.sqrt_weight[i] * (self.side[i] == side)
+        return inner(self.by_row, self.sqrt_weight)
 
     cdef offer_merged_dual(self):
         cdef Py_ssize_t i, k = 0
-        cdef double[3] level = [0, 0, 0]
-        cdef double gain = self.row_gain
+        cdef double[3] side_dual = [0, 0, 0]
+        cdef double scale = self.row_scale
         for side, row in self.merged_row.items():
-            level[side + 1] = gain * gain * self.merged.dual[row] / self.merged.loss.root[row]
+            side_dual[side + 1] = scale * scale * self.merged.dual[row] / self.merged.loss.sqrt_weight[row]
         with nogil:
-            for i in range(self.root.shape[0]):
-                self.dual[i] = level[self.side[i] + 1] * self.root[i]
+            for i in range(self.loss.size):
+                self.dual[i] = side_dual[self.side[i] + 1] * self.sqrt_weight[i]
                 if not self.side[i]:
-                    self.dual[i] = gain * self.merged.dual[k]
+                    self.dual[i] = scale * self.merged.dual[k]
                     k += 1
             self.problem.offer_correlated(self.dual, self.merged.correlation)
 
     cdef Py_ssize_t widen_band(self) except -1 nogil:
         """Add the rows that cross first on the way to the merged fit, if any row has crossed."""
-        cdef Py_ssize_t i, n = self.root.shape[0], n_crossed = 0, count = 0, room
-        cdef double intercept = self.merged.loss.intercept(self.merged.residual), after, least
+        cdef Py_ssize_t i, n = self.loss.size, n_crossed = 0, count = 0, room
+        cdef double after, least
+        cdef double intercept = (<PiecewiseLinearLoss> self.merged.loss).intercept(
+            self.merged.residual
+        )
         # The share of its distance from the fit that each row covers.
         cdef double[::1] approach = self.gradient_change
         for i in range(n):
-            after = self.problem.trial_residual[i] - intercept * self.root[i]
+            after = self.problem.trial_residual[i] - intercept * self.sqrt_weight[i]
             approach[i] = 1 - after / self.excess(i) if self.side[i] else 0.0
             n_crossed += approach[i] > 1
             self.by_row[count] = approach[i]
@@ -255,9 +262,9 @@ cdef class RowSieve(KinkNewton):
         cdef Py_ssize_t j
         for j in range(coef.shape[0]):
             self.direction[j] = coef[j] - self.coef[j]
-        project(self.quadratic.gram, self.direction, self.by_feature)
+        project(self.subsolver.gram, self.direction, self.by_feature)
         return sqrt(
-            fabs(inner(self.by_feature, self.direction)) / self.gain / self.by_rows.root_squares()
+            fabs(inner(self.by_feature, self.direction)) / self.scale / self.by_rows.total_weight()
         )
 
     cdef int solve_merged(self) except -1 nogil:
@@ -286,8 +293,7 @@ cdef class RowSieve(KinkNewton):
         return 0
 
     cdef int offer_iterate(self) except -1 nogil:
-        cdef double value = self.problem.loss.value(self.residual)
-        value += self.problem.alpha * self.problem.penalty.value(self.coef)
+        cdef double value = self.problem.objective(self.coef, self.residual)
         self.problem.offer_evaluated(self.coef, self.residual, value)
         return self.spend(30.0 * self.residual.shape[0])
 
@@ -295,7 +301,7 @@ cdef class RowSieve(KinkNewton):
         if self.merged is not None:
             return self.solve_merged()
         if not self.n_steps:
-            self.intercept = self.problem.loss.intercept(self.residual)
+            self.intercept = self.loss.intercept(self.residual)
         self.choose_band(0)
         self.stalled = not self.width > 0
         if self.stalled or not self.take_newton_step():

@@ -1,6 +1,3 @@
 from ..solver import Solver
 
-LEAST_ROWS: int
-
-class SmoothedNewton(Solver):
-    def __init__(self, model_solver: Solver, pivots: bool = ...) -> None: ...
+class SmoothedNewton(Solver): ...

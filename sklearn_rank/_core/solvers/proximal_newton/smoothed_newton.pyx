@@ -26,11 +26,10 @@ cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 
 from ...blas cimport copy, inner, project
-from ...gram cimport RowGram
-from ...losses.smoothing cimport Smoothing
+from ...losses.loss cimport PairwiseLoss
 from ...problem cimport Problem
-from .quadratic cimport Quadratic
 from .quasi_newton cimport QuasiNewton
+from .smoothing cimport Smoothing
 
 import numpy as np
 
@@ -46,8 +45,6 @@ cdef double MOST_POLISH_STEP_WORK = 1e7
 cdef double POLISH_NARROWING = 0.6
 
 # These change only the speed.
-# With fewer rows, too few pairs are within the width for the loss to be smooth.
-LEAST_ROWS = 250
 # At a relative gap g, about PAIRS_PER_ROOT_GAP * n^2 * sqrt(g) pairs are within the width.
 cdef double PAIRS_PER_ROOT_GAP = 0.7
 # The method hands over at once if it has too few pairs to reach this gap.
@@ -89,8 +86,6 @@ cdef double ROW_WORK = 100
 cdef class SmoothedNewton(QuasiNewton):
     cdef Smoothing smoothing
     # The diagonal base, its Gram matrix, and the sum that predicts the smoothing error.
-    cdef double[::1] density
-    cdef RowGram by_rows
     cdef double[:, ::1] mean_gram
     cdef double total_density
     # Room for the sums of L's Gram matrix, or None.
@@ -108,20 +103,15 @@ cdef class SmoothedNewton(QuasiNewton):
     cdef int n_steps
 
     cdef bint accepts(self, Problem problem):
-        cdef Py_ssize_t n = problem.loss.size
-        return problem.loss.pairwise and n >= LEAST_ROWS and problem.n_features < 2 * n
+        return isinstance(problem.loss, PairwiseLoss) and problem.n_features < 2 * problem.loss.size
 
     cdef int attach(self, Problem problem) except -1:
         cdef Py_ssize_t m = problem.n_features
         if self.smoothing is None or self.smoothing.loss is not problem.loss:
             self.smoothing = Smoothing(problem.loss)
-        self.density, self.exact_sums = np.zeros(problem.loss.size), None
-        self.mean_gram = allocate(m, m)
-        self.by_rows = RowGram(problem.columns, problem.loss.root)
+        self.mean_gram, self.exact_sums = allocate(m, m), None
         QuasiNewton.attach(self, problem)
-        # With a ridge, the support can outnumber the rows.
-        self.quadratic = Quadratic(m, m)
-        return 0
+        return self.allocate_metric(problem.loss.sqrt_weight)
 
     cdef int resume(self) except -1:
         self.n_steps, self.least_error, self.width_factor = 0, INFINITY, 1
@@ -129,15 +119,9 @@ cdef class SmoothedNewton(QuasiNewton):
 
     cdef int update_density(self) except -1 nogil:
         """Bring the diagonal base up to date with the sorted residual, and start again from it."""
-        cdef Py_ssize_t i
-        cdef double old, new
         self.density_loss, self.same_loss = self.smoothing.value, False
         self.total_density = self.smoothing.densities(self.by_row)
-        for i in range(self.density.shape[0]):
-            old, new = self.density[i], self.by_row[i]
-            self.by_row[i] = (new - old) * (max(new, old) > STALE_FACTOR * min(new, old))
-            self.density[i] += self.by_row[i]
-        self.spend(self.by_rows.add(self.by_row) + ROW_WORK * self.density.shape[0])
+        self.spend(self.by_rows.update(self.by_row, STALE_FACTOR) + ROW_WORK * self.smoothing.size)
         self.by_rows.assemble(True, self.mean_gram)
         self.use_mean_hessian()
         return 0
@@ -151,8 +135,8 @@ cdef class SmoothedNewton(QuasiNewton):
         factor /= self.last_length * inner(self.by_feature, self.direction)
         if not 1 / MOST_RESCALING < factor < MOST_RESCALING:
             return
-        for i in range(self.density.shape[0]):
-            self.density[i] *= factor
+        for i in range(self.smoothing.size):
+            self.by_rows.weights[i] *= factor
         for i in range(m + 1):
             for j in range(m + 1):
                 self.by_rows.sums[i, j] *= factor
@@ -160,13 +144,13 @@ cdef class SmoothedNewton(QuasiNewton):
         self.use_mean_hessian()
 
     cdef void use_mean_hessian(self) noexcept nogil:
-        self.quadratic.gram[:, :] = self.mean_gram
+        self.subsolver.gram[:, :] = self.mean_gram
         self.exact = False
         self.take_new_base()
 
     cdef int use_exact_hessian(self) except -1 nogil:
         cdef Py_ssize_t i, j, m = self.problem.n_features, n_groups = self.choose_groups()
-        cdef double[:, ::1] gram = self.quadratic.gram, mean_sums = self.by_rows.sums
+        cdef double[:, ::1] gram = self.subsolver.gram, mean_sums = self.by_rows.sums
         with gil:
             if self.exact_sums is None:
                 self.exact_sums = np.empty((m + 1, m + 1))
@@ -183,7 +167,7 @@ cdef class SmoothedNewton(QuasiNewton):
         return self.smoothing.choose_groups(min(MOST_GROUPS, MOST_ENTRIES // self.coef.shape[0]))
 
     cdef double exact_work(self, Py_ssize_t n_groups) noexcept nogil:
-        cdef double m = self.problem.n_features, k = self.quadratic.size
+        cdef double m = self.problem.n_features, k = self.subsolver.active_set.size
         return (
             self.smoothing.count_crowded() * self.by_rows.row_work + 3 * self.problem.product_work
             + n_groups * m * (m / 6 + 20) + 20 * m * m + k * k * (2 + k / 25)
@@ -195,16 +179,11 @@ cdef class SmoothedNewton(QuasiNewton):
 
     cdef void base_times(self, double[::1] x) noexcept nogil:
         """The loss ignores shifts, so the diagonal base acts about its own weighted mean."""
-        cdef Py_ssize_t i
-        cdef const double* root = &self.problem.loss.root[0]
-        cdef double mean = 0, share = DAMPING if self.exact else 1.0
+        cdef double share = DAMPING if self.exact else 1.0
         if self.exact:
             copy(x, self.by_row)
-        for i in range(x.shape[0]):
-            mean += self.density[i] * root[i] * x[i]
-        mean /= self.by_rows.root_squares()
-        for i in range(x.shape[0]):
-            x[i] = share * self.density[i] * (x[i] - mean * root[i])
+        self.by_rows.times(share, x)
+        self.by_rows.centre(share, x)
         if self.exact:
             self.smoothing.add_hessian_times(1 - DAMPING, self.by_row, x)
 

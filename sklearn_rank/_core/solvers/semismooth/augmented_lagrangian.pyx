@@ -125,9 +125,9 @@ cdef class AugmentedLagrangian(Newton):
     cdef int attach(self, Problem problem) except -1:
         cdef Py_ssize_t n = problem.loss.size, m = problem.n_features
         Newton.attach(self, problem)
-        self.lines = None
+        self.matrix = None
         rows = np.divide(problem.columns.toarray().T, self.scale, order="C")
-        self.use_lines(rows, np.ones(n), self.penalty_jacobian, self.loss_jacobian)
+        self.use_matrix(rows, np.ones(n), self.penalty_jacobian, self.loss_jacobian)
         self.loss_multiplier = np.empty(n)
         self.penalty_multiplier, self.centre, self.multiplier_limit = np.empty((3, m))
         self.line_tolerance = LINE_TOLERANCE

@@ -45,6 +45,7 @@ The constants below change only the speed: the duality gap decides when a proble
 cimport cython
 
 from ...blas cimport copy, inner as dot, norm
+from ...losses.loss cimport is_radial
 from ...problem cimport Problem
 from .newton cimport MAX_NEWTON_STEPS, Newton
 from .newton_system cimport Affine
@@ -97,13 +98,13 @@ cdef class DualNewton(Newton):
 
     cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil:
         cdef double steps = (
-            TYPICAL_STEPS_IF_SMOOTH if problem.loss.radial else TYPICAL_STEPS_WITH_KINKS
+            TYPICAL_STEPS_IF_SMOOTH if is_radial(problem.loss) else TYPICAL_STEPS_WITH_KINKS
         )
         return steps * self.step_forecast(problem, nonzero)
 
     cdef int attach(self, Problem problem) except -1:
         Newton.attach(self, problem)
-        self.use_lines(
+        self.use_matrix(
             problem.columns.toarray(), 1 / np.asarray(self.scale),
             self.loss_jacobian, self.penalty_jacobian
         )

@@ -12,7 +12,7 @@ cdef enum:
 cdef class Newton(LineSearching):
     # Minimises inner(x) + outer(lines x). A subclass defines the two functions by `evaluate`, and
     # must also implement `accurate` and `solve_system`.
-    cdef const double[:, ::1] lines
+    cdef const double[:, ::1] matrix
     cdef NewtonSystem system
     cdef Jacobian loss_jacobian, penalty_jacobian
     # x, a trial value, the direction, the gradient of `inner` and the whole gradient.
@@ -31,7 +31,7 @@ cdef class Newton(LineSearching):
     # About how much work one Newton step takes.
     cdef double step_forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
     # Allocate for these lines. The other arguments are those of `NewtonSystem`.
-    cdef int use_lines(self, lines, line_scale, Jacobian inner, Jacobian outer) except -1
+    cdef int use_matrix(self, matrix, row_scale, Jacobian inner, Jacobian outer) except -1
     # The loss's natural step at the best residual: the unit in which first steps are chosen.
     cdef double natural_step(self) noexcept nogil
     # Give the penalty's prox this step on a column of norm 1.

@@ -76,9 +76,9 @@ cdef class Newton(LineSearching):
             + nonzero * (NONZERO_PASSES + min(nonzero, n) / GRAM_SPEED)
         )
 
-    cdef int use_lines(self, lines, line_scale, Jacobian inner, Jacobian outer) except -1:
-        self.lines = lines
-        self.system = NewtonSystem(lines, line_scale, inner, outer)
+    cdef int use_matrix(self, matrix, row_scale, Jacobian inner, Jacobian outer) except -1:
+        self.matrix = matrix
+        self.system = NewtonSystem(matrix, row_scale, inner, outer)
         self.point, self.trial, self.direction, self.inner_gradient, self.gradient = np.empty(
             (5, inner.size)
         )
@@ -120,14 +120,14 @@ cdef class Newton(LineSearching):
     cdef int minimise(self) except -1 nogil:
         cdef Py_ssize_t i
         cdef int steps = 0
-        cdef double derivative, pass_work = <double> self.lines.shape[0] * self.lines.shape[1]
-        project(self.lines, self.point, self.image)
+        cdef double derivative, pass_work = <double> self.matrix.shape[0] * self.matrix.shape[1]
+        project(self.matrix, self.point, self.image)
         copy(self.point, self.trial)
         copy(self.image, self.trial_image)
         self.evaluate()
         while steps < MAX_NEWTON_STEPS:
             copy(self.inner_gradient, self.gradient)
-            combine(self.lines, self.outer_gradient, 1, self.gradient)
+            combine(self.matrix, self.outer_gradient, 1, self.gradient)
             if steps and self.accurate():
                 break
             for i in range(self.point.shape[0]):
@@ -136,7 +136,7 @@ cdef class Newton(LineSearching):
             derivative = dot(self.gradient, self.direction)
             if not -INFINITY < derivative < 0:
                 break
-            project(self.lines, self.direction, self.image_direction)
+            project(self.matrix, self.direction, self.image_direction)
             self.search_line(derivative, self.line_tolerance, LONGEST)
             copy(self.trial, self.point)
             copy(self.trial_image, self.image)

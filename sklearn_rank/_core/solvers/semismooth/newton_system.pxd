@@ -4,24 +4,24 @@ from ...jacobian cimport Jacobian
 cdef struct Affine:
     # The matrix offset * I + gain * J, for a Jacobian J.
     double offset
-    double gain
+    double slope
 
 
 cdef class NewtonSystem:
     # Solves (E + L' F L) x = b, where L = diag(line_scale) lines, E is a positive definite affine
     # function of the `inner` Jacobian and F a semidefinite one of the `outer` Jacobian.
-    # It never needs more memory than twice that of `lines`.
-    cdef const double[:, ::1] lines
-    cdef const double[::1] line_scale
+    # It never needs more memory than twice that of `matrix`.
+    cdef const double[:, ::1] matrix
+    cdef const double[::1] row_scale
     cdef Jacobian inner, outer
-    cdef double[:, ::1] root
+    cdef double[:, ::1] factor
     cdef double[::1] gram
     # E^(-1/2) is `diagonal`, with a rank-one `correction` on each block of several members.
     cdef double[::1] diagonal, correction
     cdef Py_ssize_t[::1] wide_blocks
     cdef Py_ssize_t n_wide
     # The residual, the search direction and its product in conjugate gradients.
-    cdef double[::1] remainder, search, curvature
+    cdef double[::1] remainder, search, product
     # Scratch space: a combination of lines, a number for each line, and a flag for each line.
     cdef double[::1] pooled, short_vector
     cdef unsigned char[::1] in_block
@@ -30,8 +30,8 @@ cdef class NewtonSystem:
 
     # x holds b on entry.
     cdef int solve(self, Affine inner, Affine outer, double[::1] x) except -1 nogil
-    cdef Py_ssize_t build_root(self, Affine outer) noexcept nogil
+    cdef Py_ssize_t build_factor(self, Affine outer) noexcept nogil
     cdef void prepare_whitening(self, Affine inner) noexcept nogil
     cdef void whiten(self, double* x) noexcept nogil
-    cdef int solve_directly(self, const double[:, ::1] root, double[::1] x) except -1 nogil
-    cdef int solve_iteratively(self, const double[:, ::1] root, double[::1] x) except -1 nogil
+    cdef int solve_directly(self, const double[:, ::1] factor, double[::1] x) except -1 nogil
+    cdef int solve_iteratively(self, const double[:, ::1] factor, double[::1] x) except -1 nogil

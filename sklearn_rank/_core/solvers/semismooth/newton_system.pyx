@@ -26,8 +26,8 @@ cimport cython
 from libc.math cimport copysign, fabs, sqrt
 
 from ...blas cimport (
-    add_gram, axpy, check_signals, cholesky, cholesky_solve, combine, copy, fill, inner as dot,
-    project,
+    add_gram, axpy, check_signals_after, cholesky, cholesky_solve, combine, copy, fill,
+    inner as dot, project, scaled_copy,
 )
 
 import numpy as np
@@ -37,56 +37,46 @@ cdef Py_ssize_t LARGEST_DIRECT = 4000
 # An inexact direction still descends, and the next Newton step corrects it.
 cdef double CG_TOLERANCE = 1e-3
 cdef int MAX_CG_STEPS = 500
-# With more entries than this, a product takes long enough to look for Ctrl-C after each.
-cdef Py_ssize_t LARGE_PRODUCT = 1000000
 # Multiplications that a matrix product does in the time a vector product streams one entry.
 cdef double LEVEL3_SPEED = 6
 
 
 cdef inline double apply(Affine function, double eigenvalue) noexcept nogil:
     """Return the matching eigenvalue of the function, which rounding must not make negative."""
-    return max(function.offset + function.gain * eigenvalue, 0.0)
-
-
-cdef inline void scaled_copy(
-    Py_ssize_t size, double factor, const double* x, double* out
-) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        out[i] = factor * x[i]
+    return max(function.offset + function.slope * eigenvalue, 0.0)
 
 
 @cython.final
 cdef class NewtonSystem:
-    def __init__(self, lines, line_scale, Jacobian inner, Jacobian outer):
-        self.lines, self.line_scale, self.inner, self.outer = lines, line_scale, inner, outer
-        cdef Py_ssize_t n_lines = outer.size, length = inner.size
-        self.root = np.empty((n_lines, length))
-        self.gram = np.empty(min(n_lines, length, LARGEST_DIRECT) ** 2)
-        self.short_vector = np.empty(n_lines)
-        self.diagonal, self.correction, self.pooled, self.remainder, self.search, self.curvature = (
+    def __init__(self, matrix, row_scale, Jacobian inner, Jacobian outer):
+        self.matrix, self.row_scale, self.inner, self.outer = matrix, row_scale, inner, outer
+        cdef Py_ssize_t n_rows = outer.size, length = inner.size
+        self.factor = np.empty((n_rows, length))
+        self.gram = np.empty(min(n_rows, length, LARGEST_DIRECT) ** 2)
+        self.short_vector = np.empty(n_rows)
+        self.diagonal, self.correction, self.pooled, self.remainder, self.search, self.product = (
             np.empty((6, length))
         )
-        self.in_block = np.empty(n_lines, dtype=np.uint8)
+        self.in_block = np.empty(n_rows, dtype=np.uint8)
         self.wide_blocks = np.empty(length, dtype=np.intp)
 
     cdef int solve(self, Affine inner, Affine outer, double[::1] x) except -1 nogil:
-        cdef Py_ssize_t k, rank = self.build_root(outer)
+        cdef Py_ssize_t k, rank = self.build_factor(outer)
         self.prepare_whitening(inner)
         for k in range(rank):
-            self.whiten(&self.root[k, 0])
+            self.whiten(&self.factor[k, 0])
         self.whiten(&x[0])
         self.work = 3.0 * rank * x.shape[0]
         if rank and (
-            min(rank, x.shape[0]) > LARGEST_DIRECT or not self.solve_directly(self.root[:rank], x)
+            min(rank, x.shape[0]) > LARGEST_DIRECT or not self.solve_directly(self.factor[:rank], x)
         ):
-            self.solve_iteratively(self.root[:rank], x)
+            self.solve_iteratively(self.factor[:rank], x)
         self.whiten(&x[0])
         return 0
 
-    cdef Py_ssize_t build_root(self, Affine outer) noexcept nogil:
-        """Write C into the first lines of `root`, and count them."""
-        cdef Py_ssize_t length = self.lines.shape[1], rank = 0, b, j, k, first, stop
+    cdef Py_ssize_t build_factor(self, Affine outer) noexcept nogil:
+        """Write C into the first lines of `factor`, and count them."""
+        cdef Py_ssize_t length = self.matrix.shape[1], rank = 0, b, j, k, first, stop
         cdef double along, across, lead, rest = sqrt(apply(outer, self.outer.rest))
         cdef double* pooled = &self.pooled[0]
         cdef const Py_ssize_t[::1] member = self.outer.member
@@ -94,29 +84,29 @@ cdef class NewtonSystem:
         for b in range(self.outer.n_blocks):
             first, stop = self.outer.start[b], self.outer.start[b + 1]
             j = member[first]
-            along = self.line_scale[j] * sqrt(apply(outer, self.outer.along[b]))
-            across = self.line_scale[j] * sqrt(apply(outer, self.outer.across[b]))
+            along = self.row_scale[j] * sqrt(apply(outer, self.outer.along[b]))
+            across = self.row_scale[j] * sqrt(apply(outer, self.outer.across[b]))
             if stop == first + 1:
                 if along:
-                    scaled_copy(length, along, &self.lines[j, 0], &self.root[rank, 0])
+                    scaled_copy(length, along, &self.matrix[j, 0], &self.factor[rank, 0])
                     rank += 1
                 continue
             lead = direction[first]
-            scaled_copy(length, lead, &self.lines[j, 0], pooled)
+            scaled_copy(length, lead, &self.matrix[j, 0], pooled)
             for k in range(first + 1, stop):
-                axpy(length, direction[k], &self.lines[member[k], 0], pooled)
+                axpy(length, direction[k], &self.matrix[member[k], 0], pooled)
             if along:
-                scaled_copy(length, along, pooled, &self.root[rank, 0])
+                scaled_copy(length, along, pooled, &self.factor[rank, 0])
                 rank += 1
             if across:
                 # The Householder reflection that takes the block's direction to its first axis
                 # takes the other axes to an orthonormal basis of the direction's complement.
-                axpy(length, copysign(1, lead), &self.lines[j, 0], pooled)
+                axpy(length, copysign(1, lead), &self.matrix[j, 0], pooled)
                 for k in range(first + 1, stop):
-                    scaled_copy(length, across, &self.lines[member[k], 0], &self.root[rank, 0])
+                    scaled_copy(length, across, &self.matrix[member[k], 0], &self.factor[rank, 0])
                     axpy(
                         length, -across * direction[k] / (1 + fabs(lead)), pooled,
-                        &self.root[rank, 0],
+                        &self.factor[rank, 0],
                     )
                     rank += 1
         if rest and self.outer.n_members < self.outer.size:
@@ -126,7 +116,7 @@ cdef class NewtonSystem:
             for j in range(self.outer.size):
                 if not self.in_block[j]:
                     scaled_copy(
-                        length, rest * self.line_scale[j], &self.lines[j, 0], &self.root[rank, 0]
+                        length, rest * self.row_scale[j], &self.matrix[j, 0], &self.factor[rank, 0]
                     )
                     rank += 1
         return rank
@@ -165,28 +155,28 @@ cdef class NewtonSystem:
             for k in range(first, stop):
                 x[self.inner.member[k]] += overlap * self.inner.direction[k]
 
-    cdef int solve_directly(self, const double[:, ::1] root, double[::1] x) except -1 nogil:
+    cdef int solve_directly(self, const double[:, ::1] factor, double[::1] x) except -1 nogil:
         """Factorise in the smaller dimension. Return 0, with x unchanged, if that fails."""
-        cdef bint woodbury = root.shape[0] < root.shape[1]
-        cdef Py_ssize_t k, order = min(root.shape[0], root.shape[1])
+        cdef bint woodbury = factor.shape[0] < factor.shape[1]
+        cdef Py_ssize_t k, order = min(factor.shape[0], factor.shape[1])
         fill(self.gram[:order * order], 0)
         for k in range(order):
             self.gram[k * (order + 1)] = 1
-        add_gram(root, woodbury, self.gram)
-        self.work += (root.shape[0] * root.shape[1] / 2.0 + order * order / 3.0) * (
+        add_gram(factor, woodbury, self.gram)
+        self.work += (factor.shape[0] * factor.shape[1] / 2.0 + order * order / 3.0) * (
             order / LEVEL3_SPEED
         )
         if not cholesky(self.gram, order, 0):
             return 0
         if woodbury:
-            project(root, x, self.short_vector)
+            project(factor, x, self.short_vector)
             cholesky_solve(self.gram, order, self.short_vector)
-            combine(root, self.short_vector, -1, x)
+            combine(factor, self.short_vector, -1, x)
         else:
             cholesky_solve(self.gram, order, x)
         return 1
 
-    cdef int solve_iteratively(self, const double[:, ::1] root, double[::1] x) except -1 nogil:
+    cdef int solve_iteratively(self, const double[:, ::1] factor, double[::1] x) except -1 nogil:
         """Run conjugate gradients from 0, so that every iterate is a descent direction."""
         cdef Py_ssize_t i, size = x.shape[0]
         cdef double squares = dot(x, x), previous, step
@@ -198,16 +188,15 @@ cdef class NewtonSystem:
         for _ in range(MAX_CG_STEPS):
             if not squares > enough:
                 break
-            project(root, self.search, self.short_vector)
-            copy(self.search, self.curvature)
-            combine(root, self.short_vector, 1, self.curvature)
-            step = squares / dot(self.search, self.curvature)
+            project(factor, self.search, self.short_vector)
+            copy(self.search, self.product)
+            combine(factor, self.short_vector, 1, self.product)
+            step = squares / dot(self.search, self.product)
             axpy(size, step, &self.search[0], &x[0])
-            axpy(size, -step, &self.curvature[0], &self.remainder[0])
+            axpy(size, -step, &self.product[0], &self.remainder[0])
             previous, squares = squares, dot(self.remainder, self.remainder)
             for i in range(size):
                 self.search[i] = self.remainder[i] + squares / previous * self.search[i]
-            self.work += 2.0 * root.shape[0] * size
-            if root.shape[0] * size > LARGE_PRODUCT:
-                check_signals()
+            self.work += 2.0 * factor.shape[0] * size
+            check_signals_after(factor.shape[0] * size)
         return 0

@@ -26,8 +26,8 @@ cdef class Pivoting(Solver):
     cdef const double[:, ::1] columns
     # The basic features come first, in the order of the basis's columns.
     cdef Feature[::1] features
-    # By row. `row_gain` is 1 over the root of the weight, and `weighted_scores` is m s.
-    cdef double[::1] row_gain, weighted_scores, excess, dual, speed, column
+    # By row. `inv_sqrt_weight` is 1 over the root of the weight, and `weighted_scores` is m s.
+    cdef double[::1] inv_sqrt_weight, weighted_scores, excess, dual, speed, column
     # By basic feature. `score_correlation` is A_B' m s.
     cdef double[::1] score_correlation, direction, shortfall
     # The rate that rounding can explain.

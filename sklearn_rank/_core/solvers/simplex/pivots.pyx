@@ -91,14 +91,14 @@ cdef class Pivoting(Solver):
         cdef Py_ssize_t k
         for k in range(self.basis.n_columns):
             self.shortfall[k] = self.features[k].sign * self.features[k].threshold - correlation[k]
-        self.basis.times_inverse(False, &self.shortfall[0], &self.basis.on_lines[0])
-        for k in range(self.basis.n_lines):
-            self.excess[self.basis.row_of[k]] = self.basis.on_lines[k]
+        self.basis.times_inverse(False, &self.shortfall[0], &self.basis.on_ties[0])
+        for k in range(self.basis.n_ties):
+            self.excess[self.basis.row_of[k]] = self.basis.on_ties[k]
 
     cdef void add_excess(self) noexcept nogil:
         """Add the excess to `dual`. Each head takes what balances its cluster."""
         cdef Py_ssize_t t, row
-        for t in range(self.basis.n_lines):
+        for t in range(self.basis.n_ties):
             row = self.basis.row_of[t]
             self.dual[row] += self.excess[row]
             self.dual[self.ranking.head_of[row]] -= self.excess[row]
@@ -107,9 +107,9 @@ cdef class Pivoting(Solver):
         """Put `dual` in the problem's terms, in which the columns carry the row weights."""
         cdef Py_ssize_t i
         cdef double* dual = &self.dual[0]
-        cdef const double* gain = &self.row_gain[0]
+        cdef const double* scale = &self.inv_sqrt_weight[0]
         for i in range(self.dual.shape[0]):
-            dual[i] *= gain[i]
+            dual[i] *= scale[i]
 
     cdef double choose_edge(self) except -1 nogil:
         """Set `direction` to a steep edge, and return the rate of descent; 0 at the optimum."""
@@ -129,11 +129,11 @@ cdef class Pivoting(Solver):
             return 0
         self.aim_at(cut)
         self.ranking.split(cut)
-        self.basis.drop_line(cut.first)
+        self.basis.drop_tie(cut.first)
         return cut.rate
 
     cdef void aim_at(self, Cut cut) noexcept nogil:
-        self.basis.sum_lines(self.ranking, cut.first, cut.count, -cut.side, &self.direction[0])
+        self.basis.sum_edges(self.ranking, cut.first, cut.count, -cut.side, &self.direction[0])
 
     cdef double edge_length(self) noexcept nogil:
         return sqrt(dot(self.basis.n_columns, &self.direction[0], &self.direction[0]))
@@ -141,7 +141,7 @@ cdef class Pivoting(Solver):
     cdef double steepest_cut(self, Cut* best) noexcept nogil:
         """Steepness is the rate of descent for a unit change in the coefficients."""
         cdef Py_ssize_t k, count = self.ranking.find_cuts(
-            &self.basis.row_of[0], self.basis.n_lines, &self.excess[0]
+            &self.basis.row_of[0], self.basis.n_ties, &self.excess[0]
         )
         cdef double steepest = 0, steepness, least_rate = self.noise
         for k in range(count):
@@ -180,7 +180,7 @@ cdef class Pivoting(Solver):
         """Measure the feature of greatest reduced cost, which is left in `column`."""
         cdef Py_ssize_t i, j
         cdef bint everything = self.n_pricings % FULL_PRICING == 0
-        cdef double rate, gain
+        cdef double rate, scale
         self.n_pricings += 1
         copy(self.weighted_scores, self.dual)
         self.add_excess()
@@ -191,9 +191,9 @@ cdef class Pivoting(Solver):
         if not rate:
             return 0
         j = self.features[best[0]].index
-        gain = 1 / self.problem.norms[j]
+        scale = 1 / self.problem.norms[j]
         for i in range(self.column.shape[0]):
-            self.column[i] = self.columns[j, i] * gain * self.row_gain[i]
+            self.column[i] = self.columns[j, i] * scale * self.inv_sqrt_weight[i]
         self.basis.follow_ties(self.ranking, &self.column[0], &self.direction[0])
         return rate / hypot(1, self.edge_length())
 
@@ -230,7 +230,7 @@ cdef class Pivoting(Solver):
         cdef double zero_time
         cdef double least_speed = PARALLEL * self.edge_length() / sqrt(self.dual.shape[0])
         self.basis.times_rows(False, &self.direction[0], &self.speed[0])
-        self.ranking.launch(&self.speed[0], least_speed)
+        self.ranking.start_line_search(&self.speed[0], least_speed)
         while True:
             zero_time = self.next_zero(&k)
             position = self.ranking.advance(zero_time, &rate)
@@ -249,7 +249,7 @@ cdef class Pivoting(Solver):
 
     cdef void move(self, double time) noexcept nogil:
         cdef Py_ssize_t k
-        self.ranking.land(time)
+        self.ranking.apply_step(time)
         for k in range(self.basis.n_columns):
             self.features[k].coef += time * self.direction[k]
 

@@ -19,7 +19,7 @@ cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 
 from ...blas cimport axpy, dot, inner
-from ...losses.loss cimport Coordinate, Loss
+from ...losses.loss cimport Coordinate, PiecewiseLinearLoss
 from ...problem cimport Problem
 from ..solver cimport Solver
 
@@ -61,7 +61,7 @@ cdef class QuantileSimplex(Solver):
 
     cdef double most_work, spread
     cdef Py_ssize_t n_rows, n_lines
-    cdef const double[::1] root
+    cdef const double[::1] sqrt_weight
     # The last line, which no variable holds, is the part of `value` that the jitter causes.
     cdef double[:, ::1] tableau
     cdef Py_ssize_t[::1] basic, resting
@@ -86,22 +86,22 @@ cdef class QuantileSimplex(Solver):
     cdef bint accepts(self, Problem problem):
         cdef double entries = <double> problem.loss.size * problem.n_features
         return (
-            problem.loss.piecewise_linear and problem.penalty.is_weighted_l1()
+            isinstance(problem.loss, PiecewiseLinearLoss) and problem.penalty.is_weighted_l1()
             and entries <= min(MOST_ENTRIES, self.most_work / problem.loss.size)
         )
 
     cdef int attach(self, Problem problem) except -1:
         Solver.attach(self, problem)
         cdef Py_ssize_t n = problem.loss.size, m = problem.n_features
-        cdef Loss loss = problem.loss
+        cdef PiecewiseLinearLoss loss = problem.loss
         self.n_rows, self.n_lines = n, m + loss.centred
         self.spread = max(problem.value, LEAST_SPREAD * problem.null_value)
         self.spread /= -(loss.slope_above * loss.slope_below * n * n)
         self.scale = problem.shared_scale()
         self.up, self.down = np.zeros((2, n + self.n_lines))
-        self.root = root = np.asarray(loss.root)
-        np.asarray(self.up)[:n] = root * loss.slope_above
-        np.asarray(self.down)[:n] = root * loss.slope_below
+        self.sqrt_weight = sqrt_weight = np.asarray(loss.sqrt_weight)
+        np.asarray(self.up)[:n] = sqrt_weight * loss.slope_above
+        np.asarray(self.down)[:n] = sqrt_weight * loss.slope_below
         self.unit_cost, self.dual, self.distance = np.empty((3, n))
         self.coef, self.correlation = np.array(problem.coef), np.empty(m)
         self.cost, self.kink = np.empty(self.n_lines), np.empty(n, dtype=np.intp)
@@ -111,7 +111,7 @@ cdef class QuantileSimplex(Solver):
         if loss.centred:
             start, support = np.append(start, intercept * sqrt(n)), np.append(support, m)
         lines = self.plain_lines()
-        on_kink = np.abs(problem.residual / root - intercept) <= ON_KINK * self.spread
+        on_kink = np.abs(problem.residual / sqrt_weight - intercept) <= ON_KINK * self.spread
         self.build(lines, start, support, new_vertex(lines[support], np.flatnonzero(on_kink)))
         return self.resume()
 
@@ -130,11 +130,11 @@ cdef class QuantileSimplex(Solver):
     cdef plain_lines(self):
         """The tableau in which the residuals are basic, followed by the response."""
         cdef Py_ssize_t n = self.n_rows, m = self.problem.n_features
-        root, lines = np.asarray(self.root), np.empty((self.n_lines + 2, n))
+        sqrt_weight, lines = np.asarray(self.sqrt_weight), np.empty((self.n_lines + 2, n))
         np.divide(self.problem.columns.toarray(), -np.asarray(self.scale)[:, None], out=lines[:m])
-        lines[m:self.n_lines] = -root / sqrt(n)
+        lines[m:self.n_lines] = -sqrt_weight / sqrt(n)
         # Any sequence without a pattern will do.
-        lines[self.n_lines] = JITTER * self.spread * root * np.sin(np.arange(1.0, n + 1) ** 2)
+        lines[self.n_lines] = JITTER * self.spread * sqrt_weight * np.sin(np.arange(1.0, n + 1) ** 2)
         lines[self.n_lines + 1] = self.problem.response
         return lines
 
@@ -297,7 +297,7 @@ cdef class QuantileSimplex(Solver):
                 if 0 <= j < m:
                     self.distance[i] = self.unit_cost[i] - self.correlation[j] / self.scale[j]
                 elif j == m:
-                    self.distance[i] = -inner(self.dual, self.root) / sqrt(n)
+                    self.distance[i] = -inner(self.dual, self.sqrt_weight) / sqrt(n)
             for i in range(self.n_lines):
                 if self.resting[i] < n:
                     self.dual[self.resting[i]] -= dot(n, &self.tableau[i, 0], &self.distance[0])

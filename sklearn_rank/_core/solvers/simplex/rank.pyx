@@ -45,7 +45,7 @@ from libc.math cimport copysign, fabs, sqrt
 from libc.string cimport memcmp
 
 from ...blas cimport add_multiple, copy
-from ...losses.loss cimport Coordinate, Loss
+from ...losses.loss cimport Coordinate, PairwiseLoss
 from ...problem cimport Problem
 from .pivots cimport LOST, UNFINISHED, Feature, Outcome, Pivoting
 from .state cimport Basis, Ranking
@@ -53,10 +53,6 @@ from ..solver cimport Solver
 
 import numpy as np
 
-# With more rows, there are so many kinks between two solutions that Newton's method is faster.
-cdef Py_ssize_t MOST_ROWS = 1000
-# The most work to spend, as a multiple of the successors' forecast.
-cdef double BUDGET = 3
 # The pivots of the first batch, which gets one more for every two basic features. Later ones are
 # twice as long. An offer costs a few pivots, and may show that the gap is small enough.
 cdef Py_ssize_t FIRST_BATCH = 20
@@ -89,15 +85,11 @@ cdef class Simplex(Pivoting):
     # Those coefficients, in the problem's order and units, and their residual.
     cdef double[::1] coef, residual
     cdef double[::1] jitter
-    # The pivots in the next batch, and the work at which to give the problem up.
+    # The pivots in the next batch.
     cdef Py_ssize_t batch
-    cdef double last_work
 
     cdef bint accepts(self, Problem problem):
-        return (
-            problem.loss.pairwise and problem.loss.size <= MOST_ROWS
-            and problem.penalty.is_weighted_l1()
-        )
+        return isinstance(problem.loss, PairwiseLoss) and problem.penalty.is_weighted_l1()
 
     cdef int attach(self, Problem problem) except -1:
         cdef Problem last = self.problem
@@ -110,27 +102,25 @@ cdef class Simplex(Pivoting):
         if problem is not last:
             self.columns = problem.columns.toarray()
             self.renumber(last_columns)
-        self.last_work = self.work + BUDGET * self.alternative(
-            problem, min(problem.n_features, problem.loss.size) // 2
-        )
+        self.set_budget(min(problem.n_features, problem.loss.size) // 2)
         self.take_start()
         self.batch = FIRST_BATCH + self.basis.n_columns // 2
         return 0
 
-    cdef int allocate_rows(self, Loss loss) except -1:
+    cdef int allocate_rows(self, PairwiseLoss loss) except -1:
         cdef Py_ssize_t i, n = loss.size
         cdef double[:, ::1] work = np.empty((11, n))
         cdef unsigned long long state = 0
-        self.row_gain, self.jitter, self.weighted_scores = work[0], work[1], work[2]
+        self.inv_sqrt_weight, self.jitter, self.weighted_scores = work[0], work[1], work[2]
         self.excess, self.dual, self.speed, self.residual = work[3], work[4], work[5], work[6]
         self.column, self.score_correlation = work[7], work[8]
         self.direction, self.shortfall = work[9], work[10]
         for i in range(n):
-            self.row_gain[i] = 1 / loss.root[i]
+            self.inv_sqrt_weight[i] = 1 / loss.sqrt_weight[i]
             # Knuth's linear congruential generator: any sequence without simple relations will do.
             state = state * 6364136223846793005ULL + 1442695040888963407ULL
             self.jitter[i] = JITTER * self.problem.null_value * ((state >> 11) / 2.0 ** 53)
-        self.ranking, self.basis = Ranking(np.square(loss.root), loss.pair_weight), Basis(n)
+        self.ranking, self.basis = Ranking(np.square(loss.sqrt_weight), loss.pair_weight), Basis(n)
         self.at_vertex = False
         return 0
 
@@ -192,9 +182,9 @@ cdef class Simplex(Pivoting):
                 self.features[j].coef = self.coef[j] * self.problem.norms[j]
                 self.features[j].sign = copysign(1, self.coef[j])
             for i in range(self.residual.shape[0]):
-                self.residual[i] = self.problem.residual[i] * self.row_gain[i] + self.jitter[i]
+                self.residual[i] = self.problem.residual[i] * self.inv_sqrt_weight[i] + self.jitter[i]
             self.ranking.reset(self.residual)
-            self.basis.n_columns = self.basis.n_lines = 0
+            self.basis.n_columns = self.basis.n_ties = 0
             self.correlate_scores()
             self.at_vertex = True
         for k in range(m):
@@ -212,7 +202,7 @@ cdef class Simplex(Pivoting):
         self.batch = 2 * FIRST_BATCH + self.basis.n_columns
         self.offer()
         self.at_vertex = outcome != LOST
-        self.stalled = outcome != UNFINISHED or self.work > self.last_work
+        self.stalled = outcome != UNFINISHED or self.work > self.work_limit
         return 0
 
     cdef int offer(self) except -1 nogil:
@@ -230,10 +220,10 @@ cdef class Simplex(Pivoting):
     cdef void offer_without_jitter(self) noexcept nogil:
         """From `coef` and its `residual`, make the ties exact: for the true y, and with jitter."""
         cdef Py_ssize_t i, j, k, n = self.residual.shape[0]
-        cdef double exact
+        cdef double exact, value
         cdef Feature* feature
         for i in range(n):
-            self.column[i] = self.residual[i] * self.row_gain[i]
+            self.column[i] = self.residual[i] * self.inv_sqrt_weight[i]
         self.basis.follow_ties(self.ranking, &self.column[0], &self.direction[0])
         for k in range(self.basis.n_columns):
             feature = &self.features[k]
@@ -244,13 +234,10 @@ cdef class Simplex(Pivoting):
             self.coef[j] = exact / self.problem.norms[j]
         self.basis.times_rows(False, &self.direction[0], &self.speed[0])
         for i in range(n):
-            self.residual[i] -= self.speed[i] / self.row_gain[i]
+            self.residual[i] -= self.speed[i] / self.inv_sqrt_weight[i]
             self.column[i] += self.jitter[i]
-        self.problem.offer_evaluated(
-            self.coef, self.residual,
-            self.problem.loss.value(self.residual)
-            + self.problem.alpha * self.problem.penalty.value(self.coef),
-        )
+        value = self.problem.objective(self.coef, self.residual)
+        self.problem.offer_evaluated(self.coef, self.residual, value)
         self.basis.follow_ties(self.ranking, &self.column[0], &self.direction[0])
         self.basis.times_rows(False, &self.direction[0], &self.speed[0])
         add_multiple(n, -1, &self.speed[0], &self.column[0])

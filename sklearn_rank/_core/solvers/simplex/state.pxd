@@ -52,15 +52,15 @@ cdef class Ranking:
     # The rows that are cut off become a cluster, whose head is cut.first.
     cdef void split(self, Cut cut) noexcept nogil
 
-    # A line search. After `launch`, the residuals fall at these speeds, given by row.
-    cdef void launch(self, const double* speed, double least_speed) noexcept nogil
+    # A line search. After `start_line_search`, the residuals fall at these speeds, given by row.
+    cdef void start_line_search(self, const double* speed, double least_speed) noexcept nogil
     # Let clusters cross until the time `limit`, lowering `rate` by the kink of each crossing.
     # If a crossing would use the rate up, stop before it and return the lower position; else -1.
     cdef Py_ssize_t advance(self, double limit, double* rate) noexcept nogil
     # When the clusters at this position and the next meet, if they are closing in.
     cdef double meeting_time(self, Py_ssize_t position) noexcept nogil
     # Move the heights to this time.
-    cdef void land(self, double time) noexcept nogil
+    cdef void apply_step(self, double time) noexcept nogil
     # Tie the clusters at this position and the next, under the head of one of them.
     cdef void merge(self, Py_ssize_t position, Py_ssize_t head) noexcept nogil
 
@@ -74,13 +74,13 @@ cdef class Basis:
     # Each tied row that is no head has one line of `inverse`: the change in the coefficients that
     # raises its fitted value by 1 against its head's, and keeps all other ties.
     # At a vertex there are as many lines as columns, and on an edge there is one line fewer.
-    cdef Py_ssize_t n_columns, n_lines
+    cdef Py_ssize_t n_columns, n_ties
     # Both have room for more columns than they hold, and the same stride.
     cdef double[:, ::1] rows, inverse
     # The row of each line, and the line of each such row.
-    cdef Py_ssize_t[::1] row_of, line_of
+    cdef Py_ssize_t[::1] row_of, tie_of
     # Scratch space, by line and by column.
-    cdef double[::1] on_lines, on_columns
+    cdef double[::1] on_ties, on_columns
 
     # out = rows x, or rows' x if `transpose`.
     cdef void times_rows(self, bint transpose, const double* x, double* out) noexcept nogil
@@ -89,13 +89,13 @@ cdef class Basis:
     # out = the coefficients whose fitted values differ within each cluster as `values` do.
     cdef void follow_ties(self, Ranking ranking, const double* values, double* out) noexcept nogil
     # out = factor * the sum of the lines of `count` rows of a cluster, from the row `first` on.
-    cdef void sum_lines(
+    cdef void sum_edges(
         self, Ranking ranking, Py_ssize_t first, Py_ssize_t count, double factor, double* out
     ) noexcept nogil
 
     # The two ways to leave a vertex.
     cdef int add_column(self, const double* column) except -1 nogil
-    cdef void drop_line(self, Py_ssize_t row) noexcept nogil
+    cdef void drop_tie(self, Py_ssize_t row) noexcept nogil
     # The two ways to reach one, along the edge `direction`. The last column takes the place of a
     # dropped one. `add_tie` joins the cluster of `row` to that of `head`, before the ranking does;
     # along the edge, the first's fitted values gain on the second's at the speed `closing`.

@@ -169,7 +169,7 @@ cdef class Ranking:
         self.head_at[position + (cut.side > 0)] = cut.first
         self.n_clusters += 1
 
-    cdef void launch(self, const double* speed, double least_speed) noexcept nogil:
+    cdef void start_line_search(self, const double* speed, double least_speed) noexcept nogil:
         cdef Py_ssize_t k, size = self.n_clusters
         cdef const Py_ssize_t* head_at = &self.head_at[0]
         cdef const double* height = &self.height[0]
@@ -199,17 +199,17 @@ cdef class Ranking:
         cdef double* fall = &self.fall[0]
         cdef int64_t* tree = &self.meetings[0]
         cdef int64_t mask = self.position_mask, end = marked(limit, 0, mask)
-        cdef double lower_gain, upper_loss, least_speed = self.least_speed
+        cdef double lower_rise, upper_drop, least_speed = self.least_speed
         while tree[1] < end:
             position = tree[1] & mask
             lower, upper = self.head_at[position], self.head_at[position + 1]
-            lower_gain = 2 * self.factor * self.cluster_mass[upper]
-            upper_loss = 2 * self.factor * self.cluster_mass[lower]
-            rate[0] -= lower_gain * self.cluster_mass[lower] * (fall[position + 1] - fall[position])
+            lower_rise = 2 * self.factor * self.cluster_mass[upper]
+            upper_drop = 2 * self.factor * self.cluster_mass[lower]
+            rate[0] -= lower_rise * self.cluster_mass[lower] * (fall[position + 1] - fall[position])
             if rate[0] <= 0:
                 return position
-            self.add_score(lower, lower_gain)
-            self.add_score(upper, -upper_loss)
+            self.add_score(lower, lower_rise)
+            self.add_score(upper, -upper_drop)
             self.head_at[position], self.head_at[position + 1] = upper, lower
             height[position], height[position + 1] = height[position + 1], height[position]
             fall[position], fall[position + 1] = fall[position + 1], fall[position]
@@ -225,7 +225,7 @@ cdef class Ranking:
                 tree[low] = min(tree[2 * low], tree[2 * low + 1])
         return -1
 
-    cdef void land(self, double time) noexcept nogil:
+    cdef void apply_step(self, double time) noexcept nogil:
         add_multiple(self.n_clusters, -time, &self.fall[0], &self.height[0])
 
     cdef void merge(self, Py_ssize_t position, Py_ssize_t head) noexcept nogil:
@@ -250,8 +250,8 @@ cdef class Ranking:
 cdef class Basis:
     def __init__(self, Py_ssize_t n_rows):
         self.rows, self.inverse = np.empty((n_rows, 0)), np.empty((0, 0))
-        self.row_of, self.line_of = np.empty(n_rows, dtype=np.intp), np.empty(n_rows, dtype=np.intp)
-        self.on_lines, self.on_columns = np.empty(n_rows), np.empty(n_rows)
+        self.row_of, self.tie_of = np.empty(n_rows, dtype=np.intp), np.empty(n_rows, dtype=np.intp)
+        self.on_ties, self.on_columns = np.empty(n_rows), np.empty(n_rows)
         self.grow()
 
     def grow(self):
@@ -271,23 +271,23 @@ cdef class Basis:
 
     cdef void times_inverse(self, bint transpose, const double* x, double* out) noexcept nogil:
         strided_product(
-            &self.inverse[0, 0], self.n_lines, self.n_columns, self.inverse.shape[1], transpose,
+            &self.inverse[0, 0], self.n_ties, self.n_columns, self.inverse.shape[1], transpose,
             x, out,
         )
 
     cdef void follow_ties(self, Ranking ranking, const double* values, double* out) noexcept nogil:
         cdef Py_ssize_t t, row
-        for t in range(self.n_lines):
+        for t in range(self.n_ties):
             row = self.row_of[t]
-            self.on_lines[t] = values[row] - values[ranking.head_of[row]]
-        self.times_inverse(True, &self.on_lines[0], out)
+            self.on_ties[t] = values[row] - values[ranking.head_of[row]]
+        self.times_inverse(True, &self.on_ties[0], out)
 
-    cdef void sum_lines(
+    cdef void sum_edges(
         self, Ranking ranking, Py_ssize_t first, Py_ssize_t count, double factor, double* out
     ) noexcept nogil:
         memset(out, 0, self.n_columns * sizeof(double))
         while count and first >= 0:
-            add_multiple(self.n_columns, factor, &self.inverse[self.line_of[first], 0], out)
+            add_multiple(self.n_columns, factor, &self.inverse[self.tie_of[first], 0], out)
             first, count = ranking.following[first], count - 1
 
     cdef int add_column(self, const double* column) except -1 nogil:
@@ -297,34 +297,34 @@ cdef class Basis:
                 self.grow()
         for i in range(self.rows.shape[0]):
             self.rows[i, self.n_columns] = column[i]
-        for i in range(self.n_lines):
+        for i in range(self.n_ties):
             self.inverse[i, self.n_columns] = 0
         self.n_columns += 1
         return 0
 
-    cdef void drop_line(self, Py_ssize_t row) noexcept nogil:
-        cdef Py_ssize_t line = self.line_of[row]
-        self.n_lines -= 1
+    cdef void drop_tie(self, Py_ssize_t row) noexcept nogil:
+        cdef Py_ssize_t tie = self.tie_of[row]
+        self.n_ties -= 1
         memmove(
-            &self.inverse[line, 0], &self.inverse[self.n_lines, 0], self.n_columns * sizeof(double)
+            &self.inverse[tie, 0], &self.inverse[self.n_ties, 0], self.n_columns * sizeof(double)
         )
-        self.row_of[line] = self.row_of[self.n_lines]
-        self.line_of[self.row_of[line]] = line
+        self.row_of[tie] = self.row_of[self.n_ties]
+        self.tie_of[self.row_of[tie]] = tie
 
     cdef void eliminate(self, const double* direction, double pivot) noexcept nogil:
-        """Mend the lines, which break the new constraint by `on_lines`, by moves along the edge."""
+        """Mend the lines, which break the new constraint by `on_ties`, by moves along the edge."""
         add_outer(
-            &self.inverse[0, 0], self.n_lines, self.n_columns, self.inverse.shape[1], -1 / pivot,
-            &self.on_lines[0], direction,
+            &self.inverse[0, 0], self.n_ties, self.n_columns, self.inverse.shape[1], -1 / pivot,
+            &self.on_ties[0], direction,
         )
 
     cdef void drop_column(self, Py_ssize_t column, const double* direction) noexcept nogil:
         cdef Py_ssize_t i
-        for i in range(self.n_lines):
-            self.on_lines[i] = self.inverse[i, column]
+        for i in range(self.n_ties):
+            self.on_ties[i] = self.inverse[i, column]
         self.eliminate(direction, direction[column])
         self.n_columns -= 1
-        for i in range(self.n_lines):
+        for i in range(self.n_ties):
             self.inverse[i, column] = self.inverse[i, self.n_columns]
         for i in range(self.rows.shape[0]):
             self.rows[i, column] = self.rows[i, self.n_columns]
@@ -333,14 +333,14 @@ cdef class Basis:
         self, Ranking ranking, Py_ssize_t row, Py_ssize_t head, const double* direction,
         double closing,
     ) noexcept nogil:
-        cdef Py_ssize_t line = self.n_lines
+        cdef Py_ssize_t tie = self.n_ties
         cdef double* normal = &self.on_columns[0]
         # The new line starts as the move that raises `row` against the rest of its old cluster.
-        self.sum_lines(ranking, ranking.following[row], line, -1, &self.inverse[line, 0])
-        self.row_of[line], self.line_of[row] = row, line
-        self.n_lines += 1
+        self.sum_edges(ranking, ranking.following[row], tie, -1, &self.inverse[tie, 0])
+        self.row_of[tie], self.tie_of[row] = row, tie
+        self.n_ties += 1
         memcpy(normal, &self.rows[row, 0], self.n_columns * sizeof(double))
         add_multiple(self.n_columns, -1, &self.rows[head, 0], normal)
-        self.times_inverse(False, normal, &self.on_lines[0])
-        self.on_lines[line] -= 1
+        self.times_inverse(False, normal, &self.on_ties[0])
+        self.on_ties[tie] -= 1
         self.eliminate(direction, closing)

@@ -37,33 +37,33 @@ cdef inline Py_ssize_t window_end(const double* key, Py_ssize_t end, double limi
 
 @cython.final
 cdef class Smoothing:
-    def __init__(self, Loss loss):
+    def __init__(self, PairwiseLoss loss):
         cdef Py_ssize_t n = loss.size
         self.loss, self.size = loss, n
-        self.stiffness, self.weighted = 1, np.any(np.asarray(loss.root) != 1)
+        self.stiffness, self.weighted = 1, np.any(np.asarray(loss.sqrt_weight) != 1)
         self.order, self.low, self.high = np.empty((3, n + 1), dtype=np.intc)
         # The keys are followed by some that no window reaches.
         self.key, self.sum_below, self.running = np.full(n + 4, np.nan), np.zeros(n + 1), None
         if self.weighted:
-            self.root, self.mass_below = np.zeros((2, n + 1))
+            self.sqrt_weight, self.mass_below = np.zeros((2, n + 1))
 
     cdef inline double mass(self, Py_ssize_t k) noexcept nogil:
         """The weight of the positions before k."""
         return self.mass_below[k] if self.weighted else <double> k
 
-    cdef inline double root_at(self, Py_ssize_t k) noexcept nogil:
-        return self.root[k] if self.weighted else 1.0
+    cdef inline double sqrt_weight_at(self, Py_ssize_t k) noexcept nogil:
+        return self.sqrt_weight[k] if self.weighted else 1.0
 
     cdef void sort(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t k, n = self.size
         cdef double middle, term, total = 0, value = 0, mass = 0
         if self.weighted:
             for k in range(n):
-                self.key[k] = residual[k] / self.loss.root[k]
+                self.key[k] = residual[k] / self.loss.sqrt_weight[k]
             self.loss.sorter.sort(self.key)
             for k in range(n):
-                self.root[k] = self.loss.root[self.loss.sorter.order[k]]
-                mass += self.root[k] * self.root[k]
+                self.sqrt_weight[k] = self.loss.sqrt_weight[self.loss.sorter.order[k]]
+                mass += self.sqrt_weight[k] ** 2
                 self.mass_below[k + 1] = mass
         else:
             self.loss.sorter.sort(residual)
@@ -72,7 +72,7 @@ cdef class Smoothing:
         middle = key[n // 2]
         for k in range(n):
             self.key[k], self.order[k] = key[k] - middle, <int> order[k]
-            term = self.root_at(k) * self.root_at(k) * self.key[k]
+            term = self.sqrt_weight_at(k) ** 2 * self.key[k]
             total += term
             value += term * (self.mass(k) + self.mass(k + 1) - n)
             self.sum_below[k + 1] = total
@@ -110,9 +110,9 @@ cdef class Smoothing:
                 (up_to - below) * self.key[k]
                 - (self.sum_below[self.high[k]] - self.sum_below[self.low[k]])
             )
-            score *= factor * self.root_at(k)
+            score *= factor * self.sqrt_weight_at(k)
             dual[self.order[k]] = score
-            linear += score * self.root_at(k) * self.key[k]
+            linear += score * self.sqrt_weight_at(k) * self.key[k]
         return self.value - linear
 
     cdef double quantile(self, double share) noexcept nogil:
@@ -130,7 +130,7 @@ cdef class Smoothing:
             out[self.order[k]] = self.loss.pair_weight / self.width * (
                 self.mass(self.high[k]) - self.mass(self.low[k])
             )
-            total += out[self.order[k]] * self.root_at(k) * self.root_at(k)
+            total += out[self.order[k]] * self.sqrt_weight_at(k) ** 2
         return total
 
     cdef Py_ssize_t count_crowded(self) noexcept nogil:
@@ -146,14 +146,14 @@ cdef class Smoothing:
         cdef double total = 0
         factor *= self.stiffness * self.loss.pair_weight / self.width
         for k in range(self.size):
-            total += self.root_at(k) * x[self.order[k]]
+            total += self.sqrt_weight_at(k) * x[self.order[k]]
             self.running[k + 1] = total
         for k in range(self.size):
             if self.high[k] - self.low[k] > 1:
                 i = self.order[k]
                 out[i] += factor * (
                     (self.mass(self.high[k]) - self.mass(self.low[k])) * x[i]
-                    - self.root_at(k) * (self.running[self.high[k]] - self.running[self.low[k]])
+                    - self.sqrt_weight_at(k) * (self.running[self.high[k]] - self.running[self.low[k]])
                 )
 
     cdef Py_ssize_t find_groups(self, int* first, int* stop) noexcept nogil:
@@ -213,10 +213,8 @@ cdef class Smoothing:
                     self.low[k], self.high[k] = first[low], stop[high - 1]
                     by_row[self.order[k]] = self.mass(self.high[k]) - self.mass(self.low[k])
                     group[self.order[k]] = g
-            by_rows.sums[:, :] = 0
-            by_rows.add(by_row)
-            by_rows.assemble(False, out)
-        sums = by_rows.columns.group_sums(self.loss.root, group, n_groups + 1)
+            by_rows.compute(by_row, out)
+        sums = by_rows.columns.group_sums(self.loss.sqrt_weight, group, n_groups + 1)
         before = np.zeros_like(sums)
         np.cumsum(sums[:, :n_groups], axis=1, out=before[:, 1:])
         crossed = sums @ (before.take(windows[1], axis=1) - before.take(windows[0], axis=1)).T

@@ -26,7 +26,7 @@ Names: `gram` is H, `point` is z, `trial` is b, `error` is e, and `squares` is M
 cimport cython
 from libc.math cimport INFINITY, sqrt
 
-from ...blas cimport check_signals, cholesky_solve, combine, copy, damped_cholesky, inner
+from ...blas cimport check_signals_after, cholesky_solve, combine, copy, damped_cholesky, inner
 from .quadratic cimport update_factor
 
 import numpy as np
@@ -50,34 +50,42 @@ cdef double MOST_GROWTH = 4
 # A prox with a step this short finds the subgradient that is nearest to g.
 cdef double SHORT_STEP = 1e-3
 # A solve that gains much ends when the next step would add this share to its gain.
-cdef double GAIN_LEFT = 3e-3
+cdef double DECREASE_LEFT = 3e-3
 # The most steps of a solve. Nearly dependent columns can need more, and then the caller goes on.
 cdef int MAX_STEPS = 200
-# With more features than this, a step takes long enough to look for Ctrl-C after each.
-cdef Py_ssize_t INTERRUPTIBLE_SIZE = 500
 # The relative size of rounding errors in a sum.
 cdef double ROUNDING = 1e-14
 
 
 @cython.final
-cdef class Splitting:
-    def __init__(self, gram, Penalty penalty):
+cdef class Subsolver:
+    def __init__(self, Quadratic active_set):
+        self.active_set, self.gram, self.coef = active_set, active_set.gram, active_set.coef
+
+    cdef int set_up_splitting(self, Penalty penalty) except -1:
         cdef Py_ssize_t m = penalty.size
-        cdef double[:, ::1] vectors = np.empty((8, m))
-        self.gram, self.penalty, self.factor = gram, penalty, allocate(m, m).ravel()
-        self.coef, self.squares, self.point = vectors[0], vectors[1], vectors[2]
+        cdef double[:, ::1] vectors = np.empty((7, m))
+        self.penalty, self.factor, self.rho = penalty, allocate(m, m).ravel(), 0
+        self.squares, self.point, self.following = vectors[0], vectors[1], vectors[2]
         self.steps, self.trial, self.error = vectors[3], vectors[4], vectors[5]
-        self.move, self.following = vectors[6], vectors[7]
-        self.jacobian, self.anderson = Jacobian(m), Anderson(DEPTH, m)
+        self.move, self.jacobian, self.anderson = vectors[6], Jacobian(m), Anderson(DEPTH, m)
 
     cdef void forget(self) noexcept nogil:
+        self.active_set.forget()
         self.rho = 0
 
     cdef void add_outer_product(self, double sign, const double[::1] vector) noexcept nogil:
         cdef Py_ssize_t m = self.coef.shape[0]
-        copy(vector, self.move)
-        if self.rho and not update_factor(&self.factor[0], m, m, sign, &self.move[0]):
-            self.forget()
+        self.active_set.add_outer_product(sign, vector)
+        if self.rho:
+            copy(vector, self.move)
+            if not update_factor(&self.factor[0], m, m, sign, &self.move[0]):
+                self.rho = 0
+
+    cdef double take_work(self) noexcept nogil:
+        cdef double work = self.active_set.work
+        self.active_set.work = 0
+        return work
 
     cdef int choose_metric(self, const double[::1] start, double cost) except -1 nogil:
         """Set rho for a start whose penalty term is `cost`, unless the last one still serves."""
@@ -100,7 +108,7 @@ cdef class Splitting:
             for j in range(i, m):
                 self.factor[i * m + j] = self.gram[i, j]
             self.factor[i * m + i] += rho * self.squares[i]
-        self.work += m * (m / 25.0 + 2) * m
+        self.active_set.work += m * (m / 25.0 + 2) * m
         return damped_cholesky(self.factor, m, ROUNDING)
 
     cdef void take_prox(self, double step) noexcept nogil:
@@ -111,12 +119,19 @@ cdef class Splitting:
         self.penalty.prox(self.point, self.steps, self.trial, self.jacobian)
 
     cdef int minimise(
-        self, double alpha, const double[::1] start, const double[::1] gradient, double large,
-        double accuracy, double root_squares,
+        self, Penalty penalty, double alpha, const double[::1] start, const double[::1] gradient,
+        double large, double accuracy, double residual_squares,
     ) except -1 nogil:
+        # Under a radial loss the active-set method has room for no ridge, so splitting takes it.
+        if penalty.separable and self.active_set.loss is None:
+            self.active_set.set_penalty(penalty, alpha)
+            return self.active_set.minimise(start, gradient)
+        if penalty is not self.penalty:
+            with gil:
+                self.set_up_splitting(penalty)
         cdef Py_ssize_t j, m = self.coef.shape[0]
-        cdef double cost = alpha * self.penalty.value(start), best = 0, last_move = INFINITY
-        cdef double gain, ratio, shift, error, allowed, size
+        cdef double cost = alpha * penalty.value(start), best = 0, last_move = INFINITY
+        cdef double decrease, ratio, shift, error, allowed, size
         cdef int _step
         copy(start, self.coef)
         self.choose_metric(start, cost)
@@ -134,16 +149,16 @@ cdef class Splitting:
                 size += self.gram[j, j] * self.move[j] * self.move[j]
             copy(gradient, self.error)
             combine(self.gram, self.move, -1, self.error)
-            self.work += m * (2.0 * m + 150) + 3000
+            self.active_set.work += m * (2.0 * m + 150) + 3000
             # Twice the fall in the quadratic, which is that in r'r.
-            gain = inner(gradient, self.move) + inner(self.error, self.move)
-            ratio = sqrt(max(1 - gain / root_squares, 0.0))
-            gain = gain / (1 + ratio) + cost - alpha * self.penalty.value(self.trial)
+            decrease = inner(gradient, self.move) + inner(self.error, self.move)
+            ratio = sqrt(max(1 - decrease / residual_squares, 0.0))
+            decrease = decrease / (1 + ratio) + cost - alpha * self.penalty.value(self.trial)
             # An extrapolation can go so far along dependent columns that its gain is rounding.
-            gain -= ROUNDING * size
+            decrease -= ROUNDING * size
             # Where the objective is flat to rounding, the later iterate is the more accurate one.
-            if gain >= best - ROUNDING * cost:
-                best = gain
+            if decrease >= best - ROUNDING * cost:
+                best = decrease
                 copy(self.trial, self.coef)
             error = allowed = 0
             for j in range(m):
@@ -157,11 +172,10 @@ cdef class Splitting:
                 break
             copy(self.error, self.move)
             cholesky_solve(self.factor, m, self.move)
-            if best > large and inner(self.move, self.error) <= GAIN_LEFT * gain:
+            if best > large and inner(self.move, self.error) <= DECREASE_LEFT * decrease:
                 break
             self.advance(&last_move)
-            if m > INTERRUPTIBLE_SIZE:
-                check_signals()
+            check_signals_after(4.0 * m * m)
         return _step + 1
 
     cdef void advance(self, double* last_move) noexcept nogil:

@@ -1,14 +1,14 @@
 cimport cython
 
-from ..gram cimport RowGram
-from .loss cimport Loss
+from ...gram cimport RowGram
+from ...losses.loss cimport PairwiseLoss
 
 
 @cython.final
 cdef class Smoothing:
     # A pairwise loss with abs smoothed within `width`, at the latest residual given to `sort`.
     # `value` is the exact loss there, and L the smoothed loss's Hessian.
-    cdef Loss loss
+    cdef PairwiseLoss loss
     cdef bint weighted
     cdef Py_ssize_t size
     cdef double width, value
@@ -17,7 +17,7 @@ cdef class Smoothing:
     cdef double stiffness
     # By position in the order: the row, and its window low[k]:high[k].
     cdef int[::1] order, low, high
-    cdef double[::1] root, key
+    cdef double[::1] sqrt_weight, key
     # Sums over the positions before each: of the weights (if there are any), and of those times
     # the keys or anything.
     cdef double[::1] mass_below, sum_below, running
@@ -52,5 +52,5 @@ cdef class Smoothing:
     cdef void find_windows(self, double width) noexcept nogil
     cdef Py_ssize_t find_groups(self, int* first, int* stop) noexcept nogil
     cdef double mass(self, Py_ssize_t k) noexcept nogil
-    cdef double root_at(self, Py_ssize_t k) noexcept nogil
+    cdef double sqrt_weight_at(self, Py_ssize_t k) noexcept nogil
     cdef double quantile(self, double share) noexcept nogil

@@ -15,9 +15,8 @@ cimport cython
 from libc.math cimport sqrt
 
 from ...blas cimport copy, mirror
-from ...gram cimport Curvature, RowGram
+from ...gram cimport LossHessian, RowGram
 from ...problem cimport Problem
-from .quadratic cimport Quadratic
 from .quasi_newton cimport QuasiNewton
 
 import numpy as np
@@ -39,27 +38,24 @@ cdef double LOSS_WORK = 60
 
 @cython.final
 cdef class ProximalNewton(QuasiNewton):
-    cdef Curvature curvature
-    cdef RowGram by_rows
+    cdef LossHessian hessian
     cdef Py_ssize_t[::1] everything
     # The loss at the iterate, the cost of a Hessian, and the work at which the next is due.
     cdef double loss, hessian_work, due_work
 
     cdef bint accepts(self, Problem problem):
-        return problem.loss.curved
+        return problem.smooth_loss is not None
 
     cdef int attach(self, Problem problem) except -1:
         cdef Py_ssize_t m = problem.n_features, n = problem.loss.n_samples
         cdef bint single = problem.loss.n_outputs == 1
         QuasiNewton.attach(self, problem)
-        self.curvature, self.by_rows = Curvature(n, problem.loss.n_outputs), None
-        self.due_work = 0
+        self.hessian, self.due_work = LossHessian(n, problem.loss.n_outputs), 0
         if m > FEW_FEATURES and (
             m > problem.loss.size or (single and m * m > GRAM_PER_ENTRY * problem.product_work)
         ):
             return 0
-        # With a ridge, the support can outnumber the rows.
-        self.quadratic = Quadratic(m, m)
+        self.allocate_metric(None)
         self.everything = np.arange(m, dtype=np.intp)
         self.hessian_work = n * (m / 12.0 + 6) * m
         if single:
@@ -91,24 +87,22 @@ cdef class ProximalNewton(QuasiNewton):
         return derivative
 
     cdef void base_times(self, double[::1] x) noexcept nogil:
-        self.curvature.times(x)
+        self.hessian.times(x)
 
     cdef int take_hessian(self) except -1 nogil:
         """At the point of the latest gradient."""
-        self.problem.loss.curvature(self.curvature.weights)
-        if self.quadratic is None:
+        self.problem.smooth_loss.hessian_weights(self.hessian.weights)
+        if self.subsolver is None:
             with gil:
                 return self.minimise_on_rows()
         if self.by_rows is None:
-            self.curvature.gram(
+            self.hessian.gram(
                 self.problem.columns, self.problem.feature, self.problem.output, self.everything,
-                &self.quadratic.gram[0, 0],
+                &self.subsolver.gram[0, 0],
             )
-            mirror(&self.quadratic.gram[0, 0], self.problem.n_features)
+            mirror(&self.subsolver.gram[0, 0], self.problem.n_features)
         else:
-            self.by_rows.sums[:, :] = 0
-            self.by_rows.add(self.curvature.weights)
-            self.by_rows.assemble(False, self.quadratic.gram)
+            self.by_rows.compute(self.hessian.weights, self.subsolver.gram)
         self.take_new_base()
         self.spend(self.hessian_work)
         self.due_work = self.work + self.hessian_work
@@ -119,17 +113,17 @@ cdef class ProximalNewton(QuasiNewton):
         cdef Problem problem = self.problem
         cdef Py_ssize_t j, size = problem.loss.size
         cdef double[::1] residual = np.array(self.dual), column = np.empty(problem.loss.n_samples)
-        cdef double[:, ::1] lines
-        problem.loss.root_solve(residual)
+        cdef double[:, ::1] Xt
+        problem.smooth_loss.factor_solve(residual)
         # SquaredLoss divides by its number of rows.
         np.multiply(residual, sqrt(size), out=np.asarray(residual))
         if problem.loss.n_outputs == 1:
-            columns = problem.columns.times_rows(np.sqrt(size * np.asarray(self.curvature.weights)))
+            columns = problem.columns.times_rows(np.sqrt(size * np.asarray(self.hessian.weights)))
             return self.minimise_least_squares(columns, columns.norms(), residual)
-        lines = columns = np.empty((problem.n_features, size))
+        Xt = columns = np.empty((problem.n_features, size))
         for j in range(problem.n_features):
             problem.columns.write(problem.feature[j], 0, column.shape[0], &column[0])
-            problem.loss.root_times(column, problem.output[j], lines[j])
+            problem.smooth_loss.factor_times(column, problem.output[j], Xt[j])
         columns *= sqrt(size)
         return self.minimise_least_squares(columns, np.linalg.norm(columns, axis=1), residual)
 
