@@ -7,25 +7,27 @@ from numpy.testing import assert_allclose
 from oracles import CONVEX_PENALTIES, N_FEATURES, NORMS, conic_loss, minimum
 from scipy.special import log_softmax
 
-from sklearn_rank._core.gram import Curvature
+from sklearn_rank._core.gram import LossHessian
 from sklearn_rank._core.losses.logistic import BinomialLoss, MultinomialLoss
 from sklearn_rank._core.losses.radial import SqrtLoss, SquaredLoss
 from sklearn_rank._core.losses.rank import RankLoss
 
 N = 25
 COUNTS = np.resize([1.0, 3, 2, 1, 4], N)
-ROOT = np.sqrt(COUNTS / COUNTS.mean())
+SQRT_WEIGHT = np.sqrt(COUNTS / COUNTS.mean())
 
 
 def formula(name, weights=None):
     weights = np.ones(N) if weights is None else weights
-    root = np.sqrt(weights / weights.mean())
-    return lambda r: conic_loss(name, np.zeros(N), -cp.reshape(r / root, (N, 1), "C"), weights)
+    sqrt_weight = np.sqrt(weights / weights.mean())
+    return lambda r: conic_loss(
+        name, np.zeros(N), -cp.reshape(r / sqrt_weight, (N, 1), "C"), weights
+    )
 
 
 LOSSES = {
     "rank": (RankLoss(np.ones(N), N), formula("rank")),
-    "weighted_rank": (RankLoss(ROOT, COUNTS.sum()), formula("rank", COUNTS)),
+    "weighted_rank": (RankLoss(SQRT_WEIGHT, COUNTS.sum()), formula("rank", COUNTS)),
     "sqrt": (SqrtLoss(N), formula("sqrt")),
     "bound": (SqrtLoss(N, 0.5), lambda r: cp.pos(formula("sqrt")(r) - 0.5)),
     "squares": (SquaredLoss(N), formula("squares")),
@@ -80,7 +82,9 @@ def likelihood(n_classes, size):
     """Return a weighted logistic loss, its labels, and a residual with entries of this size."""
     labels = np.arange(N, dtype=np.intp) % n_classes
     loss = (
-        BinomialLoss(ROOT, labels) if n_classes == 2 else MultinomialLoss(ROOT, labels, n_classes)
+        BinomialLoss(SQRT_WEIGHT, labels)
+        if n_classes == 2
+        else MultinomialLoss(SQRT_WEIGHT, labels, n_classes)
     )
     return loss, labels, size * np.random.default_rng(4).standard_normal(loss.size)
 
@@ -94,7 +98,7 @@ def central_differences(function, point):
 @pytest.mark.parametrize("n_classes", [2, 4])
 def test_logistic_value_and_gradient(n_classes, size):
     loss, labels, residual = likelihood(n_classes, size)
-    logits = -residual.reshape(-1, N) / ROOT
+    logits = -residual.reshape(-1, N) / SQRT_WEIGHT
     logits = np.vstack([np.zeros(N), logits]) if n_classes == 2 else logits
     expected = -np.average(log_softmax(logits, axis=0)[labels, np.arange(N)], weights=COUNTS)
     assert loss.value_at(residual) == pytest.approx(expected, rel=1e-12)
@@ -107,7 +111,7 @@ def test_logistic_value_and_gradient(n_classes, size):
 def test_logistic_hessian(n_classes, size):
     """A row that is badly misclassified is given a curvature of up to 1e-6 / N on purpose."""
     loss, _, residual = likelihood(n_classes, size)
-    hessian = Curvature(N, loss.n_outputs).toarray(loss.curvature_at(residual))
+    hessian = LossHessian(N, loss.n_outputs).toarray(loss.hessian_weights_at(residual))
     differences = central_differences(loss.gradient_at, residual)
     assert_allclose(hessian, differences, atol=1e-10 + 1.01e-6 / N * (size > 1))
 

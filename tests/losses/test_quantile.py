@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from cases import regression
+from core.solver_choice import use_only
 from numpy.testing import assert_allclose
 from oracles import l1_objective, minimum, pinball_loss, recomputed_gap
 from sklearn.linear_model import QuantileRegressor
@@ -12,8 +13,6 @@ from sklearn.model_selection import cross_val_score
 from sklearn_rank import QuantileLasso, QuantileLassoCV, quantile_lasso_path
 from sklearn_rank._core.losses.quantile import QuantileLoss
 from sklearn_rank._core.solvers.simplex.quantile import QuantileSimplex
-from sklearn_rank._losses.quantile import QuantileDatafit
-from sklearn_rank._losses.solver_plans import SolverPlan
 from sklearn_rank.datasets import make_toeplitz
 from sklearn_rank.penalties import L1
 
@@ -24,12 +23,15 @@ QUANTILES = pytest.mark.parametrize("quantile", [0.1, 0.5, 0.9])
 @pytest.mark.parametrize("weighted", [True, False])
 @pytest.mark.parametrize("step", [0.1, 30, 3000])
 def test_prox_and_its_jacobian(step, weighted, centred):
-    root = np.sqrt(np.resize([0.5, 1, 1.5], 24)) if weighted else np.ones(24)
-    loss, point = QuantileLoss(root, 0.3, centred), np.random.default_rng(0).standard_normal(24)
+    sqrt_weight = np.sqrt(np.resize([0.5, 1, 1.5], 24)) if weighted else np.ones(24)
+    loss, point = (
+        QuantileLoss(sqrt_weight, 0.3, centred),
+        np.random.default_rng(0).standard_normal(24),
+    )
     variable, intercept = cp.Variable(24), cp.Variable()
-    errors = variable - centred * intercept * root
-    value = root @ cp.maximum(0.3 * errors, -0.7 * errors) / 24
-    for start in (root * point.round(), point):
+    errors = variable - centred * intercept * sqrt_weight
+    value = sqrt_weight @ cp.maximum(0.3 * errors, -0.7 * errors) / 24
+    for start in (sqrt_weight * point.round(), point):
         out, dual, jacobian = loss.prox_at(start, step)
         best = minimum(step * value + cp.sum_squares(variable - start) / 2)
         assert step * loss.value_at(out) + np.sum((out - start) ** 2) / 2 == pytest.approx(best)
@@ -64,7 +66,7 @@ def test_objective_matches_scikit_learn(kind, fit_intercept, quantile):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_simplex_alone_solves_degenerate_problems(seed, monkeypatch):
-    monkeypatch.setattr(QuantileDatafit, "solvers", SolverPlan({"auto": (QuantileSimplex,)}))
+    use_only(monkeypatch, "quantile", QuantileSimplex)
     rng = np.random.default_rng(seed)
     n, p = rng.integers(3, 50), rng.integers(1, 70)
     X, y = rng.integers(0, 3, (n, p)).astype(float), rng.integers(0, 4, n).astype(float)

@@ -6,13 +6,13 @@ from functools import cache
 import numpy as np
 import pytest
 from cases import real_data, regression
+from core.solver_choice import use_only
 from numpy.testing import assert_allclose
 from oracles import l1_objective, rank_loss, rank_optimum, recomputed_gap
 
 from sklearn_rank import RankLasso
 from sklearn_rank._core.solvers.semismooth.augmented_lagrangian import AugmentedLagrangian
 from sklearn_rank._core.solvers.semismooth.dual_newton import DualNewton
-from sklearn_rank._losses import solver_plans
 from sklearn_rank.datasets import make_equicorrelated
 
 
@@ -50,9 +50,10 @@ def test_optimum_agrees_with_highs(kind, alpha):
 @pytest.mark.parametrize("method", [AugmentedLagrangian, DualNewton])
 def test_each_newton_method_alone_agrees_with_highs(monkeypatch, method, kind, alpha):
     """No other solver stands by to take over and hide a failure."""
-    monkeypatch.setitem(solver_plans.RANK.relays, "ppdna", (method,))
+    use_only(monkeypatch, "rank", method)
     X, y = awkward(kind)
     model = RankLasso(alpha, solver="ppdna", warm_start=True).fit(X, y)
+    assert model.solver_stats_["solvers"] == (method.__name__,)
     assert model.solver_stats_["newton_steps"] > 0
     assert l1_objective(model, X, y) == pytest.approx(optimum(kind, alpha), rel=1e-6)
     assert recomputed_gap(model, X, y) <= 1e-6

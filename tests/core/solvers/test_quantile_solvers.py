@@ -1,15 +1,25 @@
-"""The interior-point method and the row sieve, each with no other solver to hide a failure."""
+"""The solvers of the quantile loss, each with no other solver to hide a failure."""
+
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import pytest
 from cases import dummy_table
+from core.solver_choice import use_only
 from oracles import CONVEX_PENALTIES, QUANTILE, conic_loss, minimum, quantile_excess
 from scipy import sparse
 
 from sklearn_rank import QuantileLasso
-from sklearn_rank._losses import solver_plans
-from sklearn_rank._losses.quantile import QuantileDatafit
+from sklearn_rank._core.solvers.proximal_newton.interior_point import InteriorPoint
+from sklearn_rank._core.solvers.proximal_newton.row_sieve import RowSieve
+from sklearn_rank._core.solvers.simplex.quantile import QuantileSimplex
+
+SOLVERS = {
+    "InteriorPoint": InteriorPoint,
+    "RowSieve": partial(RowSieve, [InteriorPoint, QuantileSimplex]),
+    "QuantileSimplex": QuantileSimplex,
+}
 
 
 def twisted(twist, n, p):
@@ -33,10 +43,11 @@ TWISTS = ["weights", "tied y", "sorted rows", "repeated columns", "rare dummies"
 
 
 @pytest.mark.parametrize("twist", TWISTS)
-@pytest.mark.parametrize(("method", "n_rows"), [("_interior_point", 300), ("_row_sieve", 3000)])
+@pytest.mark.parametrize(
+    ("method", "n_rows"), [("InteriorPoint", 300), ("RowSieve", 3000), ("QuantileSimplex", 300)]
+)
 def test_it_reaches_the_optimum_of_highs(method, n_rows, twist, monkeypatch):
-    plan = solver_plans.SolverPlan({"auto": (getattr(solver_plans, method),)})
-    monkeypatch.setattr(QuantileDatafit, "solvers", plan)
+    use_only(monkeypatch, "quantile", SOLVERS[method])
     X, y, weights = twisted(twist, n_rows, 10)
     model = QuantileLasso(warm_start=True)
     for alpha, quantile, centred, container in [
@@ -46,6 +57,7 @@ def test_it_reaches_the_optimum_of_highs(method, n_rows, twist, monkeypatch):
     ]:
         model.set_params(alpha=alpha, quantile=quantile, fit_intercept=centred)
         model.fit(container(X), y, weights)
+        assert model.solver_stats_["solvers"][0] == method
         assert -1e-8 < quantile_excess(model, X, y, weights) <= 1e-6
 
 

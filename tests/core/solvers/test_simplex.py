@@ -4,17 +4,17 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from cases import regression
+from core.solver_choice import use_only
 from numpy.testing import assert_allclose
 from oracles import conic_loss, minimum, rank_loss, rank_optimum
 
 import sklearn_rank as sr
-from sklearn_rank._core.solvers.proximal_newton.active_set import ActiveSet
+from sklearn_rank._core.solvers.proximal_newton.gram_solver import GramSolver
 from sklearn_rank._core.solvers.simplex.rank import Simplex
-from sklearn_rank._losses import solver_plans
 from sklearn_rank.penalties import L1
 
 PATHS = {"rank": sr.rank_lasso_path, "sqrt": sr.sqrt_lasso_path, "squares": sr.sieved_lasso_path}
-# The last level makes the wide fits interpolate.
+# The last alpha makes the wide fits interpolate.
 ALPHAS = [0.3, 0.2, 0.1, 0.03, 0.003]
 SHAPES = {"tall": (40, 8), "wide": (24, 60)}
 
@@ -28,8 +28,9 @@ def assert_rank_path_agrees_with_highs(X, y):
 
 @pytest.fixture
 def alone(monkeypatch):
-    monkeypatch.setitem(solver_plans.RANK.relays, "auto", (Simplex,))
-    monkeypatch.setitem(solver_plans.RADIAL.relays, "auto", (ActiveSet,))
+    use_only(monkeypatch, "rank", Simplex)
+    use_only(monkeypatch, "sqrt", GramSolver)
+    use_only(monkeypatch, "squares", GramSolver)
 
 
 @pytest.mark.usefixtures("alone")
@@ -53,15 +54,17 @@ def test_weighted_path_agrees_with_cvxpy(loss, twist, shape):
     X, y = regression(n, p, correlation=0.9)
     X = np.column_stack([X, X[:, :2]]) * np.geomspace(0.3, 3, p + 2)
     weights = np.resize([1.0, 2.5, 0, 4], n)
-    prices = np.linspace(0.5, 2, p + 2) * (np.arange(p + 2) % 7 > 0 if twist == "some free" else 1)
-    penalty = L1(prices, positive=twist == "positive")
+    penalty_weights = np.linspace(0.5, 2, p + 2) * (
+        np.arange(p + 2) % 7 > 0 if twist == "some free" else 1
+    )
+    penalty = L1(penalty_weights, positive=twist == "positive")
     path = PATHS[loss](
         X, y, alphas=ALPHAS, penalty=penalty, standardize=False, sample_weight=weights
     )
     b, intercept = cp.Variable(p + 2, nonneg=penalty.positive), cp.Variable()
     errors = conic_loss(loss, y, (X @ b + intercept)[:, None], weights)
     for k in (1, 3, 4):
-        objective = errors + ALPHAS[k] * prices @ cp.abs(b)
+        objective = errors + ALPHAS[k] * penalty_weights @ cp.abs(b)
         best = minimum(objective)
         b.value, intercept.value = path.coefs[:, k], path.intercepts[k]
         assert objective.value == pytest.approx(best, rel=1e-6)
@@ -96,15 +99,15 @@ def test_the_simplex_leaves_no_trace_of_its_jitter():
 
 
 @pytest.mark.parametrize(
-    ("method", "model", "cause"),
+    ("method", "loss", "model", "cause"),
     [
-        (Simplex, sr.SqrtLasso(0.01), "Simplex cannot solve SqrtLoss"),
-        (Simplex, sr.RankLasso(0.01, penalty="slope"), "Simplex cannot solve RankLoss with"),
-        (ActiveSet, sr.RankLasso(0.01), "ActiveSet cannot solve RankLoss"),
+        (Simplex, "sqrt", sr.SqrtLasso(0.01), "cannot solve SqrtLoss"),
+        (Simplex, "rank", sr.RankLasso(0.01, penalty="slope"), "cannot solve RankLoss with"),
+        (GramSolver, "rank", sr.RankLasso(0.01), "cannot solve RankLoss"),
     ],
 )
-def test_a_solver_refuses_what_it_cannot_solve(monkeypatch, method, model, cause):
-    monkeypatch.setattr(solver_plans.SolverPlan, "build", lambda *_, **__: method())
+def test_a_solver_refuses_what_it_cannot_solve(monkeypatch, method, loss, model, cause):
+    use_only(monkeypatch, loss, method)
     with pytest.raises(TypeError, match=cause):
         model.fit(*regression(30, 12))
 
@@ -114,3 +117,13 @@ def test_warm_start_after_the_data_change():
     for seed in range(3):
         X, y = regression(30, 40, seed)
         assert model.fit(X, y).objective_ == pytest.approx(rank_optimum(X, y, 0.05), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "method"), [(sr.RankLasso, "Simplex"), (sr.QuantileLasso, "QuantileSimplex")]
+)
+def test_a_warm_start_on_few_rows_uses_the_simplex_method(estimator, method):
+    X, y = regression(60, 12)
+    model = estimator(0.05, warm_start=True).fit(X, y).set_params(alpha=0.02).fit(X, y)
+    assert model.solver_stats_["solvers"] == (method,)
+    assert model.objective_ == pytest.approx(estimator(0.02).fit(X, y).objective_, rel=1e-6)
