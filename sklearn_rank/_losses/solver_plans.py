@@ -15,8 +15,7 @@ from .._core.solvers.proximal_newton.row_sieve import RowSieve
 from .._core.solvers.proximal_newton.smoothed_newton import SmoothedNewton
 from .._core.solvers.semismooth.augmented_lagrangian import AugmentedLagrangian
 from .._core.solvers.semismooth.dual_newton import DualNewton
-from .._core.solvers.simplex.quantile import QuantileSimplex
-from .._core.solvers.simplex.rank import Simplex
+from .._core.solvers.simplex.simplex import QuantileSimplex, Simplex
 from .._core.solvers.solver import Solver
 
 Solvers = tuple[Callable[[], Solver], ...]

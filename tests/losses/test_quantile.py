@@ -12,7 +12,7 @@ from sklearn.model_selection import cross_val_score
 
 from sklearn_rank import QuantileLasso, QuantileLassoCV, quantile_lasso_path
 from sklearn_rank._core.losses.quantile import QuantileLoss
-from sklearn_rank._core.solvers.simplex.quantile import QuantileSimplex
+from sklearn_rank._core.solvers.simplex.simplex import QuantileSimplex
 from sklearn_rank.datasets import make_toeplitz
 from sklearn_rank.penalties import L1
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from sklearn_rank import QuantileLasso
 from sklearn_rank._core.solvers.proximal_newton.interior_point import InteriorPoint
 from sklearn_rank._core.solvers.proximal_newton.row_sieve import RowSieve
-from sklearn_rank._core.solvers.simplex.quantile import QuantileSimplex
+from sklearn_rank._core.solvers.simplex.simplex import QuantileSimplex
 
 SOLVERS = {
     "InteriorPoint": InteriorPoint,

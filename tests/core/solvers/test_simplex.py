@@ -10,7 +10,7 @@ from oracles import conic_loss, minimum, rank_loss, rank_optimum
 
 import sklearn_rank as sr
 from sklearn_rank._core.solvers.proximal_newton.gram_solver import GramSolver
-from sklearn_rank._core.solvers.simplex.rank import Simplex
+from sklearn_rank._core.solvers.simplex.simplex import Simplex
 from sklearn_rank.penalties import L1
 
 PATHS = {"rank": sr.rank_lasso_path, "sqrt": sr.sqrt_lasso_path, "squares": sr.sieved_lasso_path}

@@ -1,5 +1,6 @@
-from .state cimport Basis, Cut, Ranking
 from ..solver cimport Solver
+from .basis cimport Basis
+from .residuals cimport Cut, Residuals
 
 
 cdef struct Feature:
@@ -20,10 +21,12 @@ cdef enum Outcome:
 
 cdef class Pivoting(Solver):
     # The walk from vertex to vertex. A subclass allocates the arrays and sets up the first vertex.
-    cdef Ranking ranking
+    cdef Residuals residuals
     cdef Basis basis
-    # The problem's columns, dense.
+    # The problem's columns, dense and followed by that of an intercept if the loss has one.
     cdef const double[:, ::1] columns
+    cdef const double[::1] norms
+    cdef Py_ssize_t n_rows, n_features
     # The basic features come first, in the order of the basis's columns.
     cdef Feature[::1] features
     # By row. `inv_sqrt_weight` is 1 over the root of the weight, and `weighted_scores` is m s.
@@ -59,4 +62,3 @@ cdef class Pivoting(Solver):
     cdef bint follow_edge(self, double rate) noexcept nogil
     cdef void move(self, double time) noexcept nogil
     cdef void hold_at_zero(self, Py_ssize_t k) noexcept nogil
-    cdef void tie(self, Py_ssize_t position) noexcept nogil

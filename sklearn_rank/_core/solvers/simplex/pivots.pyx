@@ -7,7 +7,6 @@ from libc.math cimport INFINITY, copysign, fabs, hypot, sqrt
 
 from ...blas cimport add_multiple, copy, dot, norm
 from ...penalties.penalty cimport shrink
-from .state cimport Cut
 from ..solver cimport Solver
 
 # A rate below this share of the dual point's norm is rounding.
@@ -33,7 +32,7 @@ cdef double CROSSING_WORK = 150
 cdef class Pivoting(Solver):
     cdef Outcome walk(self, Py_ssize_t n_pivots) except INTERRUPTED nogil:
         cdef Py_ssize_t _
-        cdef double rate, k, n = self.dual.shape[0]
+        cdef double rate, k, n = self.n_rows
         self.feature_estimate, self.n_pricings = INFINITY, 0
         self.noise = ROUNDING * norm(self.weighted_scores)
         for _ in range(n_pivots):
@@ -44,47 +43,49 @@ cdef class Pivoting(Solver):
                 return LOST
             # One pass over the basic columns, and three over the inverse.
             k = self.basis.n_columns
-            self.spend(n * (k + ROW_WORK) + 3 * k * k + CROSSING_WORK * self.ranking.n_crossings)
+            self.spend(n * (k + ROW_WORK) + 3 * k * k + CROSSING_WORK * self.residuals.n_crossings)
         return UNFINISHED
 
     cdef void find_dual(self) noexcept nogil:
+        cdef int _
         self.correlate_scores()
         copy(self.weighted_scores, self.dual)
         self.find_excess(self.score_correlation)
         self.add_excess()
-        # The inverse is inexact, so refine once.
-        self.basis.times_rows(True, &self.dual[0], &self.direction[0])
-        self.find_excess(self.direction)
-        self.add_excess()
+        # The inverse is inexact. Two refinements are enough for columns as collinear as spectra.
+        for _ in range(2):
+            self.basis.times_rows(True, &self.dual[0], &self.direction[0])
+            self.find_excess(self.direction)
+            self.add_excess()
         self.weigh_dual()
 
     cdef void correlate_scores(self) noexcept nogil:
         cdef Py_ssize_t i
-        for i in range(self.dual.shape[0]):
+        for i in range(self.n_rows):
             self.weighted_scores[i] = (
-                self.ranking.mass[i] * self.ranking.score[self.ranking.head_of[i]]
+                self.residuals.weight[i] * self.residuals.score[self.residuals.head_of[i]]
             )
         self.basis.times_rows(True, &self.weighted_scores[0], &self.score_correlation[0])
-        self.ranking.n_moved = 0
+        self.residuals.n_moved = 0
 
     cdef void update_scores(self) noexcept nogil:
         """Update `score_correlation` from the rows that the last pivot moved, if they are few."""
         cdef Py_ssize_t k, row
         cdef double score
-        if self.ranking.n_moved >= self.dual.shape[0] // 2:
+        if self.residuals.n_moved >= self.n_rows // 2:
             self.correlate_scores()
-        for k in range(self.ranking.n_moved):
-            row = self.ranking.moved[k]
+        for k in range(self.residuals.n_moved):
+            row = self.residuals.moved[k]
             while row >= 0:
-                score = self.ranking.mass[row] * self.ranking.score[self.ranking.head_of[row]]
+                score = self.residuals.weight[row] * self.residuals.score[self.residuals.head_of[row]]
                 if score != self.weighted_scores[row]:
                     add_multiple(
                         self.basis.n_columns, score - self.weighted_scores[row],
                         &self.basis.rows[row, 0], &self.score_correlation[0],
                     )
                     self.weighted_scores[row] = score
-                row = self.ranking.following[row]
-        self.ranking.n_moved = 0
+                row = self.residuals.following[row]
+        self.residuals.n_moved = 0
 
     cdef void find_excess(self, const double[::1] correlation) noexcept nogil:
         """Find the excess that makes the basic features stationary, from their correlation."""
@@ -101,14 +102,14 @@ cdef class Pivoting(Solver):
         for t in range(self.basis.n_ties):
             row = self.basis.row_of[t]
             self.dual[row] += self.excess[row]
-            self.dual[self.ranking.head_of[row]] -= self.excess[row]
+            self.dual[self.residuals.head_of[row]] -= self.excess[row]
 
     cdef void weigh_dual(self) noexcept nogil:
         """Put `dual` in the problem's terms, in which the columns carry the row weights."""
         cdef Py_ssize_t i
         cdef double* dual = &self.dual[0]
         cdef const double* scale = &self.inv_sqrt_weight[0]
-        for i in range(self.dual.shape[0]):
+        for i in range(self.n_rows):
             dual[i] *= scale[i]
 
     cdef double choose_edge(self) except -1 nogil:
@@ -120,7 +121,7 @@ cdef class Pivoting(Solver):
         self.find_excess(self.score_correlation)
         steepness = self.steepest_cut(&cut)
         self.feature_estimate *= ESTIMATE_GROWTH
-        if steepness <= self.feature_estimate and self.basis.n_columns < self.problem.n_features:
+        if steepness <= self.feature_estimate and self.basis.n_columns < self.n_features:
             self.feature_estimate = self.steepest_feature(not steepness, &k)
             if self.feature_estimate > steepness:
                 return self.free_feature(k)
@@ -128,43 +129,43 @@ cdef class Pivoting(Solver):
         if not steepness:
             return 0
         self.aim_at(cut)
-        self.ranking.split(cut)
+        self.residuals.split(cut)
         self.basis.drop_tie(cut.first)
         return cut.rate
 
     cdef void aim_at(self, Cut cut) noexcept nogil:
-        self.basis.sum_edges(self.ranking, cut.first, cut.count, -cut.side, &self.direction[0])
+        self.basis.sum_edges(self.residuals, cut.first, cut.count, -cut.side, &self.direction[0])
 
     cdef double edge_length(self) noexcept nogil:
         return sqrt(dot(self.basis.n_columns, &self.direction[0], &self.direction[0]))
 
     cdef double steepest_cut(self, Cut* best) noexcept nogil:
         """Steepness is the rate of descent for a unit change in the coefficients."""
-        cdef Py_ssize_t k, count = self.ranking.find_cuts(
+        cdef Py_ssize_t k, count = self.residuals.find_cuts(
             &self.basis.row_of[0], self.basis.n_ties, &self.excess[0]
         )
         cdef double steepest = 0, steepness, least_rate = self.noise
         for k in range(count):
-            least_rate = max(least_rate, CANDIDATE_SHARE * self.ranking.cuts[k].rate)
+            least_rate = max(least_rate, CANDIDATE_SHARE * self.residuals.cuts[k].rate)
         for k in range(count):
-            if self.ranking.cuts[k].rate > least_rate:
-                self.aim_at(self.ranking.cuts[k])
-                steepness = self.ranking.cuts[k].rate / self.edge_length()
+            if self.residuals.cuts[k].rate > least_rate:
+                self.aim_at(self.residuals.cuts[k])
+                steepness = self.residuals.cuts[k].rate / self.edge_length()
                 if steepness > steepest:
-                    steepest, best[0] = steepness, self.ranking.cuts[k]
+                    steepest, best[0] = steepness, self.residuals.cuts[k]
         return steepest
 
     cdef double price(self, bint everything, Py_ssize_t* best) noexcept nogil:
         """Update the held features' pulls, and return the strongest if it is above rounding."""
-        cdef Py_ssize_t k, n = self.dual.shape[0]
+        cdef Py_ssize_t k, n = self.n_rows
         cdef double correlation, strongest = self.noise
         cdef Feature* feature
-        for k in range(self.basis.n_columns, self.problem.n_features):
+        for k in range(self.basis.n_columns, self.n_features):
             feature = &self.features[k]
             if not (everything or feature.reduced_cost):
                 continue
             correlation = dot(n, &self.columns[feature.index, 0], &self.dual[0])
-            correlation /= self.problem.norms[feature.index]
+            correlation /= self.norms[feature.index]
             if feature.coef != 0:
                 feature.reduced_cost = correlation - feature.sign * feature.threshold
             elif feature.positive:
@@ -191,10 +192,10 @@ cdef class Pivoting(Solver):
         if not rate:
             return 0
         j = self.features[best[0]].index
-        scale = 1 / self.problem.norms[j]
-        for i in range(self.column.shape[0]):
+        scale = 1 / self.norms[j]
+        for i in range(self.n_rows):
             self.column[i] = self.columns[j, i] * scale * self.inv_sqrt_weight[i]
-        self.basis.follow_ties(self.ranking, &self.column[0], &self.direction[0])
+        self.basis.follow_ties(self.residuals, &self.column[0], &self.direction[0])
         return rate / hypot(1, self.edge_length())
 
     cdef double free_feature(self, Py_ssize_t k) except -1 nogil:
@@ -208,7 +209,7 @@ cdef class Pivoting(Solver):
         if self.features[last].coef == 0:
             self.features[last].sign = sign
         self.score_correlation[last] = dot(
-            self.column.shape[0], &self.column[0], &self.weighted_scores[0]
+            self.n_rows, &self.column[0], &self.weighted_scores[0]
         )
         self.basis.add_column(&self.column[0])
         return fabs(rate)
@@ -220,23 +221,28 @@ cdef class Pivoting(Solver):
         for k in range(self.basis.n_columns):
             closing = -self.features[k].sign * self.direction[k]
             distance = max(self.features[k].sign * self.features[k].coef, 0.0)
-            if distance < time * closing and closing > self.ranking.least_speed:
+            if distance < time * closing and closing > self.residuals.least_speed:
                 time, which[0] = distance / closing, k
         return time
 
     cdef bint follow_edge(self, double rate) noexcept nogil:
         """Pass kinks until the objective stops falling, and pivot there; False if it never does."""
-        cdef Py_ssize_t k = 0, position
+        cdef Py_ssize_t k = 0, position, row, head
         cdef double zero_time
-        cdef double least_speed = PARALLEL * self.edge_length() / sqrt(self.dual.shape[0])
+        cdef const double* speed = &self.speed[0]
+        self.residuals.least_speed = PARALLEL * self.edge_length() / sqrt(self.n_rows)
         self.basis.times_rows(False, &self.direction[0], &self.speed[0])
-        self.ranking.start_line_search(&self.speed[0], least_speed)
+        self.residuals.n_crossings = 0
+        self.residuals.start_line_search(speed)
         while True:
             zero_time = self.next_zero(&k)
-            position = self.ranking.advance(zero_time, &rate)
+            position = self.residuals.advance(zero_time, &rate)
             if position >= 0:
-                self.move(self.ranking.meeting_time(position))
-                self.tie(position)
+                self.move(self.residuals.meeting(position, &row, &head))
+                self.basis.add_tie(
+                    self.residuals, row, head, &self.direction[0], speed[row] - speed[head]
+                )
+                self.residuals.merge(position, head)
                 return True
             if zero_time == INFINITY:
                 return False
@@ -249,7 +255,7 @@ cdef class Pivoting(Solver):
 
     cdef void move(self, double time) noexcept nogil:
         cdef Py_ssize_t k
-        self.ranking.apply_step(time)
+        self.residuals.apply_step(time)
         for k in range(self.basis.n_columns):
             self.features[k].coef += time * self.direction[k]
 
@@ -259,14 +265,3 @@ cdef class Pivoting(Solver):
         self.features[k].coef = 0
         self.features[k], self.features[last] = self.features[last], self.features[k]
         self.score_correlation[k] = self.score_correlation[last]
-
-    cdef void tie(self, Py_ssize_t position) noexcept nogil:
-        """The lighter cluster joins the heavier, since that changes fewer rows."""
-        cdef Py_ssize_t head = self.ranking.head_at[position]
-        cdef Py_ssize_t row = self.ranking.head_at[position + 1]
-        if self.ranking.cluster_mass[row] > self.ranking.cluster_mass[head]:
-            head, row = row, head
-        self.basis.add_tie(
-            self.ranking, row, head, &self.direction[0], self.speed[row] - self.speed[head]
-        )
-        self.ranking.merge(position, head)

@@ -41,17 +41,19 @@ The constants below change only the speed: the duality gap decides when a proble
 """
 
 cimport cython
-from libc.math cimport copysign, fabs, sqrt
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.string cimport memcmp
 
-from ...blas cimport add_multiple, copy
-from ...losses.loss cimport Coordinate, PairwiseLoss
+from ...blas cimport add_multiple, combine, copy
+from ...losses.loss cimport Coordinate, PairwiseLoss, PiecewiseLinearLoss
 from ...problem cimport Problem
-from .pivots cimport LOST, UNFINISHED, Feature, Outcome, Pivoting
-from .state cimport Basis, Ranking
 from ..solver cimport Solver
+from .basis cimport Basis
+from .pivots cimport LOST, UNFINISHED, Feature, Outcome, Pivoting
 
 import numpy as np
+
+from .residuals import Ranking, Sides
 
 # The pivots of the first batch, which gets one more for every two basic features. Later ones are
 # twice as long. An offer costs a few pivots, and may show that the gap is small enough.
@@ -65,6 +67,10 @@ cdef double JITTER_ONLY = 1e-4
 # The basis is kept if no coefficient of the new start is further from its vertex than this share
 # of the response. The sieve's pruning stays within that.
 cdef double SAME_POINT = 1e-6
+# The most entries of the dense copy of the columns that the quantile loss may ask for.
+cdef double MOST_ENTRIES = 2e7
+# The most times in one solve that its basis is rebuilt.
+cdef int MAX_REPAIRS = 3
 
 FEATURE = np.dtype(
     [("index", "p"), *((name, "d") for name in ("coef", "threshold", "sign", "reduced_cost")),
@@ -73,23 +79,25 @@ FEATURE = np.dtype(
 )
 
 
-@cython.final
-cdef class Simplex(Pivoting):
-    """Pivots are far cheaper than Newton steps, so from a nearby vertex this is the faster way.
-
-    It makes paths, searches and second stages on up to a few hundred rows three times faster.
-    """
-
-    # Whether `ranking` and `basis` describe the vertex whose coefficients were last offered.
+cdef class BaseSimplex(Pivoting):
+    # Whether `residuals` and `basis` describe the vertex whose coefficients were last offered.
     cdef bint at_vertex
     # Those coefficients, in the problem's order and units, and their residual.
     cdef double[::1] coef, residual
     cdef double[::1] jitter
+    # The size of a term of the fit that counts as 0.
+    cdef double negligible
     # The pivots in the next batch.
     cdef Py_ssize_t batch
 
-    cdef bint accepts(self, Problem problem):
-        return isinstance(problem.loss, PairwiseLoss) and problem.penalty.is_weighted_l1()
+    cdef make_residuals(self, weight):
+        raise NotImplementedError
+
+    cdef bint has_intercept(self):
+        return False
+
+    cdef double start_intercept(self) except? -1:
+        return 0
 
     cdef int attach(self, Problem problem) except -1:
         cdef Problem last = self.problem
@@ -98,45 +106,52 @@ cdef class Simplex(Pivoting):
         if last is None or last.loss is not problem.loss or (
             &last.response[0] != &problem.response[0]
         ):
-            self.allocate_rows(problem.loss)
+            self.allocate_rows()
         if problem is not last:
-            self.columns = problem.columns.toarray()
+            columns, self.norms = problem.columns.toarray(), problem.shared_scale()
+            if self.has_intercept():
+                columns = np.vstack([columns, problem.loss.sqrt_weight])
+                self.norms = np.append(self.norms, sqrt(self.n_rows))
+            self.columns, self.n_features = columns, len(columns)
             self.renumber(last_columns)
-        self.set_budget(min(problem.n_features, problem.loss.size) // 2)
+        self.set_budget(min(problem.n_features, self.n_rows) // 2)
         self.take_start()
         self.batch = FIRST_BATCH + self.basis.n_columns // 2
         return 0
 
-    cdef int allocate_rows(self, PairwiseLoss loss) except -1:
-        cdef Py_ssize_t i, n = loss.size
-        cdef double[:, ::1] work = np.empty((11, n))
+    cdef int allocate_rows(self) except -1:
+        cdef const double[::1] sqrt_weight = self.problem.loss.sqrt_weight
+        cdef Py_ssize_t i, n = self.problem.loss.size
+        # The last entries belong to the extra row of `Residuals`.
+        cdef double[:, ::1] work = np.zeros((11, n + 1))
         cdef unsigned long long state = 0
         self.inv_sqrt_weight, self.jitter, self.weighted_scores = work[0], work[1], work[2]
         self.excess, self.dual, self.speed, self.residual = work[3], work[4], work[5], work[6]
         self.column, self.score_correlation = work[7], work[8]
         self.direction, self.shortfall = work[9], work[10]
         for i in range(n):
-            self.inv_sqrt_weight[i] = 1 / loss.sqrt_weight[i]
+            self.inv_sqrt_weight[i] = 1 / sqrt_weight[i]
             # Knuth's linear congruential generator: any sequence without simple relations will do.
             state = state * 6364136223846793005ULL + 1442695040888963407ULL
             self.jitter[i] = JITTER * self.problem.null_value * ((state >> 11) / 2.0 ** 53)
-        self.ranking, self.basis = Ranking(np.square(loss.sqrt_weight), loss.pair_weight), Basis(n)
-        self.at_vertex = False
+        self.residuals, self.basis = self.make_residuals(np.square(sqrt_weight)), Basis(n)
+        self.negligible = SAME_POINT * self.problem.null_value * sqrt(n)
+        self.n_rows, self.at_vertex = n, False
         return 0
 
     cdef inline bint is_at(self, Py_ssize_t j, double coef) noexcept nogil:
-        """Whether the problem's best coefficient j is this one."""
-        return fabs(self.problem.coef[j] - coef) * self.problem.norms[j] <= (
-            SAME_POINT * self.problem.null_value * sqrt(self.problem.loss.size)
-        )
+        """Whether the problem's best coefficient j is this one. Any intercept will do."""
+        if j == self.problem.n_features:
+            return True
+        return fabs(self.problem.coef[j] - coef) * self.norms[j] <= self.negligible
 
     cdef int renumber(self, const double[:, ::1] last_columns) except -1:
         """Carry the vertex over to a new working set, if that has the basic columns.
 
         Working sets are in ascending order, so one pass finds them.
         """
-        cdef Py_ssize_t j = 0, k, old, m = self.problem.n_features, count = self.basis.n_columns
-        cdef size_t length = self.problem.loss.size * sizeof(double)
+        cdef Py_ssize_t j = 0, k, old, m = self.n_features, count = self.basis.n_columns
+        cdef size_t length = self.n_rows * sizeof(double)
         cdef Feature[::1] features = np.empty(m, dtype=FEATURE)
         cdef double[::1] coef = np.zeros(m)
         cdef Py_ssize_t[::1] place
@@ -169,30 +184,33 @@ cdef class Simplex(Pivoting):
         self.features, self.coef = features, coef
         return 0
 
-    cdef void take_start(self) noexcept nogil:
+    cdef int take_start(self) except -1:
         """Stay at the vertex if the problem starts there. Else hold all features at its start."""
-        cdef Py_ssize_t i, j, k, m = self.problem.n_features
+        cdef Py_ssize_t i, j, k, m = self.n_features
+        cdef double intercept
         cdef Coordinate penalty
         for j in range(m):
             self.at_vertex &= self.is_at(j, self.coef[j])
         if not self.at_vertex:
-            copy(self.problem.coef, self.coef)
+            intercept = self.coef[m - 1] = self.start_intercept()
+            copy(self.problem.coef, self.coef[:self.problem.n_features])
             for j in range(m):
                 self.features[j].index = j
-                self.features[j].coef = self.coef[j] * self.problem.norms[j]
+                self.features[j].coef = self.coef[j] * self.norms[j]
                 self.features[j].sign = copysign(1, self.coef[j])
-            for i in range(self.residual.shape[0]):
-                self.residual[i] = self.problem.residual[i] * self.inv_sqrt_weight[i] + self.jitter[i]
-            self.ranking.reset(self.residual)
+            for i in range(self.n_rows):
+                self.residual[i] = self.problem.residual[i] * self.inv_sqrt_weight[i] - intercept
+                self.residual[i] += self.jitter[i]
+            self.residuals.reset(self.residual)
             self.basis.n_columns = self.basis.n_ties = 0
             self.correlate_scores()
             self.at_vertex = True
         for k in range(m):
             j = self.features[k].index
-            penalty = self.problem.penalty.coordinate(j)
-            self.features[k].threshold = (
-                self.problem.alpha * penalty.threshold / self.problem.norms[j]
-            )
+            penalty = Coordinate(0, 0, False)
+            if j < self.problem.n_features:
+                penalty = self.problem.penalty.coordinate(j)
+            self.features[k].threshold = self.problem.alpha * penalty.threshold / self.norms[j]
             self.features[k].positive = penalty.positive
 
     cdef int step(self) except -1 nogil:
@@ -208,39 +226,98 @@ cdef class Simplex(Pivoting):
     cdef int offer(self) except -1 nogil:
         """Offer the vertex and its dual point, and clear the drift of the updates."""
         cdef Py_ssize_t k, j
-        for k in range(self.problem.n_features):
+        for k in range(self.n_features):
             j = self.features[k].index
-            self.coef[j] = self.features[k].coef / self.problem.norms[j]
-        copy(self.problem.response, self.residual)
-        self.problem.add_product(self.coef, -1, self.residual)
+            self.coef[j] = self.features[k].coef / self.norms[j]
+        copy(self.problem.response, self.residual[:self.n_rows])
+        combine(self.columns, self.coef, -1, self.residual)
         self.offer_without_jitter()
         self.find_dual()
-        return self.problem.offer_dual(self.dual)
+        return self.problem.offer_dual(self.dual[:self.n_rows])
 
-    cdef void offer_without_jitter(self) noexcept nogil:
+    cdef int offer_without_jitter(self) except -1 nogil:
         """From `coef` and its `residual`, make the ties exact: for the true y, and with jitter."""
-        cdef Py_ssize_t i, j, k, n = self.residual.shape[0]
-        cdef double exact, value
+        cdef Py_ssize_t i, k, n = self.n_rows
+        cdef double exact
         cdef Feature* feature
         for i in range(n):
             self.column[i] = self.residual[i] * self.inv_sqrt_weight[i]
-        self.basis.follow_ties(self.ranking, &self.column[0], &self.direction[0])
+        self.basis.follow_ties(self.residuals, &self.column[0], &self.direction[0])
         for k in range(self.basis.n_columns):
             feature = &self.features[k]
             exact = feature.coef + self.direction[k]
             if feature.sign * exact <= JITTER_ONLY * fabs(self.direction[k]):
-                exact, self.direction[k] = 0, -feature.coef
-            j = feature.index
-            self.coef[j] = exact / self.problem.norms[j]
-        self.basis.times_rows(False, &self.direction[0], &self.speed[0])
-        for i in range(n):
-            self.residual[i] -= self.speed[i] / self.inv_sqrt_weight[i]
-            self.column[i] += self.jitter[i]
-        value = self.problem.objective(self.coef, self.residual)
-        self.problem.offer_evaluated(self.coef, self.residual, value)
-        self.basis.follow_ties(self.ranking, &self.column[0], &self.direction[0])
+                # On collinear columns a large change is drift, and the other terms cancel it.
+                if feature.positive or fabs(exact) <= self.negligible:
+                    exact = 0
+            self.coef[feature.index] = exact / self.norms[feature.index]
+        self.problem.offer_coef(self.coef[:self.problem.n_features])
+        add_multiple(n, 1, &self.jitter[0], &self.column[0])
+        self.basis.follow_ties(self.residuals, &self.column[0], &self.direction[0])
         self.basis.times_rows(False, &self.direction[0], &self.speed[0])
         add_multiple(n, -1, &self.speed[0], &self.column[0])
         for k in range(self.basis.n_columns):
-            self.features[k].coef += self.direction[k]
-        self.ranking.refresh(self.column)
+            feature = &self.features[k]
+            feature.coef += self.direction[k]
+            if feature.sign * feature.coef < -self.negligible and not feature.positive:
+                feature.sign = -feature.sign
+        self.residuals.refresh(self.column)
+
+
+@cython.final
+cdef class Simplex(BaseSimplex):
+    """The method for a pairwise loss. It makes paths on a few hundred rows three times faster."""
+
+    cdef bint accepts(self, Problem problem):
+        return isinstance(problem.loss, PairwiseLoss) and problem.penalty.is_weighted_l1()
+
+    cdef make_residuals(self, weight):
+        return Ranking(weight, (<PairwiseLoss> self.problem.loss).pair_weight)
+
+
+@cython.final
+cdef class QuantileSimplex(BaseSimplex):
+    """The method for a piecewise linear loss, while rows^2 * features is at most `most_work`."""
+
+    cdef double most_work
+    cdef PiecewiseLinearLoss loss
+    cdef int n_repairs
+
+    def __init__(self, double most_work=INFINITY):
+        self.most_work = most_work
+
+    cdef bint accepts(self, Problem problem):
+        cdef double entries = <double> problem.loss.size * problem.n_features
+        return (
+            isinstance(problem.loss, PiecewiseLinearLoss) and problem.penalty.is_weighted_l1()
+            and entries <= min(MOST_ENTRIES, self.most_work / problem.loss.size)
+        )
+
+    cdef int attach(self, Problem problem) except -1:
+        BaseSimplex.attach(self, problem)
+        # No successor finishes what this method cannot, so it never gives up because of the cost.
+        self.work_limit, self.n_repairs = INFINITY, 0
+
+    cdef int step(self) except -1 nogil:
+        """Rebuild the basis if rounding errors have stalled the method, or hold it back."""
+        cdef double before = self.problem.value
+        BaseSimplex.step(self)
+        if self.problem.gap() <= self.target or (self.stalled and self.n_repairs == MAX_REPAIRS):
+            return 0
+        if self.stalled or not self.problem.value < before:
+            self.stalled, self.n_repairs = False, self.n_repairs + self.stalled
+            with gil:
+                if self.at_vertex and self.basis.n_ties:
+                    self.basis.reinvert(self.residuals)
+                else:
+                    self.take_start()
+
+    cdef make_residuals(self, weight):
+        self.loss = <PiecewiseLinearLoss> self.problem.loss
+        return Sides(weight, self.loss.slope_above, self.loss.slope_below)
+
+    cdef bint has_intercept(self):
+        return self.loss.centred
+
+    cdef double start_intercept(self) except? -1:
+        return self.loss.intercept(self.problem.residual)

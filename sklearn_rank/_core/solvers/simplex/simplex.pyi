@@ -1,4 +1,6 @@
 from ..solver import Solver
 
+class Simplex(Solver): ...
+
 class QuantileSimplex(Solver):
     def __init__(self, most_work: float = ...) -> None: ...
