@@ -1,4 +1,4 @@
-# Dense linear algebra. A matrix is a C-contiguous stack of "lines": its rows in memory.
+# Dense linear algebra on C-contiguous matrices.
 # Only this module knows the integer type and the column-major conventions of BLAS.
 
 cdef double dot(Py_ssize_t size, const double* x, const double* y) noexcept nogil
@@ -12,18 +12,18 @@ cdef double max_abs(const double[::1] x) noexcept nogil
 cdef void copy(const double[::1] source, double[::1] out) noexcept nogil
 cdef void fill(double[::1] out, double value) noexcept nogil
 
-# out[i] = lines[i] . x
+# out = matrix @ x
 cdef void project(const double[:, ::1] matrix, const double[::1] x, double[::1] out) noexcept nogil
-# out += factor * sum_i weights[i] * lines[i]; lines of weight 0 are skipped where that pays.
+# out += factor * weights @ matrix. Rows with a weight of 0 are skipped if they are many.
 cdef void combine(
     const double[:, ::1] matrix, const double[::1] weights, double factor, double[::1] out
 ) noexcept nogil
 
 # A symmetric matrix of order k is the upper triangle of the first k * k entries of a flat buffer.
-# out += lines lines' if `between_rows`, else lines' lines.
+# out += matrix @ matrix.T if `between_rows`, and otherwise matrix.T @ matrix.
 cdef int add_gram(const double[:, ::1] matrix, bint between_rows, double[::1] out) except -1 nogil
 # Overwrite `matrix` by R, where R'R = matrix + ridge * diag(matrix) and a zero diagonal entry
-# counts as 1. False, with `matrix` spoilt, if that is not positive definite.
+# counts as 1. False, with `matrix` overwritten, if that is not positive definite.
 cdef bint cholesky(double[::1] matrix, Py_ssize_t order, double ridge) noexcept nogil
 # `cholesky` with the least ridge that succeeds, from this one up. Overwrites the lower triangle.
 cdef int damped_cholesky(double[::1] matrix, Py_ssize_t order, double ridge) except -1 nogil
@@ -32,7 +32,7 @@ cdef void mirror(double* matrix, Py_ssize_t order) noexcept nogil
 # x <- inv(R'R) x
 cdef void cholesky_solve(const double[::1] factor, Py_ssize_t order, double[::1] x) noexcept nogil
 
-# Products with a tile of a larger array, whose lines are `stride` entries apart.
+# Products with a tile of a larger array, whose rows are `stride` entries apart.
 # out = tile x, or tile' x if `transpose`.
 cdef void strided_product(
     const double* tile, Py_ssize_t n_rows, Py_ssize_t n_columns, Py_ssize_t stride, bint transpose,
@@ -46,12 +46,12 @@ cdef void add_tile_gram(
 ) noexcept nogil
 # Overwrite the upper triangle of a square tile by its Cholesky factor; False if there is none.
 cdef bint factor_tile(double* tile, Py_ssize_t order, Py_ssize_t stride) noexcept nogil
-# out[i, j] = left[i] . right[j], for arrays whose lines of `n_columns` entries follow each other.
+# out[i, j] = left[i] . right[j], for arrays whose rows of `n_columns` entries follow each other.
 cdef void cross_products(
     const double* left, Py_ssize_t n_left, const double* right, Py_ssize_t n_right,
     Py_ssize_t n_columns, double* out, Py_ssize_t out_stride,
 ) noexcept nogil
-# lines <- inv(R') lines, for the upper triangle R of a square tile with one line for each of them.
+# matrix <- inv(R') matrix, where R is the upper triangle of a square tile.
 cdef void solve_lines(const double* tile, Py_ssize_t stride, double[:, ::1] matrix) noexcept nogil
 # tile += factor * left right'
 cdef void add_outer(
@@ -77,7 +77,7 @@ cdef int check_signals_after(double n_entries) except -1 nogil
 cdef inline void add_multiple(
     Py_ssize_t size, double factor, const double* x, double* out
 ) noexcept nogil:
-    """out += factor * x. On lines this short, a call of BLAS would cost more than the sum."""
+    """out += factor * x. On vectors this short, a call of BLAS would cost more than the sum."""
     cdef Py_ssize_t i
     for i in range(size):
         out[i] += factor * x[i]

@@ -12,7 +12,7 @@ from scipy.linalg.cython_lapack cimport dpotrf
 from .._utils.threads import stop_if_cancelled
 
 cdef int ONE = 1
-# Multiplications between two looks at Ctrl-C.
+# Multiplications between two checks for Ctrl-C.
 cdef double UNINTERRUPTED_WORK = 4e9
 
 

@@ -4,17 +4,18 @@ from .blas cimport axpy, dot
 
 
 cdef struct Cursor:
-    # A vector to which single columns are added: values + shift * root. Keeping the shift apart
-    # lets a sparse column touch only its own entries. `total` is the vector's product with root.
+    # A vector to which single columns are added, stored as values + shift * sqrt_weight. Keeping
+    # the shift apart lets a sparse column touch only its own entries. `total` is the vector's
+    # product with sqrt_weight.
     double* values
     double shift, total
 
 
 cdef class Columns:
-    # Columns of a design, as the solvers reach them. Column j is either the line `dense_index[j]` of
-    # `dense` or, if that is -1, a sparse vector less shift[j] * root, where `sqrt_weight` holds the roots
-    # of the row weights. The sparse vector has the entries start[j]:start[j + 1] of `row` and
-    # `value`. Lines are in the order of their columns. Columns never change.
+    # The columns of a design matrix, as the solvers see them. They never change. Column j is the
+    # row dense_index[j] of `dense`. If that index is -1, it is a sparse vector minus shift[j] *
+    # sqrt_weight, with the entries start[j]:start[j + 1] of `row` and `value`. The rows of `dense`
+    # are in the order of their columns.
     cdef readonly Py_ssize_t n_columns, n_rows, n_dense
     # The cost of one product, in entries of a dense one.
     cdef readonly double work
@@ -22,7 +23,7 @@ cdef class Columns:
     cdef const Py_ssize_t[::1] dense_index, start
     cdef const int[::1] row
     cdef const double[::1] value, shift, sqrt_weight
-    # Each column's product with root, if any column is sparse, and root's with itself.
+    # Each column's product with sqrt_weight if any column is sparse, and the sum of the weights.
     cdef double[::1] total
     cdef double total_weight
     # None, unless these are StreamedColumns.

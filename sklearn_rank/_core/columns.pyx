@@ -14,8 +14,11 @@ cdef double SPARSE_WORK = 5
 
 
 cdef class Columns:
-    def __init__(self, dense, dense_index=None, start=None, row=None, value=None, shift=None, sqrt_weight=None):
-        """Given only `dense`, the columns are its lines."""
+    def __init__(
+        self, dense, dense_index=None, start=None, row=None, value=None, shift=None,
+        sqrt_weight=None,
+    ):
+        """Given only `dense`, the columns are its rows."""
         self.dense = dense
         self.n_dense, self.n_rows = self.dense.shape[0], self.dense.shape[1]
         self.n_columns = self.n_dense if dense_index is None else len(dense_index)
@@ -99,7 +102,7 @@ cdef class Columns:
         return result
 
     def toarray(self):
-        """Return the columns as the lines of an array, which must not be changed."""
+        """Return the columns as the rows of an array, which must not be changed."""
         cdef Py_ssize_t j
         if self.n_dense == self.n_columns:
             return self.dense.base
@@ -115,8 +118,8 @@ cdef class Columns:
         dense = np.asarray(self.dense) * factors
         if self.n_dense == self.n_columns:
             return Columns(dense)
-        value, sqrt_weight = self.value * factors[self.row], self.sqrt_weight * factors
-        return Columns(dense, self.dense_index, self.start, self.row, value, self.shift, sqrt_weight)
+        entries = self.start, self.row, self.value * factors[self.row]
+        return Columns(dense, self.dense_index, *entries, self.shift, self.sqrt_weight * factors)
 
     def norms(self):
         """Return each column's norm."""
@@ -133,7 +136,7 @@ cdef class Columns:
                 entry = self.value[k] - self.shift[j] * sqrt_weight
                 squares[j] += entry * entry
                 stored_weight += sqrt_weight * sqrt_weight
-            squares[j] += self.shift[j] * self.shift[j] * max(self.total_weight - stored_weight, 0.0)
+            squares[j] += self.shift[j] ** 2 * max(self.total_weight - stored_weight, 0.0)
         return np.sqrt(squares)
 
     def take(self, const Py_ssize_t[::1] position, Columns more=None):
@@ -196,25 +199,25 @@ cdef class Columns:
         entries = np.array(row[:count]), np.array(value[:count])
         return Columns(Xt, self.dense_index, start, *entries, self.shift, sqrt_weight)
 
-    def group_sums(self, const double[::1] sqrt_weight, const Py_ssize_t[::1] groups, Py_ssize_t height):
-        """Return the sums of root * column over the rows of each group, one column a line."""
+    def group_sums(self, const double[::1] sqrt_weight, const Py_ssize_t[::1] group, int n_groups):
+        """Return the sums of sqrt_weight * column over each group, with one row per column."""
         cdef Py_ssize_t i, j, k
         cdef const double* column
-        result, mass = np.zeros((self.n_columns, height)), np.zeros(height)
+        result, mass = np.zeros((self.n_columns, n_groups)), np.zeros(n_groups)
         cdef double[:, ::1] out = result
         cdef double[::1] weight = mass
         with nogil:
             for i in range(self.n_rows):
-                weight[groups[i]] += sqrt_weight[i] * sqrt_weight[i]
+                weight[group[i]] += sqrt_weight[i] * sqrt_weight[i]
             for j in range(self.n_columns):
                 if self.dense_index[j] >= 0:
                     column = &self.dense[self.dense_index[j], 0]
                     for i in range(self.n_rows):
-                        out[j, groups[i]] += sqrt_weight[i] * column[i]
+                        out[j, group[i]] += sqrt_weight[i] * column[i]
                     continue
                 for k in range(self.start[j], self.start[j + 1]):
-                    out[j, groups[self.row[k]]] += sqrt_weight[self.row[k]] * self.value[k]
-                axpy(height, -self.shift[j], &weight[0], &out[j, 0])
+                    out[j, group[self.row[k]]] += sqrt_weight[self.row[k]] * self.value[k]
+                axpy(n_groups, -self.shift[j], &weight[0], &out[j, 0])
         return result
 
 
@@ -246,8 +249,8 @@ cdef class StreamedColumns(Columns):
         Xt = np.empty((self.n_columns, len(rows) + len(more)))
         return Columns(np.concatenate([self.stream.take_rows(rows), more.T], axis=1, out=Xt))
 
-    def group_sums(self, sqrt_weight, groups, height):
-        return np.ascontiguousarray(self.stream.group_sums(np.asarray(groups), height))
+    def group_sums(self, sqrt_weight, groups, n_groups):
+        return np.ascontiguousarray(self.stream.group_sums(np.asarray(groups), n_groups))
 
 
 def uncommon_entries(

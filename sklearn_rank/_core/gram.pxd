@@ -28,7 +28,7 @@ cdef class LossHessian:
         self, Columns columns, const Py_ssize_t[::1] feature, const Py_ssize_t[::1] output,
         const Py_ssize_t[::1] index, double* out,
     ) except -1 nogil
-    # Whether `whole` is up to date, or has now been made so because that pays.
+    # Whether `whole` is up to date, or has now been made so because that saves work.
     cdef bint has_whole(self, Columns columns, Py_ssize_t order) except -1
     cdef void sqrt_diagonal(
         self, Py_ssize_t output, Py_ssize_t first, Py_ssize_t stop, double* out
@@ -43,7 +43,7 @@ cdef class RowGram:
     cdef const double[::1] sqrt_weight
     # w, for an owner that changes it by `update`.
     cdef double[::1] weights
-    # Sums over the stored parts of the columns, in the order: dense ones, `sqrt_weight`, sparse ones.
+    # Sums over the stored parts of the dense columns, then `sqrt_weight`, then the sparse columns.
     cdef double[:, ::1] sums, tile
     cdef Py_ssize_t[::1] position, rows
     # The sparse columns by row, with their positions in `sums`.
@@ -68,7 +68,7 @@ cdef class RowGram:
     # Write the whole symmetric matrix. If `centred`, each column is first freed of its
     # w-weighted regression on `sqrt_weight`.
     cdef void assemble(self, bint centred, double[:, ::1] out) noexcept nogil
-    # The sum of w root^2.
+    # The sum of w * sqrt_weight^2.
     cdef double total_weight(self) noexcept nogil
     # Add the first `count` of `rows`, whose changes all have this sign.
     cdef int add_rows(self, Py_ssize_t count, const double[::1] change, int sign) except -1 nogil

@@ -11,7 +11,7 @@ import numpy as np
 # These change only the speed.
 # Rows that are scaled into the cache at a time.
 cdef Py_ssize_t TILE_ROWS = 192
-# Entries that a matrix product gets through while a vector product streams one.
+# Multiplications that a matrix product does in the time that a vector product reads one entry.
 cdef double LEVEL3_SPEED = 6
 # The Gram matrix of all columns is kept only if it is at most this factor larger than they are.
 cdef double WHOLE_PER_ENTRY = 8
@@ -47,7 +47,7 @@ cdef class LossHessian:
     cdef void sqrt_diagonal(
         self, Py_ssize_t output, Py_ssize_t first, Py_ssize_t stop, double* out
     ) noexcept nogil:
-        """Write the roots of D's diagonal, for one output and the rows first:stop."""
+        """Write the square roots of D's diagonal, for one output and the rows first:stop."""
         cdef Py_ssize_t i, k, n = self.n_samples
         for i in range(stop - first):
             out[i] = self.n_outputs == 1
@@ -107,7 +107,7 @@ cdef class LossHessian:
         return 0
 
     cdef bint has_whole(self, Columns columns, Py_ssize_t order) except -1:
-        """Second stages and relaxed paths ask for many sets of columns, and dummies are cheap."""
+        """Nonconvex and relaxed fits ask for many subsets, so the whole matrix can cost less."""
         cdef double m = columns.n_columns, entries = columns.work / self.n_samples
         if self.summed is None or not np.array_equal(self.summed, self.weights):
             self.summed, self.whole, self.spent = np.array(self.weights), None, 0
@@ -135,12 +135,13 @@ cdef class LossHessian:
 @cython.final
 cdef class RowGram:
     def __init__(self, Columns columns, sqrt_weight=None):
-        """`sqrt_weight` is needed only for centring."""
+        """`sqrt_weight` is needed only for `update`, `times` and centring."""
         cdef Py_ssize_t i, j, k, m = columns.n_columns, n = columns.n_rows
         cdef Py_ssize_t width = columns.n_dense + 1, n_entries = columns.start[m], following = width
         cdef double pairs = 0
         if sqrt_weight is None:
-            sqrt_weight = columns.sqrt_weight if columns.n_dense < m else np.zeros(n * (columns.stream is None))
+            n_zeros = n if columns.stream is None else 0
+            sqrt_weight = columns.sqrt_weight if columns.n_dense < m else np.zeros(n_zeros)
         else:
             self.weights = np.zeros(n)
         self.columns, self.sqrt_weight = columns, sqrt_weight
@@ -160,8 +161,9 @@ cdef class RowGram:
                 pairs += self.row_start[i + 2] * (self.row_start[i + 2] + 1) / 2.0
                 self.row_start[i + 2] += self.row_start[i + 1]
             for j in range(m):
-                self.position[j] = following if columns.dense_index[j] < 0 else columns.dense_index[j]
-                following += columns.dense_index[j] < 0
+                k = columns.dense_index[j]
+                self.position[j] = following if k < 0 else k
+                following += k < 0
                 for k in range(columns.start[j], columns.start[j + 1]):
                     i = self.row_start[columns.row[k] + 1]
                     self.row_start[columns.row[k] + 1] += 1

@@ -9,9 +9,9 @@ import numpy as np
 # These change only the speed.
 # Runs of this length are sorted by insertion, and then merged.
 cdef Py_ssize_t RUN = 32
-# The least length of a vector that is dealt into buckets first, which pays on tall, narrow data.
+# Vectors at least this long are distributed into buckets first, which is faster on tall data.
 cdef Py_ssize_t LEAST_FOR_BUCKETS = 256
-# Two buckets a key, up to this number, whose counts stay in the cache. Beyond it, half a bucket.
+# There are two buckets per key up to this number, which fits the cache, and half a bucket beyond.
 cdef Py_ssize_t CACHED_BUCKETS = 2**18
 # The values that are looked at to judge the disorder, and the centre and spread.
 cdef enum:

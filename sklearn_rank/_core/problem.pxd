@@ -21,10 +21,10 @@ cdef class Objective:
     cdef double unit
     cdef double[::1] trusted_correlation
 
-    # Take up another penalty and level, and forget the best points.
+    # Change the penalty and alpha, and forget the best points.
     cdef int reprice(self, Penalty penalty, double alpha) except -1
     # The lower bound given by `dual`, once scaled into the dual set, less its rounding errors.
-    # correlation = A' dual. Any `coef` with its residual will do, but a good one costs no digits.
+    # correlation = A' dual. Any `coef` with its residual will do, but a good one is more accurate.
     cdef double dual_bound(
         self, const double[::1] dual, const double[::1] correlation, const double[::1] coef,
         const double[::1] residual,

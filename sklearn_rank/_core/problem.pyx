@@ -7,11 +7,11 @@ The problem is to minimise f(y - A b) + alpha * P(b). By duality, any u gives th
 once it has been scaled down until both conjugates are finite. Scaling cannot help a feature with no
 penalty, whose A_j'u must be 0, so u is first projected to satisfy those features.
 
-Where A b explains nearly all of y, u'y is a difference of far larger terms. It is therefore taken
-as u'r + (A'u)'b, with the residual r of the best b. That r is exact for a y that differs in its
-last digits, and the bound is lowered by what those digits are worth. So the gap stays large where
-float64 cannot prove it small. The one exception is an objective within rounding of 0, which is
-optimal, although no relative gap could say so.
+Where A b explains nearly all of y, computing u'y directly suffers from cancellation. It is computed
+as u'r + (A'u)'b instead, with the residual r of the best b. That r is exact for a slightly
+perturbed y, and the bound is lowered by the effect of this perturbation. So the gap stays large
+where float64 cannot prove it small. The one exception is an objective within rounding error of 0,
+which is optimal, although no relative gap could show it.
 
 Names: `response` is y, `coef` is b, `dual` is u, and `correlation` is A'u.
 """
@@ -29,7 +29,7 @@ from .gram import gram_of
 
 # Relative size of the rounding errors in a product or a sum.
 cdef double ROUNDING = 1e-14
-# The largest residual, over the response, that is put down to terms of the fit that cancel.
+# The largest residual, relative to the response, that is attributed to cancellation in A b.
 cdef double MOST_CANCELLATION = 1e-11
 # A feature whose correlation is confined to WEAK * norm(column) * norm(dual) is "weakly penalised":
 # scaling the dual point cannot make it feasible at any useful accuracy.
@@ -38,7 +38,7 @@ cdef double WEAK = 1e-5
 # objective, and one below NEGLIGIBLE_TERM times the response if `tol` allows it.
 cdef double SMALL_TERM = 1e-4
 cdef double NEGLIGIBLE_TERM = 1e-7
-# Entries of a matrix that any machine has room for.
+# A matrix with this many entries is assumed to fit in memory.
 cdef double SPARE_ENTRIES = 3e7
 
 
@@ -47,7 +47,7 @@ cdef class Objective:
         self, Loss loss, Penalty penalty, double alpha, response, norms, double null_value,
         double offset=0,
     ):
-        """`offset` is the constant that was taken off the response, whose digits it has cost."""
+        """`offset` was subtracted from the response, which limits the response's precision."""
         self.loss, self.response, self.norms, self.null_value = loss, response, norms, null_value
         self.response_squares = inner(self.response, self.response)
         cdef double spread = sqrt(self.response_squares / loss.size) or INFINITY
@@ -69,7 +69,8 @@ cdef class Objective:
         cdef double product = inner(dual, residual), squares = self.response_squares
         cdef Py_ssize_t j
         for j in range(self.penalty.size):
-            # Rounding errors are forgiven, and most where scaling cannot make up for them.
+            # Shrink A'u by its rounding error bound. Use a wider bound for small correlations,
+            # whose excess could not be removed by scaling u.
             size = length * self.norms[j]
             if not fabs(correlation[j]) < WEAK * size:
                 self.trusted_correlation[j] = shrink(correlation[j], 2 * DBL_EPSILON * size)
@@ -109,7 +110,7 @@ cdef class Problem(Objective):
     def __init__(
         self, loss, penalty, alpha, response, norms, null_value, columns, feature=None, output=None
     ):
-        """`columns` may also be an array, with one column a line."""
+        """`columns` may also be an array, with one row per column."""
         super().__init__(loss, penalty, alpha, response, norms, null_value)
         self.columns = columns if isinstance(columns, Columns) else Columns(columns)
         cdef Py_ssize_t m = self.penalty.size
@@ -270,7 +271,7 @@ cdef class Problem(Objective):
                 self.weak[count] = j
                 count += 1
         changed |= count != self.n_weak
-        # Far more of them than rows leave nothing of the dual point, at a great cost.
+        # With far more of them than rows, the projection is expensive and leaves a dual point of 0.
         if count > 2 * self.loss.size + 100:
             count = 0
         # The Gram matrix of sparse columns must not outgrow them by much.

@@ -85,7 +85,7 @@ cdef inline bint by_rows(const number[:, :] X) noexcept nogil:
 
 
 def moments(const number[:, :] X, const double[::1] weights, const double[::1] centre, int count):
-    """Return weights @ (X - centre) ** k for k = 1, ..., count (1 or 2), one k a row."""
+    """Return weights @ (X - centre) ** k for k = 1, ..., count (1 or 2), with one row per k."""
     result = np.zeros((count, X.shape[1]))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t j, n = X.shape[0], p = X.shape[1], item = sizeof(number)
@@ -112,7 +112,7 @@ def sparse_sums(
     const double[::1] values, const position[::1] rows, const position[::1] starts,
     const double[::1] weights, const double[::1] origin=None,
 ):
-    """Sum over the stored entries of each column of a CSC matrix; one result a row.
+    """Sum over the stored entries of each column of a CSC matrix, with one row per result.
 
     Without an origin the result is that of weight * value. With one, the results are those of
     weight * (value - origin) ** k for k = 0, 1 and 2, and the count of nonzero weights.
@@ -169,13 +169,15 @@ def gather(
 ):
     """Set out[k, i] = (X[rows[i], columns[k]] - centre[k]) * inv_scale[k] * sqrt_weight[i]."""
     cdef Py_ssize_t i, k, start = 0, n = rows.shape[0], band = 32 if by_rows(X) else n
+    cdef const number* column
     cdef bint contiguous = n > 0 and X.strides[0] == sizeof(number)
     with nogil:
         for i in range(n if contiguous else 0):
             contiguous &= rows[i] == rows[0] + i
         if contiguous:
             for k in range(columns.shape[0]):
-                scale_run(&X[rows[0], columns[k]], n, centre[k], inv_scale[k], &sqrt_weight[0], &out[k, 0])
+                column = &X[rows[0], columns[k]]
+                scale_run(column, n, centre[k], inv_scale[k], &sqrt_weight[0], &out[k, 0])
         while start < n and not contiguous:
             for k in range(columns.shape[0]):
                 for i in range(start, min(start + band, n)):
@@ -266,13 +268,18 @@ def add_to_sketch(
 
 
 cdef inline void convert(
-    const number* x, Py_ssize_t stride, Py_ssize_t size, const double* centre, const double* inv_scale,
-    Py_ssize_t advance, float* out,
+    const number* x, Py_ssize_t stride, Py_ssize_t size, const double* centre,
+    const double* inv_scale, Py_ssize_t advance, float* out,
 ) noexcept nogil:
     """`advance` is 1 along a row, where centre and inv_scale vary, and 0 down a column."""
     cdef Py_ssize_t k
-    for k in range(size):
-        out[k] = <float> ((x[k * stride] - centre[k * advance]) * inv_scale[k * advance])
+    # The loop with a literal stride is compiled to vector instructions.
+    if stride == 1:
+        for k in range(size):
+            out[k] = <float> ((x[k] - centre[k * advance]) * inv_scale[k * advance])
+    else:
+        for k in range(size):
+            out[k] = <float> ((x[k * stride] - centre[k * advance]) * inv_scale[k * advance])
 
 
 def sketch(
@@ -285,6 +292,7 @@ def sketch(
     result = np.zeros((draws.shape[0], p), dtype=np.float32)
     cdef float[:, ::1] out = result
     cdef float[::1] tile = np.empty(band * p, dtype=np.float32)
+    cdef const number* column
     cdef bint transposed = not by_rows(X)
     cdef Py_ssize_t item = sizeof(number), down = X.strides[0] // item, right = X.strides[1] // item
     with nogil:
@@ -292,18 +300,11 @@ def sketch(
             depth = min(band, n - start)
             if transposed:
                 for j in range(p):
-                    if down == 1:
-                        convert(&X[start, j], 1, depth, &centre[j], &inv_scale[j], 0, &tile[j * depth])
-                    else:
-                        convert(
-                            &X[start, j], down, depth, &centre[j], &inv_scale[j], 0, &tile[j * depth]
-                        )
+                    column = &X[start, j]
+                    convert(column, down, depth, &centre[j], &inv_scale[j], 0, &tile[j * depth])
             else:
                 for i in range(depth):
-                    if right == 1:
-                        convert(&X[start + i, 0], 1, p, &centre[0], &inv_scale[0], 1, &tile[i * p])
-                    else:
-                        convert(&X[start + i, 0], right, p, &centre[0], &inv_scale[0], 1, &tile[i * p])
+                    convert(&X[start + i, 0], right, p, &centre[0], &inv_scale[0], 1, &tile[i * p])
             add_single_product(&draws[0, start], n, &tile[0], transposed, depth, out)
             start += depth
     return result

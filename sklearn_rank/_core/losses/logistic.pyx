@@ -29,7 +29,7 @@ cdef inline double complement_x_log_x(double x) noexcept nogil:
 cdef class Likelihood(SmoothLoss):
     cdef const Py_ssize_t[::1] label
 
-    def __init__(self, const double[::1] sqrt_weight, const Py_ssize_t[::1] label, Py_ssize_t n_outputs):
+    def __init__(self, const double[::1] sqrt_weight, const Py_ssize_t[::1] label, int n_outputs):
         super().__init__(sqrt_weight.shape[0], n_outputs)
         self.sqrt_weight = sqrt_weight
         self.label = label
@@ -99,7 +99,8 @@ cdef class BinomialLoss(Likelihood):
 cdef class MultinomialLoss(Likelihood):
     """One logit per class.
 
-    With s the square roots of a row's probabilities, its curvature has the root (I - s s') diag(s).
+    If s holds the square roots of a row's probabilities, its Hessian is R'R for R = (I - s s')
+    diag(s).
     """
 
     cdef double[:, ::1] probability
@@ -154,7 +155,8 @@ cdef class MultinomialLoss(Likelihood):
 
     cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
         cdef Py_ssize_t i, k, n = self.n_samples
-        cdef double total = 0, row, wrong, probability, rounding = ROUNDING * n * max_abs(dual)
+        cdef double total = 0, row, wrong, own, probability
+        cdef double rounding = ROUNDING * n * max_abs(dual)
         for i in range(n):
             row = wrong = 0
             for k in range(self.n_outputs):
@@ -163,7 +165,8 @@ cdef class MultinomialLoss(Likelihood):
                     row += x_log_x(probability, rounding)
                     wrong += probability
             # The conjugate is finite only where a row's entries sum to 0.
-            if fabs(factor * n * dual[self.label[i] * n + i] / self.sqrt_weight[i] - wrong) > rounding:
+            own = factor * n * dual[self.label[i] * n + i] / self.sqrt_weight[i]
+            if fabs(own - wrong) > rounding:
                 return INFINITY
             total += self.sqrt_weight[i] ** 2 * (row + complement_x_log_x(wrong))
         return total / n

@@ -15,10 +15,10 @@ cdef struct Coordinate:
 
 
 cdef class Loss:
-    # A convex function f >= 0 of the residual. Rows arrive multiplied by the square root of their
-    # weight (weights average 1), so every inner product is the plain one. A loss with several
-    # outputs sees them one after another: size = n_outputs * n_samples.
-    # A loss owns scratch space: one object serves one thread.
+    # A convex function f >= 0 of the residual r. Each row has been multiplied by the square root of
+    # its weight, and the weights average 1, so all inner products are unweighted. The residuals of
+    # several outputs follow one another: size = n_outputs * n_samples.
+    # A loss owns scratch space, so it must not be shared between threads.
     cdef readonly Py_ssize_t size, n_samples, n_outputs
     # Whether this is a `SmoothLoss`. Only the sieve reads it.
     cdef bint curved

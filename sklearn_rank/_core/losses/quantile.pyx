@@ -1,13 +1,13 @@
 """The quantile loss.
 
-With v = residual / root and the weights w = root^2, the loss is
+With the row weights w and v = residual / sqrt(w), the loss is
 
     min over c of sum_i w_i max(q (v_i - c), (q - 1) (v_i - c)) / n
 
-The least c is the intercept, a weighted quantile of v. Keeping it inside the loss spares the
+The minimising c is the intercept, a weighted quantile of v. Keeping it inside the loss spares the
 solvers an unpenalised column. Without an intercept, c is 0.
 
-The dual set is the box root_i [q - 1, q] / n, cut by root'u = 0 if there is an intercept.
+The dual set is the box sqrt(w_i) [q - 1, q] / n. With an intercept, also sqrt(w)'u = 0.
 """
 
 cimport cython
@@ -21,7 +21,7 @@ from .loss cimport PiecewiseLinearLoss
 
 import numpy as np
 
-# Bisection alone would reach rounding in fewer steps.
+# Even bisection would reach machine precision in fewer steps.
 cdef int MAX_ROOT_STEPS = 100
 
 
@@ -29,11 +29,11 @@ cdef int MAX_ROOT_STEPS = 100
 cdef class QuantileLoss(PiecewiseLinearLoss):
     cdef double quantile
     cdef Sorter sorter
-    # v less its quantile, by row; and values with their weights, in any order.
+    # v minus its quantile, by row; and scratch space for values and their weights.
     cdef double[::1] excess, values, weights
 
     def __init__(self, const double[::1] sqrt_weight, double quantile, bint centred):
-        """`sqrt_weight` holds the square roots of weights that average 1."""
+        """The weights must average 1."""
         super().__init__(sqrt_weight.shape[0])
         self.sqrt_weight, self.quantile, self.centred = sqrt_weight, quantile, centred
         self.slope_above, self.slope_below = quantile / self.size, (quantile - 1) / self.size
@@ -167,5 +167,5 @@ cdef class QuantileLoss(PiecewiseLinearLoss):
     cdef double natural_step(self, const double[::1] residual) noexcept nogil:
         cdef double loss = self.value(residual) / (self.quantile * (1 - self.quantile))
         cdef double spread = self.quantile_of_excess(0.75) - self.quantile_of_excess(0.25)
-        # With mostly tied residuals the quartiles say nothing.
+        # If most residuals are tied, the interquartile range is 0.
         return max(spread, 0.1 * loss) * self.size

@@ -27,7 +27,7 @@ cdef class RankLoss(PairwiseLoss):
     cdef Isotonic isotonic
 
     def __init__(self, const double[::1] sqrt_weight, double total):
-        """`sqrt_weight` holds the square roots of the weights scaled to average 1; `total` is S."""
+        """`sqrt_weight` is for the weights scaled to average 1, and `total` is S."""
         cdef Py_ssize_t n = sqrt_weight.shape[0]
         super().__init__(n)
         self.sqrt_weight = sqrt_weight
@@ -41,7 +41,7 @@ cdef class RankLoss(PairwiseLoss):
         return self.scores[k] if self.weighted else self.pair_weight * (2 * k + 1 - self.size)
 
     cdef void rank(self, const double[::1] values) noexcept nogil:
-        """Sort the values, freed of their row weights, and line up weights and scores."""
+        """Sort values / sqrt_weight, and put the weights and scores in the same order."""
         cdef Py_ssize_t k
         cdef double below = 0
         cdef double* weight = <double*> &self.weight[0]
@@ -84,7 +84,7 @@ cdef class RankLoss(PairwiseLoss):
             first = stop
 
     cdef double gauge(self, const double[::1] dual) except? -1 nogil:
-        """No set of rows of mass m may sum to more than pair_weight * m * (n - m) in size.
+        """No set of rows of total weight m may sum to more than pair_weight * m * (n - m) in size.
 
         The mean is left out: with a centred response and centred columns it has no effect.
         """
@@ -139,7 +139,8 @@ cdef class RankLoss(PairwiseLoss):
             for k in range(first, stop):
                 i = order[k]
                 out[i] = self.sqrt_weight[i] * pooled
-                dual[i] = self.sqrt_weight[i] * (mean_score + (key[k] - key[first] - mean_offset) / step)
+                dual[i] = mean_score + (key[k] - key[first] - mean_offset) / step
+                dual[i] *= self.sqrt_weight[i]
                 jacobian.add(i, self.sqrt_weight[i])
             jacobian.close(1, 0)
 
@@ -148,5 +149,5 @@ cdef class RankLoss(PairwiseLoss):
         cdef double largest_score = self.pair_weight * self.size, spread
         cdef double loss = self.value(residual)
         spread = self.sorter.key[self.size - 1 - quarter] - self.sorter.key[quarter]
-        # With mostly tied residuals the quartiles say nothing.
+        # If most residuals are tied, the interquartile range is 0.
         return max(spread, 0.1 * loss) / largest_score

@@ -62,10 +62,10 @@ cdef class Fused(Penalty):
         self, const double[::1] point, double edge_weight, Py_ssize_t first, Py_ssize_t stop,
         double[::1] out,
     ) noexcept nogil:
-        """Total variation denoising of one run, by dynamic programming; `edge_weight` weighs each edge.
+        """Total variation denoising of one run, by dynamic programming.
 
         The derivative of the least cost so far, in the latest coefficient, is piecewise linear,
-        with knots left:right. Passing an edge clips it to [-pull, pull]. A neighbour held at 0
+        with knots left:right. Passing an edge clips it to +-edge_weight. A neighbour held at 0
         enters as a jump at 0.
         """
         cdef Py_ssize_t j, left = self.size + 1, right = left

@@ -3,9 +3,9 @@ from ..losses.loss cimport Coordinate
 
 
 cdef class Penalty:
-    # A convex function P >= 0 with P(0) = 0. A new one needs `value`, `prox`, `restrict` and
-    # `conjugate`, which is 0 for a norm. One that is no norm also needs `dual_norm` = 0.
-    # A penalty owns scratch space: one object serves one thread.
+    # A convex function P >= 0 with P(0) = 0. A subclass needs `value`, `prox`, `restrict` and
+    # `conjugate`, which is 0 for a norm. If P is not a norm, `dual_norm` must also return 0.
+    # A penalty owns scratch space, so it must not be shared between threads.
     cdef readonly Py_ssize_t size
     # Whether P is a sum over coordinates, each described by `coordinate`.
     cdef readonly bint separable

@@ -2,7 +2,7 @@
 
 It seeks a root of the directional derivative, by the Illinois form of regula falsi, and stops at
 the strong Wolfe curvature condition. The papers shorten a step until the objective has fallen
-enough, but a derivative keeps its digits long after the value has lost them.
+enough, but near the optimum a derivative is far more accurate than a difference of values.
 
 The constants change only the speed.
 """
@@ -11,7 +11,7 @@ from libc.math cimport INFINITY, fabs
 
 from .solver cimport Solver
 
-# A search usually ends in a few trials. The limit ends one that rounding has misled.
+# A search usually ends in a few trials. The limit ends one that rounding errors mislead.
 cdef int MAX_TRIALS = 40
 # The largest factor by which a step grows, since the next kink can make extrapolation overshoot.
 cdef double MOST_GROWTH = 4

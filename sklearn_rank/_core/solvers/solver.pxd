@@ -24,7 +24,7 @@ cdef class Solver:
     cdef bint accepts(self, Problem problem)
     # About how much work a problem takes, if its solution has `nonzero` nonzero coefficients.
     cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
-    # The least forecast among the successors.
+    # The smallest forecast among the successors.
     cdef double alternative(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
     # Allow this solve a few times the work that the successors are forecast to need.
     cdef void set_budget(self, Py_ssize_t nonzero) noexcept nogil
@@ -49,5 +49,5 @@ cdef class Solver:
     cdef str name(self)
     # Append the names of the methods that have taken a step since the last call.
     cdef int list_used(self, list names) except -1
-    # Count work, and look for Ctrl-C now and then.
+    # Count work, and check for Ctrl-C now and then.
     cdef int spend(self, double work) except -1 nogil

@@ -1,4 +1,4 @@
-"""The solver interface, and a relay of solvers."""
+"""The solver interface, and a relay, which runs several solvers one after another."""
 
 cimport cython
 from libc.math cimport INFINITY
@@ -12,7 +12,7 @@ cdef int PATIENCE = 20
 # times the gap.
 cdef double GAP_PROGRESS = 0.99
 cdef double VALUE_PROGRESS = 1e-3
-# A smaller relative fall in the objective is rounding.
+# A smaller relative fall in the objective is a rounding error.
 cdef double ROUNDING = 1e-13
 # A solver with a budget may spend this multiple of its successors' forecast.
 cdef double BUDGET = 3
@@ -110,7 +110,7 @@ cdef class Relay(Solver):
     """Runs solvers in turn: when one stalls, the next takes over.
 
     Each solve starts with the first again, unless a later one has kept factors of its problem.
-    That pays on paths over wide, correlated data.
+    That speeds up paths over wide, correlated data.
     """
 
     cdef list solvers

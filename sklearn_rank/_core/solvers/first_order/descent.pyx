@@ -1,6 +1,6 @@
 """First-order solvers, which are the fastest while a problem is well conditioned.
 
-Problem: minimise f(y - A b) + alpha * P(b), for a `radial` loss f.
+Problem: minimise f(y - A b) + alpha * P(b), for a loss f that depends only on the residual's norm.
 
 Coordinate descent, for a separable P. Update: set each b_j in turn to the exact minimiser given the
 others, which needs only A_j'r and r'r. Every few sweeps, try the affine mixture of the latest
@@ -12,8 +12,8 @@ shrinkage-thresholding algorithm for linear inverse problems"). Update: b+ = pro
 the gradient of f at z, and z+ = b+ + (m - 1) / m+ * (b+ - b), with m+ = (1 + sqrt(1 + 4 m^2)) / 2.
 Names: `ahead` is z, `momentum` is m, and t is `length` over each column's squared norm.
 
-Stop: on the problem's gap. Both hand over when finishing at their recent rate would cost more than
-a successor's whole solve.
+Stop: on the problem's duality gap. Both methods give up when finishing at their recent rate would
+cost more than a whole solve by a later solver of the relay.
 """
 
 cimport cython
@@ -32,13 +32,13 @@ import numpy as np
 # These change only the speed.
 # Sweeps between two extrapolations, which halve the time of a lasso on wide, dense data.
 cdef Py_ssize_t DEPTH = 6
-# Where a product costs more than DEAR_PRODUCT, as on text, the sweeps end early if the gap is
-# expected to be within EARLY_FACTOR times the target. Elsewhere the further digits are cheap.
+# If a product costs more than EXPENSIVE_PRODUCT, as on text data, the sweeps end as soon as the gap
+# is expected to be within EARLY_FACTOR times the target. Otherwise further accuracy is cheap.
 cdef double EXPENSIVE_PRODUCT = 1e6
 cdef double EARLY_FACTOR = 2
-# Gradient steps between two looks at the gap.
+# Gradient steps between two evaluations of the gap.
 cdef int GRADIENT_STEPS = 15
-# Each gradient step first tries LENGTHENING times the last length, and halves that until it holds.
+# Backtracking starts at LENGTHENING times the last step length, and halves that.
 cdef double LENGTHENING = 1.1
 cdef int MAX_HALVINGS = 20
 # The most entries that sparse columns are expanded to, for the sake of a successor.
@@ -179,8 +179,8 @@ cdef class CoordinateDescent(FirstOrder):
 cdef class ProximalGradient(FirstOrder):
     """Accelerated proximal gradient steps, for the penalties that coordinate descent cannot take.
 
-    They pay on large sparse data, whose columns Newton's method would expand.
-    The step grows and shrinks with the local curvature, and momentum restarts when it misleads.
+    They are fastest on large sparse data, whose columns Newton's method would expand.
+    The step adapts to the local curvature, and momentum restarts when it points uphill.
     """
 
     cdef double[::1] scale, coef, ahead, correlation, point, steps, trial

@@ -1,24 +1,23 @@
 """A primal-dual interior-point method for a piecewise linear loss, with any penalty.
 
 Problem: minimise sum_i (high_i p_i - low_i m_i) + alpha * P(b) over p, m >= 0 with
-p - m = y - A b - c * root. The dual point u has the slacks s = high - u and t = u - low.
+p - m = y - A b - c * sqrt_weight. The dual point u has the slacks s = high - u and t = u - low.
 
 Update (Portnoy and Koenker, 1997, "The Gaussian hare and the Laplacian tortoise", with Mehrotra's
-predictor and corrector): a Newton step towards p s = m t = mu * w, as mu falls to 0 and
-for barrier weights w. With z
-the new value of p - m,
+predictor and corrector): a Newton step towards p s = m t = mu * w, where w holds the weights of
+the barrier and mu falls to 0. With z the new value of p - m,
 
     du = D (z - e + f),    dp = e - p + p du / s,    dm = f - m - m du / t,
 
 where D = 1 / (p / s + m / t). The predictor has e = f = 0. The corrector has
 e = (mu w + dp du) / s and f = (mu w - dm du) / t, from the predictor's step.
 
-Only the rows get a barrier. The penalty stays in the model of `piecewise_linear`, so every penalty is
-served and zeros are exact. The step does not depend on b, which therefore always moves to the
-model's minimiser, while p, m and u go as far as keeps them inside. In the term of D that
-multiplies that move, a row's curvature may be somewhat stale, which spares most of the Gram matrix.
+Only the rows get a barrier. The penalty stays in the quadratic model of `piecewise_linear`, so any
+penalty works and zeros are exact. The step does not depend on b, which therefore always moves to
+the model's minimiser, while p, m and u move as far as keeps them feasible. The model's Gram matrix
+is updated only for the rows whose D has changed markedly, which saves most of its cost.
 
-Stop: on the problem's gap. The method hands over when rounding ends its progress.
+Stop: on the problem's duality gap. The method stalls when rounding errors prevent progress.
 
 Names: `above` is p, `below` is m, `point` is u, `above_aim` is e, `below_aim` is f, and
 `exact_curvature` is D.
@@ -35,8 +34,8 @@ from .piecewise_linear cimport PiecewiseLinearNewton
 import numpy as np
 
 # These change only the speed.
-# The method needs LEAST_ROWS rows a feature to beat the augmented Lagrangian. D makes the models of
-# a penalty that is not separable dear, so that needs LEAST_COUPLED_ROWS.
+# The method needs LEAST_ROWS rows per feature to beat the augmented Lagrangian. With a penalty that
+# is not separable the models are expensive, and it needs LEAST_COUPLED_ROWS.
 cdef double LEAST_ROWS = 2
 cdef double LEAST_COUPLED_ROWS = 30
 # A start is smoothed within START_WIDTH * sqrt(gap) typical residuals, about as far as they move.
@@ -49,9 +48,9 @@ cdef double STALE_FACTOR = 2
 cdef double CERTIFY = 2
 # A step aims for at least this share of the target, since rounding errors in u grow as mu falls.
 cdef double LEAST_AIM = 0.1
-# Idle steps there, after which rounding is taken to hold the gap up.
+# After this many steps without progress near the target, the method has stalled.
 cdef int PATIENCE = 3
-# Once the complementarity is below this share of the proved gap, rounding holds that up.
+# It has also stalled once the complementarity is below this share of the certified gap.
 cdef double STALLED_SHARE = 1e-5
 # After two steps shorter than JAMMED, the method starts again, WIDENING times as smooth, up to
 # MOST_WIDENING times in all.
@@ -126,7 +125,7 @@ cdef class InteriorPoint(PiecewiseLinearNewton):
         return 0
 
     cdef int update_curvature(self) except -1 nogil:
-        """Far from the fit D falls with mu, so only the other rows change in those units."""
+        """For rows far from the fit, D is proportional to mu. In that unit they need no update."""
         cdef Py_ssize_t i
         cdef double high = self.loss.slope_above, low = self.loss.slope_below, s, t
         cdef double unit = 1 / self.complementarity
@@ -175,12 +174,13 @@ cdef class InteriorPoint(PiecewiseLinearNewton):
     cdef double complementarity_at(self, Lengths lengths) noexcept nogil:
         cdef Py_ssize_t i
         cdef double high = self.loss.slope_above, low = self.loss.slope_below
-        cdef double total = 0, point, above, below
+        cdef double total = 0, point, above, below, scale
         for i in range(self.loss.size):
             point = self.point[i] + lengths.dual * self.dual[i]
             above = self.above[i] + lengths.primal * self.above_aim[i]
             below = self.below[i] + lengths.primal * self.below_aim[i]
-            total += above * (high * self.sqrt_weight[i] - point) + below * (point - low * self.sqrt_weight[i])
+            scale = self.sqrt_weight[i]
+            total += above * (high * scale - point) + below * (point - low * scale)
         return total
 
     cdef void aim_at(self, double mu) noexcept nogil:
@@ -188,14 +188,15 @@ cdef class InteriorPoint(PiecewiseLinearNewton):
         cdef double high = self.loss.slope_above, low = self.loss.slope_below
         cdef double sqrt_weight, point, product
         for i in range(self.loss.size):
-            sqrt_weight, point, product = self.sqrt_weight[i], self.point[i], mu * barrier_weight(self.sqrt_weight[i])
+            sqrt_weight, point = self.sqrt_weight[i], self.point[i]
+            product = mu * barrier_weight(sqrt_weight)
             self.above_aim[i] = product + self.above_aim[i] * self.dual[i]
             self.below_aim[i] = product - self.below_aim[i] * self.dual[i]
             self.above_aim[i] /= slack(high, sqrt_weight, point)
             self.below_aim[i] /= slack(-low, sqrt_weight, -point)
 
     cdef int offer_points(self) except -1 nogil:
-        """The residual is found afresh, since a wild step may have cost it its digits."""
+        """Recompute the residual, since a very long step may have made it inaccurate."""
         self.problem.offer_coef(self.coef)
         self.spend(self.problem.product_work)
         cdef double error = self.complementarity / self.problem.value

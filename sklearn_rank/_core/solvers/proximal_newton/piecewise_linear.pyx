@@ -1,12 +1,12 @@
 """Newton's model of a piecewise linear loss, under a curvature D that the subclass gives each row.
 
-Problem: minimise -u'z + z'Dz / 2 + alpha * P(b + d), where z = A d + e * root is the change in the
-fit, and e that in the intercept.
+Problem: minimise -u'z + z'Dz / 2 + alpha * P(b + d), where z = A d + e * sqrt_weight is the change
+in the fit, and e that in the intercept.
 
 Update: for any d the best e is known, and it leaves the model of `quasi_newton` with u and D
 centred under the weights D. Without an intercept, e is 0.
 
-Names: `intercept_move` is e, and `curvature` times `scale` is D.
+Names: `intercept_move` is e, and `by_rows.weights` times `scale` is D.
 """
 
 from libc.math cimport fabs

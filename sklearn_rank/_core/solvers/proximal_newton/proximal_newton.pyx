@@ -1,14 +1,14 @@
-"""Proximal Newton steps for a smooth loss, with a Hessian that is kept while it serves.
+"""Proximal Newton steps for a smooth loss, with a Hessian that is reused for several steps.
 
-Problem: minimise f(y - A b) + alpha * P(b), for a `curved` loss f.
+Problem: minimise f(y - A b) + alpha * P(b), for a smooth loss f.
 
 Update: the step of `quasi_newton`, whose base D is the Hessian of f at some earlier iterate (Lee,
 Sun and Saunders, 2014, "Proximal Newton-type methods for minimizing composite functions"). A new
 Hessian is taken once the steps since the last have cost as much as it does, or when they go badly.
-That pays on long paths with many classes. If A'DA would be far larger than A, each model is instead
-least squares on the reweighted columns, which stay sparse if they are.
+That speeds up long paths with many classes. If A'DA would be far larger than A, each model is
+instead least squares on the reweighted columns, which stay sparse if they are.
 
-Stop: on the problem's gap.
+Stop: on the duality gap.
 """
 
 cimport cython
@@ -26,11 +26,11 @@ import numpy as np
 # has at most GRAM_PER_ENTRY entries for each that a product with A costs. That rules out text.
 cdef Py_ssize_t FEW_FEATURES = 200
 cdef double GRAM_PER_ENTRY = 8
-# A predicted decrease above this share of the one before shows that the Hessian has aged.
+# A predicted decrease above this share of the one before shows that the Hessian is out of date.
 cdef double SLOW = 0.3
 # The predicted dual point is tried once the predicted decrease is within this factor of the target.
 cdef double CERTIFY = 100
-# A relative change in the objective below this is rounding.
+# A relative change in the objective below this is a rounding error.
 cdef double ROUNDING = 1e-13
 # The work of a value or a gradient, for each entry of the residual.
 cdef double LOSS_WORK = 60
@@ -79,7 +79,7 @@ cdef class ProximalNewton(QuasiNewton):
         return self.problem.loss.value(self.trial_residual)
 
     cdef double derivative_at(self, double length) except? -1 nogil:
-        """The loss levels off, so a step can end on a gentle slope and yet be far too long."""
+        """The loss flattens out, so a step can end on a gentle slope and yet be far too long."""
         cdef double derivative = QuasiNewton.derivative_at(self, length)
         cdef double rise = self.trial_loss - self.loss + length * self.penalty_change
         if rise > ROUNDING * self.problem.value:

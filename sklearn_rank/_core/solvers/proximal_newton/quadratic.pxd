@@ -50,7 +50,7 @@ cdef class Quadratic:
 
 
 # R'R += sign * vector vector', for the upper triangle R of a square tile. Overwrites the vector.
-# False, with R spoilt, if the result is too near singular.
+# Returns False, and leaves R invalid, if the result is nearly singular.
 cdef bint update_factor(
     double* factor, Py_ssize_t size, Py_ssize_t stride, double sign, double* vector
 ) noexcept nogil

@@ -29,9 +29,9 @@ from ...._utils.memory import allocate
 # These change only the speed, since every caller checks the result against its own problem.
 # A column with less than this share of its squares outside the support's span lies in it.
 cdef double DEPENDENT = 1e-12
-# In a trade of dependent features, a rate or a weight below this share of its terms is 0.
+# When dependent features are exchanged, a rate or weight below this share of its terms counts as 0.
 cdef double FLAT = 1e-9
-# A violation below this share of the threshold is rounding.
+# A violation below this share of the threshold is a rounding error.
 cdef double ROUNDING = 1e-11
 # A round adds up to LEAST_ROOM features, plus ROOM_SHARE times the support.
 cdef Py_ssize_t LEAST_ROOM = 8
@@ -236,7 +236,7 @@ cdef class Quadratic:
         self.solve(False, self.direction)
         for k in range(self.size):
             other = self.support[k]
-            # A member that takes part only by rounding would block at an absurd distance.
+            # A member that takes part only by rounding error would block at a huge distance.
             involved = self.direction[k] ** 2 * self.gram[other, other] > FLAT * FLAT * squares
             self.direction[k] *= -way * involved
         length = self.advance(limit, &blocking)
@@ -264,7 +264,7 @@ cdef class Quadratic:
         return length
 
     cdef void remove(self, Py_ssize_t position) noexcept nogil:
-        """Delete a column of R, and rotate the lines below it back to a triangle."""
+        """Delete a column of R, and rotate the rows below it back to a triangle."""
         cdef Py_ssize_t k, first
         cdef double cosine, sine, length
         self.coef[self.support[position]] = self.sign[self.support[position]] = 0

@@ -14,8 +14,8 @@ cdef class QuasiNewton(LineSearching):
     cdef str solver_name
     cdef bint is_auto
     cdef Solver model_solver
-    # D is the subclass's base, plus t t' for the even lines t of terms[:n_terms], less t t' for
-    # the odd ones.
+    # D is the subclass's base, plus t t' for the even rows t of terms[:n_terms], minus t t' for the
+    # odd ones.
     cdef double[:, ::1] terms
     cdef Py_ssize_t n_terms
     # The iterate, with the loss's gradient there and A' times that.
@@ -24,7 +24,7 @@ cdef class QuasiNewton(LineSearching):
     cdef double[::1] goal, direction, move, gradient_change
     cdef double[::1] trial_residual, trial_dual, previous_dual, previous_correlation
     cdef double[::1] by_row, by_feature
-    # The fall in the objective at the goal, were the loss linear. About twice the true fall.
+    # The decrease in the objective at the goal if the loss were linear: about twice the true one.
     cdef double predicted_decrease
     # The change in alpha * P on the way to the goal, and the loss at the latest trial.
     cdef double penalty_change, trial_loss

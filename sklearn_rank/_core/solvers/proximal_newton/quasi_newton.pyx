@@ -1,19 +1,20 @@
-"""Proximal quasi-Newton steps under a metric that is kept from step to step and level to level.
+"""Proximal quasi-Newton steps under a metric that is kept from step to step and alpha to alpha.
 
 Problem: minimise f(r) + alpha * P(b), with r = y - A b and f smooth, or smoothed by the subclass.
 
 Update: with u the gradient of f at r, minimise the model -u'A d + d'H d / 2 + alpha * P(b + d),
-where H = A'DA. The subclass chooses a base for D, and searches along d. Between two bases, BFGS
-corrections (Nocedal and Wright, 2006, "Numerical Optimization") change H and its factor in place.
+where H = A'DA. The subclass chooses a first D, the base, and searches along d. Between two bases,
+BFGS corrections (Nocedal and Wright, 2006, "Numerical Optimization") change H and its factor in
+place.
 
 Certificate: u - D A d satisfies the penalty's optimality condition exactly, because the model is
 minimised exactly. As a dual point it is therefore accurate several steps before u is. For that,
 the corrections are kept as changes to D, on the rows, and not only to H.
 
-Stop: on the problem's gap.
+Stop: on the duality gap.
 
-Names: `coef` is b, `dual` is u, `correlation` is A'u, `direction` is d, `move` is A d, and
-`gradient_change` is D A d.
+Names: `coef` is b, `goal` is b + d, `dual` is u, `correlation` is A'u, `direction` is d,
+`move` is A d, and `gradient_change` is D A d.
 """
 
 from libc.math cimport INFINITY, sqrt
@@ -30,7 +31,7 @@ from ..least_squares import LEAST_SQUARES_SOLVERS
 from ..solver import Relay
 
 # These change only the speed.
-# The most BFGS corrections to one base. They pay on tables with hundreds of dummies.
+# The most BFGS corrections to one base. They save time on tables with hundreds of dummies.
 cdef Py_ssize_t MEMORY = 16
 # The corrections take at most twice MEMORY_ENTRIES entries. If that allows fewer than LEAST_MEMORY,
 # there are so many rows that the base does well enough alone.
@@ -69,7 +70,8 @@ cdef class QuasiNewton(LineSearching):
         self.by_feature = by_feature[5]
         self.residual, self.dual, self.move = by_row[0], by_row[1], by_row[2]
         self.gradient_change = by_row[3]
-        # Tall fits have few vectors to spare, and these are never needed across an offer.
+        # To save memory on tall data, borrow the problem's scratch vectors. Each offer overwrites
+        # them.
         self.trial_residual = problem.trial_residual
         self.trial_dual = self.by_row = problem.trial_dual
         n_pairs = min(MEMORY, MEMORY_ENTRIES // size)
@@ -236,14 +238,14 @@ cdef class QuasiNewton(LineSearching):
         if self.predicted_decrease > 0:
             length = self.search_line(-self.predicted_decrease, LINE_TOLERANCE, 1)
         else:
-            # Rounding has hidden the decrease, so the goal is as good as the iterate.
+            # The decrease is below machine precision, so the goal is as good as the iterate.
             self.derivative_at(1)
         self.advance(length)
         copy(self.trial_dual, self.dual)
         return length
 
     cdef int add_bfgs_correction(self, double length) except -1 nogil:
-        """D gains y y' / d'A'y and loses w w' / d'A'w, for w = D A d and y the fall in u."""
+        """D gains y y' / d'A'y and loses w w' / d'A'w, for w = D A d and y the decrease in u."""
         cdef Py_ssize_t i, j, m = self.coef.shape[0]
         cdef double expected, found, share = 1, added_scale, removed_scale
         cdef double[::1] decrease = self.previous_correlation

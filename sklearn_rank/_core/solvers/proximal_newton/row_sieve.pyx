@@ -1,13 +1,13 @@
 """Sieving the rows of a piecewise linear loss: solve on a few, check all, and add the wrong ones.
 
-Problem: minimise sum_i max(high_i z_i, low_i z_i) + alpha * P(b), with z = y - A b - c * root, on
-far more rows than features.
+Problem: minimise sum_i max(high_i z_i, low_i z_i) + alpha * P(b), with z = y - A b - c * sqrt(w),
+for row weights w and far more rows than features.
 
 Update (after Portnoy and Koenker, 1997, "The Gaussian hare and the Laplacian tortoise"): the loss
 is linear in a row for as long as that keeps its side of the fit.
 
-1. Smooth the kink within a band abs(z) <= h * root that holds about sqrt(rows * features) rows.
-   Take the steps of `piecewise_linear`, with the curvature of those rows, until they are short beside h.
+1. Smooth the kink within a band abs(z) <= h * sqrt(w) that holds about sqrt(rows * features) rows.
+   Take Newton steps (see `piecewise_linear`) until they are shorter than h.
 2. Merge all rows above the band into one weighted row, and all below it into another. Another
    solver minimises over the band and these two.
 3. If rows have changed sides, add those that cross first to the band, and return to 2.
@@ -15,7 +15,7 @@ is linear in a row for as long as that keeps its side of the fit.
 Merging rows can only lower the loss. So the merged problem's dual point, spread evenly over each
 merged row, is one of the whole problem, and has the same correlations.
 
-Stop: on the problem's gap. The method hands over if the band grows too large, as when very many
+Stop: on the duality gap. The method gives up if the band grows too large, as when very many
 rows tie on the fit.
 
 Names: `width` is h, and `side` is -1, 0 or 1 for a row below, in or above the band.
@@ -126,7 +126,7 @@ cdef class RowSieve(PiecewiseLinearNewton):
             self.side[i] = (excess > limit) - (excess < -limit)
 
     cdef int update_curvature(self) except -1 nogil:
-        """In units of the band's own, so that only the rows that enter or leave it change."""
+        """The unit is the band's curvature, so only rows that enter or leave the band change."""
         cdef Py_ssize_t i, n = self.loss.size
         cdef double spread = DAMPING * band_size(self.problem) / n
         for i in range(n):
@@ -214,7 +214,7 @@ cdef class RowSieve(PiecewiseLinearNewton):
         self.spend(3 * problem.product_work)
 
     cdef double mark(self, signed char side) noexcept nogil:
-        """Set `by_row` to the roots of one side's rows, and return their weight."""
+        """Set `by_row` to sqrt_weight on one side and 0 elsewhere. Return that side's weight."""
         cdef Py_ssize_t i
         for i in range(self.loss.size):
             self.by_row[i] = self.sqrt_weight[i] * (self.side[i] == side)
@@ -225,7 +225,8 @@ cdef class RowSieve(PiecewiseLinearNewton):
         cdef double[3] side_dual = [0, 0, 0]
         cdef double scale = self.row_scale
         for side, row in self.merged_row.items():
-            side_dual[side + 1] = scale * scale * self.merged.dual[row] / self.merged.loss.sqrt_weight[row]
+            side_dual[side + 1] = scale * scale * self.merged.dual[row]
+            side_dual[side + 1] /= self.merged.loss.sqrt_weight[row]
         with nogil:
             for i in range(self.loss.size):
                 self.dual[i] = side_dual[self.side[i] + 1] * self.sqrt_weight[i]

@@ -9,15 +9,15 @@ Update: smooth abs within a width h, as Huber's loss does, so that the gradient 
 and take the step of `quasi_newton`. This u is in the exact loss's dual set, so the certificate is
 that of the exact problem. Smoothing adds loss(r) - u'r to the gap, and h is chosen to keep that
 within the target. The smoothed loss's Hessian L is the Laplacian of the pairs within h. With many
-rows a feature, L is close to its mean, which is diagonal: each row's density of neighbours in a
-wide window. That is the base of the metric. Its Gram matrix is kept from level to level, and only
+rows per feature, L is close to its mean, which is diagonal: each row's density of neighbours in a
+wide window. That is the base of the metric. Its Gram matrix is kept from alpha to alpha, and only
 the rows whose density has moved are updated.
 
 Exact ties, as of a response in whole numbers, make the smoothing error linear in h and L far from
 its mean. Then the base is L itself, and the minimiser is extrapolated to h = 0.
 
-Stop: on the problem's gap. The method hands over where too few pairs are within h, as with few rows
-a feature or a tiny tolerance, and when many exact ties stall it.
+Stop: on the duality gap. The method gives up where too few pairs are within h, as with few rows
+per feature or a tiny tolerance, and when many exact ties stall it.
 
 Names: `width` is h, `smoothing_error` is loss(r) - u'r, and `density` is the diagonal base.
 """
@@ -47,7 +47,7 @@ cdef double POLISH_NARROWING = 0.6
 # These change only the speed.
 # At a relative gap g, about PAIRS_PER_ROOT_GAP * n^2 * sqrt(g) pairs are within the width.
 cdef double PAIRS_PER_ROOT_GAP = 0.7
-# The method hands over at once if it has too few pairs to reach this gap.
+# The method gives up at once if it has too few pairs to reach this gap.
 cdef double LEAST_USEFUL_GAP = 2e-6
 # The share of the target that the smoothing error may take.
 cdef double SMOOTHING_SHARE = 0.5
@@ -73,7 +73,7 @@ cdef double CERTIFY = 1.5
 cdef double PROGRESS = 0.7
 # After NEARLY_STALLED steps without progress, each step leaves the successor a dual point.
 cdef int NEARLY_STALLED = 15
-# The method hands over after MOST_STEPS steps, however they go.
+# The method gives up after MOST_STEPS steps, however they go.
 cdef int MOST_STEPS = 60
 # The groups of tied rows in L are at most MOST_GROUPS, and their sums at most MOST_ENTRIES entries.
 cdef Py_ssize_t MOST_GROUPS = 20_000
@@ -248,7 +248,10 @@ cdef class SmoothedNewton(QuasiNewton):
         return 0
 
     cdef int polish(self, double tol) except -1 nogil:
-        """Points within `tol` differ by its root, so go on to the smoothed problem's minimiser."""
+        """Continue to the minimiser of the smoothed problem, which is the same from any start.
+
+        Points whose objectives are within `tol` can differ by about sqrt(tol).
+        """
         cdef double best = self.problem.value, wanted = self.target * best
         cdef int _
         # With many ties, the best point is a vertex already.
@@ -311,7 +314,7 @@ cdef class SmoothedNewton(QuasiNewton):
     cdef int update_model(self, double wanted) except -1 nogil:
         """Set the gradient, the metric and the direction for this error in the objective."""
         cdef double width = self.width_for(wanted)
-        # The gradient from the line search serves, unless the width has changed markedly.
+        # The gradient from the line search is reused, unless the width has changed markedly.
         cdef bint same_loss = self.same_loss and 0.8 < width / self.smoothing.width < 1.25
         if not same_loss:
             self.smoothing_error = self.smoothing.gradient(width, self.dual)

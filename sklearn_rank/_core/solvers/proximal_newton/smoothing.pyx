@@ -1,4 +1,4 @@
-"""A pairwise loss with abs smoothed within a width: its gradient and Hessian, by one sort.
+"""A pairwise loss whose abs is replaced by Huber's function: its gradient and Hessian, by one sort.
 
 The Hessian L is the Laplacian of the pairs within the width. Tied rows share their window, so with
 S the sums of A over each group of them, and N the weight in each row's window,
@@ -6,8 +6,8 @@ S the sums of A over each group of them, and N the weight in each row's window,
     A'LA = A' diag(N) A - S' (the sums of S over each group's window).
 
 That needs two passes over A, in any order of its rows. If there are too many groups, nearly tied
-rows are grouped too, and the smallest crowds left out. L is then only close to the Hessian.
-"""
+rows are grouped too, and rows with few neighbours are left out. L is then only close to the
+Hessian. """
 
 cimport cython
 from libc.math cimport fabs
@@ -124,7 +124,7 @@ cdef class Smoothing:
     cdef double densities(self, double[::1] out) noexcept nogil:
         cdef Py_ssize_t k, n = self.size
         cdef double total = 0, spread = self.quantile(0.75) - self.quantile(0.25)
-        # With mostly tied residuals the quartiles say nothing.
+        # If most residuals are tied, the interquartile range is 0.
         self.find_windows(WIDE * max(spread, 0.1 * self.value))
         for k in range(n):
             out[self.order[k]] = self.loss.pair_weight / self.width * (
@@ -143,7 +143,7 @@ cdef class Smoothing:
         self, double factor, const double[::1] x, double[::1] out
     ) noexcept nogil:
         cdef Py_ssize_t i, k
-        cdef double total = 0
+        cdef double total = 0, in_window
         factor *= self.stiffness * self.loss.pair_weight / self.width
         for k in range(self.size):
             total += self.sqrt_weight_at(k) * x[self.order[k]]
@@ -151,9 +151,10 @@ cdef class Smoothing:
         for k in range(self.size):
             if self.high[k] - self.low[k] > 1:
                 i = self.order[k]
+                in_window = self.running[self.high[k]] - self.running[self.low[k]]
                 out[i] += factor * (
                     (self.mass(self.high[k]) - self.mass(self.low[k])) * x[i]
-                    - self.sqrt_weight_at(k) * (self.running[self.high[k]] - self.running[self.low[k]])
+                    - self.sqrt_weight_at(k) * in_window
                 )
 
     cdef Py_ssize_t find_groups(self, int* first, int* stop) noexcept nogil:

@@ -1,6 +1,9 @@
-"""Douglas-Rachford splitting for a quadratic that is given by its matrix, plus any penalty.
+"""The solver of all quadratic models: a quadratic that is given by its matrix, plus any penalty.
 
 Problem: minimise -g'd + d'Hd / 2 + alpha * P(b) over b = start + d.
+
+A separable penalty goes to the exact active-set method of quadratic.pyx. Any other is handled by
+Douglas-Rachford splitting, as follows.
 
 Update (Lions and Mercier, 1979, "Splitting algorithms for the sum of two nonlinear operators"):
 with M = rho * diag(H), made equal where the prox needs equal steps,
@@ -17,8 +20,8 @@ method needs a new factor for every few changes.
 The square-root loss is a multiple of norm(r), for g = A'r and H = A'A. Its gradient differs from
 the quadratic's by the factor by which norm(r) has changed, and so v is multiplied by that.
 
-Stop: when e is small beside v, as a certificate needs. A solve that gains much ends sooner, when
-little is left to gain.
+Stop: when e is small beside v, as a certificate needs. After a large decrease the solve ends
+sooner, once little further decrease is expected.
 
 Names: `gram` is H, `point` is z, `trial` is b, `error` is e, and `squares` is M / rho.
 """
@@ -49,7 +52,7 @@ cdef Py_ssize_t DEPTH = 10
 cdef double MOST_GROWTH = 4
 # A prox with a step this short finds the subgradient that is nearest to g.
 cdef double SHORT_STEP = 1e-3
-# A solve that gains much ends when the next step would add this share to its gain.
+# After a large decrease, a solve ends when the next step would add only this share to it.
 cdef double DECREASE_LEFT = 3e-3
 # The most steps of a solve. Nearly dependent columns can need more, and then the caller goes on.
 cdef int MAX_STEPS = 200
@@ -122,7 +125,7 @@ cdef class Subsolver:
         self, Penalty penalty, double alpha, const double[::1] start, const double[::1] gradient,
         double large, double accuracy, double residual_squares,
     ) except -1 nogil:
-        # Under a radial loss the active-set method has room for no ridge, so splitting takes it.
+        # With a radial loss, the active-set method cannot take a ridge term, so splitting does.
         if penalty.separable and self.active_set.loss is None:
             self.active_set.set_penalty(penalty, alpha)
             return self.active_set.minimise(start, gradient)
@@ -154,7 +157,7 @@ cdef class Subsolver:
             decrease = inner(gradient, self.move) + inner(self.error, self.move)
             ratio = sqrt(max(1 - decrease / residual_squares, 0.0))
             decrease = decrease / (1 + ratio) + cost - alpha * self.penalty.value(self.trial)
-            # An extrapolation can go so far along dependent columns that its gain is rounding.
+            # An extrapolation can go so far along dependent columns that its decrease is inexact.
             decrease -= ROUNDING * size
             # Where the objective is flat to rounding, the later iterate is the more accurate one.
             if decrease >= best - ROUNDING * cost:

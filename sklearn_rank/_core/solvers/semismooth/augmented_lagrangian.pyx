@@ -66,10 +66,10 @@ cdef double MOST_BALANCE = 20
 cdef double STEP_UNIT = 0.22
 cdef double BALANCE_POWER = 0.4
 # A first subproblem that takes more than IDEAL_FIRST_STEPS Newton steps makes the next problem
-# start with a longer t, by up to MOST_LENGTHENING. That pays on wide data at a small alpha.
+# start with a longer t, by up to MOST_LENGTHENING. That helps on wide data at a small alpha.
 cdef double IDEAL_FIRST_STEPS = 14
 cdef double MOST_LENGTHENING = 3
-# The range of t, in units. Without a floor, t runs down to rounding and the iterates fall apart.
+# The range of t, in units. Without a floor, t shrinks until rounding errors dominate.
 cdef double SHORTEST_STEP = 1e-8
 cdef double LONGEST_STEP = 30
 # A shorter t makes the multipliers converge faster and the subproblem harder. So t is multiplied
@@ -90,14 +90,14 @@ cdef double LINE_TOLERANCE = 0.4
 
 # The infeasibility allowed, as a share of the gap. It adds about that share to the next gap.
 cdef double GAP_SHARE = 0.2
-# The gap can stay large while there are free features. So the allowed share also halves with
+# The gap can stay large while there are unpenalised features. So the allowed share also halves with
 # each subproblem, down to LEAST_GAP_CAP.
 cdef double LEAST_GAP_CAP = 1e-10
 # A feature whose correlation is confined to less than WEAK * norm(u) is nearly free. The problem
 # repairs the dual point for such features, so they are held only to REPAIRABLE * norm(u).
 cdef double WEAK = 1e-5
 cdef double REPAIRABLE = 1e-2
-# A gradient below this share of norm(u) is rounding.
+# A gradient below this share of norm(u) is a rounding error.
 cdef double ROUNDING = 1e-15
 # Keeps a divisor away from 0.
 cdef double TINY = 1e-300

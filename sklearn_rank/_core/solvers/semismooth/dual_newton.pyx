@@ -37,7 +37,7 @@ Symbols
     gradient           g         -grad phi(u)
     damping                      epsilon_j
 
-    The paper's concave part q is linearised outside, in _convex/majorisation.py, so v~ = 0 here.
+    The paper's concave part q is linearised outside, in _convex/nonconvex.py, so v~ = 0 here.
 
 The constants below change only the speed: the duality gap decides when a problem is solved.
 """
@@ -71,7 +71,7 @@ cdef double AFTER_HARD = 1.5
 cdef double RETREAT = 5
 
 # At a zero residual V = 0 and H is singular, so it is damped by this share of norm(g) / norm(u),
-# and by at least LEAST_DAMPING * t, which keeps the factorisation clear of rounding.
+# and by at least LEAST_DAMPING * t, which keeps the factorisation stable.
 cdef double DAMPING = 0.1
 cdef double LEAST_DAMPING = 1e-12
 # A trial of the line search costs far less than a Newton system, so the search is fairly exact.

@@ -10,14 +10,14 @@ cdef enum:
 
 
 cdef class Newton(LineSearching):
-    # Minimises inner(x) + outer(lines x). A subclass defines the two functions by `evaluate`, and
+    # Minimises inner(x) + outer(matrix x). A subclass defines the two functions by `evaluate`, and
     # must also implement `accurate` and `solve_system`.
     cdef const double[:, ::1] matrix
     cdef NewtonSystem system
     cdef Jacobian loss_jacobian, penalty_jacobian
     # x, a trial value, the direction, the gradient of `inner` and the whole gradient.
     cdef double[::1] point, trial, direction, inner_gradient, gradient
-    # lines x, its trial value and direction, and the gradient of `outer`.
+    # matrix x, its trial value and direction, and the gradient of `outer`.
     cdef double[::1] image, trial_image, image_direction, outer_gradient
     # The problem's `shared_scale`.
     cdef double[::1] scale
@@ -30,7 +30,7 @@ cdef class Newton(LineSearching):
 
     # About how much work one Newton step takes.
     cdef double step_forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil
-    # Allocate for these lines. The other arguments are those of `NewtonSystem`.
+    # Allocate for this matrix. The other arguments are those of `NewtonSystem`.
     cdef int use_matrix(self, matrix, row_scale, Jacobian inner, Jacobian outer) except -1
     # The loss's natural step at the best residual: the unit in which first steps are chosen.
     cdef double natural_step(self) noexcept nogil

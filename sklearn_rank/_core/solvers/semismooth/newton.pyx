@@ -12,13 +12,13 @@ Update
 
 Stopping rule
     After at least one step, when the subclass finds the point `accurate`. The loop also ends when
-    rounding leaves no descent direction, and after MAX_NEWTON_STEPS.
+    rounding errors leave no descent direction, and after MAX_NEWTON_STEPS.
 
 Symbols
     Here               Above      Algorithm SSN in Sun (2019), "A majorized proximal point dual
                                   Newton algorithm for nonconvex statistical optimization problems"
     point              x          u^j
-    lines, image       L, L x     X*, X* u^j
+    matrix, image      L, L x     X*, X* u^j
     gradient           g          grad phi(u^j)
     direction          d          Delta u^j
     length             t          alpha_j

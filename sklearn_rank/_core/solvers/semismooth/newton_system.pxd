@@ -2,13 +2,13 @@ from ...jacobian cimport Jacobian
 
 
 cdef struct Affine:
-    # The matrix offset * I + gain * J, for a Jacobian J.
+    # The matrix offset * I + slope * J, for a Jacobian J.
     double offset
     double slope
 
 
 cdef class NewtonSystem:
-    # Solves (E + L' F L) x = b, where L = diag(line_scale) lines, E is a positive definite affine
+    # Solves (E + L' F L) x = b, where L = diag(row_scale) matrix, E is a positive definite affine
     # function of the `inner` Jacobian and F a semidefinite one of the `outer` Jacobian.
     # It never needs more memory than twice that of `matrix`.
     cdef const double[:, ::1] matrix
@@ -22,7 +22,7 @@ cdef class NewtonSystem:
     cdef Py_ssize_t n_wide
     # The residual, the search direction and its product in conjugate gradients.
     cdef double[::1] remainder, search, product
-    # Scratch space: a combination of lines, a number for each line, and a flag for each line.
+    # Scratch space: a combination of rows, a number for each row, and a flag for each row.
     cdef double[::1] pooled, short_vector
     cdef unsigned char[::1] in_block
     # The cost of the latest solve, in entries streamed by a matrix-vector product.

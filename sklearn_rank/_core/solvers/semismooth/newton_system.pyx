@@ -4,12 +4,12 @@ Problem
     Solve (E + L'FL) x = b, where E and F are functions of the proximal maps' Jacobians.
 
 Method
-    Take a root C with C'C = L'FL, and W = E^(-1/2). Both are cheap, since a `Jacobian` is kept as
+    Take a factor C with C'C = L'FL, and W = E^(-1/2). Both are cheap, since a `Jacobian` is kept as
     its eigendecomposition. With B = C W the system becomes
 
         (I + B'B) z = W b,        x = W z.
 
-    C has as many lines as F has rank (the tied rows, or the nonzero coefficients), which is often
+    C has as many rows as F has rank (the tied rows, or the nonzero coefficients), which is often
     few. Then Woodbury's identity gives the smaller system z = W b - B'(I + B B')^(-1) B W b.
 
 Stopping rule
@@ -17,7 +17,7 @@ Stopping rule
     rounding, conjugate gradients reduce the system's residual by the factor CG_TOLERANCE.
 
 Symbols
-    lines: L     root: C, and then B     whiten: multiply by W     gram: I + B'B or I + B B'
+    matrix: L    factor: C, and then B     whiten: multiply by W     gram: I + B'B or I + B B'
 
 The constants below change only the speed.
 """
@@ -75,7 +75,7 @@ cdef class NewtonSystem:
         return 0
 
     cdef Py_ssize_t build_factor(self, Affine outer) noexcept nogil:
-        """Write C into the first lines of `factor`, and count them."""
+        """Write C into the first rows of `factor`, and count them."""
         cdef Py_ssize_t length = self.matrix.shape[1], rank = 0, b, j, k, first, stop
         cdef double along, across, lead, rest = sqrt(apply(outer, self.outer.rest))
         cdef double* pooled = &self.pooled[0]

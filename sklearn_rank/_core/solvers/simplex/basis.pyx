@@ -47,7 +47,9 @@ cdef class Basis:
             x, out,
         )
 
-    cdef void follow_ties(self, Residuals residuals, const double* values, double* out) noexcept nogil:
+    cdef void follow_ties(
+        self, Residuals residuals, const double* values, double* out
+    ) noexcept nogil:
         cdef Py_ssize_t t, row
         for t in range(self.n_ties):
             row = self.row_of[t]
@@ -84,7 +86,7 @@ cdef class Basis:
         self.tie_of[self.row_of[tie]] = tie
 
     cdef void eliminate(self, const double* direction, double pivot) noexcept nogil:
-        """Mend the lines, which break the new constraint by `on_ties`, by moves along the edge."""
+        """The edges violate the new constraint by `on_ties`. Correct them along `direction`."""
         add_outer(
             &self.inverse[0, 0], self.n_ties, self.n_columns, self.inverse.shape[1], -1 / pivot,
             &self.on_ties[0], direction,
@@ -107,7 +109,7 @@ cdef class Basis:
     ) noexcept nogil:
         cdef Py_ssize_t tie = self.n_ties
         cdef double* normal = &self.on_columns[0]
-        # The new line starts as the move that raises `row` against the rest of its old cluster.
+        # The new edge starts as the move that raises `row` against the rest of its old cluster.
         self.sum_edges(residuals, residuals.following[row], tie, -1, &self.inverse[tie, 0])
         self.row_of[tie], self.tie_of[row] = row, tie
         self.n_ties += 1

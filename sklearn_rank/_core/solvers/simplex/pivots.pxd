@@ -12,7 +12,7 @@ cdef struct Feature:
 
 
 cdef enum Outcome:
-    # How a walk ended. A LOST one met an edge without an end, which only rounding can bring about.
+    # How a walk ended. LOST means an unbounded edge, which only rounding errors can cause.
     INTERRUPTED = -1
     UNFINISHED
     OPTIMAL
@@ -29,9 +29,9 @@ cdef class Pivoting(Solver):
     cdef Py_ssize_t n_rows, n_features
     # The basic features come first, in the order of the basis's columns.
     cdef Feature[::1] features
-    # By row. `inv_sqrt_weight` is 1 over the root of the weight, and `weighted_scores` is m s.
+    # By row. `inv_sqrt_weight` is 1 / sqrt(w), and `weighted_scores` is w s.
     cdef double[::1] inv_sqrt_weight, weighted_scores, excess, dual, speed, column
-    # By basic feature. `score_correlation` is A_B' m s.
+    # By basic feature. `score_correlation` is A_B' w s.
     cdef double[::1] score_correlation, direction, shortfall
     # The rate that rounding can explain.
     cdef double noise

@@ -9,24 +9,28 @@ from ...blas cimport add_multiple, copy, dot, norm
 from ...penalties.penalty cimport shrink
 from ..solver cimport Solver
 
-# A rate below this share of the dual point's norm is rounding.
+# A rate below this share of the dual point's norm is a rounding error.
 cdef double ROUNDING = 1e-14
-# A speed below this share of a typical one is rounding. A pivot on it would ruin the inverse.
+# A speed below this share of a typical one counts as 0. A pivot on it would ruin the inverse.
 cdef double PARALLEL = 1e-10
 
 # Only the cuts with this share of the best rate have their edges measured. More save no pivots.
 cdef double CANDIDATE_SHARE = 0.35
-# Features are dear to price and seldom enter, so partial pricing makes paths on small tables up to
-# 1.7 times faster. They are priced only when an estimate of their steepness beats the cuts'. It
-# starts at no less than LEAST_ESTIMATE times the cuts', and grows by ESTIMATE_GROWTH a pivot.
+# Features are expensive to price and seldom enter, so partial pricing makes paths on small tables
+# up to 1.7 times faster. They are priced only when an estimate of their steepness beats that of the
+# cuts. It starts at LEAST_ESTIMATE times that or more, and grows by ESTIMATE_GROWTH per pivot.
 cdef double ESTIMATE_GROWTH = 1.5
 cdef double LEAST_ESTIMATE = 0.3
 # One pricing in FULL_PRICING takes all held features; the others only those with a reduced cost.
 cdef int FULL_PRICING = 4
 
-# The work of a pivot's passes over the ranking, for each row, and of one crossing.
+# The work of a pivot's passes over the residuals, for each row, and of one crossing.
 cdef double ROW_WORK = 25
 cdef double CROSSING_WORK = 150
+
+
+cdef inline double weighted_score(Residuals residuals, Py_ssize_t row) noexcept nogil:
+    return residuals.weight[row] * residuals.score[residuals.head_of[row]]
 
 
 cdef class Pivoting(Solver):
@@ -62,9 +66,7 @@ cdef class Pivoting(Solver):
     cdef void correlate_scores(self) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(self.n_rows):
-            self.weighted_scores[i] = (
-                self.residuals.weight[i] * self.residuals.score[self.residuals.head_of[i]]
-            )
+            self.weighted_scores[i] = weighted_score(self.residuals, i)
         self.basis.times_rows(True, &self.weighted_scores[0], &self.score_correlation[0])
         self.residuals.n_moved = 0
 
@@ -77,7 +79,7 @@ cdef class Pivoting(Solver):
         for k in range(self.residuals.n_moved):
             row = self.residuals.moved[k]
             while row >= 0:
-                score = self.residuals.weight[row] * self.residuals.score[self.residuals.head_of[row]]
+                score = weighted_score(self.residuals, row)
                 if score != self.weighted_scores[row]:
                     add_multiple(
                         self.basis.n_columns, score - self.weighted_scores[row],
@@ -156,7 +158,7 @@ cdef class Pivoting(Solver):
         return steepest
 
     cdef double price(self, bint everything, Py_ssize_t* best) noexcept nogil:
-        """Update the held features' pulls, and return the strongest if it is above rounding."""
+        """Update the reduced costs, and return the largest if it is above rounding error."""
         cdef Py_ssize_t k, n = self.n_rows
         cdef double correlation, strongest = self.noise
         cdef Feature* feature

@@ -159,6 +159,7 @@ cdef class Sides(Residuals):
         cdef double* fall = &self.fall[0]
         cdef double* times = &self.keys[0]
         cdef double least = self.least_speed
+        # A score has the sign of its side. TINY keeps a tied row's divisor from being -0.
         for i in range(self.n_rows):
             fall[i] = speed[i]
             times[i] = time_to_meet(
@@ -231,7 +232,7 @@ cdef class Ranking(Residuals):
 
     cdef void refresh(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t k, head
-        # The mass below a cluster, less the mass above it. The masses average 1.
+        # The weight below a cluster, minus the weight above it. The weights average 1.
         cdef double balance = -self.n_rows
         for k in range(self.n_clusters):
             head = self.head_at[k]
@@ -260,7 +261,7 @@ cdef class Ranking(Residuals):
         return count
 
     cdef inline Cut best_cut(self, Py_ssize_t head, const double* excess) noexcept nogil:
-        """The rows to raise are those of the largest excess for their mass, so sort by that."""
+        """The rows to raise are those of the largest excess for their weight, so sort by that."""
         cdef Py_ssize_t* members = &self.members[0]
         cdef double* keys = &self.keys[0]
         cdef Py_ssize_t k, count = 0, n_raised = 0, row = self.following[head], last = head
@@ -353,13 +354,14 @@ cdef class Ranking(Residuals):
         cdef double* fall = &self.fall[0]
         cdef int64_t* tree = &self.meetings[0]
         cdef int64_t mask = self.position_mask, end = marked(limit, 0, mask)
-        cdef double lower_rise, upper_drop, least_speed = self.least_speed
+        cdef double lower_rise, upper_drop, closing, least_speed = self.least_speed
         while tree[1] < end:
             position = tree[1] & mask
             lower, upper = self.head_at[position], self.head_at[position + 1]
             lower_rise = 2 * self.factor * self.cluster_weight[upper]
             upper_drop = 2 * self.factor * self.cluster_weight[lower]
-            rate[0] -= lower_rise * self.cluster_weight[lower] * (fall[position + 1] - fall[position])
+            closing = fall[position + 1] - fall[position]
+            rate[0] -= lower_rise * self.cluster_weight[lower] * closing
             if rate[0] <= 0:
                 return position
             add_score(self, lower, lower_rise)
@@ -388,7 +390,8 @@ cdef class Ranking(Residuals):
             last, row = row, self.following[row]
         self.following[last] = self.following[head]
         self.following[head] = other
-        add_score(self, head, (1 if head == lower else -1) * self.factor * self.cluster_weight[other])
+        cdef double side = 1 if head == lower else -1
+        add_score(self, head, side * self.factor * self.cluster_weight[other])
         self.cluster_weight[head] += self.cluster_weight[other]
         self.head_at[position] = head
         position += 1

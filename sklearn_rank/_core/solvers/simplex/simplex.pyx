@@ -1,43 +1,40 @@
-"""The simplex method for the rank loss with a weighted L1 penalty.
+"""The simplex method for the rank and quantile losses with a weighted L1 penalty.
 
 Problem
-    Minimise f sum_{i < j} m_i m_j |r_i - r_j| + sum_j w_j |b_j|, with r = y - A b and the row
-    weights m. This is a linear program with a constraint for each pair of rows, but the pairs are
-    never formed: the order of the residuals stands for them all.
+    Minimise loss(r) + sum_j t_j |b_j|, with r = y - A b. This is a linear program. The loss has a
+    kink wherever two residuals tie (rank), or a residual ties with 0 (quantile). The pairs of rows
+    are never formed, since the order of the residuals stands for them all. The intercept of the
+    quantile loss is one more feature, without a penalty.
 
-    At a vertex, k basic features B are fixed by k ties among the residuals. The other features
-    are held where they are, which is 0 except after a start from a point that is no vertex.
+    At a vertex, k basic features B are fixed by k ties. The other features are held where they
+    are, which is 0 except after a start from a point that is not a vertex.
 
 Update
-    1. The dual point is u = m s + e. A row's score s is f times the mass below it less the mass
-       above. The excess e sums to 0 in each cluster of ties, and solves A_B'u = w_B sign(b_B).
-    2. Choose an edge d on which the objective falls. Either free a held feature, at the rate
-       |A_j'u| - w_j, or cut a cluster into an upper and a lower part U and L, at the rate
-       sum_U e - f mass(U) mass(L). The greatest rate for a unit of |d| is preferred.
-    3. Follow the edge. The rate drops by 2 f m_i m_j |(A d)_i - (A d)_j| where two residuals cross,
-       and by 2 w_j |d_j| where a coefficient passes 0. Stop at the kink that uses it up.
-    4. That kink is a new tie or a new zero. A rank-one update keeps the basis's inverse.
+    1. The dual point is u = w s + e, for the row weights w. A row's score s is the slope of the
+       loss in its residual. The excess e sums to 0 in each cluster of tied rows, and solves
+       A_B'u = t_B sign(b_B).
+    2. Choose an edge d on which the objective decreases. Either free a held feature, at the rate
+       |A_j'u| - t_j, or move some rows out of a cluster, at the rate by which their e exceeds the
+       kink. The greatest rate per unit of |d| is preferred.
+    3. Follow the edge. The rate drops at each kink of the loss, and by 2 t_j |d_j| where a
+       coefficient passes 0. Stop at the kink that uses it up (Barrodale and Roberts, 1973).
+    4. That kink is a new tie or a new zero. A rank-one update keeps the inverse of the basis.
 
-    Residuals that coincide by chance, as with a tied y or dummy columns, would let pivots go round
-    without moving. So the pivots see y plus a tiny jitter, and the problem is offered the same
-    vertex of the true y. The dual point does not depend on y, so the certificate is exact.
+    Residuals that coincide by chance, as with a tied y or dummy columns, could make the method
+    cycle. So the pivots see y plus a tiny jitter, and the problem is offered the same vertex of the
+    true y. The dual point does not depend on y, so the certificate is exact.
 
 Stopping rule
-    The vertex is optimal when no edge has a rate above rounding. After each batch of pivots it is
-    offered to the problem, and the method ends if the duality gap meets its target (`Solver.run`).
-    It hands over when it has cost several times what its successor is forecast to.
+    The vertex is optimal when no edge has a rate above rounding error. After each batch of pivots
+    it is offered to the problem, and the method ends if the duality gap meets its target.
 
 Symbols
-    factor: f     mass: m     threshold: w     dual: u     direction: d     speed: A d
+    weight: w     threshold: t     dual: u     direction: d     speed: A d
 
-    Columns are scaled to norm 1, and columns and residuals are freed of the roots of the row
-    weights. Passing many kinks in one pivot is the idea of Barrodale and Roberts's method for
-    least absolute deviations; the papers behind the other solvers have no counterpart.
+    Columns are scaled to norm 1, and columns and residuals are divided by sqrt(w).
 
-This module starts the method and reports from it. The pivots are in simplex_pivots.pyx, and the
-vertex in simplex_state.pyx.
-
-The constants below change only the speed: the duality gap decides when a problem is solved.
+This module starts the method and reports from it. The pivots are in pivots.pyx, and the vertex is
+in basis.pyx and residuals.pyx. The constants below change only the speed.
 """
 
 cimport cython
