@@ -134,10 +134,11 @@ cdef void combine(
 ) noexcept nogil:
     cdef int i, n_used = 0, n = <int> matrix.shape[0], m = <int> matrix.shape[1]
     cdef double one = 1
-    cdef double* x = <double*> &weights[0]
+    cdef double* x
     for i in range(n):
         n_used += weights[i] != 0
     if 2 * n_used > n:
+        x = <double*> &weights[0]
         dgemv("N", &m, &n, &factor, <double*> &matrix[0, 0], &m, x, &ONE, &one, &out[0], &ONE)
         return
     for i in range(n):
