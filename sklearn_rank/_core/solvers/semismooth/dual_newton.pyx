@@ -37,7 +37,7 @@ Symbols
     gradient           g         -grad phi(u)
     damping                      epsilon_j
 
-    The paper's concave part q is linearised outside, in _convex/majorisation.py, so v~ = 0 here.
+    The paper's concave part q is linearised outside, in _convex/nonconvex.py, so v~ = 0 here.
 
 The constants below change only the speed: the duality gap decides when a problem is solved.
 """
@@ -45,6 +45,7 @@ The constants below change only the speed: the duality gap decides when a proble
 cimport cython
 
 from ...blas cimport copy, inner as dot, norm
+from ...losses.loss cimport is_radial
 from ...problem cimport Problem
 from .newton cimport MAX_NEWTON_STEPS, Newton
 from .newton_system cimport Affine
@@ -70,7 +71,7 @@ cdef double AFTER_HARD = 1.5
 cdef double RETREAT = 5
 
 # At a zero residual V = 0 and H is singular, so it is damped by this share of norm(g) / norm(u),
-# and by at least LEAST_DAMPING * t, which keeps the factorisation clear of rounding.
+# and by at least LEAST_DAMPING * t, which keeps the factorisation stable.
 cdef double DAMPING = 0.1
 cdef double LEAST_DAMPING = 1e-12
 # A trial of the line search costs far less than a Newton system, so the search is fairly exact.
@@ -97,13 +98,13 @@ cdef class DualNewton(Newton):
 
     cdef double forecast(self, Problem problem, Py_ssize_t nonzero) noexcept nogil:
         cdef double steps = (
-            TYPICAL_STEPS_IF_SMOOTH if problem.loss.radial else TYPICAL_STEPS_WITH_KINKS
+            TYPICAL_STEPS_IF_SMOOTH if is_radial(problem.loss) else TYPICAL_STEPS_WITH_KINKS
         )
         return steps * self.step_forecast(problem, nonzero)
 
     cdef int attach(self, Problem problem) except -1:
         Newton.attach(self, problem)
-        self.use_lines(
+        self.use_matrix(
             problem.columns.toarray(), 1 / np.asarray(self.scale),
             self.loss_jacobian, self.penalty_jacobian
         )

@@ -1,5 +1,6 @@
-from .state cimport Basis, Cut, Ranking
 from ..solver cimport Solver
+from .basis cimport Basis
+from .residuals cimport Cut, Residuals
 
 
 cdef struct Feature:
@@ -11,7 +12,7 @@ cdef struct Feature:
 
 
 cdef enum Outcome:
-    # How a walk ended. A LOST one met an edge without an end, which only rounding can bring about.
+    # How a walk ended. LOST means an unbounded edge, which only rounding errors can cause.
     INTERRUPTED = -1
     UNFINISHED
     OPTIMAL
@@ -20,15 +21,17 @@ cdef enum Outcome:
 
 cdef class Pivoting(Solver):
     # The walk from vertex to vertex. A subclass allocates the arrays and sets up the first vertex.
-    cdef Ranking ranking
+    cdef Residuals residuals
     cdef Basis basis
-    # The problem's columns, dense.
+    # The problem's columns, dense and followed by that of an intercept if the loss has one.
     cdef const double[:, ::1] columns
+    cdef const double[::1] norms
+    cdef Py_ssize_t n_rows, n_features
     # The basic features come first, in the order of the basis's columns.
     cdef Feature[::1] features
-    # By row. `row_gain` is 1 over the root of the weight, and `weighted_scores` is m s.
-    cdef double[::1] row_gain, weighted_scores, excess, dual, speed, column
-    # By basic feature. `score_correlation` is A_B' m s.
+    # By row. `inv_sqrt_weight` is 1 / sqrt(w), and `weighted_scores` is w s.
+    cdef double[::1] inv_sqrt_weight, weighted_scores, excess, dual, speed, column
+    # By basic feature. `score_correlation` is A_B' w s.
     cdef double[::1] score_correlation, direction, shortfall
     # The rate that rounding can explain.
     cdef double noise
@@ -59,4 +62,3 @@ cdef class Pivoting(Solver):
     cdef bint follow_edge(self, double rate) noexcept nogil
     cdef void move(self, double time) noexcept nogil
     cdef void hold_at_zero(self, Py_ssize_t k) noexcept nogil
-    cdef void tie(self, Py_ssize_t position) noexcept nogil
