@@ -122,7 +122,8 @@ class Datafit(LossDefinition):
     ) -> Solvers:
         """Return the solvers for `solver=name`. `warm` says whether there is a point to start from.
 
-        Equal arguments must give equal tuples, since solvers are kept from one alpha to the next.
+        A solver is skipped if it does not accept the penalty or the size of the working set. Equal
+        arguments must give equal tuples, since solvers are kept from one alpha to the next.
         """
         raise NotImplementedError
 

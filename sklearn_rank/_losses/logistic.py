@@ -1,17 +1,19 @@
 """The logistic and multinomial losses: the mean negative log-likelihood of the classes."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.special import entr, expit
 
 from .._core.losses.logistic import BinomialLoss, MultinomialLoss
+from .._core.penalties.penalty import Penalty
+from .._core.solvers.least_squares import LEAST_SQUARES_SOLVERS
+from .._core.solvers.proximal_newton.proximal_newton import ProximalNewton
 from .._data.span import Span
 from .._utils.statistics import Rows, log_probabilities
 from .._utils.typing import Array
-from . import solver_plans
-from .datafit import Datafit
+from .datafit import Datafit, Solvers
 from .expansion import Expansion, Hessians, Response
 from .null_distribution import NullDistribution, permutations
 
@@ -23,6 +25,8 @@ _EVENTS_PER_FEATURE = 3
 _FEATURES_PER_SQRT_EVENTS = 2.0
 # The least variance of a label, which keeps the Hessian invertible when the classes are separable.
 _LEAST_VARIANCE = 1e-11
+
+_PROXIMAL_NEWTON = {name: partial(ProximalNewton, name) for name in LEAST_SQUARES_SOLVERS}
 
 
 class LogisticDatafit(Datafit):
@@ -36,7 +40,12 @@ class LogisticDatafit(Datafit):
     # Threads make searches on smaller tables up to three times slower.
     entries_for_threads = 500_000
 
-    choose_solvers = staticmethod(solver_plans.logistic_solvers)
+    @staticmethod
+    def choose_solvers(
+        name: str, n_samples: int, n_features: int, penalty: Penalty, warm: bool
+    ) -> Solvers:
+        """Always use proximal Newton steps. `name` chooses the solver of their quadratic models."""
+        return (_PROXIMAL_NEWTON[name],)
 
     def _set_data(self, y: Array, rows: Rows, fit_intercept: bool) -> None:
         self._n_classes = int(y.max()) + 1

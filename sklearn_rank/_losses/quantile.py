@@ -1,16 +1,21 @@
 """The quantile loss, also called the pinball or check loss: mean(max(q r, (q - 1) r))."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtri
 
 from .._core.losses.quantile import QuantileLoss
+from .._core.penalties.penalty import Penalty
+from .._core.solvers.proximal_newton.interior_point import InteriorPoint
+from .._core.solvers.proximal_newton.row_sieve import RowSieve
+from .._core.solvers.semismooth.augmented_lagrangian import AugmentedLagrangian
+from .._core.solvers.semismooth.dual_newton import DualNewton
+from .._core.solvers.simplex.simplex import QuantileSimplex
 from .._data.span import Span
 from .._utils.statistics import Rows, pinball, typical_distance
 from .._utils.typing import Array
-from . import solver_plans
-from .datafit import ROWS_PER_FEATURE, Datafit
+from .datafit import ROWS_PER_FEATURE, Datafit, Solvers
 from .expansion import Expansion, Hessians, KinkedExpansion, Response
 from .null_distribution import IndependentGradients
 
@@ -22,6 +27,12 @@ _LEAST_ROOM, _WIDENING = 0.25, 100
 
 # With fewer rows per cluster, a fit with a dummy for each overestimates the density of the errors.
 _ROWS_FOR_OWN_QUANTILE = 20
+
+# The simplex method needs no Gram matrix, so it finishes fits on nearly collinear columns.
+_ON_ALL_ROWS = (InteriorPoint, AugmentedLagrangian, QuantileSimplex, DualNewton)
+_ROW_SIEVE = partial(RowSieve, _ON_ALL_ROWS)
+# From a warm start, it also makes paths three times faster while rows^2 * features is below this.
+_SMALL_SIMPLEX = partial(QuantileSimplex, 5e8)
 
 
 def _normal_density_at(quantile: float) -> float:
@@ -40,7 +51,16 @@ class QuantileDatafit(Datafit):
     interpolates = can_stream = converges_linearly = has_kinks = True
     held_out_name = "pinball loss"
 
-    choose_solvers = staticmethod(solver_plans.quantile_solvers)
+    @staticmethod
+    def choose_solvers(
+        name: str, n_samples: int, n_features: int, penalty: Penalty, warm: bool
+    ) -> Solvers:
+        """Sieve the rows if they are many. `QuantileSimplex` accepts only weighted L1 penalties."""
+        if name != "auto":
+            # The dual method can stall on many ties, so it is never left on its own.
+            return (AugmentedLagrangian,) if name == "alm" else (DualNewton, AugmentedLagrangian)
+        on_all_rows = (_SMALL_SIMPLEX, *_ON_ALL_ROWS) if warm else _ON_ALL_ROWS
+        return (_ROW_SIEVE, *on_all_rows) if n_samples >= 2000 else on_all_rows
 
     def __init__(self, quantile: float) -> None:
         self.quantile = quantile

@@ -5,11 +5,15 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._core.losses.rank import RankLoss
+from .._core.penalties.penalty import Penalty
+from .._core.solvers.proximal_newton.smoothed_newton import SmoothedNewton
+from .._core.solvers.semismooth.augmented_lagrangian import AugmentedLagrangian
+from .._core.solvers.semismooth.dual_newton import DualNewton
+from .._core.solvers.simplex.simplex import Simplex
 from .._data.span import Span, sums_by, weighted_gram
 from .._utils.statistics import Rows, typical_distance
 from .._utils.typing import Array, Index
-from . import solver_plans
-from .datafit import Datafit
+from .datafit import Datafit, Solvers
 from .expansion import Expansion, Hessians, KinkedExpansion, Response
 from .null_distribution import IndependentGradients, permutations
 from .pairs import Pairs
@@ -42,7 +46,23 @@ class RankDatafit(Datafit):
     gradient_size = 2 / np.sqrt(3)
     held_out_name = "rank dispersion"
 
-    choose_solvers = staticmethod(solver_plans.rank_solvers)
+    @staticmethod
+    def choose_solvers(
+        name: str, n_samples: int, n_features: int, penalty: Penalty, warm: bool
+    ) -> Solvers:
+        """Choose by the number of rows. `Simplex` accepts only weighted L1 penalties."""
+        if name != "auto":
+            # The dual method can stall on many ties, so it is never left on its own.
+            return (AugmentedLagrangian,) if name == "alm" else (DualNewton, AugmentedLagrangian)
+        # Each of these finishes some of the ill-conditioned problems on which the other stalls.
+        semismooth = AugmentedLagrangian, DualNewton
+        if n_samples < 250:
+            # Too few residuals are close together for smoothing to work.
+            return (Simplex, *semismooth) if warm else semismooth
+        if n_samples <= 1000:
+            # Smoothed steps bring even a cold start near enough for the simplex method.
+            return SmoothedNewton, Simplex, *semismooth
+        return SmoothedNewton, *semismooth
 
     def _prepare(self) -> None:
         self.loss = RankLoss(self.rows.sqrt_weight, self.rows.total)

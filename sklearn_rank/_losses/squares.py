@@ -6,11 +6,12 @@ import numpy as np
 
 from .._core.losses.loss import Loss
 from .._core.losses.radial import SqrtLoss, SquaredLoss
+from .._core.penalties.penalty import Penalty
+from .._core.solvers.least_squares import LEAST_SQUARES_SOLVERS
 from .._data.span import Span
 from .._utils.statistics import root_mean_square
 from .._utils.typing import Array
-from . import solver_plans
-from .datafit import Datafit
+from .datafit import Datafit, Solvers
 from .expansion import Expansion, Hessians, Response
 from .null_distribution import IndependentGradients
 
@@ -20,7 +21,12 @@ class SquaredDatafit(Datafit):
     # Threads make searches on smaller tables up to three times slower.
     entries_for_threads = 500_000
 
-    choose_solvers = staticmethod(solver_plans.squares_solvers)
+    @staticmethod
+    def choose_solvers(
+        name: str, n_samples: int, n_features: int, penalty: Penalty, warm: bool
+    ) -> Solvers:
+        """Use a first-order method, then the Gram matrix, then the semismooth Newton methods."""
+        return LEAST_SQUARES_SOLVERS[name]
 
     def _prepare(self) -> None:
         self.offset = self.rows.mean(self.y) if self.fit_intercept else 0.0
