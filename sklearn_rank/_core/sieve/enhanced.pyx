@@ -40,13 +40,13 @@ import numpy as np
 
 # A rough minimum is enough to tell the true violators from the others.
 cdef int N_STEPS = 100
-# t, in natural steps. It is too short to reach another kink, yet it pools the residuals that the
-# solver left nearly tied.
+# t as a multiple of `Loss.natural_step`. It is too short to reach another kink, yet long enough to
+# treat the residuals that the solver left nearly equal as tied.
 cdef double SHORT = 1e-4
 # A few power iterations underestimate |A|^2, so a margin keeps the gradient steps stable.
 cdef int POWER_ITERATIONS = 10
 cdef double NORM_MARGIN = 1.1
-# With more entries than this, a step takes long enough to look for Ctrl-C after each.
+# With more entries than this, a step takes long enough to check for Ctrl-C after each.
 cdef Py_ssize_t LARGE_PRODUCT = 1000000
 
 

@@ -1,17 +1,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from numpy.typing import NDArray
-
+from ..._utils.typing import Array
 from ..losses.loss import Loss
 from ..penalties.penalty import Penalty
 from ..solvers.solver import Solver
 
 class Solution(NamedTuple):
-    coef: NDArray[Any]
+    coef: Array
     dual: Any = ...
     correlation: Any = ...
-    residual: NDArray[Any] = ...
+    residual: Array = ...
     objective: float = ...
     gap: float = ...
     stats: dict[str, Any] = ...
@@ -21,7 +20,7 @@ class Sieve:
         self,
         design: Any,
         loss: Loss,
-        response: NDArray[Any],
+        response: Array,
         mode: bool | str = ...,
         report: Callable[[int, int, float], None] | None = ...,
         offset: float = ...,

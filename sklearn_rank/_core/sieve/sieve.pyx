@@ -3,9 +3,9 @@
 Problem: minimise loss(y - A b) + alpha * penalty(b), where A is too wide to hand to a solver.
 
 Update (Yuan, Lin, Sun and Toh, 2023): solve with b held at 0 outside a working set I, take the dual
-point u of that reduced problem, and form A'u on all columns. Add to I the features that A'u pushes
-hardest away from 0. While the gap is large, idle features also leave; after that I only grows, so
-the loop ends.
+point u of that reduced problem, and form A'u on all columns. Add to I the features that violate
+their optimality conditions most. While the gap is large, features that stay at 0 also leave I.
+After that I only grows, so the loop ends.
 
 Stop: when u, scaled into the dual set of the whole problem, gives a relative gap of at most `tol`.
 
@@ -36,42 +36,39 @@ Solution = namedtuple(
 )
 
 # These change only the speed.
-# A round adds at most LEAST_ROOM features, or ROOM_SHARE times the nonzero ones if that is more.
-cdef Py_ssize_t LEAST_ROOM = 30
-cdef double ROOM_SHARE = 0.6
-# It may add more, until PRODUCTS_PER_CHECK products with them cost one check of all columns. That
-# pays where checks are dear, as on a cluster.
+# A round adds at most MIN_ADDED features, or ADDED_SHARE times the nonzero ones if that is more.
+cdef Py_ssize_t MIN_ADDED = 30
+cdef double ADDED_SHARE = 0.6
+# Where a check of all columns is expensive, as on a cluster, a round may add more features: so many
+# that PRODUCTS_PER_CHECK products with them cost as much as one check.
 cdef double PRODUCTS_PER_CHECK = 300
-# Idle features are dropped, which pays at a small alpha, until the gap is this low.
+# Features that stay at 0 leave the working set while the gap is above this value.
 cdef double DROP_ABOVE = 1e-3
 # A reduced problem is solved to this share of the tolerance.
 cdef double TOL_SHARE = 0.8
 # A round that may still lack features aims for this share of the whole problem's gap.
 cdef double ROUGH_SHARE = 0.35
 # Along a path, a new working set also takes features that would enter at LOOK_AHEAD * alpha. It
-# then lasts for several levels, and so do the solver's factors. That pays on wide data.
+# then lasts for several alphas, and so do the solver's matrix factorisations.
 cdef double LOOK_AHEAD = 0.6
-# A design with TALL rows a column is held whole, which spares paths on narrow tables every check.
-# A check may then cost FEW_PER_ROW for each row, and FEW_IN_ALL in all.
+# A design with at least TALL rows per column is not sieved, provided that a product with all of it
+# costs at most MAX_WORK_PER_ROW for each row and MAX_WORK in all.
 cdef Py_ssize_t TALL = 8
-cdef double FEW_PER_ROW = 200
-cdef double FEW_IN_ALL = 2e7
+cdef double MAX_WORK_PER_ROW = 200, MAX_WORK = 2e7
 
-# These change the answer, within its tolerance.
-# A working set of up to POLISH_ENTRIES entries gets POLISH_WORK for further digits. Along a path
+# These change the answer, within its tolerance. "Polishing" is iterating on after `tol` is met.
+# A working set of up to POLISH_ENTRIES entries is polished for POLISH_WORK operations. Along a path
 # that adds up, so there X must also be smaller than PATH_POLISH_ROWS by PATH_POLISH_COLUMNS.
 cdef Py_ssize_t POLISH_ENTRIES = 5000
 cdef double POLISH_WORK = 2e6
-cdef Py_ssize_t PATH_POLISH_ROWS = 250
-cdef Py_ssize_t PATH_POLISH_COLUMNS = 1000
-# Newton's method doubles a smooth loss's digits in a step, so a single fit of any size may spend
-# this share of its work on them.
+cdef Py_ssize_t PATH_POLISH_ROWS = 250, PATH_POLISH_COLUMNS = 1000
+# Newton's method converges quadratically on a smooth loss, so a single fit of any size may spend
+# this share of its work on polishing.
 cdef double POLISH_SHARE = 0.25
-# Polishing aims for POLISH_GAIN times the tolerance, but not for less than FINEST_GAP.
-cdef double POLISH_GAIN = 1e-6
-cdef double FINEST_GAP = 1e-14
-# A bound that exceeds the objective by more than this share cannot be put down to rounding.
-cdef double MOST_OVERSHOOT = 1e-8
+# Polishing aims for a gap of POLISH_FACTOR times the tolerance, but not for less than MIN_GAP.
+cdef double POLISH_FACTOR = 1e-6, MIN_GAP = 1e-14
+# A lower bound that exceeds the objective by more than this share is not just a rounding error.
+cdef double MAX_OVERSHOOT = 1e-8
 
 NO_MEMBERS = np.empty(0, dtype=np.intp)
 
@@ -80,7 +77,7 @@ NO_MEMBERS = np.empty(0, dtype=np.intp)
 cdef class Sieve:
     """`mode` is True, False (all columns at once) or "enhanced".
 
-    One solve's reduced problem serves the next for as long as it has the features needed.
+    The reduced problem is reused from one solve to the next, while it has the features needed.
     `report`, if given, receives each round's number, size and gap. `offset` is the constant that
     was taken off the response.
     """
@@ -107,7 +104,7 @@ cdef class Sieve:
         self.null_value, self.check_work = loss.value(response), design.scan_work
         self.holds_all = not mode or design.all_at_once or (
             TALL * size <= loss.n_samples
-            and self.check_work <= min(FEW_PER_ROW * loss.n_samples, FEW_IN_ALL)
+            and self.check_work <= min(MAX_WORK_PER_ROW * loss.n_samples, MAX_WORK)
         )
 
     def solve(
@@ -116,7 +113,7 @@ cdef class Sieve:
     ):
         """Return the `Solution`. `start` is one too, of which only `coef` is needed.
 
-        A `rough` solve spends nothing on digits beyond `tol`.
+        A `rough` solve stops as soon as `tol` is met, without polishing.
         """
         cdef Py_ssize_t first_iter = solver.n_iter, first_newton = solver.newton_steps
         cdef Py_ssize_t last_iter = min(int(max_iter) + first_iter, PY_SSIZE_T_MAX)
@@ -150,7 +147,7 @@ cdef class Sieve:
                 self.report(rounds, self.reduced.n_features, self.whole.gap())
         if self.started and self.whole.gap() <= tol and not rough:
             self.polish(tol, last_iter, solver.work - first_work)
-        if self.whole.bound > (1 + MOST_OVERSHOOT) * self.whole.value > self.whole.exact_value:
+        if self.whole.bound > (1 + MAX_OVERSHOOT) * self.whole.value > self.whole.exact_value:
             warn(
                 f"The lower bound {self.whole.bound:.9g} exceeds the objective "
                 f"{self.whole.value:.9g}, so the fit is not certified. This is a bug, most likely "
@@ -234,15 +231,16 @@ cdef class Sieve:
             problem.offer_correlated(dual, correlation)
 
     cdef propose(self, bint drop):
+        """Return the features that the next working set should have."""
         if self.holds_all:
             return np.arange(self.whole.penalty.size, dtype=np.intp)
-        cdef double cheap = self.check_work / self.design.column_work / PRODUCTS_PER_CHECK
-        cdef double room = max(LEAST_ROOM, ROOM_SHARE * self.n_nonzero, cheap / self.loss.n_outputs)
+        cdef double n_cheap = self.check_work / self.design.column_work / PRODUCTS_PER_CHECK
+        n_added = int(max(MIN_ADDED, ADDED_SHARE * self.n_nonzero, n_cheap / self.loss.n_outputs))
         # A feature that an earlier solve held is judged like any other.
         members = self.working_set.index if self.started else NO_MEMBERS
         return self.working_set.choose(
-            self.whole.penalty, self.whole.alpha, self.coef, self.correlation, <Py_ssize_t> room,
-            members, drop,
+            self.whole.penalty, self.whole.alpha, self.coef, self.correlation, n_added, members,
+            drop,
         )
 
     cdef bint grow(self, bint drop) except -1:
@@ -251,12 +249,12 @@ cdef class Sieve:
         """
         cdef bint changed = False
         wanted = self.propose(drop)
-        if not self.on_path or len(self.working_set.index) > 2 * len(wanted) + LEAST_ROOM:
+        if not self.on_path or len(self.working_set.index) > 2 * len(wanted) + MIN_ADDED:
             changed = self.hold(wanted)
         elif not self.working_set.covers(wanted):
             changed = self.hold(self.working_set.choose(
                 self.whole.penalty, LOOK_AHEAD * self.whole.alpha, self.coef, self.correlation,
-                <Py_ssize_t> (ROOM_SHARE * len(wanted)) + 1, wanted, False,
+                <Py_ssize_t> (ADDED_SHARE * len(wanted)) + 1, wanted, False,
             ))
         if changed or not self.started:
             self.hand_points_to(self.reduced, self.working_set.index)
@@ -265,7 +263,7 @@ cdef class Sieve:
         return changed
 
     cdef solve_reduced(self, double gap, double tol, bint grew, Py_ssize_t last_iter):
-        # Even under a tiny tol, check for missing features before chasing the last digits.
+        # Even under a tiny tol, check for missing features before solving to full accuracy.
         cdef double final = max(TOL_SHARE * tol, 1e-7 * gap, DBL_EPSILON)
         cdef bint whole = self.reduced.n_features == self.whole.penalty.size
         cdef bint rough = grew and self.mode is True and not whole and not self.on_path
@@ -310,7 +308,7 @@ cdef class Sieve:
             self.certificate = self.dual, self.correlation
 
     cdef enhance(self, double tol):
-        """Replace the dual point by the optimal one that the likely violators object to least."""
+        """When residuals are tied, choose the dual point that adds the fewest features."""
         if self.mode != "enhanced" or self.whole.gap() <= tol:
             return
         wanted = self.propose(False)
@@ -331,10 +329,10 @@ cdef class Sieve:
                 self.dual, self.correlation = plain
 
     cdef polish(self, double tol, Py_ssize_t last_iter, double work_spent):
-        """The certificate holds for any coefficients, so this needs no further check."""
+        """Iterate beyond `tol`. The lower bound stays valid, so no further check is needed."""
         cdef double budget = 0, bound
-        # A curved loss's gap is the square of the coefficients' error, so it needs every digit.
-        cdef double target = 0.0 if self.loss.curved and not self.on_path else POLISH_GAIN * tol
+        # For a smooth loss, the coefficients' error is the square root of the gap, so aim for 0.
+        cdef double target = 0.0 if self.loss.curved and not self.on_path else POLISH_FACTOR * tol
         if self.reduced.n_features * self.loss.size <= POLISH_ENTRIES:
             budget = POLISH_WORK * (not self.on_path or (
                 self.loss.n_samples < PATH_POLISH_ROWS
@@ -344,7 +342,7 @@ cdef class Sieve:
             budget = POLISH_WORK + POLISH_SHARE * work_spent
         cdef bint pruned
         with nogil:
-            self.solver.run(max(target, FINEST_GAP), last_iter, self.solver.work + budget)
+            self.solver.run(max(target, MIN_GAP), last_iter, self.solver.work + budget)
             bound, self.reduced.bound = self.reduced.bound, self.whole.bound
             if not self.on_path:
                 self.solver.polish(tol)
@@ -355,7 +353,7 @@ cdef class Sieve:
 
 
 def extrapolate(older, newer, double share):
-    """Return the start that lies beyond a solution, by a share of its change from an older one."""
+    """Return newer + share * (newer - older), as a warm start for the next alpha of a path."""
     cdef const double[::1] before, after
     cdef double[::1] out
     cdef Py_ssize_t j, field
@@ -365,7 +363,7 @@ def extrapolate(older, newer, double share):
         before, after, out = older[field], newer[field], fields[field]
         if out.shape[0]:
             axpy(out.shape[0], -share, &before[0], &out[0])
-    # A coefficient stops at 0.
+    # A coefficient that would change its sign is set to 0.
     for j in range(out.shape[0]):
         if not out[j] * after[j] > 0:
             out[j] = 0

@@ -20,12 +20,12 @@ cdef class WorkingSet:
     cdef bint assign(self, index) except -1
     # Whether all of these coefficients (ascending) are held.
     cdef bint covers(self, const Py_ssize_t[::1] index) except -1
-    # The nonzero features, the `members` (only those near entering, if `drop`), and the `room`
-    # strongest outsiders that `correlation` pushes away from 0, or nearly so. Never empty: even
-    # with no feature to add, a solver may have a dual point to improve.
+    # Return the nonzero features, the `members` (only those close to entering, if `drop`), and the
+    # `n_added` other features that violate their optimality conditions most. The result is never
+    # empty: even with no feature to add, a solver may have a dual point to improve.
     cdef choose(
         self, Penalty penalty, double alpha, const double[::1] coef, const double[::1] correlation,
-        Py_ssize_t room, const Py_ssize_t[::1] members, bint drop,
+        Py_ssize_t n_added, const Py_ssize_t[::1] members, bint drop,
     )
     cdef fetch(self, wanted)
     cdef Py_ssize_t score_outsiders(

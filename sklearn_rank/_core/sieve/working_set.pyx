@@ -6,7 +6,7 @@ from ..ordering cimport keep_strongest
 
 import numpy as np
 
-# A feature within this share of entering the model is worth holding. It changes only the speed.
+# Features that would enter the model at NEARLY * alpha are held too. This changes only the speed.
 cdef double NEARLY = 0.95
 
 # The states of a feature while a working set is chosen.
@@ -57,7 +57,7 @@ cdef class WorkingSet:
             else:
                 source[k], fresh[n_fresh] = old.shape[0] + n_fresh, new[k]
                 n_fresh += 1
-        # Streamed columns have nothing that is worth keeping.
+        # Streamed columns are read from X in every product, so there is no copy to reuse.
         if n_fresh == new.shape[0] or any(map(self.design.streams, (len(wanted), len(old)))):
             self.held = self.design.held_columns(wanted) if len(wanted) else None
         elif n_fresh:
@@ -70,7 +70,7 @@ cdef class WorkingSet:
         self, Penalty penalty, double alpha, const double[::1] coef, const double[::1] correlation,
         unsigned char[::1] inside, bint drop,
     ) noexcept nogil:
-        """Leave a positive score on the outsiders that would enter, and count them."""
+        """Give a positive score to each feature outside that would enter, and count those."""
         cdef Py_ssize_t j, count = 0
         penalty.violation(coef, correlation, alpha, self.score)
         for j in range(penalty.size):
@@ -85,7 +85,7 @@ cdef class WorkingSet:
 
     cdef choose(
         self, Penalty penalty, double alpha, const double[::1] coef, const double[::1] correlation,
-        Py_ssize_t room, const Py_ssize_t[::1] members, bint drop,
+        Py_ssize_t n_added, const Py_ssize_t[::1] members, bint drop,
     ):
         mask = np.zeros(penalty.size, dtype=np.bool_)
         cdef unsigned char[::1] inside = mask.view(np.uint8)
@@ -97,8 +97,8 @@ cdef class WorkingSet:
             if not count and not penalty.separable:
                 # Coupled features can enter at alpha although they stay out just below it.
                 count = self.score_outsiders(penalty, alpha, coef, correlation, inside, False)
-            # Coupled features with one score enter together; duplicates need not.
-            keep_strongest(self.score, room, not penalty.separable, self.scratch)
+            # Features that the penalty couples have equal scores, and must enter together.
+            keep_strongest(self.score, n_added, not penalty.separable, self.scratch)
             for j in range(penalty.size):
                 inside[j] = (inside[j] == INSIDE) | (self.score[j] > 0)
         index = mask.nonzero()[0]
