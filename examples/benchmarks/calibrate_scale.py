@@ -52,7 +52,7 @@ def fit_weights(name, uncorrected, settings, fits):
 
 if __name__ == "__main__":
     sizes = [(n, p, int(np.ceil(f * n))) for n in SAMPLES for p in FEATURES for f in FRACTIONS]
-    settings = [(n, p, h) for n, p, h in sizes if p + 1 <= scale.MOST_CROWDING * h]
+    settings = [(n, p, h) for n, p, h in sizes if p + 1 <= scale.MAX_PARAMETERS_PER_ROW * h]
     fits = in_processes(simulate, settings)
     # The rows of the refit depend on the raw scale, so that comes first.
     scale.RAW_WEIGHTS = fit_weights("RAW_WEIGHTS", raw, settings, fits)

@@ -1,4 +1,4 @@
-"""Row weights that bound the pull of outliers in X on a rank fit.
+"""Row weights that bound the influence of outliers in X on a rank fit.
 
 As in Chang, McKean, Naranjo and Sheather (1999), "High-breakdown rank regression", a row loses
 weight by its distance in X and its residual from a trimmed fit together. So a remote row that
@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 from .._convex.alpha.grid import distinct_rows
 from .._convex.build import build_problem
-from .._data.leverage import row_distances
+from .._data.leverage import RobustScaling
 from .._data.sources import Source
 from .._losses.squares import SqrtDatafit
 from .._task import Settings
@@ -31,22 +31,22 @@ _STARTING_SHARE = 0.5
 # The share of the rows that each concentration step keeps.
 _KEPT_SHARE = 0.75
 # The most concentration steps. A last step then takes in all rows that fit.
-_MOST_STEPS = 4
+_MAX_STEPS = 4
 # A row fits if its residual is within this number of standard errors of prediction.
-_FITTING = 2.5
-# The most that a remote row's standard error may exceed the errors' scale by, as a factor. A row
-# that is too remote to be checked more closely does not count as fitting.
-_MOST_ALLOWANCE = 5.0
-# A residual counts against a row by its excess over this multiple of the limit of fitting. Smaller
-# ones are common in sound tables.
+_FIT_CUTOFF = 2.5
+# A remote row's standard error of prediction is taken to be at most this multiple of the errors'
+# scale. Otherwise any response would seem to fit at a row that is remote enough.
+_MAX_INFLATION = 5.0
+# A residual lowers a row's weight only by its excess over this multiple of the cutoff above.
+# Smaller residuals are common in clean data.
 _GROSS = 2.0
-# With fewer rows a column than this, X is wide: the trimmed fit cannot judge every column.
+# With fewer rows per column than this, X is wide: the trimmed fit cannot judge every column.
 _ROWS_PER_COLUMN = 5
 # Weights fall with this power of the distance. With Wang and Li's power of 2, remote rows would
 # still inflate the standard deviations by which the columns are penalised.
 _DECAY = 4
-# A smaller weight is 0, so that the row's values cannot cost the fit any digits.
-_LEAST_WEIGHT = 1e-12
+# A smaller weight is 0, so that the row's huge values cannot cause rounding errors in the fit.
+_MIN_WEIGHT = 1e-12
 _SETTINGS = Settings(tol=1e-8, max_iter=1000, sieve=True, verbose=0, relax=True)
 
 
@@ -62,31 +62,29 @@ def _subset(rows: Rows, mask: Array) -> Rows:
     return Rows(rows.n_all, rows.on_all_rows(rows.weights * mask))
 
 
-def _least(values: Array, rows: Rows, among: Array, share: float) -> Array:
-    """Return the mask of that share of the rows `among` which has the least values."""
+def _lowest_share(values: Array, rows: Rows, among: Array, share: float) -> Array:
+    """Return the mask of the rows in `among` whose values are up to its `share` quantile."""
     return among & (values <= (1 + 1e-9) * _subset(rows, among).quantile(values[among], share))
 
 
 def _fit_to(source: Source, y: Array, rows: Rows, kept: Array, excluded: Array) -> _TrimmedFit:
-    datafit, penalty = (
-        SqrtDatafit(y, _subset(rows, kept), True),
-        L1(np.where(excluded, np.inf, 1.0)),
-    )
+    datafit = SqrtDatafit(y, _subset(rows, kept), True)
+    penalty = L1(np.where(excluded, np.inf, 1.0))
     problem = build_problem(source, datafit, penalty, True, _SETTINGS)
     n, p = distinct_rows(problem), max(len(problem.design.usable), 1)
-    # At this level about one noise feature enters.
-    level = -ndtri(0.5 / p) / np.sqrt(n)
-    fit = problem.report(problem.relaxed(problem.solve_convex(level, None)), level, False)
+    # At this alpha about one noise feature enters.
+    alpha = -ndtri(0.5 / p) / np.sqrt(n)
+    fit = problem.report(problem.relaxed(problem.solve_convex(alpha, None)), alpha, False)
     return _TrimmedFit(fit.coef, (y - fit.intercept - source.predict(fit.coef))[rows.index], n)
 
 
-def _misfits(fit: _TrimmedFit, y: Array, rows: Rows, near: Array) -> Array:
-    """Return the sizes of the residuals, over the size up to which a central row fits."""
+def _scaled_residuals(fit: _TrimmedFit, y: Array, rows: Rows, near: Array) -> Array:
+    """Return the absolute residuals, divided by the cutoff up to which a central row fits."""
     own, values = _subset(rows, near), y[rows.index]
     remaining = max(1 - (np.count_nonzero(fit.coef) + 1) / fit.n_rows, 1 / fit.n_rows)
     scale = own.robust_scale(fit.errors[near]) / np.sqrt(remaining)
     rounding = EXACT_FIT * typical_distance(values, rows.median(values)) or 1.0
-    return np.abs(fit.errors - own.median(fit.errors[near])) / (_FITTING * max(scale, rounding))
+    return np.abs(fit.errors - own.median(fit.errors[near])) / (_FIT_CUTOFF * max(scale, rounding))
 
 
 def _trimmed_fit(
@@ -94,16 +92,16 @@ def _trimmed_fit(
 ) -> _TrimmedFit | None:
     """Return None if too few rows are left to fit."""
     values = y[rows.index]
-    kept = _least(distances, rows, near, _STARTING_SHARE)
-    kept = _least(np.abs(values - rows.median(values)), rows, kept, _KEPT_SHARE)
-    for _ in range(_MOST_STEPS):
+    kept = _lowest_share(distances, rows, near, _STARTING_SHARE)
+    kept = _lowest_share(np.abs(values - rows.median(values)), rows, kept, _KEPT_SHARE)
+    for _ in range(_MAX_STEPS):
         if kept.sum() < 2:
             return None
         fit = _fit_to(source, y, rows, kept, excluded)
-        last, kept = kept, _least(np.abs(fit.errors), rows, near, _KEPT_SHARE)
+        last, kept = kept, _lowest_share(np.abs(fit.errors), rows, near, _KEPT_SHARE)
         if np.array_equal(kept, last):
             break
-    kept = near & (_misfits(fit, y, rows, near) <= 1)
+    kept = near & (_scaled_residuals(fit, y, rows, near) <= 1)
     return _fit_to(source, y, rows, kept, excluded) if kept.sum() >= 2 else None
 
 
@@ -113,29 +111,29 @@ def _excess(distances: Array, cutoff: float, rows: Rows) -> Array:
     return np.maximum(distances - typical, 0) / ((cutoff - typical) or cutoff)
 
 
-def _discounts(source: Source, y: Array, rows: Rows, excluded: Array) -> Array:
+def _outlyingness(source: Source, y: Array, rows: Rows, excluded: Array) -> Array:
     """Return, for each row of positive weight, a number that lowers its weight if above 1."""
-    distances, cutoff = row_distances(source, rows, np.flatnonzero(~excluded))
+    distances, cutoff = RobustScaling(source, rows, np.flatnonzero(~excluded)).distances()
     near = distances <= cutoff
     if (fit := _trimmed_fit(source, y, rows, near, distances, excluded)) is None:
         return distances / cutoff
     # Among many columns, a moderate distance in those that matter would be lost.
-    selected = row_distances(source, rows, np.flatnonzero(fit.coef))
+    selected = RobustScaling(source, rows, np.flatnonzero(fit.coef)).distances()
     excess = np.maximum(_excess(distances, cutoff, rows), _excess(*selected, rows))
     # The fit extrapolates to remote rows, so its own error there is allowed for.
-    allowance = np.minimum(np.hypot(1, selected[0] / np.sqrt(fit.n_rows)), _MOST_ALLOWANCE)
-    misfits = _misfits(fit, y, rows, near) / allowance
-    sound = misfits <= 1
+    inflation = np.minimum(np.hypot(1, selected[0] / np.sqrt(fit.n_rows)), _MAX_INFLATION)
+    residuals = _scaled_residuals(fit, y, rows, near) / inflation
+    fits_well = residuals <= 1
     if fit.n_rows < _ROWS_PER_COLUMN * np.count_nonzero(~excluded):
-        # Fitting then proves a row sound only if an ordinary response would not have fitted.
+        # A small residual then clears a row only if a typical response would not have fitted too.
         values = y[rows.index]
-        sound &= np.abs(values - rows.median(values)) > _FITTING * rows.robust_scale(values)
-    return np.where(sound, 0, np.maximum(distances / cutoff, excess * (misfits - _GROSS)))
+        fits_well &= np.abs(values - rows.median(values)) > _FIT_CUTOFF * rows.robust_scale(values)
+    return np.where(fits_well, 0, np.maximum(distances / cutoff, excess * (residuals - _GROSS)))
 
 
 def leverage_weights(source: Source, y: Array, rows: Rows, excluded: Array) -> Array:
     """Return a factor from 0 to 1 for each row of X. The `excluded` columns are ignored."""
     source.check_finite()
     weights = np.ones(rows.n_all)
-    weights[rows.index] = np.maximum(_discounts(source, y, rows, excluded), 1) ** -_DECAY
-    return np.where(weights < _LEAST_WEIGHT, 0.0, weights)
+    weights[rows.index] = np.maximum(_outlyingness(source, y, rows, excluded), 1) ** -_DECAY
+    return np.where(weights < _MIN_WEIGHT, 0.0, weights)

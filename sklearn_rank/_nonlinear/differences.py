@@ -6,11 +6,11 @@ difference over the first is about
 
     h |f''| / |f'|  +  rounding / (h |f'|),
 
-which is also the relative error of a forward difference. `calibrate` tries a ladder of steps and
-keeps the one of least error. Steps are powers of 2, so that x + h is exact in any precision.
+which is also the relative error of a forward difference. `calibrate` tries a geometric grid of
+steps and keeps the best. Steps are powers of 2, so that x + h is exact in any precision.
 
-The work on one column is a generator, which yields offsets of its parameter and is sent the changes
-in the residuals. That lets `_run` serve many columns by one call, or by one batch of calls.
+The work on one column is a generator, called a probe. It yields offsets of its parameter, and is
+sent the changes in the residuals. So `_run` can serve many columns by one call or batch of calls.
 """
 
 from collections.abc import Callable, Generator, Iterable
@@ -29,9 +29,9 @@ _FIRST_STEP = 2.0**-23
 # No better step is sought beyond this error, since the last fits use central differences.
 _GOOD_ERROR = 1e-6
 # The ratio of neighbouring steps. Every other one is skipped while no step has shown a change.
-_RUNG = 16.0
+_RATIO = 16.0
 # The shortest step tried, relative to the first. At x = 0, rounding would set no limit.
-_DEEPEST = 1e-30
+_MIN_STEP = 1e-30
 # A parameter has no effect if a step of _REACH times its size, or the residuals', shows none.
 _REACH = 1e3
 
@@ -189,12 +189,12 @@ class Differences:
     def _best_step(
         self, x: Array, j: int, start: float, reach: float, weights: Array
     ) -> _Probe[tuple[float, float]]:
-        """Walk down the ladder, and then up, and return the best step with its error."""
+        """Try shorter steps, and then longer ones, and return the best step with its error."""
         best = step = start
         least = error = yield from self._error(x, j, start, weights)
-        shortest = max(4 * np.spacing(abs(x[j])), _DEEPEST * start)
-        # Below a step that changes nothing, no other does.
-        while least > _GOOD_ERROR and not np.isnan(error) and (step := step / _RUNG) >= shortest:
+        shortest = max(4 * np.spacing(abs(x[j])), _MIN_STEP * start)
+        # If a step leaves the residuals unchanged, so do all shorter ones.
+        while least > _GOOD_ERROR and not np.isnan(error) and (step := step / _RATIO) >= shortest:
             error = yield from self._error(x, j, step, weights)
             if error < least:
                 best, least = step, error
@@ -204,7 +204,7 @@ class Differences:
             return best, least
         step, longest = start, max(self._upper[j] - x[j], x[j] - self._lower[j]) / 2
         while not least <= _GOOD_ERROR and (step < reach or least < USABLE_ERROR):
-            step *= _RUNG**2 if np.isnan(least) and step * _RUNG**2 <= longest else _RUNG
+            step *= _RATIO**2 if np.isnan(least) and step * _RATIO**2 <= longest else _RATIO
             if step > longest or (error := (yield from self._error(x, j, step, weights))) == np.inf:
                 break
             if error < least or np.isnan(least):

@@ -16,7 +16,7 @@ from .._utils.statistics import OUTLIER_CUTOFF, n_kept
 from .._utils.typing import Array, Seed
 from ..penalties import _Penalty, _resolve
 from .model import Call, Model, OutOfCallsError
-from .search import LocalSolver, Point, Search
+from .search import LocalSolver, NonlinearSearch, Point
 from .verdict import Status, judge
 
 _FUNCTION = rules.Rule(callable, "a function")
@@ -75,14 +75,15 @@ def trimmed_least_squares(
     max_iter: int = 10000,
     random_state: Seed = 0,
 ) -> OptimizeResult:
-    """Fit a nonlinear model to the rows that suit it best, like ``scipy.optimize.least_squares``.
+    """Fit a nonlinear model by least trimmed squares, which ignores the largest residuals.
 
-    With ``h = ceil(support_fraction * n)``, it finds a local minimum, within the bounds, of::
+    With ``n`` residuals and ``h = ceil(support_fraction * n)``, it finds a local minimum, within
+    the bounds, of::
 
         sum(sorted(fun(x)**2)[:h]) / (2 * h) + alpha * penalty(x)
 
-    It takes SciPy's arguments, in SciPy's order; those from ``args`` on need a keyword.
-    See :doc:`/nonlinear`.
+    The arguments are those of ``scipy.optimize.least_squares``, in the same order. Those from
+    ``args`` on must be passed by keyword. See :doc:`/nonlinear`.
 
     Parameters
     ----------
@@ -90,17 +91,18 @@ def trimmed_least_squares(
         ``fun(x, *args, **kwargs)`` returns the vector of residuals, which must be finite at ``x0``.
         Elsewhere it may return NaN or infinity, or raise ``ArithmeticError`` or ``ValueError``.
     x0 : array-like of shape (n_parameters,)
-        The first guess.
+        The initial guess.
     jac : callable, "2-point", "3-point" or "cs", default="2-point"
         The Jacobian of ``fun``, as an array, sparse matrix or ``LinearOperator`` of shape
-        (n, n_parameters), or a difference scheme. ``"2-point"`` ends with central differences.
+        (n, n_parameters), or a finite difference scheme. ``"2-point"`` switches to central
+        differences for the last iterations.
     bounds : pair of array-like, or scipy.optimize.Bounds, default=(-inf, inf)
         Lower and upper bounds, outside which ``fun`` is never called. Equal bounds hold a parameter
         fixed. With ``alpha > 0``, the penalty must be a sum over single parameters.
     method : {"trf", "dogbox", "lm"}, default="trf"
-        SciPy's method for the unpenalised fits of chosen rows.
+        The method by which SciPy fits the kept rows when ``alpha=0``.
     ftol, xtol, gtol : float, default=None
-        SciPy's tolerances, for the fits that compare starts. The last fit answers to ``tol`` alone.
+        SciPy's tolerances for the short fits that compare starts. The final fit uses only ``tol``.
     x_scale : array-like or "jac", default=None
         The size of a typical change in each parameter, which shapes the trust region. ``"jac"``
         takes it from the Jacobian. The default also tries the parameters' own sizes.
@@ -109,18 +111,20 @@ def trimmed_least_squares(
     f_scale : float, default=1.0
         Has no effect, as in SciPy with the linear loss.
     diff_step : array-like, default=None
-        Difference steps, relative to ``x``. By default, each step is found by trial.
+        Finite difference steps, relative to ``x``. By default, several steps are tried for each
+        parameter, and the most accurate one is used.
     tr_solver : {"exact", "lsmr"}, default=None
         Passed on to SciPy.
     tr_options : dict, default=None
         Passed on to SciPy.
     jac_sparsity : array-like or sparse matrix of shape (n, n_parameters), default=None
-        Nonzero where the Jacobian can be. Finite differences then take fewer calls, and are sparse.
+        Marks the entries of the Jacobian that can be nonzero. Finite differences then need fewer
+        calls of ``fun``, and give a sparse matrix.
     max_nfev : int, default=None
-        The most calls of ``fun`` in the whole search, those for differences included. Checking the
-        result takes a few more for each parameter.
+        The maximum number of calls of ``fun`` in the whole search, including those for finite
+        differences. Checking the result takes a few more calls per parameter.
     verbose : int, default=0
-        1 prints a closing report, and 2 also a line after each descent.
+        1 prints a final report, and 2 also prints a line after each descent from a start.
     args : tuple, default=()
         Passed on to ``fun`` and ``jac``.
     kwargs : dict, default=None
@@ -131,19 +135,20 @@ def trimmed_least_squares(
     workers : callable, default=None
         A function like ``map``, such as a pool's, which evaluates the finite differences.
     support_fraction : float, default=0.75
-        The share of the residuals that count, from 0.5 to 1.
+        The fraction of the residuals that are kept, from 0.5 to 1.
     alpha : float, default=0.0
-        The penalty level.
+        The regularisation strength, which multiplies the penalty.
     penalty : {"l1", "scad", "mcp", "slope"} or penalty object, default="l1"
         See :mod:`sklearn_rank.penalties`. The parameters are not standardised.
     n_starts : int, default=10
-        The number of starts besides ``x0``: three fits to all rows, then fits to a few random rows.
+        The number of starts besides ``x0``. The first three are fits to all rows, and the others
+        are fits to a few random rows.
     tol : float, default=1e-6
-        The bound on ``optimality``. A fit that misses it warns.
+        The tolerance for ``optimality``. A ``ConvergenceWarning`` is raised if it is not met.
     max_iter : int, default=10000
-        The most steps in one descent.
+        The maximum number of iterations in one descent.
     random_state : int, NumPy generator or None, default=0
-        Seeds the starts.
+        Controls the random choice of rows for the starts.
 
     Returns
     -------
@@ -154,12 +159,14 @@ def trimmed_least_squares(
         - ``inlier_mask``, which marks the ``h`` kept rows;
         - ``cost``, half the sum of their squares, and its gradient ``grad``;
         - ``objective``, the value above;
-        - ``scale``, the noise level, corrected for trimming and for small samples;
-        - ``outliers``, which marks the residuals beyond 2.2414 scales;
+        - ``scale``, the errors' standard deviation, corrected for trimming and for small samples;
+        - ``outliers``, which marks the residuals larger than ``2.2414 * scale`` in absolute value;
         - ``active_mask``: -1 for a parameter on its lower bound, 1 on its upper, else 0;
-        - ``optimality``, the relative residual of stationarity, less what rounding explains;
-        - ``status``: 1 if stationary, 2 if so apart from rounding, 0 at ``max_iter`` or
-          ``max_nfev``, -1 if stalled, -2 if stopped by ``callback``, -3 if a derivative is lost;
+        - ``optimality``, the change that one more proximal gradient step would make to the
+          residuals, relative to their size, after subtracting a bound on rounding errors;
+        - ``status``: 1 if ``x`` is stationary, 2 if it is stationary up to rounding errors, 0 if
+          ``max_iter`` or ``max_nfev`` was reached, -1 if no step lowers the objective, -2 if
+          ``callback`` stopped the search, and -3 if a derivative could not be computed;
         - ``success``, which is ``status > 0``, and ``message``;
         - the counts ``nit``, ``nfev`` (all calls of ``fun``) and ``njev``.
 
@@ -202,7 +209,7 @@ def trimmed_least_squares(
             _call_back(callback, best, search)
 
     h = n_kept(model.shape[0], support_fraction)
-    search = Search(model, solver, penalty, alpha, h, tol, report)
+    search = NonlinearSearch(model, solver, penalty, alpha, h, tol, report)
     rng = np.random.default_rng(rules.draw_seed(random_state))
     # A trial point may overflow the model; it is then simply rejected.
     with np.errstate(all="ignore"):
@@ -293,7 +300,7 @@ def _check_solver(solver: LocalSolver, model: Model) -> None:
     )
 
 
-def _call_back(callback: Callable[..., Any], best: Point, search: Search) -> None:
+def _call_back(callback: Callable[..., Any], best: Point, search: NonlinearSearch) -> None:
     """As in SciPy, the name of the callback's parameter says what it wants."""
     try:
         if set(inspect.signature(callback).parameters) != {"intermediate_result"}:
@@ -305,7 +312,7 @@ def _call_back(callback: Callable[..., Any], best: Point, search: Search) -> Non
         raise _CallbackStopError from None
 
 
-def _summary(search: Search, point: Point, residuals: Array) -> OptimizeResult:
+def _summary(search: NonlinearSearch, point: Point, residuals: Array) -> OptimizeResult:
     return OptimizeResult(
         x=point.x.copy(),
         fun=residuals.copy(),
@@ -317,12 +324,12 @@ def _summary(search: Search, point: Point, residuals: Array) -> OptimizeResult:
     )
 
 
-def _result(search: Search, best: Point, interruption: Status | None) -> OptimizeResult:
+def _result(search: NonlinearSearch, best: Point, interruption: Status | None) -> OptimizeResult:
     model, rows = search.model, np.flatnonzero(best.kept)
     verdict = judge(search, best, interruption)
     residuals = model.residuals(best.x)
     active = np.select([best.x == model.lower, best.x == model.upper], [-1, 1])
-    # A parameter that a bound or the penalty holds in place takes no freedom from the residuals.
+    # A parameter that a bound or the penalty holds in place uses no degree of freedom.
     fitted = (active == 0) & ((best.x != 0) | (search.alpha == 0))
     scale = raw_scale(residuals, best.kept, int(fitted.sum()))
     return OptimizeResult(

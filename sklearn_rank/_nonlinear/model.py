@@ -53,8 +53,7 @@ def _real(output: Array) -> Array:
 
 
 def column_norms(matrix: Matrix) -> Array:
-    squares = matrix.multiply(matrix) if sparse.issparse(matrix) else matrix * matrix
-    return np.sqrt(np.asarray(squares.sum(axis=0)).ravel())
+    return np.sqrt((matrix**2).sum(axis=0))
 
 
 class Model:
@@ -78,10 +77,10 @@ class Model:
         self._fun, self._jac, self._diff_step, self._map = fun, jac, diff_step, workers or map
         self.lower, self.upper = bounds
         self.nfev, self.njev, self.max_nfev = 1, 0, np.inf
-        # Whether the Jacobian rests on calibrated steps, and whether they are taken both ways.
+        # Whether the Jacobian uses calibrated steps, and whether it uses central differences.
         self.calibrates = jac in ("2-point", "3-point") and diff_step is None
         self.central = jac == "3-point"
-        # At x0 an error in the user's function is theirs to see, so it is not caught.
+        # An exception at x0 is most likely a bug in the user's function, so it is not caught.
         first = self._check_first(fun.strictly(x0))
         self.shape = len(first), len(x0)
         self._latest = x0.tobytes(), first

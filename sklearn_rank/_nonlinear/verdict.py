@@ -1,11 +1,11 @@
 """Whether a nonlinear fit has converged, and if not, why.
 
-The residual of stationarity is the change that one proximal gradient step would make to the fitted
-values, over the root of twice the objective. Without a penalty or bounds, it is the norm of the
-cosines between the kept residuals and the Jacobian's columns. It has no units.
+Optimality is measured by the change that one proximal gradient step would make to the fitted
+values, divided by sqrt(2 * objective). Without a penalty or bounds, that is the norm of the cosines
+between the kept residuals and the columns of the Jacobian. It has no units.
 
-Its square is the relative gain of that step, and no method can find a gain that is smaller than the
-rounding error of the objective. So that much is forgiven, as it is in a duality gap.
+Its square is the relative decrease of the objective in that step. No method can detect a decrease
+below the rounding error of the objective, so the measure is reduced by that amount.
 """
 
 from enum import IntEnum
@@ -17,15 +17,15 @@ from .._utils.statistics import root_mean_square
 from .._utils.typing import Array, Matrix
 from .differences import USABLE_ERROR
 from .model import column_norms
-from .search import Point, Search
+from .search import NonlinearSearch, Point
 
 _EPSILON = np.finfo(float).eps
 
 # These change the verdict.
-# A gain within _NOISE_MARGIN standard deviations of the objective's rounding error cannot be seen.
+# A decrease within this many standard deviations of the objective's rounding error is undetectable.
 _NOISE_MARGIN = 10
-# Noise above this share of the fitted values is not rounding: the function itself is rough.
-_MOST_NOISE = 1e-4
+# Noise above this share of the fitted values is not rounding: the function is not smooth.
+_MAX_NOISE = 1e-4
 # A residual within _EXACT_ROW rounding errors of 0 is an exact fit, and never an outlier.
 _EXACT_ROW = 1e3
 
@@ -66,7 +66,7 @@ class Verdict(NamedTuple):
     rounding: Array
 
 
-def judge(search: Search, point: Point, interruption: Status | None) -> Verdict:
+def judge(search: NonlinearSearch, point: Point, interruption: Status | None) -> Verdict:
     """Judge a point. `interruption` is what ended the search early, if anything did."""
     model, x, kept = search.model, point.x, point.kept
     residuals, weights = model.residuals(x), kept.astype(float)
@@ -77,11 +77,9 @@ def judge(search: Search, point: Point, interruption: Status | None) -> Verdict:
         errors = model.differences.calibrate(x, residuals, weights, range(len(x)))
     jacobian = model.jacobian(x)
     norms = column_norms(jacobian[np.flatnonzero(kept)])
-    descent = search.descent(point.kernel)
-    descent.descend(x, search.tol, 0)
-    target, size = descent.gradient_step()
-    root = np.sqrt(2 * point.objective)
-    doubtful = not size < search.tol * root
+    target, size = search.gradient_step(point)
+    rms = np.sqrt(2 * point.objective)
+    doubtful = not size < search.tol * rms
     if not model.calibrates and (doubtful or not norms.all()):
         which = np.flatnonzero((norms == 0) | doubtful)
         errors = model.differences.calibrate(x, residuals, weights, which)
@@ -90,15 +88,15 @@ def judge(search: Search, point: Point, interruption: Status | None) -> Verdict:
     noise = _EPSILON * root_mean_square(row_sizes[kept])
     if doubtful:
         measured = root_mean_square(model.differences.noise(x, residuals)[kept])
-        noise = np.fmax(noise, min(measured, _MOST_NOISE * (noise / _EPSILON + root)))
-    # Errors of this size move the objective by about noise * root / sqrt(h) + noise^2.
-    unseen = np.sqrt(_NOISE_MARGIN * noise * (root / np.sqrt(search.h) + len(x) * noise))
-    optimality = _EPSILON if size <= unseen else max((size - unseen) / root, _EPSILON)
+        noise = np.fmax(noise, min(measured, _MAX_NOISE * (noise / _EPSILON + rms)))
+    # Errors of this size move the objective by about noise * rms / sqrt(h) + noise^2.
+    floor = np.sqrt(_NOISE_MARGIN * noise * (rms / np.sqrt(search.n_kept) + len(x) * noise))
+    optimality = _EPSILON if size <= floor else max((size - floor) / rms, _EPSILON)
 
     unknown = (errors >= USABLE_ERROR) | ((norms == 0) & ~np.isnan(errors))
     # A parameter that a bound or the penalty holds in place needs no exact derivative.
     held = (target == x) & (norms > 0) & ((x == model.lower) | (x == model.upper))
-    held |= (target == 0) & (x == 0) & (point.kernel.correlation_limits() > 0)
+    held |= (target == 0) & (x == 0) & (point.compiled_penalty.correlation_limits() > 0)
     lost = (unknown & ~held) | ~np.isfinite(norms)
     if not (norms.any() or search.alpha):
         lost = model.lower < model.upper
@@ -107,9 +105,9 @@ def judge(search: Search, point: Point, interruption: Status | None) -> Verdict:
     elif lost.any() and point.objective:
         status, optimality = Status.NO_DERIVATIVE, np.inf
     elif optimality <= search.tol:
-        status = Status.STATIONARY if size <= search.tol * root else Status.ROUNDING
+        status = Status.STATIONARY if size <= search.tol * rms else Status.ROUNDING
     else:
         status = Status.LIMIT if interruption is not None or point.cut_off else Status.STALLED
     message = _MESSAGES[status].format(np.flatnonzero(lost).tolist())
-    rounding = _EXACT_ROW * np.fmax(_EPSILON * row_sizes, min(noise, root))
+    rounding = _EXACT_ROW * np.fmax(_EPSILON * row_sizes, min(noise, rms))
     return Verdict(status, message, float(optimality), jacobian, rounding)

@@ -1,1 +1,1 @@
-"""The trimmed loss at any penalty level."""
+"""Sparse least trimmed squares for linear models. Start reading at task.py."""

@@ -1,13 +1,14 @@
 """The multi-start search for the rows that least trimmed squares keeps.
 
-The first starts are a few random rows each, which are likely to be clean. The others come in waves,
-from random parts of the best subsets so far. Every start takes a few concentration steps, and
-the best of each wave run to a local optimum.
+The first starts are a few random rows each, which are likely to be free of outliers. The others
+come in waves, and are random parts of the best subsets so far. Every start takes a few
+concentration steps, and the best starts of each wave then run to a local optimum.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from joblib import delayed
@@ -22,9 +23,11 @@ from .._utils.threads import Jobs
 from .._utils.typing import Array, Index
 from ..penalties import _Penalty
 
+_Fit = TypeVar("_Fit", bound=Any)
+
 
 class Depth(NamedTuple):
-    """How far a start runs."""
+    """The limits on the descent from one start."""
 
     tol: float
     max_steps: int
@@ -34,20 +37,20 @@ class Depth(NamedTuple):
 # These trade time against the chance of missing the best optimum.
 CONVERGED = Depth(1e-4, 30, 0)
 THOROUGH = Depth(1e-7, 200, 200)
-# The brief run of every start, and the number of starts in a wave that go on from there.
+# The brief descent of every start, and the number of starts in a wave that continue after it.
 _BRIEF, _N_FINALISTS = Depth(1e-3, 2, 0), 7
 # A design of up to _SMALL_SIZE entries affords more of both, and with many features needs them.
 _SMALL_SIZE, _BRIEF_IF_SMALL, _N_FINALISTS_IF_SMALL = 20_000, Depth(1e-3, 3, 0), 12
 # On a large design with more features than rows, one step already sets the good starts apart.
 _BRIEF_IF_WIDE = Depth(1e-3, 1, 0)
-# The most results that a search holds on to.
+# The number of best results that a search keeps.
 _N_BEST = 8
 # The share of the starts that are random parts of the best subsets so far.
-_BRED_SHARE = 0.7
+_WAVE_SHARE = 0.7
 # The least and the largest share of a subset that such a part takes.
-_PARENT_SHARES = 0.3, 0.7
-# Those parts come in one wave for every _STARTS_PER_WAVE starts, and in _MOST_WAVES at most.
-_STARTS_PER_WAVE, _MOST_WAVES = 30, 4
+_PART_SHARES = 0.3, 0.7
+# Those parts come in one wave for every _STARTS_PER_WAVE starts, and in _MAX_WAVES at most.
+_STARTS_PER_WAVE, _MAX_WAVES = 30, 4
 # Up to this number of features one wave is enough. That is for textbook regressions, where setting
 # up a wave costs as much as running it.
 _FEW_FEATURES = 4
@@ -55,22 +58,22 @@ _FEW_FEATURES = 4
 _START_ROWS = 3
 # Every other start has enough rows to determine all coefficients, if that is at most this number.
 # A larger start could not be hoped to be clean.
-_MOST_START_ROWS = 20
+_MAX_START_ROWS = 20
 
 # These change only the speed.
 # The most starts in one job. A batch shares its setup and its Gram matrix.
 _STARTS_PER_BATCH = 64
-# From this number of entries in the design a batch outlasts its setup, and so is worth a thread.
+# From this number of entries in the design, a batch runs long enough to be worth a thread.
 LARGE_SIZE = 60_000
-# A design of up to this number of entries is copied, so that a batch never calls back into Python.
+# A design of up to this number of entries is copied, so that a start never calls back into Python.
 # That is for wide data, whose working set changes at every step.
-_TABLE_SIZE = 2**21
+_MAX_COPIED = 2**21
 
 
 class Candidate(NamedTuple):
-    """A fit on the search's design; `kept` is a mask. Many are held, so they are sparse."""
+    """A fit on the search's design. Many are stored, so the coefficients are held sparsely."""
 
-    value: float
+    objective: float
     n_features: int
     support: Index
     nonzeros: Array
@@ -78,9 +81,9 @@ class Candidate(NamedTuple):
     kept: Array
 
     @classmethod
-    def of(cls, value: float, coef: Array, intercept: float, kept: Array) -> "Candidate":
+    def of(cls, objective: float, coef: Array, intercept: float, kept: Array) -> "Candidate":
         (support,) = coef.nonzero()
-        return cls(value, len(coef), support, coef[support], intercept, kept)
+        return cls(objective, len(coef), support, coef[support], intercept, kept)
 
     @property
     def coef(self) -> Array:
@@ -90,11 +93,11 @@ class Candidate(NamedTuple):
 
 
 class Starts(NamedTuple):
-    """Fits to carry on from, and masks of rows to fit first."""
+    """Fits to continue from, and masks of rows to fit first."""
 
     fits: Sequence[Candidate] = ()
     masks: Sequence[Array] | Array = ()
-    # A fit of nearly the rows of the masks, from which their solver starts.
+    # The warm start for the fits to the masks. By default they start from 0.
     near: Candidate | None = None
 
 
@@ -105,8 +108,8 @@ class Runner(NamedTuple):
 
 
 @dataclass
-class Search:
-    """Holds no compiled object, so that it can be sent to another process."""
+class SubsetSearch:
+    """The data of a search. It holds no compiled object, so it can be sent to other processes."""
 
     design: Design
     response: Array
@@ -116,13 +119,16 @@ class Search:
     sieve: bool
     # Masks of subsets that are likely to be clean. The first is that of the rows central in X.
     central_rows: list[Array]
-    # All columns, one a line, unless they are too many to copy.
-    table: Array | None = field(init=False, default=None)
+    # The constant that was subtracted from y to give `response`.
+    offset: float = 0.0
 
-    def __post_init__(self) -> None:
+    @cached_property
+    def Xt(self) -> Array | None:
+        """The transpose of the whole design, or None if that is too large to copy."""
         p = len(self.design.usable)
-        if 0 < p * len(self.response) <= _TABLE_SIZE:
-            self.table = self.design.columns(np.arange(p))
+        return (
+            self.design.columns(np.arange(p)) if 0 < p * len(self.response) <= _MAX_COPIED else None
+        )
 
     @property
     def is_large(self) -> bool:
@@ -138,21 +144,20 @@ class Search:
     def is_large_and_tall(self) -> bool:
         return self.is_large and self.has_few_features
 
-    def kernel(self, alpha: float) -> Penalty:
-        kernel = self.penalty._compile_at(alpha, self.design.source.n_columns)
-        return kernel.restrict(self.design.usable)
+    def compiled_penalty(self, alpha: float) -> Penalty:
+        compiled = self.penalty._compile_at(alpha, self.design.source.n_columns)
+        return compiled.restrict(self.design.usable)
 
     def subset_fit(self, alpha: float) -> SubsetFit:
-        return SubsetFit(
-            self.design,
-            self.table,
-            self.response,
-            self.fit_intercept,
-            self.kernel(alpha),
-            alpha,
-            # Without a penalty every feature is needed, unless they outnumber the rows.
-            self.sieve and (alpha > 0 or len(self.design.usable) > self.n_kept),
-        )
+        # Without a penalty every feature is needed, unless they outnumber the rows.
+        sieve = self.sieve and (alpha > 0 or len(self.design.usable) > self.n_kept)
+        data = self.design, self.Xt, self.response, self.fit_intercept
+        return SubsetFit(*data, self.compiled_penalty(alpha), alpha, sieve)
+
+    def to_original(self, coef: Array, intercept: float) -> tuple[Array, float]:
+        """Convert a fit on the design to the units of X and y."""
+        coef = self.design.to_original(coef)
+        return coef, float(intercept + self.offset - coef @ self.design.centre)
 
     def without_features(self) -> Candidate:
         """The best fit without features: its rows are consecutive in the sorted responses."""
@@ -176,22 +181,21 @@ class Search:
         value = float(np.mean((response[kept] - intercept) ** 2) / 2)
         return Candidate.of(value, np.zeros(len(self.design.usable)), intercept, kept)
 
-    def run_on(self, fit: SubsetFit, starts: Starts, depth: Depth, n_best: int) -> list[Candidate]:
+    def descend(self, fit: SubsetFit, starts: Starts, depth: Depth, n_best: int) -> list[Candidate]:
         """Run the starts one after another, and return the best results in no order."""
         batch = Concentration(fit, self.n_kept, *depth, n_best)
-        if starts.fits:
-            coefs = np.array([start.coef for start in starts.fits])
-            batch.run_points(coefs, np.array([start.intercept for start in starts.fits]))
+        for start in starts.fits:
+            batch.run_point(start.coef, start.intercept)
         if len(starts.masks):
-            near = starts.near.coef if starts.near else None
-            batch.run_subsets(np.ascontiguousarray(starts.masks).view(np.uint8), near)
-        return [Candidate.of(*row) for row in zip(*batch.results(), strict=True) if row[0] < np.inf]
+            near = starts.near.coef if starts.near else np.zeros(len(self.design.usable))
+            batch.run_subsets(np.ascontiguousarray(starts.masks), near)
+        return [Candidate.of(*result) for result in batch.results()]
 
-    def _run(
+    def _run_batch(
         self, alpha: float, starts: Starts, depth: Depth, n_best: int
     ) -> tuple[list[Candidate], dict[str, Any]]:
         fit = self.subset_fit(alpha)
-        return self.run_on(fit, starts, depth, n_best), spent_by(fit)
+        return self.descend(fit, starts, depth, n_best), fit.stats()
 
     def improve(
         self, alpha: float, starts: Starts, depth: Depth, runner: Runner, n_best: int = _N_BEST
@@ -204,11 +208,11 @@ class Search:
             Starts(starts.fits[k::step], starts.masks[k::step], starts.near) for k in range(step)
         ]
         found = []
-        for candidates, spent in runner.jobs(
-            delayed(self._run)(alpha, batch, depth, n_best) for batch in batches
+        for candidates, stats in runner.jobs(
+            delayed(self._run_batch)(alpha, batch, depth, n_best) for batch in batches
         ):
             found += candidates
-            runner.effort.add(spent)
+            runner.effort.add(stats)
         return best_distinct(found)[:n_best]
 
     def explore(
@@ -222,10 +226,10 @@ class Search:
     ) -> list[Candidate]:
         """Return the best local optima found, best first."""
         n, p, rng = len(self.response), len(self.design.usable), runner.rng
-        n_waves = min(n_starts // _STARTS_PER_WAVE, _MOST_WAVES if p > _FEW_FEATURES else 1)
-        per_wave = int(_BRED_SHARE * n_starts) // max(n_waves, 1)
+        n_waves = min(n_starts // _STARTS_PER_WAVE, _MAX_WAVES if p > _FEW_FEATURES else 1)
+        per_wave = int(_WAVE_SHARE * n_starts) // max(n_waves, 1)
         sizes = np.full(n_starts - n_waves * per_wave, min(_START_ROWS, n))
-        if p < min(self.n_kept, _MOST_START_ROWS):
+        if p < min(self.n_kept, _MAX_START_ROWS):
             sizes[1::2] = p + 1
         masks = [*self.central_rows, *random_parts(np.ones((len(sizes), n), bool), sizes, rng)]
         brief, n_finalists = _BRIEF, _N_FINALISTS
@@ -239,7 +243,7 @@ class Search:
             starts = Starts(inherited, masks)
             if number:
                 parents = np.array([best[k % len(best)].kept for k in range(per_wave)])
-                sizes = np.ceil(self.n_kept * rng.uniform(*_PARENT_SHARES, per_wave)).astype(int)
+                sizes = np.ceil(self.n_kept * rng.uniform(*_PART_SHARES, per_wave)).astype(int)
                 starts = Starts((), random_parts(parents, sizes, rng))
             count = min(max(len(starts.masks) // 2, 2), n_finalists, n_starts // 8 + 2)
             promising = self.improve(alpha, starts, brief, runner, count)
@@ -250,24 +254,15 @@ class Search:
         return best
 
 
-def spent_by(fit: SubsetFit) -> dict[str, Any]:
-    steps = {"Concentration": fit.n_exact, "TrimmedDescent": fit.n_iter - fit.n_exact}
-    return {
-        "n_iter": fit.n_iter,
-        "sieve_rounds": fit.n_scans,
-        "max_working_set": fit.largest,
-        "solvers": tuple(name for name, count in steps.items() if count),
-    }
-
-
 def random_parts(masks: Array, sizes: Array, rng: np.random.Generator) -> Array:
     """Return masks that have `sizes` random rows of the given ones."""
     keys = rng.random(masks.shape) + ~masks
     return keys <= np.sort(keys, axis=1)[np.arange(len(sizes)), sizes - 1, None]
 
 
-def best_distinct(candidates: list[Candidate]) -> list[Candidate]:
-    by_subset: dict[bytes, Candidate] = {}
-    for candidate in sorted(candidates, key=lambda candidate: candidate.value):
-        by_subset.setdefault(candidate.kept.tobytes(), candidate)
+def best_distinct(fits: Iterable[_Fit]) -> list[_Fit]:
+    """Sort fits by `objective`, and keep only the best of those with the same `kept` rows."""
+    by_subset: dict[bytes, _Fit] = {}
+    for fit in sorted(fits, key=lambda fit: fit.objective):
+        by_subset.setdefault(fit.kept.tobytes(), fit)
     return list(by_subset.values())

@@ -1,4 +1,8 @@
-"""Least trimmed squares at a given level or on a path: search, exact finish and reweighting."""
+"""Least trimmed squares at a given alpha or on a path.
+
+A search from many starts finds the rows to keep (search.py). The "raw" fit solves the problem on
+those rows to `tol` (refit.py). Reweighting then refits all rows that lie close to the raw fit.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -8,17 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._convex.alpha.grid import alpha_max, weighted_floor
+from .._core.trimmed.subset import SubsetFit
 from .._data.design import Design, column_moments
+from .._data.dummies import find_factors
+from .._data.leverage import RobustScaling
 from .._data.sources import Source
 from .._task import Effort, Fit, Settings, Task
 from .._utils.statistics import OUTLIER_CUTOFF, Rows, n_kept, smallest, typical_distance
 from .._utils.threads import jobs
 from .._utils.typing import Array, Index
-from ..penalties import L1, _Nonconvex, _Penalty
+from ..penalties import _Penalty
 from . import scale
-from .columns import describe_columns
-from .factors import Categories
-from .refit import PathRefitter, Refitter
+from .categories import Categories
+from .refit import Refitter
 from .search import (
     CONVERGED,
     LARGE_SIZE,
@@ -26,35 +32,35 @@ from .search import (
     Candidate,
     Depth,
     Runner,
-    Search,
     Starts,
+    SubsetSearch,
     best_distinct,
-    spent_by,
 )
 from .sweeps import Sweeper
 
 # These trade time against the chance of missing the best optimum.
-# The rows of the sample on which tall data are searched, or 4 a column if that is more. Data count
-# as tall from three times the sample's rows.
+# Tall data are searched on a sample of this number of rows, or of 4 rows per column if that is
+# more. Data count as tall from three times the size of the sample.
 _SAMPLE_ROWS = 1000
-# With more than _SAMPLE_ROWS rows, this number of the best fits run to the end, on all rows.
+# With more than _SAMPLE_ROWS rows, only this number of the best fits run to the end, on all rows.
 _N_PROMOTED = 3
-# The number of fits that take the second stage of a concave penalty. The search knows only the
-# first stage, which may rank them wrongly.
-_N_CONCAVE_FINALISTS = 4
-# The share of `n_starts` left for the search at the automatic level, whose choice spent the rest.
+# The search replaces a nonconvex penalty by the L1 norm, which may rank the fits wrongly. So this
+# number of them are refitted with the penalty itself.
+_N_NONCONVEX_FINALISTS = 4
+# The share of `n_starts` for the search at the automatic alpha. Choosing alpha has used the rest.
 _LAST_SEARCH_SHARE = 0.8
 # The share of `n_starts` for the last search of a cross-validation on a large, tall design. It
 # also starts from the fit that the path on all rows has found.
 _SHARE_AFTER_PATH = 0.4
-# The top of a path is found by searches of _TOP_STARTS starts, at levels a factor _TOP_STEP apart.
+# A path's largest alpha is found by searches of _TOP_STARTS starts, a factor of _TOP_STEP apart.
 _TOP_STARTS, _TOP_STEP = 10, 1.2
 
 # These change the answer.
-# A default path ends at this share of its top.
-_PATH_END = 1e-3
-# With many features the fit soon interpolates, and a default path ends at this share of its top.
-_WIDE_PATH_END = 0.02
+# A default path ends at this share of its largest alpha, or at the second share if there are so
+# many features that the fit soon interpolates.
+_PATH_END, _WIDE_PATH_END = 1e-3, 0.02
+# The number of parameters per row above which the scale includes the error of the coefficients.
+_MANY_PARAMETERS = 1 / 3
 
 
 class Options(NamedTuple):
@@ -65,17 +71,17 @@ class Options(NamedTuple):
     n_starts: int
     n_jobs: int | None
     seed: int
-    # Whether paths only serve to choose a level.
+    # Whether paths only serve to choose alpha.
     rough_paths: bool
 
 
 class Selection(NamedTuple):
-    """What leave-one-out errors have chosen for the final fit."""
+    """The rows and the columns that leave-one-out errors have chosen for the final fit."""
 
     rows: Array
     start: Array
     # The mask of the columns of X that are held at 0.
-    barred: Array
+    excluded: Array
 
 
 class Trimming(NamedTuple):
@@ -95,7 +101,7 @@ def worth_threads(source: Source, n_rows: int) -> bool:
 
 
 class TrimmedTask(Task):
-    """`search` covers all rows. `pilot` is the same object, or the search of a sample."""
+    """`search` covers all rows. `pilot` is the same object, or the search on a sample of them."""
 
     def __init__(
         self,
@@ -109,57 +115,52 @@ class TrimmedTask(Task):
         self.source, self.rows, self.penalty = source, rows, penalty
         self.settings, self.options = settings, options
         self.n_kept = max(n_kept(rows.count, options.support_fraction), min(rows.count, 2))
-        excluded = penalty._excluded(source.n_columns)
-        self.columns = describe_columns(source, rows, excluded)
-        self.categories = Categories(self.columns.indicators, rows.count)
-        # A scale of 0 leaves a column out.
-        self._scale = np.where(excluded, 0.0, self.columns.spread if options.standardize else 1.0)
-        self._offset = rows.median(y[rows.index]) * options.fit_intercept
-        self.runner = Runner(
-            jobs(options.n_jobs, worth_threads(source, rows.count)),
-            Effort(),
-            np.random.default_rng(options.seed),
+        source.check_finite()
+        allowed = ~penalty._excluded(source.n_columns)
+        self.scaling = RobustScaling(source, rows, np.flatnonzero(allowed))
+        self.categories = Categories(
+            find_factors(source, rows, np.flatnonzero(allowed)), rows.count
         )
+        # A scale of 0 leaves a column out.
+        self._scale = self.scaling.spread if options.standardize else allowed.astype(float)
+        self._offset = rows.median(y[rows.index]) * options.fit_intercept
+        effort, parallel = Effort(), jobs(options.n_jobs, worth_threads(source, rows.count))
+        self.runner = Runner(parallel, effort, np.random.default_rng(options.seed))
         self.refitter = Refitter(
-            source,
-            y,
-            rows,
-            self._scale,
-            options.fit_intercept,
-            penalty,
-            settings,
-            self.runner.effort,
+            source, y, rows, self._scale, options.fit_intercept, penalty, settings, effort
         )
         self.search = self.pilot = self._search_of(source, y, rows, np.arange(rows.count))
         size = max(_SAMPLE_ROWS, 4 * source.n_columns)
         if rows.count >= 3 * size:
             sample = np.sort(self.runner.rng.choice(rows.count, size, replace=False))
             index = rows.index[sample]
-            self.pilot = self._search_of(
-                type(source)(source.X[index]), y[index], Rows(size), sample
-            )
+            sampled = type(source)(source.X[index])
+            self.pilot = self._search_of(sampled, y[index], Rows(size), sample)
         self.null = self.search.without_features()
         # The root mean square of the kept responses when no feature is used. If those are all
         # equal, the other responses set it.
-        self.spread = float(np.sqrt(2 * self.null.value)) or typical_distance(
+        self.spread = float(np.sqrt(2 * self.null.objective)) or typical_distance(
             self.search.response, self.null.intercept
         )
         self.has_features = len(self.search.design.usable) > 0
+        self._is_weighted_l1 = penalty._is_norm() and penalty._compile(source.n_columns).separable
 
-    def _search_of(self, source: Source, y: Array, rows: Rows, sample: Index) -> Search:
+    def _search_of(self, source: Source, y: Array, rows: Rows, sample: Index) -> SubsetSearch:
         """`sample` gives the positions of these rows among all the task's."""
         response, fit_intercept = y[rows.index] - self._offset, self.options.fit_intercept
         h = -(-len(sample) * self.n_kept // self.rows.count)
-        in_x, in_y = _ranks(self.columns.distance[sample]), _ranks(np.abs(response))
+        in_x, in_y = _ranks(self.scaling.squared_norm[sample]), _ranks(np.abs(response))
         in_both = _ranks(np.maximum(in_x, in_y))
         central = [in_x < h, in_y < h, in_both < h, in_both < len(sample) / 2]
-        centre = self.columns.median * fit_intercept
-        deviation = np.hypot(self.columns.spread, self.columns.median - centre)
+        centre = self.scaling.median * fit_intercept
+        deviation = np.hypot(self.scaling.spread, self.scaling.median - centre)
         design = Design(source, rows, centre, deviation, self._scale)
-        sieve = bool(self.settings.sieve)
-        return Search(design, response, fit_intercept, self.penalty, h, sieve, central)
+        sieve, offset = bool(self.settings.sieve), self._offset
+        return SubsetSearch(
+            design, response, fit_intercept, self.penalty, h, sieve, central, offset
+        )
 
-    def rescaled(self, mask: Array, ratio: float) -> Search:
+    def rescaled(self, mask: Array, ratio: float) -> SubsetSearch:
         """Return the search with some scales raised to the standard deviations in these rows.
 
         Those are the scales that fall short by more than `ratio`.
@@ -181,7 +182,7 @@ class TrimmedTask(Task):
         depth: Depth = CONVERGED,
         verbose: int = 0,
     ) -> list[Candidate]:
-        """Search the pilot's rows."""
+        """SubsetSearch the pilot's rows."""
         if not self.has_features:
             return [self.null]
         inherited = [*inherited, self.null]
@@ -190,45 +191,38 @@ class TrimmedTask(Task):
     def _with_categories(
         self, found: list[Candidate], improve: Callable[[Starts], list[Candidate]]
     ) -> list[Candidate]:
-        """Add the fit that starts with the categories which the best one has lost."""
+        """If the best fit has trimmed whole categories, add a fit that starts with them."""
         if not self.categories:
             return found
         best = found[0]
-        edge = OUTLIER_CUTOFF * np.sqrt(2 * best.value)
-        mended = self.categories.restore(best.kept, self._errors(best), edge)
-        if (mended == best.kept).all():
+        cutoff = OUTLIER_CUTOFF * np.sqrt(2 * best.objective)
+        restored = self.categories.restore(
+            best.kept, self.errors(best.coef, best.intercept), cutoff
+        )
+        if (restored == best.kept).all():
             return found
-        return best_distinct(found + improve(Starts((), [mended], best)))
+        return best_distinct(found + improve(Starts((), [restored], best)))
 
-    def original_intercept(self, coef: Array, centred: float) -> float:
-        """Return the intercept that goes with `coef` in the user's units, given the search's."""
-        return float(centred + self._offset - coef @ self.search.design.centre)
+    def errors(self, coef: Array, intercept: float) -> Array:
+        """Return the residuals of all rows, for a fit on the search's design."""
+        if self.search.Xt is None:
+            return self.refitter.errors(*self.search.to_original(coef, intercept))
+        return self.search.response - intercept - coef @ self.search.Xt
 
-    def _in_user_units(self, candidate: Candidate) -> tuple[Array, float]:
-        coef = self.search.design.to_original(candidate.coef)
-        return coef, self.original_intercept(coef, candidate.intercept)
+    def _as_fit(self, alpha: float, objective: float, coef: Array, intercept: float) -> Fit:
+        original = self.search.to_original(coef, intercept)
+        return Fit(*original, alpha, objective, 0.0, {}, self.errors(coef, intercept), None)
 
-    def _errors(self, candidate: Candidate) -> Array:
-        if (table := self.search.table) is None:
-            return self.refitter.errors(*self._in_user_units(candidate))
-        return self.search.response - candidate.intercept - candidate.coef @ table
-
-    def _as_fit(self, alpha: float, candidate: Candidate, gap: float = 0.0) -> Fit:
-        coef, intercept = self._in_user_units(candidate)
-        return Fit(coef, intercept, alpha, candidate.value, gap, {}, self._errors(candidate), None)
-
-    def _raw_fit(self, alpha: float, finalists: list[Candidate]) -> tuple[Fit, Array]:
-        """Return the best finalist, solved to `tol`, and its kept rows."""
-        finalists = finalists[: _N_CONCAVE_FINALISTS if isinstance(self.penalty, _Nonconvex) else 1]
-        original = self.search.design.to_original
-        runs = [self.refitter.concentrate(c.kept, alpha, original(c.coef)) for c in finalists]
-        return min(runs, key=lambda run: run[0].objective)
-
-    def _rough_raw_fit(self, alpha: float, best: Candidate) -> tuple[Fit, Array]:
-        """Return a fit as the search left it, after one second stage if the penalty has any."""
-        if not isinstance(self.penalty, _Nonconvex):
-            return self._as_fit(alpha, best), best.kept
-        raw = self.refitter.fit(best.kept, alpha, self.search.design.to_original(best.coef))
+    def _raw_fit(self, alpha: float, finalists: list[Candidate], exact: bool) -> tuple[Fit, Array]:
+        """Return the raw fit and its kept rows. Unless `exact`, it need not be solved to `tol`."""
+        best, original = finalists[0], self.search.design.to_original
+        if exact:
+            finalists = finalists[: 1 if self.penalty._is_convex else _N_NONCONVEX_FINALISTS]
+            runs = [self.refitter.concentrate(c.kept, alpha, original(c.coef)) for c in finalists]
+            return min(runs, key=lambda run: run[0].objective)
+        if self.penalty._is_convex:
+            return self._as_fit(alpha, best.objective, best.coef, best.intercept), best.kept
+        raw = self.refitter.fit(best.kept, alpha, original(best.coef))
         return raw, smallest(raw.errors, self.n_kept)
 
     def _finish(
@@ -236,27 +230,26 @@ class TrimmedTask(Task):
         alpha: float,
         finalists: list[Candidate],
         selection: Selection | None = None,
-        quick: PathRefitter | None = None,
+        quick: SubsetFit | None = None,
         exact_raw: bool = True,
     ) -> Fit:
-        """Make the raw fit from the best finalist, and reweight."""
-        refitter = self.refitter
-        if exact_raw:
-            raw, kept = self._raw_fit(alpha, finalists)
-        else:
-            raw, kept = self._rough_raw_fit(alpha, finalists[0])
-        relax = self.settings.relax
+        """Make the raw fit and reweight it, with the search's own solver if `quick` is given."""
+        refitter, relax, best = self.refitter, self.settings.relax, finalists[0]
+        raw, kept = self._raw_fit(alpha, finalists, exact_raw)
         if not self.options.reweight:
             fit, used = refitter.fit(kept, alpha, raw.coef, relax=True) if relax else raw, kept
         elif selection:
-            used, refitter = selection.rows, refitter.without(selection.barred)
+            used, refitter = selection.rows, refitter.without(selection.excluded)
             fit = refitter.fit(used, alpha, selection.start, relax=relax)
         else:
             cutoff = scale.reweighting_cutoff(raw.errors, kept, self._n_fitted(raw, kept))
             cutoff = max(cutoff, refitter.rounding(kept))
             used = self.categories.restore(np.abs(raw.errors) <= cutoff, raw.errors, cutoff)
-            if quick and (found := quick.fit(used, alpha, finalists[0])):
-                fit = self._as_fit(alpha, *found)
+            if quick and alpha:
+                point = quick.solve(
+                    used, alpha, best.coef, best.intercept, 0, self.settings.max_iter
+                )
+                fit = self._as_fit(alpha, raw.objective, *point[:2])
             else:
                 fit = refitter.fit(used, alpha, raw.coef, relax=relax)
         return fit._replace(
@@ -270,48 +263,45 @@ class TrimmedTask(Task):
         """Return the scale of the errors that clean new rows would have."""
         raw, kept, used, _, selection = fit.state
         n_fitted = self._n_fitted(fit, used)
-        crowding, is_wide = n_fitted / np.count_nonzero(used), not self.search.has_few_features
+        per_row, is_wide = n_fitted / np.count_nonzero(used), not self.search.has_few_features
         # An unshrunk feature that was picked from many takes far more than one degree of freedom.
-        unshrunk = self.settings.relax or isinstance(self.penalty, _Nonconvex)
-        is_overfitted = crowding > scale.MOST_CROWDING or (is_wide and unshrunk)
+        unshrunk = self.settings.relax or not self.penalty._is_convex
+        is_overfitted = per_row > scale.MAX_PARAMETERS_PER_ROW or (is_wide and unshrunk)
         if is_overfitted and fit.coef.any() and np.count_nonzero(used) > 2:
             errors = self.refitter.held_out_errors(fit, used)
-            return scale.central_scale(errors, self.n_kept)
+            return scale.refitted_scale(errors, scale.within_cutoff(errors, self.n_kept), 0)
         if not self.options.reweight:
             noise = scale.raw_scale(raw.errors, kept, n_fitted)
         elif selection:
-            noise = scale.selected_scale(fit.errors, used, n_fitted, self.n_kept)
+            # Rows that leave-one-out errors chose may include a long tail, which is left out here.
+            central = used & scale.within_cutoff(fit.errors, self.n_kept)
+            noise = scale.refitted_scale(fit.errors, central, n_fitted)
         else:
             noise = scale.reweighted_scale(fit.errors, used, n_fitted, self.n_kept)
-        return scale.for_new_rows(noise, crowding, is_wide)
+        if is_wide or per_row > _MANY_PARAMETERS:
+            # Add the error of the coefficients, as generalised cross-validation does.
+            noise /= np.sqrt(1 - min(per_row, scale.MAX_PARAMETERS_PER_ROW))
+        return float(noise)
 
     def _n_fitted(self, fit: Fit, rows: Array) -> float:
         """Return the degrees of freedom of a fit of these rows."""
         count = float(np.count_nonzero(fit.coef))
-        if count and fit.alpha and not isinstance(self.penalty, L1 | _Nonconvex):
-            design = self.search.design
+        if count and fit.alpha and not self._is_weighted_l1:
+            design, penalty = self.search.design, self.search.compiled_penalty(fit.alpha)
             dual = np.where(rows, fit.errors, 0) / np.count_nonzero(rows)
-            coef, kernel = (
-                design.on_usable(fit.coef) / design.inv_scale,
-                self.search.kernel(fit.alpha),
-            )
             step = self.rows.count / np.mean(design.norms**2)
-            point = coef + step * design.correlate(dual)
-            count = min(count, scale.prox_freedom(kernel, point, step * fit.alpha))
+            point = design.on_usable(fit.coef) / design.inv_scale + step * design.correlate(dual)
+            count = min(count, scale.degrees_of_freedom(penalty, point, step * fit.alpha))
         return count + self.options.fit_intercept
 
     def state_from(self, coef: Array, intercept: float) -> list[Candidate]:
         design = self.search.design
         centred = intercept + coef @ design.centre - self._offset
-        return [
-            Candidate.of(np.inf, design.on_usable(coef) / design.inv_scale, centred, self.null.kept)
-        ]
+        scaled = design.on_usable(coef) / design.inv_scale
+        return [Candidate.of(np.inf, scaled, centred, self.null.kept)]
 
     def fit(
-        self,
-        alpha: float,
-        state: list[Candidate] | None = None,
-        selection: Selection | None = None,
+        self, alpha: float, state: list[Candidate] | None = None, selection: Selection | None = None
     ) -> Fit:
         """Without a `selection`, the raw fit chooses the rows to reweight on."""
         n_starts, verbose = self.options.n_starts, self.settings.verbose
@@ -319,7 +309,7 @@ class TrimmedTask(Task):
             n_starts = int(np.ceil(_LAST_SEARCH_SHARE * n_starts))
         elif self.options.rough_paths and self.pilot.is_large_and_tall:
             n_starts = int(np.ceil(_SHARE_AFTER_PATH * n_starts))
-        # Among many rows, swaps are dear and gain little, so only the best fits make them.
+        # Among many rows, swaps are expensive and gain little, so only the best fits make them.
         has_many_rows = self.rows.count > _SAMPLE_ROWS
         depth = CONVERGED if has_many_rows else THOROUGH
         found = self.explore(alpha, n_starts, state or [], depth, verbose)
@@ -336,20 +326,23 @@ class TrimmedTask(Task):
         return self._finish(fit.alpha, fit.state.finalists, selection)
 
     def path(self, alphas: Iterable[float], state: list[Candidate] | None = None) -> Iterator[Fit]:
-        levels = list(map(float, alphas))
+        alphas = list(map(float, alphas))
         if not self.has_features:
-            yield from (self._finish(alpha, [self.null]) for alpha in levels)
+            yield from (self._finish(alpha, [self.null]) for alpha in alphas)
             return
         rough, reweight = self.options.rough_paths, self.options.reweight
-        # A path that reweights shows no raw fits, but the search knows no concave penalty.
-        exact_raw = not reweight or (isinstance(self.penalty, _Nonconvex) and not rough)
-        sweeper, quick = Sweeper(self.search, self.pilot, rough), None
-        if reweight and PathRefitter.suits(self.search, self.settings):
-            quick = PathRefitter(self.search, self.settings)
-        swept = sweeper.sweep(levels, state or [], self.options.n_starts, self.runner)
-        self.runner.effort.add(spent_by(sweeper.fit))
-        for alpha, found in zip(levels, swept, strict=True):
-            # Reweighting restores categories too, which is enough for choosing a level.
+        convex = self.penalty._is_convex
+        # A path that reweights reports no raw fits, so the search's fits will do, unless the search
+        # has replaced a nonconvex penalty.
+        exact_raw = not (reweight and (convex or rough))
+        sweeper = Sweeper(self.search, self.pilot, rough)
+        # In cross-validation, setting up a convex problem would cost more than solving it. The
+        # search's active-set method is exact for a separable penalty, but gives no duality gap.
+        is_plain = convex and self.settings.solver == "auto" and not self.settings.relax
+        quick = sweeper.fit if rough and is_plain and sweeper.fit.penalty.separable else None
+        swept = sweeper.sweep(alphas, state or [], self.options.n_starts, self.runner)
+        for alpha, found in zip(alphas, swept, strict=True):
+            # Reweighting restores categories too, which is enough for choosing alpha.
             if not (rough and reweight):
                 found = self._with_categories(found, partial(sweeper.improve, alpha))
             yield self._finish(alpha, found, None, quick, exact_raw)
@@ -358,10 +351,10 @@ class TrimmedTask(Task):
         return fit.state.finalists[:1]
 
     def column_scales(self) -> Array:
-        return self.columns.spread
+        return self.scaling.spread
 
     def largest_alpha(self) -> float:
-        """A leverage point can enter at any level, so stop where no ordinary feature would."""
+        """A leverage point can get a feature selected at any alpha, so ignore such features."""
         design = self.search.design
         if not (self.spread and self.has_features):
             return 1.0

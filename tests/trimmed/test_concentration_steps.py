@@ -17,18 +17,18 @@ from sklearn_rank.penalties import L1, Fused
 ALPHA = 0.1
 
 
-def subset_fit(X, y, penalty, with_table=True):
+def subset_fit(X, y, penalty, copy_design=True):
     n, p = X.shape
     design = Design(DenseSource(X), Rows(n), np.zeros(p), np.ones(p), np.ones(p))
-    table, kernel = X.T.copy() if with_table else None, penalty._compile(p)
-    return SubsetFit(design, table, y, True, kernel, ALPHA, True), kernel
+    Xt = X.T.copy() if copy_design else None
+    return SubsetFit(design, Xt, y, True, penalty._compile(p), ALPHA, True)
 
 
 def descend(X, y, penalty, max_steps, max_swaps):
     """Return the objective that is reported, and the point, after a start from 0."""
-    batch = Concentration(subset_fit(X, y, penalty)[0], 90, 1e-10, max_steps, max_swaps, 1)
-    batch.run_points(np.zeros((1, X.shape[1])), np.zeros(1))
-    return [each[0] for each in batch.results()[:3]]
+    batch = Concentration(subset_fit(X, y, penalty), 90, 1e-10, max_steps, max_swaps, 1)
+    batch.run_point(np.zeros(X.shape[1]), 0.0)
+    return batch.results()[0][:3]
 
 
 @pytest.mark.parametrize(
@@ -52,17 +52,16 @@ def test_every_step_and_swap_lowers_the_objective(penalty, formula):
     assert history[-1] < history[-4] - 1e-6
 
 
-@pytest.mark.parametrize("with_table", [True, False])
-def test_updated_gram_matrix_gives_the_fresh_fit(with_table):
+@pytest.mark.parametrize("copy_design", [True, False])
+def test_updated_gram_matrix_gives_the_fresh_fit(copy_design):
     """Rows change by ones and by dozens, and a leverage point comes and goes."""
     X, y, _ = make_contaminated(80, 120, random_state=0)
     X[0] *= 1e7
-    fit, kernel = subset_fit(X, y, L1(), with_table)
+    fit = subset_fit(X, y, L1(), copy_design)
     rows, coef, intercept = np.arange(80) >= 20, np.zeros(120), 0.0
     for changed in [[], [30], [10, 31], np.arange(40, 55), [0], [0], [41]]:
         rows[changed] ^= True
-        mask = rows.view(np.uint8)
-        coef, intercept, errors = fit.solve(mask, kernel, ALPHA, coef, intercept, 1e-12, 100)
+        coef, intercept, errors = fit.solve(rows, ALPHA, coef, intercept, 1e-12, 100)
         if rows[0]:
             continue
         peer = Lasso(ALPHA, tol=1e-13, max_iter=10**5).fit(X[rows], y[rows])

@@ -196,8 +196,8 @@ def test_path_and_search():
 
 
 @pytest.mark.parametrize("penalty", ["l1", "slope", "scad"])
-def test_every_level_of_a_search_is_clear_of_the_outliers(penalty):
-    """Most of these levels take no starts of their own."""
+def test_every_alpha_of_a_search_is_clear_of_the_outliers(penalty):
+    """Most of these alphas take no starts of their own."""
     X, y = regression(120, 8, noise="normal")
     X[:24], y[:24] = 0.3 * X[:24] + 4, 0.3 * y[:24] - 30
     alphas = np.append(np.geomspace(0.1, 0.005, 9), 0)
@@ -330,7 +330,7 @@ class TestRareCategory:
     @pytest.mark.parametrize(("rare", "effect"), [(2, 8), (2, -100), (0, -8)])
     def test_its_effect_is_kept(self, rare, effect, alpha):
         if rare == 0 and alpha == 0.1:
-            # This effect needs all three dummies, and at this level they cost more than it saves.
+            # This effect needs all three dummies, and at this alpha they cost more than it saves.
             alpha = 0.005
         for seed in range(3):
             X, y, mean = self.data(rare, effect, seed)

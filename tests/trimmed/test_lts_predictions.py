@@ -33,12 +33,12 @@ def test_rows_that_cost_the_bulk_little_are_not_predicted_wildly(seed):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_search_mends_wild_predictions_at_its_level(seed):
+def test_search_corrects_wild_predictions_at_its_alpha(seed):
     X, y = remote_group(seed)
     search = SparseLTSCV(alphas=[0.02], cv=2, n_starts=16).fit(X[:400], y[:400])
     plain = SparseLTS(0.02, n_starts=16).fit(X[:400], y[:400])
-    mended, wild = (np.abs(y - each.predict(X))[400:].mean() for each in (search, plain))
-    assert mended < 1.1 < 3 < wild
+    corrected, wild = (np.abs(y - each.predict(X))[400:].mean() for each in (search, plain))
+    assert corrected < 1.1 < 3 < wild
     assert search.alpha_ == 0.02
     assert np.array_equal(search.coef_path_[:, 0], search.coef_)
     assert search.intercept_path_[0] == search.intercept_

@@ -20,9 +20,9 @@ cdef class TrimmedDescent:
     cdef double alpha
     cdef Py_ssize_t n_samples, n_kept
     cdef readonly Py_ssize_t n_iter
-    cdef readonly double value
-    # While `pinned`, the kept rows stay as they are.
-    cdef bint pinned
+    cdef double value
+    # If this is set, steps do not change the kept rows.
+    cdef bint fixed_rows
     cdef unsigned char[::1] kept
     # `weighted` is residual / n_kept on the kept rows and 0 elsewhere.
     cdef double[::1] x, residual, weighted, gradient
@@ -31,27 +31,29 @@ cdef class TrimmedDescent:
     cdef double[::1] scale
     cdef double[2] inverse_step
     cdef double trial_cutoff
-    cdef Jacobian jacobian
+    cdef Jacobian prox_jacobian
 
     # trial_residual = r(trial)
     cdef int find_residual(self) except -1 nogil
     # gradient = J' weighted, with J the Jacobian of r at x
     cdef int find_gradient(self) except -1 nogil
     cdef int find_scale(self) except -1 nogil
+    # Move `trial` within the bounds, if there are any.
+    cdef void clip_trial(self) noexcept nogil
 
     # The objective at `trial`.
     cdef double evaluate(self) except? -1 nogil
     # Move to the trial point just evaluated.
     cdef int accept(self, double value) except -1 nogil
-    # Move to `trial` unconditionally, and fit the metric to the rows kept there.
+    # Move to `trial` unconditionally, and compute `scale` on the rows kept there.
     cdef int restart(self) except -1 nogil
     # One proximal gradient step. Returns 0 if no step lowers the objective.
     cdef int step(self) except -1 nogil
 
 
 cdef class LinearDescent(TrimmedDescent):
-    # r = response - columns' x - intercept. The intercept, if fitted, is the last variable.
-    cdef const double[:, ::1] columns
+    # r = response - Xt' x - intercept. The intercept, if fitted, is the last variable.
+    cdef const double[:, ::1] Xt
     cdef const double[::1] response
     cdef bint has_intercept
 

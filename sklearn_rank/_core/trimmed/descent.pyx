@@ -6,13 +6,13 @@ Update: with K the h rows of smallest residual at x, and g the gradient of their
 
     x+ = prox(x - t g, alpha * t),    t_j = 1 / (eta * scale_j^2).
 
-Each block of x has its own eta, from the Barzilai-Borwein rule. All are raised until F falls by a
-share of sum((x+ - x)^2 / t), so F never rises.
+The penalised entries of x share one eta and the intercept has another, both from the
+Barzilai-Borwein rule. They are raised until F falls by a share of sum((x+ - x)^2 / t).
 
 Stop: when no step lowers F. Callers add their own limits on the decrease and the steps.
 
 Yagishita (2024), "Fast algorithm for sparse least trimmed squares via trimmed-regularized
-reformulation", adds one shift a row, penalised by the trimmed sum of squares. Here the shifts are
+reformulation", adds one shift per row, penalised by the trimmed sum of squares. Here the shifts are
 minimised out exactly, which is a selection. Trimmed rows then add no curvature, so leverage points
 do not shorten the steps.
 
@@ -36,8 +36,8 @@ cdef double FIRST_BACKTRACK = 2, BACKTRACK_GROWTH = 1.5
 # The number of failures after which no step is taken.
 cdef int MAX_BACKTRACKS = 60
 # Keeps a step finite along a direction without curvature.
-cdef double LEAST_INVERSE_STEP = 1e-8
-# The number of successive idle steps that end a descent. Barzilai-Borwein steps gain unevenly.
+cdef double MIN_INVERSE_STEP = 1e-8
+# A descent ends after this many small decreases in a row, since Barzilai-Borwein steps are uneven.
 cdef int IDLE_STEPS = 3
 
 
@@ -83,7 +83,7 @@ cdef class TrimmedDescent:
             self.x, self.gradient, self.trial, self.previous, self.previous_gradient, self.point,
             self.steps, self.scale,
         ) = np.zeros((8, n_variables))
-        self.jacobian = Jacobian(penalty.size)
+        self.prox_jacobian = Jacobian(penalty.size)
 
     cdef int find_residual(self) except -1 nogil:
         raise NotImplementedError
@@ -94,11 +94,14 @@ cdef class TrimmedDescent:
     cdef int find_scale(self) except -1 nogil:
         raise NotImplementedError
 
+    cdef void clip_trial(self) noexcept nogil:
+        pass
+
     cdef double evaluate(self) except? -1 nogil:
         cdef Py_ssize_t i
         cdef double total = 0, size
         self.find_residual()
-        if self.pinned:
+        if self.fixed_rows:
             for i in range(self.n_samples):
                 size = self.trial_residual[i] if self.kept[i] else 0.0
                 total += size * size
@@ -115,7 +118,7 @@ cdef class TrimmedDescent:
         copy(self.trial, self.x)
         copy(self.trial_residual, self.residual)
         self.value = value
-        if not self.pinned:
+        if not self.fixed_rows:
             keep_within(self.residual, self.trial_cutoff, self.n_kept, self.kept)
         for i in range(self.n_samples):
             self.weighted[i] = self.residual[i] * (1.0 / self.n_kept) if self.kept[i] else 0.0
@@ -134,7 +137,7 @@ cdef class TrimmedDescent:
     cdef int step(self) except -1 nogil:
         cdef Py_ssize_t j, block, split = self.penalty.size, size = self.x.shape[0]
         cdef double step, change, value, factor = FIRST_BACKTRACK
-        cdef double[2] moved, curved
+        cdef double[2] moved, curvature
         cdef int _
         self.n_iter += 1
         for _ in range(MAX_BACKTRACKS):
@@ -142,11 +145,12 @@ cdef class TrimmedDescent:
                 step = 1 / (self.inverse_step[j >= split] * self.scale[j] * self.scale[j])
                 self.trial[j] = self.point[j] = self.x[j] - step * self.gradient[j]
                 self.steps[j] = self.alpha * step
-            self.jacobian.clear(0)
+            self.prox_jacobian.clear(0)
             self.penalty.prox(
-                self.point[:split], self.steps[:split], self.trial[:split], self.jacobian
+                self.point[:split], self.steps[:split], self.trial[:split], self.prox_jacobian
             )
-            moved[0] = moved[1] = curved[0] = curved[1] = 0
+            self.clip_trial()
+            moved[0] = moved[1] = curvature[0] = curvature[1] = 0
             for j in range(size):
                 change = (self.trial[j] - self.x[j]) * self.scale[j]
                 moved[j >= split] += change * change
@@ -166,40 +170,35 @@ cdef class TrimmedDescent:
         self.accept(value)
         # One Barzilai-Borwein step for each block.
         for j in range(size):
-            curved[j >= split] += (self.x[j] - self.previous[j]) * (
+            curvature[j >= split] += (self.x[j] - self.previous[j]) * (
                 self.gradient[j] - self.previous_gradient[j]
             )
         for block in range(2):
-            if curved[block] > 0:
-                self.inverse_step[block] = max(curved[block] / moved[block], LEAST_INVERSE_STEP)
+            if curvature[block] > 0:
+                self.inverse_step[block] = max(curvature[block] / moved[block], MIN_INVERSE_STEP)
         # The free block is an intercept, whose own curvature is 1, so its step stays near that.
         self.inverse_step[1] = min(max(self.inverse_step[1], 0.5), 2 * self.inverse_step[0] + 1)
         return 1
 
-    @property
-    def point_and_rows(self):
-        """The current point, and the mask of the rows kept there."""
-        return np.array(self.x), np.array(self.kept, dtype=bool)
-
 
 cdef class LinearDescent(TrimmedDescent):
-    def __init__(self, columns, response, bint has_intercept, penalty, alpha):
+    def __init__(self, Xt, response, bint has_intercept, penalty, alpha):
         n = len(response)
-        super().__init__(penalty, alpha, len(columns) + has_intercept, n, n)
-        self.columns, self.response, self.has_intercept = columns, response, has_intercept
+        super().__init__(penalty, alpha, len(Xt) + has_intercept, n, n)
+        self.Xt, self.response, self.has_intercept = Xt, response, has_intercept
 
     cdef int find_residual(self) except -1 nogil:
         cdef Py_ssize_t i
         cdef double intercept = self.trial[self.penalty.size] if self.has_intercept else 0.0
         for i in range(self.n_samples):
             self.trial_residual[i] = self.response[i] - intercept
-        combine(self.columns, self.trial, -1, self.trial_residual)
+        combine(self.Xt, self.trial, -1, self.trial_residual)
         return 0
 
     cdef int find_gradient(self) except -1 nogil:
         cdef Py_ssize_t i, j
         cdef double total = 0
-        project(self.columns, self.weighted, self.gradient)
+        project(self.Xt, self.weighted, self.gradient)
         for j in range(self.penalty.size):
             self.gradient[j] = -self.gradient[j]
         if self.has_intercept:
@@ -214,7 +213,7 @@ cdef class LinearDescent(TrimmedDescent):
         for j in range(self.penalty.size):
             total = 0
             for i in range(self.n_samples):
-                entry = self.kept[i] * self.columns[j, i]
+                entry = self.kept[i] * self.Xt[j, i]
                 total += entry * entry
             self.scale[j] = sqrt(total / self.n_kept)
         if self.has_intercept:

@@ -1,4 +1,4 @@
-"""The descent of many starts to local optima of the trimmed objective of a linear model.
+"""The descent from many starts to local optima of the trimmed objective of a linear model.
 
 Problem: minimise (sum of the h smallest r_i^2) / (2 h) + alpha * P(b), for r = y - b0 - A b.
 
@@ -31,22 +31,22 @@ import numpy as np
 
 # These change the speed, and through it which local optimum a start ends at.
 # The number of trimmed rows that are tried for a swap.
-cdef Py_ssize_t N_CHALLENGERS = 8
-# The sieve rounds and the tolerance of a start's fit, which only has to aim the first step.
-cdef Py_ssize_t START_ROUNDS = 1
+cdef Py_ssize_t N_SWAP_CANDIDATES = 8
+# A swap must lower the objective by this share, so that rounding cannot make swaps cycle.
+cdef double MIN_DECREASE = 1e-9
+# The tolerance of the first fit to a start's rows, which only has to choose the next rows.
 cdef double START_TOL = 1e-3
-# A swap must gain this share of the objective, so that rounding cannot make swaps cycle.
-cdef double LEAST_GAIN = 1e-9
 
 
 @cython.final
 cdef class Concentration:
-    """Runs a batch of starts without the GIL, and holds the best `n_best` distinct results."""
+    """Runs a batch of starts without the GIL, and keeps the best `n_best` distinct results."""
 
     cdef SubsetFit fit
     cdef Py_ssize_t n_kept, max_steps, max_swaps
     cdef double tol, value
     cdef double[::1] sizes, cross, weights, saved
+    # The results: their objectives, coefficients, intercepts and kept rows.
     cdef double[::1] values, intercepts
     cdef double[:, ::1] coefs
     cdef unsigned char[:, ::1] subsets
@@ -72,7 +72,7 @@ cdef class Concentration:
         cdef double before
         cdef bint changed = True
         for _ in range(self.max_steps):
-            if not self.fit.admit() and not changed and self.fit.is_exact():
+            if not self.fit.add_violators() and not changed and self.fit.is_exact():
                 break
             before = self.value
             self.fit.improve(self.tol, True)
@@ -85,7 +85,7 @@ cdef class Concentration:
         """Exchange the pair of rows of largest predicted decrease; return 0 if none has any."""
         cdef Py_ssize_t _, i, j, k, entering = -1, leaving = -1, n = self.fit.n_samples
         cdef Py_ssize_t size = self.fit.whiten()
-        cdef double best = LEAST_GAIN * self.value * self.n_kept, least, gain, divisor, outside
+        cdef double best = MIN_DECREASE * self.value * self.n_kept, least, saving, divisor, outside
         cdef const double* leverage = &self.fit.leverage[0]
         cdef const double* residual = &self.fit.residual[0]
         cdef unsigned char* kept = &self.fit.rows[0]
@@ -93,7 +93,7 @@ cdef class Concentration:
         for i in range(n):
             # What the row would add to the sum of squares.
             self.sizes[i] = INFINITY if kept[i] else residual[i] * residual[i] / (1 + leverage[i])
-        for _ in range(N_CHALLENGERS if size else 0):
+        for _ in range(N_SWAP_CANDIDATES if size else 0):
             j, least = -1, INFINITY
             for i in range(n):
                 if self.sizes[i] < least:
@@ -106,14 +106,14 @@ cdef class Concentration:
             fill(self.cross, 0)
             combine(self.fit.whitened[:size], self.weights, 1, self.cross)
             for i in range(n):
-                gain = (1 + leverage[j]) * residual[i] * residual[i] - outside * (
+                saving = (1 + leverage[j]) * residual[i] * residual[i] - outside * (
                     (1 - leverage[i]) * outside + 2 * cross[i] * residual[i]
                 )
                 divisor = max(
-                    (1 - leverage[i]) * (1 + leverage[j]) + cross[i] * cross[i], LEAST_GAIN
+                    (1 - leverage[i]) * (1 + leverage[j]) + cross[i] * cross[i], MIN_DECREASE
                 )
-                if kept[i] & (gain > best * divisor):
-                    best, entering, leaving = gain / divisor, j, i
+                if kept[i] & (saving > best * divisor):
+                    best, entering, leaving = saving / divisor, j, i
         if entering < 0:
             return 0
         kept[entering], kept[leaving] = True, False
@@ -130,21 +130,21 @@ cdef class Concentration:
             copy(self.fit.coef, self.saved)
             self.fit.improve(self.tol, False)
             self.trim()
-            if not self.value < (1 - LEAST_GAIN) * before:
-                self.fit.move_to(&self.saved[0], intercept)
+            if not self.value < (1 - MIN_DECREASE) * before:
+                self.fit.move_to(self.saved, intercept)
                 self.trim()
                 break
             self.concentrate()
         return 0
 
     cdef int descend(self) except -1 nogil:
-        """Run from the fit's present point, and hold the result if it is among the best."""
+        """Run from the fit's present point, and keep the result if it is among the best."""
         cdef Py_ssize_t k, worst = 0
         self.trim()
         self.concentrate()
         self.swap_rows()
         for k in range(self.values.shape[0]):
-            # A result with the same rows as one that is held can only replace that one.
+            # A result with the same rows as an earlier one can only replace that one.
             if not memcmp(&self.subsets[k, 0], &self.fit.rows[0], self.fit.n_samples):
                 worst = k
                 break
@@ -156,20 +156,13 @@ cdef class Concentration:
             self.subsets[worst, :] = self.fit.rows
         return 0
 
-    def run_points(self, const double[:, ::1] coefs, const double[::1] intercepts):
-        """Descend from each of these coefficient vectors."""
-        cdef Py_ssize_t k
+    def run_point(self, const double[::1] coef, double intercept):
         with nogil:
-            for k in range(coefs.shape[0]):
-                self.fit.move_to(&coefs[k, 0], intercepts[k])
-                self.descend()
+            self.fit.move_to(coef, intercept)
+            self.descend()
 
     def run_subsets(self, const unsigned char[:, ::1] masks, const double[::1] coef):
-        """Descend from a rough fit to each of these sets of rows, which may be of any size.
-
-        Those fits start from `coef`, or from 0 if it is None.
-        """
-        cdef const double* start = NULL if coef is None else &coef[0]
+        """Descend from a rough fit, started at `coef`, to each of these sets of rows."""
         cdef Py_ssize_t i, k, count
         cdef double total
         with nogil:
@@ -179,13 +172,13 @@ cdef class Concentration:
                     self.fit.rows[i] = masks[k, i]
                     total += masks[k, i] * self.fit.response[i]
                     count += masks[k, i]
-                self.fit.move_to(start, total / count if self.fit.has_intercept else 0.0)
-                self.fit.fit_rows(START_TOL, START_ROUNDS)
+                self.fit.move_to(coef, total / count if self.fit.has_intercept else 0.0)
+                self.fit.add_violators()
+                self.fit.improve(START_TOL, False)
                 self.descend()
 
     def results(self):
-        """Return the objectives, coefficients, intercepts and kept rows. Unused places have inf."""
-        return (
-            np.asarray(self.values), np.asarray(self.coefs), np.asarray(self.intercepts),
-            np.asarray(self.subsets).view(bool),
-        )
+        """Return an (objective, coef, intercept, kept rows) tuple for each result."""
+        kept = np.asarray(self.subsets).view(bool)
+        results = zip(self.values.base, self.coefs.base, self.intercepts.base, kept)
+        return [result for result in results if result[0] < INFINITY]

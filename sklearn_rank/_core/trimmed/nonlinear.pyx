@@ -6,18 +6,18 @@ Problem
 Update
     x+ = clip(prox_{t alpha penalty / s^2}(x - t g / s^2)), where g is the gradient on the kept
     rows, s_j the root mean square of the Jacobian's column j there, and t a Barzilai-Borwein step.
+    Clipping the prox is exact for a separable penalty, and for bounds that the penalty implies.
 
 Stopping rule
     |s (x+ - x)| <= tol sqrt(2 objective) at t = 1, or no step lowers the objective.
 
 Symbols
-    n_kept: h     gradient: g     scale: s     function: r     derivative: its Jacobian
+    n_kept: h     gradient: g     scale: s     model.residuals: r
 """
 
 cimport cython
 
 from ..blas cimport copy
-from ..jacobian cimport Jacobian
 from ..penalties.penalty cimport Penalty
 from .descent cimport TrimmedDescent
 
@@ -28,67 +28,42 @@ cdef Py_ssize_t STEPS_BETWEEN_SCALINGS = 50
 
 
 @cython.final
-cdef class Bounded(Penalty):
-    """A penalty within bounds, with only the methods that the descent calls.
-
-    Clipping the prox is exact for a separable penalty, and for bounds that the penalty implies.
-    """
-
-    cdef Penalty inner
-    cdef const double[::1] lower, upper
-
-    def __init__(self, Penalty inner, lower, upper):
-        self.size, self.inner, self.lower, self.upper = inner.size, inner, lower, upper
-
-    cdef double value(self, const double[::1] coef) noexcept nogil:
-        return self.inner.value(coef)
-
-    cdef void prox(
-        self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
-    ) noexcept nogil:
-        cdef Py_ssize_t j
-        self.inner.prox(point, steps, out, jacobian)
-        for j in range(self.size):
-            out[j] = min(max(out[j], self.lower[j]), self.upper[j])
-
-    cdef void share_scale(self, double[::1] scale) noexcept nogil:
-        self.inner.share_scale(scale)
-
-
-@cython.final
 cdef class NonlinearDescent(TrimmedDescent):
-    """For residuals and their Jacobian, dense or sparse, given by Python functions."""
+    """`model` is a `Model` of _nonlinear/model.py. Its Jacobian may be dense or sparse."""
 
-    cdef object function, derivative, column_norms
-    # The Jacobian's kept rows, at x.
-    cdef object matrix
+    cdef object model
+    cdef const double[::1] lower, upper
+    # The kept rows of the Jacobian at x.
+    cdef object jacobian
 
-    def __init__(
-        self, function, derivative, column_norms, Penalty penalty, double alpha, bounds, n_samples,
-        n_kept,
-    ):
-        super().__init__(Bounded(penalty, *bounds), alpha, penalty.size, n_samples, n_kept)
-        self.function, self.derivative, self.column_norms = function, derivative, column_norms
+    def __init__(self, model, Penalty penalty, double alpha, n_kept):
+        super().__init__(penalty, alpha, penalty.size, model.shape[0], n_kept)
+        self.model, self.lower, self.upper = model, model.lower, model.upper
+
+    cdef void clip_trial(self) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.penalty.size):
+            self.trial[j] = min(max(self.trial[j], self.lower[j]), self.upper[j])
 
     cdef int find_residual(self) except -1 nogil:
         with gil:
-            np.asarray(self.trial_residual)[:] = self.function(np.array(self.trial))
+            np.asarray(self.trial_residual)[:] = self.model.residuals(np.array(self.trial))
         return 0
 
     cdef int find_gradient(self) except -1 nogil:
         with gil:
             rows = np.flatnonzero(self.kept)
-            self.matrix = self.derivative(np.array(self.x))[rows]
-            np.asarray(self.gradient)[:] = self.matrix.T @ np.asarray(self.weighted)[rows]
+            self.jacobian = self.model.jacobian(np.array(self.x))[rows]
+            np.asarray(self.gradient)[:] = self.jacobian.T @ np.asarray(self.weighted)[rows]
         return 0
 
     cdef int find_scale(self) except -1 nogil:
         with gil:
-            np.asarray(self.scale)[:] = self.column_norms(self.matrix) / np.sqrt(self.n_kept)
+            np.asarray(self.scale)[:] = np.sqrt((self.jacobian**2).sum(axis=0) / self.n_kept)
         return 0
 
     def descend(self, const double[::1] start, double tol, Py_ssize_t max_iter):
-        """Step from `start` until the stopping rule holds, at most `max_iter` times."""
+        """Take at most `max_iter` steps from `start`, and return the last point."""
         cdef Py_ssize_t k
         copy(start, self.trial)
         self.restart()
@@ -101,14 +76,16 @@ cdef class NonlinearDescent(TrimmedDescent):
                 self.restart()
                 if done and np.allclose(scale, self.scale, rtol=tol, atol=0, equal_nan=True):
                     break
+        return np.array(self.x)
 
     def gradient_step(self):
         """Return x+ at t = 1, and |s (x+ - x)|."""
         scale, x = np.asarray(self.scale), np.asarray(self.x)
-        self.jacobian.clear(0)
+        self.prox_jacobian.clear(0)
         self.penalty.prox(
-            x - np.asarray(self.gradient) / scale**2, self.alpha / scale**2, self.point,
-            self.jacobian,
+            x - np.asarray(self.gradient) / scale**2, self.alpha / scale**2, self.trial,
+            self.prox_jacobian,
         )
-        target = np.array(self.point)
+        self.clip_trial()
+        target = np.array(self.trial)
         return target, np.linalg.norm((target - x) * scale)

@@ -10,12 +10,12 @@ cdef class SubsetFit:
     # Penalised least squares on the rows marked in `rows`, which the caller may change at any
     # time. One object serves one thread.
     cdef object design
-    cdef Penalty penalty
+    cdef readonly Penalty penalty
     cdef double alpha
     cdef Py_ssize_t n_samples, n_features
-    cdef bint has_intercept, has_table
-    # `table` holds all columns of the design, if it is small enough to be copied.
-    cdef const double[:, ::1] table
+    cdef bint has_intercept
+    # The transpose of the whole design, or None if that is too large to copy.
+    cdef const double[:, ::1] Xt
     cdef const double[::1] response, norms
     cdef unsigned char[::1] rows
     # The present point. `residual` covers all rows, and `masked` is 0 outside `rows`.
@@ -40,24 +40,22 @@ cdef class SubsetFit:
     cdef bint has_descent
     cdef LinearDescent descent
     cdef Py_ssize_t[::1] descent_slots
-    # After `whiten`: inv(R') times the columns in use, and the squared norm of each row of that.
+    # After `whiten`: inv(R') A' for the nonzero features, where G = R'R, and each row's leverage.
     cdef double[:, ::1] whitened
     cdef double[::1] leverage
     cdef double work
     # `n_exact` counts the iterations that took the active-set method.
-    cdef readonly Py_ssize_t n_iter, n_exact, n_scans, largest
+    cdef Py_ssize_t n_iter, n_exact, n_scans
 
-    # Move to a point, or to 0 if `coef` is NULL.
-    cdef int move_to(self, const double* coef, double intercept) except -1 nogil
-    # Scan all features, bring the strongest violators into the working set, and count them.
-    cdef Py_ssize_t admit(self) except -1 nogil
+    # Move to a point, and give its nonzero features slots.
+    cdef int move_to(self, const double[::1] coef, double intercept) except -1 nogil
+    # Scan all features, add the worst violators to the working set, and return their number.
+    cdef Py_ssize_t add_violators(self) except -1 nogil
     # Lower the objective on `rows` over the working set: to its minimum if `is_exact`, and else by
     # gradient steps, until it falls by less than the share `tol`. With `trim` those steps may also
     # exchange rows, which leaves `rows` out of date.
     cdef bint is_exact(self) noexcept nogil
     cdef int improve(self, double tol, bint trim) except -1 nogil
-    # Alternate `admit` and `improve`.
-    cdef int fit_rows(self, double tol, Py_ssize_t max_rounds) except -1 nogil
     # The objective on `rows`.
     cdef double objective(self) noexcept nogil
     # Fill `whitened` and `leverage`, and return the number of independent columns in use.
@@ -67,10 +65,9 @@ cdef class SubsetFit:
     cdef void find_residual(self) noexcept nogil
     cdef int resize(self, Py_ssize_t n_slots) except -1
     cdef int hold(self, Py_ssize_t count) except -1 nogil
-    cdef Py_ssize_t list_entering(self, Py_ssize_t n_rows) noexcept nogil
     cdef int update_gram(self) except -1 nogil
     cdef void add_rows(self, Py_ssize_t count, double sign) noexcept nogil
     cdef void refresh_slots(self) noexcept nogil
     cdef void set_thresholds(self, double factor) noexcept nogil
     cdef int build_descent(self) except -1
-    cdef int spend(self, double work) except -1 nogil
+    cdef int count_work(self, double work) except -1 nogil

@@ -2,17 +2,17 @@
 
 Problem: for a set K of m rows, minimise sum over K of (y - b0 - A b)^2 / (2 m) + alpha * P(b).
 
-Update: a round computes the correlations A'r over K, adds the strongest violators to a working set
-of columns, and minimises over that set. For a separable penalty this is the active-set method on
-the working set's Gram matrix G. When K changes, G gains a a' for each row a that enters, and loses
-it for each that leaves. Other penalties, and very wide working sets, take proximal
-gradient steps.
+Update: a round computes the correlations A'r over K, adds the features that most violate their
+optimality conditions to a working set, and minimises over that set. For a separable penalty it uses
+the active-set method on the Gram matrix G of the working set. When K changes, a a' is added to G
+for each row a that enters, and subtracted for each row that leaves. Other penalties, and very wide
+working sets, take proximal gradient steps.
 
 Stop: when no feature is left to add, or a round lowers the objective by less than the share `tol`.
-The search is not certified: the fits that a user sees get their duality gap afterwards.
+No duality gap is computed here; final fits are solved again by _trimmed/refit.py.
 
-The sieve's `WorkingSet` copies its columns at each change, under the GIL. A search changes them
-thousands of times, so here they are replaced in place, in slots.
+`Sieve` copies its columns, under the GIL, whenever the rows or the working set change. A search
+does that thousands of times, so here each column lives in a "slot" and is replaced in place.
 
 Names: `rows` is K, `design` is A, `response` is y, `coef` is b and `quadratic.gram` is G.
 """
@@ -26,7 +26,6 @@ from ..blas cimport (
 )
 from ..losses.loss cimport Coordinate
 from ..ordering cimport keep_strongest
-from ..problem cimport Problem
 
 import numpy as np
 
@@ -37,12 +36,12 @@ from ..._utils.memory import allocate
 cdef Py_ssize_t FIRST_SLOTS = 48
 # The share of spare slots after a working set has grown.
 cdef double SPARE_SHARE = 0.25
-# With more slots a row than this, gradient steps cost less than G. That is for an elastic net
-# near a ridge on wide data.
-cdef Py_ssize_t MOST_SLOTS_A_ROW = 2
-# A round admits LEAST_ROOM features, plus ROOM_SHARE times the number in use.
-cdef Py_ssize_t LEAST_ROOM = 16
-cdef double ROOM_SHARE = 0.3
+# With more slots per row than this, gradient steps cost less than maintaining G. That happens for
+# an elastic net that is close to ridge regression, on wide data.
+cdef Py_ssize_t MAX_SLOTS_PER_ROW = 2
+# A round adds at most MIN_ADDED features, plus ADDED_SHARE times the number of nonzero ones.
+cdef Py_ssize_t MIN_ADDED = 16
+cdef double ADDED_SHARE = 0.3
 # The numbers of rows and of columns that are gathered at a time, which bound the memory.
 cdef Py_ssize_t BLOCK_ROWS = 256, BLOCK_COLUMNS = 16
 # A diagonal entry of G that falls to this share of its peak has lost too many digits, as happens
@@ -50,17 +49,17 @@ cdef Py_ssize_t BLOCK_ROWS = 256, BLOCK_COLUMNS = 16
 cdef double CANCELLED = 1e-4
 # The most proximal gradient steps in one round.
 cdef Py_ssize_t MAX_STEPS = 100
-# The number of multiplications between two looks at Ctrl-C.
+# The number of multiplications between two checks for Ctrl-C.
 cdef double UNINTERRUPTED_WORK = 1e8
 
 
 @cython.final
 cdef class SubsetFit:
-    def __init__(self, design, table, response, has_intercept, penalty, alpha, sieve):
-        """`table` is None or all columns."""
+    def __init__(self, design, Xt, response, has_intercept, penalty, alpha, sieve):
+        """`Xt` is the transpose of the whole design, or None if that is too large to copy."""
         cdef Py_ssize_t n = len(response), p = len(design.norms)
         cdef double[:, ::1] by_row = np.zeros((3, n)), by_feature = np.zeros((4, p))
-        self.design, self.table, self.has_table = design, table, table is not None
+        self.design, self.Xt = design, Xt
         self.response, self.norms, self.has_intercept = response, design.norms, has_intercept
         self.penalty, self.alpha = penalty, alpha
         self.n_samples, self.n_features = n, p
@@ -78,7 +77,7 @@ cdef class SubsetFit:
         self.hold(not self.slot_of[0])
 
     cdef int resize(self, Py_ssize_t n_slots) except -1:
-        """Make more slots. Once every feature has one, all are held for good."""
+        """Add slots. Once there is one for every feature, all features are held permanently."""
         cdef Py_ssize_t j, count = 0, old = self.n_slots, n = self.n_samples
         cdef double[:, ::1] by_slot = np.zeros((3, n_slots))
         held, feature = allocate(n_slots, n), np.full(n_slots, -1, dtype=np.intp)
@@ -87,13 +86,13 @@ cdef class SubsetFit:
             held[:old], feature[:old] = self.held, self.feature
         self.held, self.feature, self.n_slots = held, feature, n_slots
         self.slot_coef, self.slot_correlation, self.peak = by_slot[0], by_slot[1], by_slot[2]
-        self.has_gram = n_slots <= MOST_SLOTS_A_ROW * n + 2 * FIRST_SLOTS
+        self.has_gram = n_slots <= MAX_SLOTS_PER_ROW * n + 2 * FIRST_SLOTS
         self.quadratic = Quadratic(n_slots, n_slots) if self.has_gram else None
         self.stale = np.zeros(n_slots, dtype=np.uint8)
         self.gram_rows[:] = False
         self.block = np.empty(max(n_slots * min(n, BLOCK_ROWS), n * min(n_slots, BLOCK_COLUMNS)))
         self.products = np.empty(n_slots * BLOCK_COLUMNS)
-        self.next_slot, self.largest = max(old, 1), n_slots - 1
+        self.next_slot = max(old, 1)
         if n_slots > self.n_features:
             for j in range(self.n_features):
                 self.entering[count] = j
@@ -102,15 +101,15 @@ cdef class SubsetFit:
         return 0
 
     cdef int hold(self, Py_ssize_t count) except -1 nogil:
-        """Give slots to the first features of `entering`, in place of ones that are not wanted."""
+        """Give slots to the first `count` features of `entering`, by evicting idle features."""
         cdef Py_ssize_t j, k, slot, n_free = 0, n_slots = self.n_slots
-        cdef bint wanted, for_good = n_slots > self.n_features
-        cdef const double[:, ::1] columns = self.table
-        # The search goes round the slots, so a feature that has just come stays for a while.
+        cdef bint wanted, holds_all = n_slots > self.n_features
+        cdef const double[:, ::1] columns = self.Xt
+        # Slots are reused in cyclic order, so that a feature that has just entered stays a while.
         for k in range(n_slots - 1):
             slot = 1 + (self.next_slot - 1 + k) % (n_slots - 1)
             j = self.feature[slot]
-            wanted = j >= 0 and (for_good or self.coef[j] != 0 or self.violation[j] > 0)
+            wanted = j >= 0 and (holds_all or self.coef[j] != 0 or self.violation[j] > 0)
             if n_free < count and not wanted:
                 self.listed[n_free] = slot
                 n_free += 1
@@ -121,7 +120,7 @@ cdef class SubsetFit:
             return 0 if n_slots > self.n_features else self.hold(count)
         if not count:
             return 0
-        if not self.has_table:
+        if self.Xt is None:
             with gil:
                 columns = self.design.columns(np.asarray(self.entering[:count]))
         self.has_descent = False
@@ -132,14 +131,14 @@ cdef class SubsetFit:
             if self.has_gram and self.quadratic.sign[slot]:
                 self.quadratic.forget()
             self.feature[slot], self.slot_of[j], self.stale[slot] = j, slot, True
-            copy(columns[j if self.has_table else k], self.held[slot])
+            copy(columns[k if self.Xt is None else j], self.held[slot])
         self.next_slot = self.listed[count - 1] + 1
         return 0
 
-    cdef int move_to(self, const double* coef, double intercept) except -1 nogil:
+    cdef int move_to(self, const double[::1] coef, double intercept) except -1 nogil:
         cdef Py_ssize_t j, count = 0
         for j in range(self.n_features):
-            self.coef[j] = coef[j] if coef != NULL else 0.0
+            self.coef[j] = coef[j]
             self.violation[j] = 0
             if self.coef[j] != 0 and not self.slot_of[j]:
                 self.entering[count] = j
@@ -150,7 +149,7 @@ cdef class SubsetFit:
         return 0
 
     cdef void find_residual(self) noexcept nogil:
-        """Also brings `slot_coef` in line with the point."""
+        """Also brings `slot_coef` in column with the point."""
         cdef Py_ssize_t slot
         self.slot_coef[0] = self.intercept
         for slot in range(1, self.n_slots):
@@ -177,42 +176,36 @@ cdef class SubsetFit:
         value += self.alpha * self.penalty.value(self.coef)
         return value if value < INFINITY else INFINITY
 
-    cdef Py_ssize_t admit(self) except -1 nogil:
-        cdef Py_ssize_t n_rows, count
+    cdef Py_ssize_t add_violators(self) except -1 nogil:
+        cdef Py_ssize_t j, n_rows, max_added, n_nonzero = 0, count = 0
+        cdef bint separable = self.penalty.separable
         cdef const double[::1] found
         if self.n_slots > self.n_features:
             return 0
         n_rows = self.mask_residual()
-        if self.has_table:
-            project(self.table, self.masked, self.correlation)
+        if self.Xt is not None:
+            project(self.Xt, self.masked, self.correlation)
         else:
             with gil:
                 found = self.design.correlate(np.asarray(self.masked))
             copy(found, self.correlation)
         self.n_scans += 1
-        self.spend(<double> self.n_samples * self.n_features)
+        self.count_work(<double> self.n_samples * self.n_features)
         self.penalty.violation(self.coef, self.correlation, self.alpha * n_rows, self.violation)
-        count = self.list_entering(n_rows)
-        if count:
-            self.hold(count)
-            self.find_residual()
-        return count
-
-    cdef Py_ssize_t list_entering(self, Py_ssize_t n_rows) noexcept nogil:
-        """Clear `violation` but for the strongest violators, and list those that lack a slot."""
-        cdef Py_ssize_t j, room, n_used = 0, count = 0
-        cdef bint separable = self.penalty.separable
-        for j in range(1, self.n_slots):
-            n_used += self.slot_coef[j] != 0
-            if self.slot_coef[j] != 0:
-                self.violation[self.feature[j]] = 0
-        for j in range(self.n_features if separable else 0):
-            self.violation[j] /= self.norms[j]
-        room = min(LEAST_ROOM + <Py_ssize_t> (ROOM_SHARE * n_used), 2 * n_rows)
-        keep_strongest(self.violation, room, not separable, self.scratch)
+        for j in range(self.n_features):
+            if self.coef[j] != 0:
+                self.violation[j] = 0
+                n_nonzero += 1
+            elif separable:
+                self.violation[j] /= self.norms[j]
+        max_added = min(MIN_ADDED + <Py_ssize_t> (ADDED_SHARE * n_nonzero), 2 * n_rows)
+        keep_strongest(self.violation, max_added, not separable, self.scratch)
         for j in range(self.n_features):
             self.entering[count] = j
             count += (self.violation[j] > 0) & (self.slot_of[j] == 0)
+        if count:
+            self.hold(count)
+            self.find_residual()
         return count
 
     cdef int update_gram(self) except -1 nogil:
@@ -249,7 +242,7 @@ cdef class SubsetFit:
                 self.stale[slot] = True
                 self.quadratic.forget()
         self.refresh_slots()
-        return self.spend(<double> m * (m * n_changed + n * n_stale))
+        return self.count_work(<double> m * (m * n_changed + n * n_stale))
 
     cdef void add_rows(self, Py_ssize_t count, double sign) noexcept nogil:
         """Add `sign` times the products of the first `listed` rows to G's upper triangle."""
@@ -267,7 +260,7 @@ cdef class SubsetFit:
             done += size
 
     cdef void refresh_slots(self) noexcept nogil:
-        """Compute the lines of G that belong to stale slots."""
+        """Compute the rows and columns of G that belong to stale slots."""
         cdef Py_ssize_t i, k, other, count, slot = 0, n = self.n_samples, m = self.n_slots
         cdef double[:, ::1] gram = self.quadratic.gram
         cdef const unsigned char* rows = &self.rows[0]
@@ -291,21 +284,21 @@ cdef class SubsetFit:
                 self.peak[i] = gram[i, i]
 
     cdef void set_thresholds(self, double factor) noexcept nogil:
-        """Hand the quadratic `factor` times the penalty of each slot."""
+        """Set the penalty of each slot in the quadratic model, multiplied by `factor`."""
         cdef Py_ssize_t slot
-        cdef Coordinate own
+        cdef Coordinate term
         for slot in range(1, self.n_slots):
-            own = Coordinate(0, 0, False)
+            term = Coordinate(0, 0, False)
             if self.feature[slot] >= 0 and self.penalty.separable:
-                own = self.penalty.coordinate(self.feature[slot])
-            if self.quadratic.sign[slot] and self.quadratic.ridge[slot] != factor * own.ridge:
+                term = self.penalty.coordinate(self.feature[slot])
+            if self.quadratic.sign[slot] and self.quadratic.ridge[slot] != factor * term.ridge:
                 self.quadratic.forget()
-            self.quadratic.threshold[slot] = factor * own.threshold
-            self.quadratic.ridge[slot] = factor * own.ridge
-            self.quadratic.positive[slot] = own.positive
+            self.quadratic.threshold[slot] = factor * term.threshold
+            self.quadratic.ridge[slot] = factor * term.ridge
+            self.quadratic.positive[slot] = term.positive
 
     cdef int build_descent(self) except -1:
-        """A penalty can only be restricted to features in ascending order."""
+        """Set up gradient steps. `Penalty.restrict` needs the features in ascending order."""
         index = np.flatnonzero(self.slot_of)
         slots = np.asarray(self.slot_of)[index]
         self.descent_slots = np.append(slots, np.zeros(<int> self.has_intercept, dtype=np.intp))
@@ -331,7 +324,7 @@ cdef class SubsetFit:
             self.quadratic.work = 0
             self.quadratic.minimise(self.slot_coef, self.slot_correlation)
             copy(self.quadratic.coef, self.slot_coef)
-            self.spend(2 * size + self.quadratic.work)
+            self.count_work(2 * size + self.quadratic.work)
         else:
             if not self.has_descent:
                 with gil:
@@ -339,11 +332,11 @@ cdef class SubsetFit:
             for k in range(self.descent_slots.shape[0]):
                 self.descent.trial[k] = self.slot_coef[self.descent_slots[k]]
             self.descent.kept[:] = self.rows
-            self.descent.n_kept, self.descent.pinned, self.descent.n_iter = n_rows, not trim, 0
+            self.descent.n_kept, self.descent.fixed_rows, self.descent.n_iter = n_rows, not trim, 0
             self.descent.descend(tol, MAX_STEPS)
             for k in range(self.descent_slots.shape[0]):
                 self.slot_coef[self.descent_slots[k]] = self.descent.x[k]
-            self.spend(4 * size * (1 + self.descent.n_iter))
+            self.count_work(4 * size * (1 + self.descent.n_iter))
         self.intercept = self.slot_coef[0]
         for slot in range(1, self.n_slots):
             if self.feature[slot] >= 0:
@@ -351,21 +344,9 @@ cdef class SubsetFit:
         self.find_residual()
         return 0
 
-    cdef int fit_rows(self, double tol, Py_ssize_t max_rounds) except -1 nogil:
-        cdef Py_ssize_t number
-        cdef double before, value = INFINITY
-        for number in range(max_rounds):
-            if not self.admit() and number and self.is_exact():
-                break
-            self.improve(tol, False)
-            before, value = value, self.objective()
-            if not value < (1 - tol) * before:
-                break
-        return 0
-
     cdef Py_ssize_t whiten(self) except -1 nogil:
         cdef Py_ssize_t i, k, size
-        cdef const double* line
+        cdef const double* column
         cdef double* leverage = &self.leverage[0]
         if not self.has_gram:
             fill(self.leverage, 1)
@@ -388,34 +369,42 @@ cdef class SubsetFit:
             copy(self.held[self.quadratic.support[k]], self.whitened[k])
         solve_lines(&self.quadratic.factor[0, 0], self.n_slots, self.whitened[:size])
         for k in range(size):
-            line = &self.whitened[k, 0]
+            column = &self.whitened[k, 0]
             for i in range(self.n_samples):
-                leverage[i] += line[i] * line[i]
-        self.spend(<double> size * size * self.n_samples)
+                leverage[i] += column[i] * column[i]
+        self.count_work(<double> size * size * self.n_samples)
         return size
 
-    cdef int spend(self, double work) except -1 nogil:
+    cdef int count_work(self, double work) except -1 nogil:
         self.work += work
         if self.work > UNINTERRUPTED_WORK:
             self.work = 0
             check_signals()
         return 0
 
-    def set_level(self, Penalty penalty, double alpha):
-        """Change the penalty, and keep the working set and its Gram matrix."""
-        if penalty is not self.penalty or alpha != self.alpha:
-            self.penalty, self.alpha, self.has_descent = penalty, alpha, False
+    def set_alpha(self, double alpha):
+        """Change alpha, and keep the working set and its Gram matrix."""
+        if alpha != self.alpha:
+            self.alpha, self.has_descent = alpha, False
 
     def solve(
-        self, const unsigned char[::1] rows, Penalty penalty, double alpha,
-        const double[::1] coef, double intercept, double tol, Py_ssize_t max_rounds,
+        self, const unsigned char[::1] rows, double alpha, const double[::1] coef, double intercept,
+        double tol, Py_ssize_t max_rounds,
     ):
         """Fit some rows from a start. Return the coefficients, the intercept and all residuals."""
-        self.set_level(penalty, alpha)
+        cdef Py_ssize_t number
+        cdef double before, value = INFINITY
+        self.set_alpha(alpha)
         with nogil:
             self.rows[:] = rows
-            self.move_to(&coef[0], intercept)
-            self.fit_rows(tol, max_rounds)
+            self.move_to(coef, intercept)
+            for number in range(max_rounds):
+                if not self.add_violators() and number and self.is_exact():
+                    break
+                self.improve(tol, False)
+                before, value = value, self.objective()
+                if not value < (1 - tol) * before:
+                    break
         return np.array(self.coef), self.intercept, np.array(self.residual)
 
     def leverages(self):
@@ -442,12 +431,12 @@ cdef class SubsetFit:
                     terms[i] = self.slot_coef[slot] / direction[k]
         return np.asarray(terms)
 
-
-def duality_gap(loss, penalty, alpha, columns, response, const double[::1] coef):
-    """Return the relative gap of a least squares fit, given one column of A in each line."""
-    norms = np.sqrt(np.einsum("ji,ji->j", columns, columns))
-    null_value = response @ response / (2 * len(response))
-    cdef Problem problem = Problem(loss, penalty, alpha, response, norms, null_value, columns)
-    with nogil:
-        problem.offer_with_gradient(coef)
-    return problem.gap()
+    def stats(self):
+        """Return the work done so far, in the form that `Effort.add` takes."""
+        steps = {"Concentration": self.n_exact, "TrimmedDescent": self.n_iter - self.n_exact}
+        return {
+            "n_iter": self.n_iter,
+            "sieve_rounds": self.n_scans,
+            "max_working_set": self.n_slots - 1,
+            "solvers": tuple(name for name, count in steps.items() if count),
+        }

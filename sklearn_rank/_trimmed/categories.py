@@ -11,40 +11,33 @@ from scipy.special import bdtrc
 from .._utils.statistics import sorted_median
 from .._utils.typing import Array, Index
 
-# The expected number of categories in a data set whose outliers agree by chance, and so pass for an
-# effect. It changes the answer: more would let wide 0/1 data hide their outliers.
+# The expected number of categories in a data set whose outliers agree by chance, and so are taken
+# for an effect. It changes the answer: a larger value would let wide 0/1 data hide their outliers.
 _CHANCE_CATEGORIES = 0.2
 
 
 class Categories:
-    """The sets of rows, from two to half of all, that the model can shift on their own."""
+    """The categories that have from two to half of all rows, given the result of `find_factors`."""
 
-    def __init__(self, indicators: dict[int, Index], n_rows: int) -> None:
-        self._members: list[Index] = []
-        # Adjacent indicators without a common row are taken for one factor. The rows that none of
-        # them marks are its reference category.
-        covered, previous = np.zeros(n_rows, dtype=bool), -1
-        for column, rows in indicators.items():
-            if column != previous + 1 or covered[rows].any():
-                self._add(np.flatnonzero(~covered), n_rows)
-                covered[:] = False
-            self._add(rows, n_rows)
-            covered[rows], previous = True, column
-        self._add(np.flatnonzero(~covered), n_rows)
+    def __init__(self, factors: list[dict[int, Index]], n_rows: int) -> None:
+        members: list[Index] = []
+        for factor in factors:
+            # The rows that no dummy marks are the factor's reference category.
+            is_reference = np.ones(n_rows, dtype=bool)
+            is_reference[np.concatenate([*factor.values()])] = False
+            members += [*factor.values(), np.flatnonzero(is_reference)]
+        self._members = [rows for rows in members if 2 <= len(rows) <= n_rows / 2]
         self._sizes = np.array([len(rows) for rows in self._members], dtype=np.intp)
         self._rows = np.concatenate([np.empty(0, dtype=np.intp), *self._members])
 
     def __len__(self) -> int:
         return len(self._members)
 
-    def _add(self, rows: Index, n_rows: int) -> None:
-        if 2 <= len(rows) <= n_rows / 2:
-            self._members.append(rows)
-
     def restore(self, used: Array, errors: Array, cutoff: float) -> Array:
-        """Return the mask `used`, mended in each category that has lost most of its rows.
+        """Return the mask `used`, corrected in each category that has lost most of its rows.
 
-        If most of them lie within `cutoff` of their median error, those are the ones to use.
+        If most of its rows lie within `cutoff` of their median error, and a binomial test shows
+        that this is no coincidence, then those rows are used.
         """
         if not self._members:
             return used
