@@ -1,11 +1,11 @@
 """Taking back rows that trimming has left out, although the features can predict them.
 
-A trimmed fit follows the bulk of the rows. On a real table the others are often no errors: they are
+A trimmed fit follows the bulk of the rows. In real data the others are often not mistakes: they are
 the far end of a skewed response, or the only rows in which some column varies. A fit without them
-can predict rows of their kind wildly.
+can predict similar rows very badly.
 
-Bad leverage points can be fitted too, so smaller errors alone prove nothing. What marks them is
-that they stand apart from the other errors, and that fitting them spoils the fit of the bulk.
+Bad leverage points can be fitted too, so smaller errors alone prove nothing. They are recognised by
+two signs: their errors stand apart from the others, and fitting them spoils the fit of the bulk.
 """
 
 import numpy as np

@@ -143,12 +143,14 @@ class TrimmedTask(Task):
             self.search.response, self.null.intercept
         )
         self.has_features = len(self.search.design.usable) > 0
+        # The lasso's degrees of freedom are the number of its nonzero coefficients.
         self._is_weighted_l1 = penalty._is_norm() and penalty._compile(source.n_columns).separable
 
     def _search_of(self, source: Source, y: Array, rows: Rows, sample: Index) -> SubsetSearch:
         """`sample` gives the positions of these rows among all the task's."""
         response, fit_intercept = y[rows.index] - self._offset, self.options.fit_intercept
         h = -(-len(sample) * self.n_kept // self.rows.count)
+        # Starts from the rows that are nearest to the centre in X, in y, and in both.
         in_x, in_y = _ranks(self.scaling.squared_norm[sample]), _ranks(np.abs(response))
         in_both = _ranks(np.maximum(in_x, in_y))
         central = [in_x < h, in_y < h, in_both < h, in_both < len(sample) / 2]
