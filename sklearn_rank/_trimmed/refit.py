@@ -1,6 +1,6 @@
 """Penalised least squares on a subset of the rows, solved to `tol` with a duality gap.
 
-The search only has to find good rows. The fits that are reported go through the convex solvers.
+The search only has to find good rows. This module fits those rows with the convex solvers.
 """
 
 from dataclasses import dataclass, replace

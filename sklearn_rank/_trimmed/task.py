@@ -227,6 +227,18 @@ class TrimmedTask(Task):
         raw = self.refitter.fit(best.kept, alpha, original(best.coef))
         return raw, smallest(raw.errors, self.n_kept)
 
+    def _quick_refit(
+        self, fit: SubsetFit, rows: Array, alpha: float, start: Candidate
+    ) -> Fit | None:
+        """Fit the masked rows with the search's own solver. Return None if that misses `tol`."""
+        tol, max_iter = self.settings.tol, self.settings.max_iter
+        coef, intercept, errors = fit.solve(rows, alpha, start.coef, start.intercept, 0, max_iter)
+        if not (gap := fit.duality_gap()) <= tol:
+            return None
+        # The gap is that of the best intercept for these coefficients.
+        intercept += errors[rows].mean() * self.options.fit_intercept
+        return self._as_fit(alpha, np.inf, coef, intercept)._replace(gap=gap)
+
     def _finish(
         self,
         alpha: float,
@@ -235,8 +247,8 @@ class TrimmedTask(Task):
         quick: SubsetFit | None = None,
         exact_raw: bool = True,
     ) -> Fit:
-        """Make the raw fit and reweight it, with the search's own solver if `quick` is given."""
-        refitter, relax, best = self.refitter, self.settings.relax, finalists[0]
+        """Make the raw fit and reweight it. The solver `quick`, if given, is tried first."""
+        refitter, relax = self.refitter, self.settings.relax
         raw, kept = self._raw_fit(alpha, finalists, exact_raw)
         if not self.options.reweight:
             fit, used = refitter.fit(kept, alpha, raw.coef, relax=True) if relax else raw, kept
@@ -247,13 +259,8 @@ class TrimmedTask(Task):
             cutoff = scale.reweighting_cutoff(raw.errors, kept, self._n_fitted(raw, kept))
             cutoff = max(cutoff, refitter.rounding(kept))
             used = self.categories.restore(np.abs(raw.errors) <= cutoff, raw.errors, cutoff)
-            if quick and alpha:
-                point = quick.solve(
-                    used, alpha, best.coef, best.intercept, 0, self.settings.max_iter
-                )
-                fit = self._as_fit(alpha, raw.objective, *point[:2])
-            else:
-                fit = refitter.fit(used, alpha, raw.coef, relax=relax)
+            found = self._quick_refit(quick, used, alpha, finalists[0]) if quick and alpha else None
+            fit = found or refitter.fit(used, alpha, raw.coef, relax=relax)
         return fit._replace(
             objective=raw.objective,
             gap=max(raw.gap, fit.gap),
@@ -338,10 +345,10 @@ class TrimmedTask(Task):
         # has replaced a nonconvex penalty.
         exact_raw = not (reweight and (convex or rough))
         sweeper = Sweeper(self.search, self.pilot, rough)
-        # In cross-validation, setting up a convex problem would cost more than solving it. The
-        # search's active-set method is exact for a separable penalty, but gives no duality gap.
+        # On a small table, setting up a convex problem at every alpha costs more than solving it.
         is_plain = convex and self.settings.solver == "auto" and not self.settings.relax
-        quick = sweeper.fit if rough and is_plain and sweeper.fit.penalty.separable else None
+        is_small = self.search.Xt is not None
+        quick = sweeper.fit if is_plain and is_small and sweeper.fit.penalty.separable else None
         swept = sweeper.sweep(alphas, state or [], self.options.n_starts, self.runner)
         for alpha, found in zip(alphas, swept, strict=True):
             # Reweighting restores categories too, which is enough for choosing alpha.

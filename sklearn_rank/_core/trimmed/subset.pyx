@@ -9,7 +9,7 @@ for each row a that enters, and subtracted for each row that leaves. Other penal
 working sets, take proximal gradient steps.
 
 Stop: when no feature is left to add, or a round lowers the objective by less than the share `tol`.
-No duality gap is computed here; final fits are solved again by _trimmed/refit.py.
+A search computes no duality gaps. The fits that a user sees get theirs afterwards.
 
 `Sieve` copies its columns, under the GIL, whenever the rows or the working set change. A search
 does that thousands of times, so here each column lives in a "slot" and is replaced in place.
@@ -26,10 +26,12 @@ from ..blas cimport (
 )
 from ..losses.loss cimport Coordinate
 from ..ordering cimport keep_strongest
+from ..problem cimport Problem
 
 import numpy as np
 
 from ..._utils.memory import allocate
+from ..losses.radial import SquaredLoss
 
 # These change only the speed of a fit.
 # The number of slots with which a working set starts.
@@ -406,6 +408,21 @@ cdef class SubsetFit:
                 if not value < (1 - tol) * before:
                     break
         return np.array(self.coef), self.intercept, np.array(self.residual)
+
+    def duality_gap(self):
+        """Return the relative duality gap of the last fit. This needs `Xt`."""
+        rows = np.asarray(self.rows).view(bool)
+        Xt, y = np.asarray(self.Xt).compress(rows, axis=1), np.asarray(self.response)[rows]
+        if self.has_intercept:
+            Xt -= Xt.mean(axis=1, keepdims=True)
+            y -= y.mean()
+        norms, null_value = np.sqrt(np.einsum("ji,ji->j", Xt, Xt)), y @ y / (2 * len(y))
+        cdef Problem problem = Problem(
+            SquaredLoss(len(y)), self.penalty, self.alpha, y, norms, null_value, Xt
+        )
+        with nogil:
+            problem.offer_with_gradient(self.coef)
+        return problem.gap()
 
     def leverages(self):
         """Return a' inv(G) a for each row a, over the columns that the last fit uses."""
