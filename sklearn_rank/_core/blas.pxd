@@ -52,7 +52,7 @@ cdef void cross_products(
     Py_ssize_t n_columns, double* out, Py_ssize_t out_stride,
 ) noexcept nogil
 # matrix <- inv(R') matrix, where R is the upper triangle of a square tile.
-cdef void solve_lines(const double* tile, Py_ssize_t stride, double[:, ::1] matrix) noexcept nogil
+cdef void solve_rows(const double* tile, Py_ssize_t stride, double[:, ::1] matrix) noexcept nogil
 # tile += factor * left right'
 cdef void add_outer(
     double* tile, Py_ssize_t n_rows, Py_ssize_t n_columns, Py_ssize_t stride, double factor,

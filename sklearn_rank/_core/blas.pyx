@@ -100,7 +100,7 @@ cdef void cross_products(
     dgemm("T", "N", &m, &n, &k, &one, <double*> right, &k, <double*> left, &k, &zero, out, &ldc)
 
 
-cdef void solve_lines(const double* tile, Py_ssize_t stride, double[:, ::1] matrix) noexcept nogil:
+cdef void solve_rows(const double* tile, Py_ssize_t stride, double[:, ::1] matrix) noexcept nogil:
     cdef int m = <int> matrix.shape[1], n = <int> matrix.shape[0], lda = <int> stride
     cdef double one = 1
     dtrsm("R", "L", "T", "N", &m, &n, &one, <double*> tile, &lda, &matrix[0, 0], &m)

@@ -30,9 +30,9 @@ cdef class Columns:
     cdef object stream
 
     # out[j] = column j . x
-    cdef int project(self, const double[::1] x, double[::1] out) except -1 nogil
+    cdef int rmatvec(self, const double[::1] x, double[::1] out) except -1 nogil
     # out += factor * sum_j coef[j] * column j
-    cdef int combine(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil
+    cdef int matvec(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil
     # out = the rows first:stop of column j
     cdef void write(
         self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t stop, double* out
@@ -47,7 +47,7 @@ cdef class Columns:
 
 @cython.final
 cdef class StreamedColumns(Columns):
-    # Columns that are not held: a `Stream` (see _data/streamed.py) reads X for each product. They
+    # Columns that are not held: a `Design` (see _data/design.py) reads X for each product. They
     # count as dense, but `write`, `overlap` and `add_column` cannot reach them.
     pass
 

@@ -45,7 +45,7 @@ cdef class Columns:
             axpy(self.n_rows, cursor.shift, &self.sqrt_weight[0], cursor.values)
         cursor.shift = 0
 
-    cdef int project(self, const double[::1] x, double[::1] out) except -1 nogil:
+    cdef int rmatvec(self, const double[::1] x, double[::1] out) except -1 nogil:
         cdef Py_ssize_t j
         cdef Cursor cursor
         if self.n_dense == self.n_columns:
@@ -56,7 +56,7 @@ cdef class Columns:
             out[j] = overlap(self, j, &cursor)
         return 0
 
-    cdef int combine(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil:
+    cdef int matvec(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil:
         cdef Py_ssize_t j
         cdef Cursor cursor = Cursor(&out[0], 0, 0)
         if self.n_dense == self.n_columns:
@@ -98,7 +98,7 @@ cdef class Columns:
         result = np.empty(self.n_columns)
         cdef double[::1] out = result
         with nogil:
-            self.project(x, out)
+            self.rmatvec(x, out)
         return result
 
     def toarray(self):
@@ -225,17 +225,17 @@ cdef class Columns:
 cdef class StreamedColumns(Columns):
     def __init__(self, stream):
         super().__init__(np.empty((stream.n_columns, 0)))
-        self.stream, self.n_rows, self.work = stream, stream.n_rows, stream.work
+        self.stream, self.n_rows, self.work = stream, stream.n_rows, stream.scan_work
 
-    cdef int project(self, const double[::1] x, double[::1] out) except -1 nogil:
+    cdef int rmatvec(self, const double[::1] x, double[::1] out) except -1 nogil:
         with gil:
-            np.asarray(out)[:] = self.stream.project(np.asarray(x))
+            np.asarray(out)[:] = self.stream.rmatvec(np.asarray(x))
         return 0
 
-    cdef int combine(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil:
+    cdef int matvec(self, const double[::1] coef, double factor, double[::1] out) except -1 nogil:
         cdef const double[::1] product
         with gil:
-            product = self.stream.combine(np.asarray(coef))
+            product = self.stream.matvec(np.asarray(coef))
         axpy(self.n_rows, factor, &product[0], &out[0])
         return 0
 

@@ -22,7 +22,7 @@ cdef class Objective:
     cdef double[::1] trusted_correlation
 
     # Change the penalty and alpha, and forget the best points.
-    cdef int reprice(self, Penalty penalty, double alpha) except -1
+    cdef int set_penalty(self, Penalty penalty, double alpha) except -1
     # The lower bound given by `dual`, once scaled into the dual set, less its rounding errors.
     # correlation = A' dual. Any `coef` with its residual will do, but a good one is more accurate.
     cdef double dual_bound(
@@ -61,7 +61,7 @@ cdef class Problem(Objective):
         self, const double[::1] coef, double factor, double[::1] out
     ) except -1 nogil
     # out = A' dual
-    cdef int correlate(self, const double[::1] dual, double[::1] out) except -1 nogil
+    cdef int rmatvec(self, const double[::1] dual, double[::1] out) except -1 nogil
     # The objective at coefficients whose residual is known.
     cdef double objective(self, const double[::1] coef, const double[::1] residual) except? -1 nogil
     # The objective at `coef`; leaves its residual in trial_residual.

@@ -54,9 +54,9 @@ cdef class Objective:
         self.precision = ROUNDING + DBL_EPSILON * fabs(offset) / spread
         self.exact_value = null_value * self.precision ** loss.degree
         self.trusted_correlation = np.empty(penalty.size)
-        self.reprice(penalty, alpha)
+        self.set_penalty(penalty, alpha)
 
-    cdef int reprice(self, Penalty penalty, double alpha) except -1:
+    cdef int set_penalty(self, Penalty penalty, double alpha) except -1:
         self.penalty, self.alpha = penalty, alpha
         self.value, self.bound = INFINITY, -INFINITY
         return 0
@@ -141,7 +141,7 @@ cdef class Problem(Objective):
         cdef Py_ssize_t j = 0, output
         cdef Cursor cursor
         if self.loss.n_outputs == 1:
-            self.columns.combine(coef, factor, out)
+            self.columns.matvec(coef, factor, out)
             return 0
         for output in range(self.loss.n_outputs):
             cursor = self.columns.open(&out[output * self.loss.n_samples])
@@ -152,11 +152,11 @@ cdef class Problem(Objective):
             self.columns.close(&cursor)
         return 0
 
-    cdef int correlate(self, const double[::1] dual, double[::1] out) except -1 nogil:
+    cdef int rmatvec(self, const double[::1] dual, double[::1] out) except -1 nogil:
         cdef Py_ssize_t j = 0, output
         cdef Cursor cursor
         if self.loss.n_outputs == 1:
-            self.columns.project(dual, out)
+            self.columns.rmatvec(dual, out)
             return 0
         for output in range(self.loss.n_outputs):
             cursor = self.columns.open(<double*> &dual[output * self.loss.n_samples])
@@ -192,7 +192,7 @@ cdef class Problem(Objective):
             copy(residual, self.residual)
 
     cdef int offer_dual(self, const double[::1] dual) except -1 nogil:
-        self.correlate(dual, self.trial_correlation)
+        self.rmatvec(dual, self.trial_correlation)
         return self.offer_correlated(dual, self.trial_correlation)
 
     cdef int offer_correlated(
@@ -327,5 +327,5 @@ cdef class Problem(Objective):
             if self.smooth_loss is not None:
                 self.hessian.times(self.correction)
             axpy(self.loss.size, -1, &self.correction[0], &self.trial_dual[0])
-            self.correlate(self.trial_dual, self.trial_correlation)
+            self.rmatvec(self.trial_dual, self.trial_correlation)
         return 0

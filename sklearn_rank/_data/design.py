@@ -322,10 +322,6 @@ class Design:
         entries = np.cumsum(counts), row.astype(np.intc, copy=False), values
         return Columns(dense, position, *entries, shift, self.rows.sqrt_weight)
 
-    correlate = project = rmatvec  # SHIM
-    combine = matvec  # SHIM
-    work = scan_work  # SHIM
-
 
 class StackedDesign:
     """A block-diagonal design, with one copy of A per output and optional intercept columns.
@@ -351,8 +347,6 @@ class StackedDesign:
             if self._intercept:
                 parts.append(self._ones @ output)
         return np.concatenate(parts)
-
-    correlate = rmatvec  # SHIM
 
     def held_columns(self, index: Index) -> Columns:
         if index[-1] < self._design.n_columns:

@@ -16,7 +16,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._convex.alpha.grid import distinct_rows
-from .._convex.build import build_problem
+from .._convex.gram import on_gram_if_faster
+from .._convex.problem import ConvexProblem
+from .._data.design import Design
 from .._data.leverage import RobustScaling
 from .._data.sources import Source
 from .._losses.squares import SqrtDatafit
@@ -68,9 +70,10 @@ def _lowest_share(values: Array, rows: Rows, among: Array, share: float) -> Arra
 
 
 def _fit_to(source: Source, y: Array, rows: Rows, kept: Array, excluded: Array) -> _TrimmedFit:
-    datafit = SqrtDatafit(y, _subset(rows, kept), True)
+    datafit = SqrtDatafit().bind(y, _subset(rows, kept), True)
     penalty = L1(np.where(excluded, np.inf, 1.0))
-    problem = build_problem(source, datafit, penalty, True, _SETTINGS)
+    design = Design.build(source, datafit.rows, True, True)
+    problem = on_gram_if_faster(ConvexProblem(design, datafit, penalty, _SETTINGS))
     n, p = distinct_rows(problem), max(len(problem.design.usable), 1)
     # At this alpha about one noise feature enters.
     alpha = -ndtri(0.5 / p) / np.sqrt(n)

@@ -9,7 +9,7 @@ from .._data.data import Data
 from .._losses.trimmed import TrimmedLoss
 from .._path import Path
 from .._task import Fit, Task
-from .._trimmed.level import fit_automatically, reconsider_rows
+from .._trimmed.alpha import fit_automatically, reconsider_rows
 from .._trimmed.task import Options, TrimmedTask, worth_threads
 from .._utils.progress import warn
 from .._utils.statistics import OUTLIER_CUTOFF, Rows

@@ -4,7 +4,6 @@ The search only has to find good rows. This module fits those rows with the conv
 """
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from .._losses.squares import SquaredDatafit
 from .._task import Effort, Fit, Settings
 from .._utils.statistics import EXACT_FIT, Rows, smallest
 from .._utils.typing import Array
-from ..penalties import _Nonconvex, _Penalty
+from ..penalties import _Penalty
 
 # These change the answer, by rounding errors at most.
 # An exchange of rows that saves less than this share of the objective is not made.
@@ -61,9 +60,7 @@ class Refitter:
         if alpha and not self.penalty._is_convex:
             # A tolerance of 1 is met at once: this only finds the start's residual.
             solution = problem.solve_convex(0.0, solution, tol=1.0)
-            solution = second_stage(
-                problem, cast(_Nonconvex, self.penalty), alpha, solution, False
-            )[1]
+            solution = second_stage(problem, alpha, solution, False)[1]
         else:
             solution = problem.solve_convex(alpha, solution)
         fit = problem.report(problem.relaxed(solution) if relax and alpha else solution, alpha)

@@ -134,7 +134,7 @@ class TrimmedTask(Task):
         if rows.count >= 3 * size:
             sample = np.sort(self.runner.rng.choice(rows.count, size, replace=False))
             index = rows.index[sample]
-            sampled = type(source)(source.X[index])
+            sampled = source.take(index)
             self.pilot = self._search_of(sampled, y[index], Rows(size), sample)
         self.null = self.search.without_features()
         # The root mean square of the kept responses when no feature is used. If those are all
@@ -299,7 +299,7 @@ class TrimmedTask(Task):
             design, penalty = self.search.design, self.search.compiled_penalty(fit.alpha)
             dual = np.where(rows, fit.errors, 0) / np.count_nonzero(rows)
             step = self.rows.count / np.mean(design.norms**2)
-            point = design.on_usable(fit.coef) / design.inv_scale + step * design.correlate(dual)
+            point = design.on_usable(fit.coef) / design.inv_scale + step * design.rmatvec(dual)
             count = min(count, scale.degrees_of_freedom(penalty, point, step * fit.alpha))
         return count + self.options.fit_intercept
 

@@ -20,8 +20,6 @@ cdef class Loss:
     # several outputs follow one another: size = n_outputs * n_samples.
     # A loss owns scratch space, so it must not be shared between threads.
     cdef readonly Py_ssize_t size, n_samples, n_outputs
-    # Whether this is a `SmoothLoss`. Only the sieve reads it.
-    cdef bint curved
     # Near an exact fit, f(t r) = t^degree f(r). It is 1 unless the subclass changes it.
     cdef double degree
     # The square roots of the row weights, if the loss needs them.

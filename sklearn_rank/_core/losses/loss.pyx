@@ -68,9 +68,6 @@ cdef class RadialLoss(Loss):
 
 
 cdef class SmoothLoss(Loss):
-    def __cinit__(self):
-        self.curved = True
-
     cdef void hessian_weights(self, double[::1] weights) noexcept nogil:
         not_offered(self, "hessian_weights")
 

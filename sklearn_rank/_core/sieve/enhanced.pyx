@@ -66,7 +66,7 @@ cdef double squared_spectral_norm(
         length = norm(image)
         for i in range(image.shape[0]):
             image[i] /= length
-        problem.correlate(image, coef)
+        problem.rmatvec(image, coef)
         for j in range(problem.n_features):
             coef[j] /= scale[j] * scale[j]
     return max(NORM_MARGIN * length, 1.0)
@@ -77,7 +77,7 @@ cdef least_violating_dual(Problem problem):
     cdef double[::1] dual, previous, ahead, point, pooled, scale, steps, coef_point, violation
     cdef Jacobian loss_jacobian = Jacobian(n), penalty_jacobian = Jacobian(m)
     cdef double step, rate, momentum = 1, next_momentum
-    if problem.loss.curved:
+    if problem.smooth_loss is not None:
         return None
     dual, previous, ahead, point, pooled = np.tile(problem.dual, (5, 1))
     steps, coef_point, violation = np.empty((3, m))
@@ -96,7 +96,7 @@ cdef least_violating_dual(Problem problem):
         for j in range(m):
             steps[j] = problem.alpha * step / (scale[j] * scale[j])
         for _ in range(N_STEPS):
-            problem.correlate(ahead, coef_point)
+            problem.rmatvec(ahead, coef_point)
             for j in range(m):
                 coef_point[j] = problem.coef[j] + steps[j] / problem.alpha * coef_point[j]
             penalty_jacobian.clear(0)

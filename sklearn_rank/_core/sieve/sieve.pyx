@@ -18,7 +18,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY
 
 from ..blas cimport axpy
-from ..losses.loss cimport Loss
+from ..losses.loss cimport Loss, SmoothLoss
 from ..penalties.penalty cimport Penalty
 from ..problem cimport Objective, Problem
 from ..solvers.solver cimport Solver
@@ -169,7 +169,7 @@ cdef class Sieve:
 
     cdef begin(self, Penalty penalty, double alpha, start):
         """Take the better of the start and 0, and a dual point for it."""
-        self.reprice(penalty, alpha)
+        self.set_penalty(penalty, alpha)
         self.started, self.on_path = False, start is not None and self.reduced is not None
         self.certificate = None
         self.coef, self.residual = np.zeros(penalty.size), self.response
@@ -189,17 +189,17 @@ cdef class Sieve:
         else:
             self.offer(start.dual, start.correlation)
 
-    cdef reprice(self, Penalty penalty, double alpha):
+    cdef set_penalty(self, Penalty penalty, double alpha):
         if self.whole is None:
             self.whole = Objective(
                 self.loss, penalty, alpha, self.response, self.design.norms, self.null_value,
                 self.offset,
             )
         elif self.reduced is not None and penalty is self.whole.penalty:
-            self.reduced.reprice(self.reduced.penalty, alpha)
+            self.reduced.set_penalty(self.reduced.penalty, alpha)
         elif self.reduced is not None:
-            self.reduced.reprice(penalty.restrict(self.working_set.index), alpha)
-        self.whole.reprice(penalty, alpha)
+            self.reduced.set_penalty(penalty.restrict(self.working_set.index), alpha)
+        self.whole.set_penalty(penalty, alpha)
 
     cdef bint hold(self, index) except -1:
         """Make these features the reduced problem's, and return whether that is a change."""
@@ -289,7 +289,7 @@ cdef class Sieve:
         if problem.n_features == self.whole.penalty.size:
             return self.offer(dual, own, problem.bound)
         index = self.working_set.index if index is None else index
-        correlation = self.design.correlate(dual)
+        correlation = self.design.rmatvec(dual)
         # These were centred before the product, so they are the more accurate.
         correlation[index] = own
         self.offer(dual, correlation)
@@ -297,7 +297,7 @@ cdef class Sieve:
     cdef offer(self, dual, correlation, double bound=INFINITY):
         """`correlation` and `bound` are found if they are not given."""
         self.dual = dual
-        self.correlation = self.design.correlate(dual) if correlation is None else correlation
+        self.correlation = self.design.rmatvec(dual) if correlation is None else correlation
         cdef const double[::1] dual_view = self.dual, correlation_view = self.correlation
         cdef const double[::1] coef = self.coef, residual = self.residual
         if bound == INFINITY:
@@ -332,13 +332,14 @@ cdef class Sieve:
         """Iterate beyond `tol`. The lower bound stays valid, so no further check is needed."""
         cdef double budget = 0, bound
         # For a smooth loss, the coefficients' error is the square root of the gap, so aim for 0.
-        cdef double target = 0.0 if self.loss.curved and not self.on_path else POLISH_FACTOR * tol
+        cdef bint aims_at_zero = isinstance(self.loss, SmoothLoss) and not self.on_path
+        cdef double target = 0.0 if aims_at_zero else POLISH_FACTOR * tol
         if self.reduced.n_features * self.loss.size <= POLISH_ENTRIES:
             budget = POLISH_WORK * (not self.on_path or (
                 self.loss.n_samples < PATH_POLISH_ROWS
                 and self.whole.penalty.size < PATH_POLISH_COLUMNS
             ))
-        elif self.loss.curved and not self.on_path:
+        elif aims_at_zero:
             budget = POLISH_WORK + POLISH_SHARE * work_spent
         cdef bint pruned
         with nogil:

@@ -22,7 +22,7 @@ from libc.math cimport INFINITY, fabs
 
 from ..blas cimport (
     add_tile_gram, check_signals, combine, copy, cross_products, fill, inner, mirror,
-    project, solve_lines,
+    project, solve_rows,
 )
 from ..losses.loss cimport Coordinate
 from ..ordering cimport keep_strongest
@@ -189,7 +189,7 @@ cdef class SubsetFit:
             project(self.Xt, self.masked, self.correlation)
         else:
             with gil:
-                found = self.design.correlate(np.asarray(self.masked))
+                found = self.design.rmatvec(np.asarray(self.masked))
             copy(found, self.correlation)
         self.n_scans += 1
         self.count_work(<double> self.n_samples * self.n_features)
@@ -369,7 +369,7 @@ cdef class SubsetFit:
                 self.whitened = allocate(min(2 * size, self.n_slots), self.n_samples)
         for k in range(size):
             copy(self.held[self.quadratic.support[k]], self.whitened[k])
-        solve_lines(&self.quadratic.factor[0, 0], self.n_slots, self.whitened[:size])
+        solve_rows(&self.quadratic.factor[0, 0], self.n_slots, self.whitened[:size])
         for k in range(size):
             column = &self.whitened[k, 0]
             for i in range(self.n_samples):

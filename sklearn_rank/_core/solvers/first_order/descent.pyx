@@ -212,7 +212,7 @@ cdef class ProximalGradient(FirstOrder):
         cdef double step, change, bound, start = self.problem.loss.value(self.ahead_residual)
         cdef int _
         self.problem.loss.gradient(self.ahead_residual, self.dual)
-        self.problem.correlate(self.dual, self.correlation)
+        self.problem.rmatvec(self.dual, self.correlation)
         self.length *= LENGTHENING
         for _ in range(MAX_HALVINGS):
             for j in range(m):

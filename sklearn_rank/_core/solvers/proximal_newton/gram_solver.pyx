@@ -114,7 +114,7 @@ cdef class GramSolver(Solver):
         cdef double* overlap = &self.active_set.overlap[0]
         cdef double negligible = EXACT_FIT * self.problem.response_squares
         self.squares = inner(residual, residual)
-        self.problem.correlate(residual, self.active_set.descent)
+        self.problem.rmatvec(residual, self.active_set.descent)
         if self.is_l1:
             self.active_set.sync_support()
             self.active_set.unexplained = self.squares - dot(self.active_set.size, overlap, overlap)
@@ -141,7 +141,7 @@ cdef class GramSolver(Solver):
             self.correlation[self.active_set.support[k]] = self.active_set.direction[k]
         fill(self.dual, 0)
         self.problem.add_product(self.correlation, 1, self.dual)
-        self.problem.correlate(self.dual, self.correlation)
+        self.problem.rmatvec(self.dual, self.correlation)
         # A tiny multiple of it stands in for the residual, to show which features should enter.
         self.divisor = EXACT_FIT * (self.squares ** 0.5 or 1.0)
         for j in range(self.correlation.shape[0]):

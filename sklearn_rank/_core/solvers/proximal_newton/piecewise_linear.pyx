@@ -44,7 +44,7 @@ cdef class PiecewiseLinearNewton(QuasiNewton):
 
     cdef int minimise_model(self) except -1 nogil:
         cdef double shift = self.by_rows.centre(self.scale, self.dual) if self.loss.centred else 0.0
-        self.problem.correlate(self.dual, self.correlation)
+        self.problem.rmatvec(self.dual, self.correlation)
         self.find_direction()
         self.intercept_move += shift
         return self.spend(self.problem.product_work + 5.0 * self.dual.shape[0])

@@ -70,7 +70,7 @@ cdef class ProximalNewton(QuasiNewton):
             copy(self.residual, self.trial_residual)
             self.loss = self.measure_trial()
             copy(self.trial_dual, self.dual)
-            self.problem.correlate(self.dual, self.correlation)
+            self.problem.rmatvec(self.dual, self.correlation)
         return self.spend(self.problem.product_work)
 
     cdef double measure_trial(self) except? -1 nogil:
@@ -141,7 +141,7 @@ cdef class ProximalNewton(QuasiNewton):
             self.offer_predicted_dual()
         cdef double length = self.take_step()
         self.loss = self.trial_loss
-        self.problem.correlate(self.dual, self.correlation)
+        self.problem.rmatvec(self.dual, self.correlation)
         if self.predicted_decrease < wanted and self.problem.gap() > self.target or (
             self.idle_steps > 2
         ):

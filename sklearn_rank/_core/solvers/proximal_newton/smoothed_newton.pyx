@@ -290,7 +290,7 @@ cdef class SmoothedNewton(QuasiNewton):
         self.smoothing.stiffness = min(stiffness, MOST_STIFFNESS)
         self.use_exact_hessian()
         self.smoothing.gradient_in_windows(self.dual)
-        self.problem.correlate(self.dual, self.correlation)
+        self.problem.rmatvec(self.dual, self.correlation)
         self.find_direction()
         self.smoothing.stiffness, self.same_loss = 1, False
         self.try_length(1)
@@ -318,7 +318,7 @@ cdef class SmoothedNewton(QuasiNewton):
         cdef bint same_loss = self.same_loss and 0.8 < width / self.smoothing.width < 1.25
         if not same_loss:
             self.smoothing_error = self.smoothing.gradient(width, self.dual)
-        self.problem.correlate(self.dual, self.correlation)
+        self.problem.rmatvec(self.dual, self.correlation)
         if not self.exact and self.smoothing_error > TIED * wanted:
             self.exact = self.affords_exact_hessian(INFINITY)
         if self.exact:

@@ -144,7 +144,7 @@ def _has_correlated_feature(task: TrimmedTask, empty: Trial, penalised: Array) -
     n_free = len(errors) - 2
     if not tested.any() or n_free < 1:
         return False
-    largest = np.max(np.abs(design.correlate(errors) / design.norms)[tested])
+    largest = np.max(np.abs(design.rmatvec(errors) / design.norms)[tested])
     critical = stdtrit(n_free, _FALSE_ALARMS / 2 / tested.sum())
     return bool(largest**2 * (n_free + critical**2) > critical**2 * (errors @ errors))
 
