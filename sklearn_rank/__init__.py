@@ -14,6 +14,7 @@ from ._estimators.rank import RankLasso, RankLassoCV, rank_lasso_path
 from ._estimators.sqrt import SqrtLasso, SqrtLassoCV, sqrt_lasso_path
 from ._nonlinear.least_squares import trimmed_least_squares
 from ._reports.summary import summary
+from ._utils.pickling import register_paths as _register_paths
 from .inference._selector import FDRSelector
 
 __version__ = "0.3.0"
@@ -47,3 +48,5 @@ __all__ = [
     "summary",
     "trimmed_least_squares",
 ]
+
+_register_paths()

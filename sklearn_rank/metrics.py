@@ -170,6 +170,10 @@ class _PinballScorer:
     def __repr__(self) -> str:
         return "pinball_scorer"
 
+    def __reduce__(self) -> str:
+        """Pickle as a reference to the public instance."""
+        return "pinball_scorer"
+
 
 pinball_scorer = _PinballScorer()
 rank_dispersion_scorer = make_scorer(rank_dispersion, greater_is_better=False)

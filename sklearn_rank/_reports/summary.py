@@ -27,6 +27,10 @@ class _Text(str):
     def __repr__(self) -> str:
         return str(self)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as a plain string, which needs no class of ours to load."""
+        return str, (str(self),)
+
 
 def _robust_r_squared(y: Array, errors: Array, rows: Rows) -> float | None:
     """Return 1 less the squared ratio of the residuals' median absolute deviation to that of y."""

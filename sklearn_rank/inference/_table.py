@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 from scipy.special import fdtrc
 
 from .._data.features import Features
+from .._utils.pickling import PickledByPublicName
 from .._utils.typing import Array, Index
 from ._sandwich import root_of
 from ._span import COLLINEAR
@@ -33,6 +34,10 @@ class Covariance(NamedTuple):
     # The positions of the table's features among those of the model, and the model's names.
     positions: Index
     names: Array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as a plain tuple, so the fields above must keep their order."""
+        return tuple, (tuple(self),)
 
     def p_value(self, rows: Index, statistics: Array) -> float:
         """Test that these statistics have mean 0.
@@ -72,7 +77,7 @@ def holm(p_value: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Intervals:
+class Intervals(PickledByPublicName):
     """The result of :func:`confidence_intervals`: one entry a feature, in the order asked for.
 
     For a list of quantiles, the arrays of numbers have one row a quantile, as ``coef_`` has.
@@ -141,8 +146,9 @@ class Intervals:
         """
         if self.quantiles is not None:
             return np.array([table.joint_test(features) for table in self._by_quantile()])
-        if (covariance := self._covariance) is None:
+        if self._covariance is None:
             raise ValueError("This table has no covariances; call confidence_intervals again.")
+        covariance = Covariance(*self._covariance)
         known = Features(len(covariance.names), covariance.names)
         wanted = known.select("features", features)
         if not len(wanted):

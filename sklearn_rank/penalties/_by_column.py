@@ -6,6 +6,8 @@ from functools import lru_cache
 from itertools import groupby
 from typing import Any, NamedTuple
 
+from .._utils.pickling import PickledByPublicName
+
 
 class _Origin(NamedTuple):
     """A feature's source column, and the prefix that a ColumnTransformer put before it."""
@@ -80,7 +82,7 @@ def _labels(names: tuple[str, ...], columns: tuple[str, ...]) -> tuple[str, ...]
     return tuple(labels.get(name, name) for name in names)
 
 
-class GroupsByColumn:
+class GroupsByColumn(PickledByPublicName):
     """Groups that keep the features made from one column together, whatever its categories.
 
     Pass it as ``groups`` to :class:`SparseGroup` or :class:`Exclusive`. It reads the features'

@@ -21,3 +21,12 @@ __all__ = [
     "QuantileDisplay",
     "ResidualDisplay",
 ]
+
+
+def __getattr__(name: str) -> type:
+    """Give pickled figures a stable path to our artists, without importing matplotlib before."""
+    if name not in ("FeatureCounts", "PointNames"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import _labels
+
+    return getattr(_labels, name)

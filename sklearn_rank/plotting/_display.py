@@ -5,6 +5,7 @@ from typing import Any
 
 from .._estimators.base import LinearModel
 from .._reports.pipelines import final_model
+from .._utils.pickling import PickledByPublicName
 from .._utils.rules import is_list
 
 GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
@@ -23,7 +24,7 @@ def new_figure(width: float, height: float) -> Any:
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
-class Display:
+class Display(PickledByPublicName):
     def _axes(self, ax: Any, xlabel: str, ylabel: str, height: float = 4.8) -> Any:
         """Label and remember the axes, which are made `height` inches high if not given."""
         if ax is None:

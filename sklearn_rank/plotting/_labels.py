@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.patches import ConnectionPatch
 
+from .._utils.pickling import PickledByPublicName
 from .._utils.typing import Array, Index
 from ._display import printable
 
@@ -83,7 +84,7 @@ class _Canvas:
         return offsets[best], ends[best] if gaps[best] > _GAPS[0] else None
 
 
-class _Follower(Artist):
+class _Follower(PickledByPublicName, Artist):
     """Draws nothing itself, but places labels again whenever the view of the axes has changed.
 
     The room is known only when the figure is drawn, and changes with its size, zoom and scales.

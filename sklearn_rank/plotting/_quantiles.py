@@ -13,10 +13,10 @@ from ..inference import confidence_intervals
 from ..inference._intervals import intervals_of
 from ..inference._study import Study
 from ._coefficients import shown_features
-from ._display import GUIDE, model_of, new_figure, printable
+from ._display import GUIDE, Display, model_of, new_figure, printable
 
 
-class QuantileDisplay:
+class QuantileDisplay(Display):
     """The coefficients against the quantile, one panel a feature, as R's quantreg draws them.
 
     A flat curve means that the feature shifts the whole distribution of ``y``. A rising one means
