@@ -18,6 +18,8 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
+      # The last step of .ci/run gets the newest Python with micromamba.
+      - uses: mamba-org/setup-micromamba@v2
       - run: bash .ci/run
 
   sdist:
