@@ -46,9 +46,13 @@ def from_sklearn():
     fit = linear_model.QuantileRegressor(quantile=0.7, alpha=0.05).fit(X, y)
     ours = sr.QuantileLasso(0.05, quantile=0.7, standardize=False)
     yield compare("scikit-learn QuantileRegressor", fit.coef_, ours)
-    l1 = {"l1_ratio": 1, "penalty": "elasticnet", "solver": "saga", "max_iter": 10**5}
-    fit = linear_model.LogisticRegression(C=0.2, **l1, **TIGHT).fit(X, labels)
-    ours = sr.SievedLogisticRegression(1 / (n * 0.2))
+    peer = linear_model.LogisticRegression(l1_ratio=1, solver="saga", max_iter=10**5, **TIGHT)
+    # Before scikit-learn 1.8, l1_ratio counts only with this penalty.
+    if getattr(peer, "penalty", None) == "l2":
+        peer.set_params(penalty="elasticnet")
+    # From scikit-learn 1.10 on, alpha = 1 / C replaces C.
+    fit = peer.set_params(**{"alpha": 5.0} if hasattr(peer, "alpha") else {"C": 0.2}).fit(X, labels)
+    ours = sr.SievedLogisticRegression(5 / n)
     yield compare("scikit-learn LogisticRegression", fit.coef_, ours, labels)
 
 
@@ -99,7 +103,7 @@ def from_statsmodels():
 
 
 def from_tfre():
-    """Its level is simulated and its solver inexact, so compare the level, then the objective."""
+    """TFRE simulates alpha and solves inexactly, so compare alpha, and then the objective."""
     from TFRE import TFRE
 
     np.random.seed(0)
@@ -108,11 +112,11 @@ def from_tfre():
         .fit(X - X.mean(axis=0), y, times=20000, incomplete=False, second_stage="none")
         .TFRE_Lasso
     )
-    level, coef = fit.tfre_lambda[0], fit.beta_TFRE_Lasso[1:]
+    alpha, coef = fit.tfre_lambda[0], fit.beta_TFRE_Lasso[1:]
     ours = sr.RankLasso(margin=1.01, standardize=False, n_draws=20000).fit(X, y)
-    yield Figure("TFRE, the level", abs(ours.alpha_ / level - 1), most=0.02)
-    objective = sr.metrics.rank_dispersion(y, X @ coef) + level * np.abs(coef).sum()
-    ours.set_params(alpha=level).fit(X, y)
+    yield Figure("TFRE, alpha", abs(ours.alpha_ / alpha - 1), most=0.02)
+    objective = sr.metrics.rank_dispersion(y, X @ coef) + alpha * np.abs(coef).sum()
+    ours.set_params(alpha=alpha).fit(X, y)
     yield Figure("TFRE, its objective over ours, less 1", objective / ours.objective_ - 1, 0, 0.01)
 
 
@@ -134,8 +138,8 @@ def from_glmnet():
 
     yield compare("glmnet", glmnet("lambda = 0.5"), sr.SievedLasso(0.5, standardize=True))
     ridge = 0.5 * (1 - 0.3) / y.std()
-    level = 0.5 * 0.3 + ridge
-    ours = sr.SievedLasso(level, penalty=ElasticNet(0.5 * 0.3 / level), standardize=True)
+    alpha = 0.5 * 0.3 + ridge
+    ours = sr.SievedLasso(alpha, penalty=ElasticNet(0.5 * 0.3 / alpha), standardize=True)
     yield compare("glmnet, alpha", glmnet("lambda = 0.5, alpha = 0.3"), ours)
     weights = np.arange(p) % 3
     ours = sr.SievedLasso(0.5, penalty=L1(weights / weights.mean()), standardize=True)
@@ -144,10 +148,10 @@ def from_glmnet():
     ours = sr.SievedLogisticRegression(0.03, standardize=True)
     yield compare("glmnet, binomial", glmnet("'binomial', lambda = 0.03", labels), ours, labels)
 
-    levels = np.geomspace(5, 0.01, 20)
-    arguments = f"lambda = c({', '.join(map(str, levels))}), foldid = rep(1:5, each = {n // 5})"
+    alphas = np.geomspace(5, 0.01, 20)
+    arguments = f"lambda = c({', '.join(map(str, alphas))}), foldid = rep(1:5, each = {n // 5})"
     theirs = in_r("glmnet", f"coef(cv.glmnet(x, y, {arguments}, thresh = 1e-16), 'lambda.min')")
-    yield compare("cv.glmnet", theirs, sr.SievedLassoCV(alphas=levels, standardize=True))
+    yield compare("cv.glmnet", theirs, sr.SievedLassoCV(alphas=alphas, standardize=True))
 
 
 def from_quantreg():
