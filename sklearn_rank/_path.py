@@ -1,4 +1,4 @@
-"""The result of a path function. Its pickles name this module, so it stays here."""
+"""The result of a path function. Pickles refer to this module, so it must not move."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from ._utils.typing import Array
 
 
 class Path(NamedTuple):
-    """Fits at descending penalty levels, along the last axis."""
+    """The fits for decreasing values of alpha, which run along the last axis of each array."""
 
     alphas: Array
     coefs: Array

@@ -1,4 +1,4 @@
-"""Simulated regression problems with known coefficients, after the designs in the literature.
+"""Simulated regression problems with known coefficients, following designs from the literature.
 
 Each generator returns ``X``, ``y`` and the true coefficients. They share these arguments:
 
@@ -42,7 +42,7 @@ def _gaussian(
     return rng, rng.standard_normal((n_samples, n_features))
 
 
-def _respond(
+def _with_response(
     X: Array, coef: Any, noise: str, noise_scale: float, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     rules.one_of(*_NOISES).check("noise", noise)
@@ -78,11 +78,11 @@ def make_equicorrelated(
     rng, X = _gaussian(n_samples, n_features, correlation, random_state)
     X *= np.sqrt(1 - correlation)
     X += np.sqrt(correlation) * rng.standard_normal((n_samples, 1))
-    return _respond(X, coef, noise, noise_scale, rng)
+    return _with_response(X, coef, noise, noise_scale, rng)
 
 
 def _autoregress(X: Array, correlation: float) -> Array:
-    # Imported here, since nothing else in the package needs it at start-up.
+    # The import is local, because nothing else in the package needs this module.
     from scipy.signal import lfilter
 
     X[:, 1:] *= np.sqrt(1 - correlation**2)
@@ -101,7 +101,7 @@ def make_toeplitz(
 ) -> tuple[Array, Array, Array]:
     """Simulate standard normal features whose correlation is ``correlation ** abs(i - j)``."""
     rng, X = _gaussian(n_samples, n_features, correlation, random_state)
-    return _respond(_autoregress(X, correlation), coef, noise, noise_scale, rng)
+    return _with_response(_autoregress(X, correlation), coef, noise, noise_scale, rng)
 
 
 def make_grouped(
@@ -127,7 +127,7 @@ def make_grouped(
     X *= np.sqrt(1 - correlation)
     X += np.sqrt(correlation) * rng.standard_normal((n_samples, n_groups))[:, groups]
     coef = rng.choice([-1.0, 1.0], n_active * group_size)
-    return *_respond(X, coef, noise, noise_scale, rng), groups
+    return *_with_response(X, coef, noise, noise_scale, rng), groups
 
 
 def make_contaminated(
@@ -148,7 +148,7 @@ def make_contaminated(
     """
     rules.number(0, 1).check("contamination", contamination)
     rng, X = _gaussian(n_samples, n_features, 0.5, random_state)
-    X, y, coef = _respond(_autoregress(X, 0.5), coef, noise, noise_scale, rng)
+    X, y, coef = _with_response(_autoregress(X, 0.5), coef, noise, noise_scale, rng)
     n_outliers = int(contamination * n_samples * (1 + 1e-12))
     y[:n_outliers] += 20
     if leverage:

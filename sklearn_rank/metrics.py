@@ -1,9 +1,9 @@
-"""Robust errors, and scorers for ``GridSearchCV``.
+"""Robust error metrics, and scorers for ``GridSearchCV``.
 
-Under heavy tails R-squared and the mean squared error are set by a few held-out rows, and say
+Under heavy tails R-squared and the mean squared error are dominated by a few held-out rows, and say
 little about the model. ``rank_dispersion_scorer`` and ``trimmed_rmse_scorer`` are the negatives of
-those two errors, ready for ``scoring=``. ``pinball_scorer`` is minus :func:`pinball_loss` at the
-quantile, or the list of quantiles, of whichever model it is given.
+the metrics with those names, ready for ``scoring=``. ``pinball_scorer`` is minus
+:func:`pinball_loss` at the quantile, or the list of quantiles, of the model that it scores.
 """
 
 from typing import Any
@@ -46,7 +46,7 @@ def _errors(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Array, Rows]:
 
 
 def rank_dispersion(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
-    """Return the mean absolute difference between two errors: the rank loss.
+    """Return the mean absolute difference over all pairs of errors, which is the rank loss.
 
     It ignores a constant shift of the predictions.
 
@@ -84,7 +84,7 @@ def trimmed_rmse(
     y_true, y_pred : array-like of shape (n_samples,)
         The responses and their predictions.
     support_fraction : float, default=0.75
-        The share of the errors that count, rounded up to whole rows.
+        The fraction of the errors that are averaged, rounded up to whole rows.
     sample_weight : array-like of shape (n_samples,), default=None
         Integer weights act like repeated rows.
 
@@ -119,7 +119,7 @@ def pinball_loss(y_true: Any, y_pred: Any, *, quantile: Any, sample_weight: Any 
     y_true : array-like of shape (n_samples,)
         The responses.
     y_pred : array-like of shape (n_samples,) or (n_samples, n_quantiles)
-        The predictions, with one column a quantile.
+        The predictions, with one column per quantile.
     quantile : float or list of float
         The quantile of each column.
     sample_weight : array-like of shape (n_samples,), default=None
@@ -145,14 +145,14 @@ def pinball_loss(y_true: Any, y_pred: Any, *, quantile: Any, sample_weight: Any 
             f"{np.shape(y_pred)}. pinball_scorer takes the quantiles from the model."
         )
     losses = []
-    for share, column in zip(quantiles, columns, strict=True):
+    for each, column in zip(quantiles, columns, strict=True):
         errors, rows = _errors(y_true, column, sample_weight)
-        losses.append(rows.weights @ pinball(errors, float(share)) / rows.count)
+        losses.append(rows.weights @ pinball(errors, float(each)) / rows.count)
     return float(np.mean(losses))
 
 
 class _PinballScorer:
-    """A scorer from `make_scorer` would see the predictions, but not which quantiles they are."""
+    """A scorer that reads the quantiles from the model, which `make_scorer` cannot do."""
 
     def __call__(self, estimator: Any, X: Matrix, y: Any, sample_weight: Any = None) -> float:
         model = steps_of(estimator)[-1]
@@ -162,7 +162,7 @@ class _PinballScorer:
         return -pinball_loss(y, predictions, quantile=model.quantile, sample_weight=sample_weight)
 
     def get_metadata_routing(self) -> MetadataRequest:
-        """Under metadata routing, take the weights whenever they are given."""
+        """Request `sample_weight` by default when metadata routing is enabled."""
         request = MetadataRequest(owner=repr(self))
         request.score.add_request(param="sample_weight", alias=True)
         return request

@@ -29,7 +29,7 @@ def test_designs_have_the_stated_covariance():
         ("cauchy", stats.cauchy.cdf),
     ],
 )
-def test_noise_has_the_stated_law(noise, cdf):
+def test_noise_has_the_stated_distribution(noise, cdf):
     X, y, coef = datasets.make_toeplitz(50000, 3, noise=noise, noise_scale=2, random_state=0)
     assert stats.kstest((y - X @ coef) / 2, cdf).pvalue > 1e-3
 

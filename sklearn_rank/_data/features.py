@@ -1,4 +1,4 @@
-"""Finding features by name or by position."""
+"""Look up features by name or by position."""
 
 from collections import Counter
 from collections.abc import Iterable

@@ -30,9 +30,9 @@ def transforms_target(step: Any) -> bool:
 
 
 def steps_of(estimator: Any) -> list[Any]:
-    """Return the steps in order, with nested pipelines, wrappers and fitted searches opened.
+    """Return the steps in order, unwrapping nested pipelines, wrappers and fitted searches.
 
-    A TransformedTargetRegressor stands before its regressor, as the step that transforms y.
+    A TransformedTargetRegressor is listed before its regressor, as the step that transforms y.
     """
     if isinstance(estimator, FrozenEstimator):
         # Each step stays frozen, so that fitting a clone of it changes nothing.
@@ -67,7 +67,7 @@ def keeps_columns(step: Any) -> bool:
 
 
 class Part(NamedTuple):
-    """One of several transformers whose outputs stand side by side."""
+    """One of several transformers whose outputs are concatenated."""
 
     name: str
     transformer: Any
@@ -109,7 +109,7 @@ def _select(label_of: dict[str, str], columns: Any) -> list[str]:
 
 
 def join_parts(outputs: list[tuple[Part, Names]], prefix_all: bool = False) -> Names:
-    """Join the parts' labels. One that several parts share gets its part's name in front."""
+    """Concatenate the parts' labels. A label that occurs in several gets its part as a prefix."""
     known = {}
     for part, labels in outputs:
         if labels is None or part.width not in (None, len(labels)):
@@ -128,7 +128,7 @@ def join_parts(outputs: list[tuple[Part, Names]], prefix_all: bool = False) -> N
 def output_names(transformer: Any, names: Names = None) -> Names:
     """Return the names of a fitted transformer's output, given those of its input.
 
-    Unlike `get_feature_names_out`, this survives a part that has no names, or repeats some.
+    Unlike `get_feature_names_out`, this also works if a part gives no names, or duplicate ones.
     """
     for step in transformers_of(transformer):
         # A step that was fitted on a frame knows its input, and refuses any other names.

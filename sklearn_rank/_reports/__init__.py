@@ -1,1 +1,1 @@
-"""Opening pipelines and wrappers, and the summary of a fit."""
+"""The summary of a fit, and access to the model inside a pipeline or wrapper."""

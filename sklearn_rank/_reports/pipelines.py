@@ -10,8 +10,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import TargetEncoder
 
-from .._data.transformers import is_sampler as is_sampler
-from .._data.transformers import output_names, steps_of, transforms_target, unfrozen
+from .._data.transformers import is_sampler, output_names, steps_of, transforms_target, unfrozen
 from .._utils.typing import Matrix
 
 
@@ -20,13 +19,8 @@ def final_model(estimator: Any) -> Any:
     return unfrozen((steps_of(estimator) or [estimator])[-1])
 
 
-def steps_before(estimator: Any) -> list[Any]:
-    """Return the transformers of X and the samplers that come before the final model."""
-    return [step for step in steps_of(estimator)[:-1] if not transforms_target(step)]
-
-
 def target_transforms(estimator: Any) -> list[str]:
-    """Name the functions and transformers that y passes through, in order."""
+    """Return the names of the functions and transformers that are applied to y, in order."""
     wrappers = filter(transforms_target, steps_of(estimator))
     used = [each.func if each.transformer is None else each.transformer for each in wrappers]
     return [getattr(each, "__name__", type(each).__name__) for each in used if each is not None]
@@ -44,7 +38,7 @@ def model_inputs(
     y: Any = None,
     transform: Callable[[Any, Matrix, Any], Matrix] = lambda step, X, y: step.transform(X),
 ) -> tuple[Matrix, Any]:
-    """Return X and y as they reach the final model, row for row: samplers are skipped.
+    """Return X and y as the final model receives them. Samplers are skipped, so no row changes.
 
     `transform(step, X, y)` applies one fitted transformer, given the X and y that reach it.
     """
@@ -54,11 +48,6 @@ def model_inputs(
         elif not is_sampler(step):
             X = transform(step, X, y)
     return X, y
-
-
-def transformed(estimator: Any, X: Matrix) -> Matrix:
-    """Return X as it reaches the final model in `predict`."""
-    return model_inputs(estimator, X)[0]
 
 
 def _cross_fits(step: Any) -> bool:
@@ -74,7 +63,7 @@ def _chain(steps: list[Any]) -> Pipeline:
 def training_inputs(estimator: Any, X: Matrix, y: Any) -> tuple[Any, Matrix, Any]:
     """Return a pipeline with fitted transformers, and the X and y that `fit` gives its model.
 
-    Copies are fitted of the steps that are unfitted, or that treat the training rows specially.
+    A step that is unfitted, or that treats the training rows specially, is cloned and fitted.
     """
     from sklearn.dummy import DummyRegressor
 
@@ -100,7 +89,8 @@ def training_inputs(estimator: Any, X: Matrix, y: Any) -> tuple[Any, Matrix, Any
 def names_of_features(estimator: Any, given: Any = None, model: Any = None) -> list[str]:
     """Return a name for each feature of the fitted final model.
 
-    They are those `given`, or the model's own, or the transformers', or else x0, x1 and so on.
+    In order of preference, the names are those `given`, the model's own, those of the transformers'
+    output, and x0, x1 and so on.
     `model` is a fitted copy that stands in for the final model.
     """
     model = final_model(estimator) if model is None else model
@@ -111,7 +101,8 @@ def names_of_features(estimator: Any, given: Any = None, model: Any = None) -> l
         return [str(name) for name in given]
     names = getattr(model, "feature_names_in_", None)
     if names is None:
-        names = output_names(_chain(steps_before(estimator)))
+        steps = [step for step in steps_of(estimator)[:-1] if not transforms_target(step)]
+        names = output_names(_chain(steps))
     if names is None or len(names) != n_features:
         return [f"x{j}" for j in range(n_features)]
     uses = Counter(names)

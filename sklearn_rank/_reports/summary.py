@@ -1,4 +1,4 @@
-"""The text of `summary()`, and what it keeps of the training data."""
+"""The text of `summary()`, and the statistics of the training data that it needs."""
 
 import re
 import textwrap
@@ -33,19 +33,19 @@ class _Text(str):
 
 
 def _robust_r_squared(y: Array, errors: Array, rows: Rows) -> float | None:
-    """Return 1 less the squared ratio of the residuals' median absolute deviation to that of y."""
+    """Return 1 - (MAD(errors) / MAD(y)) ** 2, where MAD is the median absolute deviation."""
     before, after = (np.abs(values - rows.median(values)) for values in (y, errors))
-    # If over half of y is one value, medians see nothing, and means take over.
+    # If over half of y is one value, its MAD is 0, and mean absolute deviations are used instead.
     for average in (rows.median, rows.mean):
         if spread := average(before):
             return 1 - (average(after) / spread) ** 2
     return None
 
 
-def _deviance_explained(labels: Array, scores: Array, rows: Rows) -> float | None:
-    """Return 1 less the ratio of the log loss to that of the classes' shares."""
-    loss = -rows.mean(log_probabilities(scores)[np.arange(rows.count), labels])
-    null_loss = float(entr(np.bincount(labels, rows.weights) / rows.count).sum())
+def _deviance_explained(y: Array, scores: Array, rows: Rows) -> float | None:
+    """Return 1 - loss / null_loss, where the null model predicts the class frequencies."""
+    loss = -rows.mean(log_probabilities(scores)[np.arange(rows.count), y])
+    null_loss = float(entr(np.bincount(y, rows.weights) / rows.count).sum())
     # A fold of a search can hold a single class.
     return 1 - loss / null_loss if null_loss else None
 
@@ -57,7 +57,7 @@ def _measure_of_fit(model: Any, fit: Fit, data: Data, rows: Rows) -> tuple[str, 
         scores = data.source.predict(fit.coef)[rows.index] + fit.intercept
         return "deviance explained", _deviance_explained(y, scores, rows)
     if hasattr(model, "quantile") and np.ptp(y):
-        # A quantile's fit does not try to make the residuals narrow, so judge it by its own loss.
+        # Quantile regression does not minimise the residuals' spread, so use its own loss.
         before, after = (
             rows.weights @ pinball(errors, model.quantile)
             for errors in (y - rows.quantile(y, model.quantile), fit.errors)
@@ -67,7 +67,7 @@ def _measure_of_fit(model: Any, fit: Fit, data: Data, rows: Rows) -> tuple[str, 
 
 
 def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
-    """Return what a report needs of the training data, which the model does not keep."""
+    """Return the statistics that reports need, since the model does not keep the training data."""
     weights = data.sample_weight
     rows = Rows(len(data.y), weights)
     measure = _measure_of_fit(model, fit, data, rows)
@@ -80,12 +80,12 @@ def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
 
 
 def stored_fact(model: Any, name: str) -> Any:
-    """Return one of `facts_of`, or None if the model was pickled before it was kept."""
+    """Return an entry of `facts_of`, or None if the model comes from a pickle that lacks it."""
     return getattr(model, "_summary_facts", {}).get(name)
 
 
 def _effects(model: Any) -> Array:
-    """Return the coefficients times their columns' spreads, with one row an output."""
+    """Return the coefficients times the scales of their columns, with one row per output."""
     scales = stored_fact(model, "column_scales")
     return np.atleast_2d(model.coef_) * (1.0 if scales is None else scales)
 
@@ -111,7 +111,7 @@ def score_name(model: Any) -> str:
 
 
 def _penalty_text(penalty: Any) -> str:
-    """Name the penalty with its numbers. Its arrays would fill the page."""
+    """Return the penalty's name and scalar parameters. Arrays are too long to show."""
     parameters = penalty.get_params().items()
     numbers = [
         f"{name}={value:g}"
@@ -133,19 +133,19 @@ def _kept_groups(model: Any, names: list[str]) -> tuple[list[str], int] | None:
     groups = penalty._groups(len(names))
     strength = np.bincount(groups.numbers, (_effects(model) ** 2).sum(axis=0))
     kept = np.unique(groups.numbers[strongest_features(model)])
-    # A feature that is in no group stands alone, under its own name.
+    # A feature that is in no group forms its own group, which takes its name.
     labels = dict(zip(groups.numbers, names, strict=True)) | dict(enumerate(groups.labels))
     order = kept[np.argsort(-strength[kept], kind="stable")]
     return [str(labels[number]) for number in order], groups.total
 
 
 def _number(value: float) -> str:
-    """Give four digits, but spell out prices and counts, which are hard to read as 1.2e+05."""
+    """Format with four digits, but write out large numbers, which are hard to read as 1.2e+05."""
     return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
 
 
 def _count_outliers(model: Any) -> int:
-    """Count among the rows that have weight, as the line of rows does."""
+    """Count the outliers among the rows of positive weight, which the line "rows" counts."""
     if not hasattr(model, "outliers_"):
         # Most models of 0.1.0 kept only the count.
         return int(model._n_outliers)
@@ -180,7 +180,7 @@ def _fit_facts(model: Any) -> dict[str, str]:
 
 
 def _facts_by_quantile(model: Any) -> tuple[dict[str, str], list[list[str]]]:
-    """Return the facts that a list of quantiles has in common, and a table of the others."""
+    """Return the facts that all quantiles have in common, and a table of the others."""
     columns = [
         _fit_facts(each) | {"features selected": str(np.count_nonzero(each.coef_))}
         for each in model.estimators_
@@ -213,7 +213,7 @@ def _feature_rows(model: Any, names: list[str], listed: Index) -> list[list[str]
 
 
 def _aligned(table: list[list[str]]) -> list[str]:
-    """Return lines with the first column to the left, and the others to the right."""
+    """Return the lines of a table whose first column is left-aligned and the rest right-aligned."""
     first, *others = (max(map(len, column)) for column in zip(*table, strict=True))
     return [
         "  ".join([name.ljust(first), *map(str.rjust, cells, others)]).rstrip()
@@ -230,11 +230,11 @@ def summary(estimator: Any, max_features: int | None = 20, *, feature_names: Any
     Parameters
     ----------
     estimator : estimator, pipeline or wrapper
-        Fitted, and ending in an estimator of this package.
+        A fitted estimator of this package, or a pipeline or wrapper that ends in one.
     max_features : int or None, default=20
-        The most features, and the most groups, to list. None lists all that are selected.
+        The maximum number of features, and of groups, to list. None lists all selected ones.
     feature_names : array-like of shape (n_features,), default=None
-        By default the columns of the data frame, or the names that the transformers give.
+        The names to show. By default, the data frame's columns or the transformers' output names.
 
     Returns
     -------
@@ -289,15 +289,15 @@ def _remainder(everything: Any, listed: Any) -> list[str]:
 def summarise(model: Any, max_features: int | None = 20, *, feature_names: Any = None) -> str:
     """Describe the fit and its selected features, the strongest first.
 
-    A feature's ``effect`` is its coefficient times the spread of its column, so it does not
+    A feature's ``effect`` is its coefficient times the scale of its column, so it does not
     depend on the column's units. For a pipeline, use :func:`sklearn_rank.summary`.
 
     Parameters
     ----------
     max_features : int or None, default=20
-        The most features, and the most groups, to list. None lists all that are selected.
+        The maximum number of features, and of groups, to list. None lists all selected ones.
     feature_names : array-like of shape (n_features,), default=None
-        By default the columns of the data frame that was fitted.
+        The names to show. By default, the columns of the data frame that was passed to ``fit``.
 
     Returns
     -------

@@ -1,1 +1,1 @@
-"""Small tools that know nothing of models."""
+"""General utilities that do not depend on any model."""

@@ -1,9 +1,9 @@
-"""Holding BLAS to one thread during a fit, and leaving it as it was.
+"""Limit BLAS to one thread during a fit, and restore its thread count afterwards.
 
-A threaded BLAS rounds differently for each thread count, and NumPy's and SciPy's copies fight over
-the cores. MKL and builds on OpenMP can be limited for one thread alone, so each thread limits and
-restores those for itself. The OpenBLAS of the usual wheels has one count for the whole process:
-the first fit to start lowers it, and the last to end puts it back.
+A threaded BLAS rounds differently for each thread count, and NumPy's and SciPy's copies compete for
+the cores. MKL and OpenMP builds have a separate count for each calling thread, so each thread
+limits and restores its own. The OpenBLAS of the usual wheels has one count for the whole process.
+The first fit to start lowers that count, and the last fit to end restores it.
 """
 
 import os
@@ -17,7 +17,7 @@ from typing import NamedTuple
 from joblib import cpu_count
 from threadpoolctl import LibController, ThreadpoolController
 
-# The shortest and longest waits (seconds) between tries at a count that another thread holds.
+# The range of the wait, in seconds, between attempts to set a count that another thread controls.
 _SHORTEST_WAIT, _LONGEST_WAIT = 0.002, 0.25
 
 
@@ -43,7 +43,7 @@ def _libraries() -> _Libraries:
 
 
 def _threads_without_blas() -> int:
-    """Apple's Accelerate has no count to read, so follow the other limits that users set."""
+    """Return the user's other thread limits, for a BLAS such as Accelerate that reports none."""
     values = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"))
     limits = [int(value) for value in values if value.isdigit()]
     limits += [library.num_threads for library in _libraries().openmp]
@@ -51,7 +51,7 @@ def _threads_without_blas() -> int:
 
 
 def _set(library: LibController, count: int) -> bool:
-    """Set a count, and return whether that worked: it does not while another thread controls it."""
+    """Set the thread count. Return False if that failed because another thread controls it."""
     library.set_num_threads(count)
     return bool(library.num_threads == count)
 
@@ -73,7 +73,7 @@ class _SharedLimit:
         self.waiting = False
 
     def acquire(self) -> list[int]:
-        """Lower the counts, and return those that are now free for other use."""
+        """Limit each library to one thread, and return how many threads each one has freed."""
         with self.lock:
             self.holders.add(threading.get_ident())
             free, asked = [], False
@@ -98,11 +98,11 @@ class _SharedLimit:
                     self.waiting = True
 
     def _restore(self) -> bool:
-        """Put the counts back unless a fit still runs. Return False if that was refused."""
+        """Restore the counts unless a fit still runs. Return False if that was refused."""
         if self.holders or not self.lowered:
             return True
         for library, original in list(self.lowered.items()):
-            # A count that somebody else has set meanwhile is theirs to keep.
+            # A count that somebody else has set meanwhile is left as it is.
             count = original if library.num_threads == 1 else library.num_threads
             if _set(library, 1) and _set(library, count):
                 del self.lowered[library]
@@ -110,7 +110,7 @@ class _SharedLimit:
         return not self.lowered
 
     def _restore_later(self) -> None:
-        """Outwait a `threadpool_limits` block that another thread entered during the fit.
+        """Wait for the end of a `threadpool_limits` block that another thread entered in a fit.
 
         That block took the lowered count for the original, and will put it back when it ends.
         """
@@ -142,7 +142,7 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def limit_in_this_thread() -> Iterator[list[int]]:
-    """Limit the libraries that have a count for each thread, and give the counts they had."""
+    """Limit the libraries that have a count for each thread, and yield their former counts."""
     counts = {library: library.num_threads for library in _libraries().per_thread}
     lowered = [library for library, count in counts.items() if count > 1]
     try:
@@ -156,7 +156,7 @@ def limit_in_this_thread() -> Iterator[list[int]]:
 
 @contextmanager
 def limit_blas() -> Iterator[int]:
-    """Limit every BLAS to one thread, and give the number of threads to use in their place.
+    """Limit every BLAS to one thread, and yield the number of threads that the fit may use.
 
     That is the largest of their counts, since another package may bring a BLAS with only one.
     A thread must not nest these blocks.

@@ -1,4 +1,4 @@
-"""Refusing, with a remedy, what cannot fit in memory."""
+"""Raise a helpful error before allocating an array that cannot fit in memory."""
 
 import os
 from contextlib import suppress
@@ -8,9 +8,9 @@ import numpy as np
 
 from .typing import Array
 
-# Arrays of the working set's size that a solver holds at once.
+# The number of arrays as large as the working set that a solver holds at the same time.
 _WORKING_COPIES = 4
-# Bytes that are granted unchecked, since reading the limits would slow small fits.
+# Requests up to this many bytes are not checked, since reading the limits would slow small fits.
 _SMALL_REQUEST = 1e8
 
 
@@ -22,7 +22,7 @@ def _physical_memory() -> float:
 
 
 def _container_limit(root: Path = Path("/")) -> float:
-    """Return the least memory limit of this process's control groups and of their ancestors."""
+    """Return the smallest memory limit of this process's control groups and of their ancestors."""
     try:
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -47,7 +47,7 @@ def _container_limit(root: Path = Path("/")) -> float:
 
 
 def allocate(n_columns: int, n_rows: int) -> Array:
-    """Return room for dense columns, or for a Gram matrix, with one column a line."""
+    """Return an empty array for the transpose of some columns of X, or for a Gram matrix."""
     needed = 8.0 * _WORKING_COPIES * n_columns * n_rows
     if needed > _SMALL_REQUEST and needed > (limit := min(_physical_memory(), _container_limit())):
         raise MemoryError(

@@ -1,4 +1,4 @@
-"""Sending jobs that hold views of memory maps to other processes.
+"""Send jobs that contain views of memory maps to other processes.
 
 joblib sends such a view as the name of its file. It rebuilds a transposed or reversed view wrongly,
 and cannot see changes that were never written to the file. Whole maps arrive intact.
@@ -19,7 +19,7 @@ from .typing import Array
 
 
 def _whole_map(array: Any) -> Any:
-    """Return the array that holds the map under this one, or None."""
+    """Return the memory-mapped array that this array is a view of, or None."""
     while array is not None and not isinstance(getattr(array, "base", None), mmap.mmap):
         array = getattr(array, "base", None)
     return array
@@ -34,7 +34,7 @@ def _rebuild(whole: Array, offset: int, dtype: Any, shape: Any, strides: Any) ->
 
 
 class _Deferred:
-    """Unpickles as the result of a call."""
+    """A placeholder that is replaced by `function(*arguments)` when it is unpickled."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self.function, self.arguments = function, arguments
@@ -47,7 +47,7 @@ def _portable(array: Array) -> Any:
     """Return something that unpickles as this mapped array, whichever pickler takes it."""
     whole = _whole_map(array)
     on_disk = getattr(whole, "mode", "c") != "c" and os.path.exists(whole.filename or "")
-    # Other picklers than joblib's copy the whole map, which must not be much the larger.
+    # Picklers other than joblib's copy the whole map, so it must not be much larger than the view.
     if on_disk and whole.nbytes <= 4 * array.nbytes:
         offset = array.ctypes.data - whole.ctypes.data
         return _Deferred(_rebuild, whole, offset, array.dtype, array.shape, array.strides)
@@ -79,7 +79,7 @@ def _join(skeleton: bytes, leaves: dict[int, Any]) -> Any:
 
 
 class GuardedJob:
-    """A job that reaches a worker intact, however deep its mapped arrays lie.
+    """A job that reaches a worker intact, even if memory maps are nested deep inside it.
 
     Jobs that share `replaced` send one replacement for each array, so that joblib writes it once.
     """

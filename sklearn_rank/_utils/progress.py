@@ -1,4 +1,4 @@
-"""What a fit tells the user: progress, and warnings."""
+"""Progress messages and warnings."""
 
 import sys
 import threading
@@ -34,7 +34,7 @@ class Bar:
             self._done += 1
             done, total = self._done, self._total
             bar = ("#" * (_BAR_WIDTH * done // total)).ljust(_BAR_WIDTH)
-            # The lines of a higher `verbose` would run into an unfinished bar.
+            # With verbose > 1, other messages follow, so the bar must end its line.
             end = "\n" if done == total or self._verbose > 1 else ""
             print(f"\r{self._label} [{bar}] {done}/{total}", end=end, flush=True)
 
@@ -47,7 +47,7 @@ def with_bar(items: Iterable[Item], total: int, label: str, verbose: int) -> Ite
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line that called into this package."""
+    """Issue a warning that points at the user's line that called this package."""
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame and frame.f_globals.get("__name__", "").startswith("sklearn_rank."):

@@ -1,4 +1,4 @@
-"""What the arguments of every estimator and function may be."""
+"""Validation of the arguments of all estimators and functions."""
 
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
@@ -11,7 +11,7 @@ from .typing import Array, Seed
 
 
 class Rule(NamedTuple):
-    """What an argument may be."""
+    """A constraint on an argument, with its description for the error message."""
 
     allows: Callable[[Any], bool]
     description: str
@@ -28,7 +28,7 @@ class Rule(NamedTuple):
 
 
 def number(low: float, high: float = np.inf, *, above: bool = False, below: bool = False) -> Rule:
-    """A finite number in an interval, without the end that is to be `above` or `below`."""
+    """Require a finite number in [low, high]. `above` excludes `low`, and `below` `high`."""
     below = below or high == np.inf
 
     def allows(value: Any) -> bool:
@@ -70,8 +70,8 @@ def list_of(rule: Rule, description: str, distinct: bool = False) -> Rule:
 NONE = Rule(lambda value: value is None, "None")
 FLAG = Rule(lambda value: isinstance(value, bool | np.bool_), "True or False")
 POSITIVE = number(0, above=True)
-_SHARE = number(0, 1, above=True, below=True)
-QUANTILES = _SHARE | list_of(_SHARE, "a list of such numbers, with none twice", distinct=True)
+_FRACTION = number(0, 1, above=True, below=True)
+QUANTILES = _FRACTION | list_of(_FRACTION, "a list of such numbers, with none twice", distinct=True)
 _SEED = Rule(
     lambda value: isinstance(value, np.random.RandomState | np.random.Generator),
     "a NumPy random generator",
@@ -79,8 +79,8 @@ _SEED = Rule(
 
 RULES = {
     "alpha": number(0) | one_of("auto"),
-    "confidence": _SHARE,
-    "eps": _SHARE | NONE,
+    "confidence": _FRACTION,
+    "eps": _FRACTION | NONE,
     "fit_intercept": FLAG,
     "margin": POSITIVE,
     "max_iter": integer(1),
@@ -109,18 +109,24 @@ def check_arguments(arguments: Mapping[str, Any], **special: Rule) -> None:
             rule.check(name, value)
 
 
-def check_vector(name: str, values: Any, size: int | None, unit: str) -> Array:
-    """Return a new vector of finite, nonnegative numbers, one for each `unit`."""
+def as_vector(name: str, values: Any, size: int | None, unit: str) -> Array:
+    """Return a new vector with one float per `unit`. A size of None allows any length but 0."""
     try:
         vector = np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers: {error}.") from error
-    if vector.ndim != 1 or not len(vector) or (size is not None and len(vector) != size):
+    if vector.ndim != 1 or (not len(vector) if size is None else len(vector) != size):
         expected = "" if size is None else f" ({size})"
         raise ValueError(
             f"{name} must hold one number per {unit}{expected}; got shape {vector.shape}."
         )
-    if not (np.isfinite(vector).all() and vector.min() >= 0):
+    return vector
+
+
+def check_vector(name: str, values: Any, size: int | None, unit: str) -> Array:
+    """Return a new vector of finite, nonnegative numbers, one per `unit`."""
+    vector = as_vector(name, values, size, unit)
+    if not (np.isfinite(vector).all() and (vector >= 0).all()):
         raise ValueError(f"{name} must be finite and nonnegative, without NaN.")
     return vector
 

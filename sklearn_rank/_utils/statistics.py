@@ -1,4 +1,4 @@
-"""Row weights, and robust location and scale."""
+"""Sample weights, and robust estimates of location and scale."""
 
 from functools import cached_property
 from typing import Any
@@ -8,9 +8,9 @@ from scipy.special import log_softmax, ndtri
 
 from .typing import Array, Index
 
-# Residuals beyond OUTLIER_CUTOFF scales are outliers: the 98.75% point of the normal law.
+# Standardised residuals beyond this are outliers. It is the normal 98.75% quantile.
 OUTLIER_CUTOFF = 2.2414
-# Residuals below this share of the spread of y are rounding errors.
+# Residuals below this fraction of the spread of y are rounding errors.
 EXACT_FIT = 1e-7
 
 
@@ -31,23 +31,23 @@ class Rows:
 
     @cached_property
     def index(self) -> Index:
-        """The numbers of these rows. If they are all rows, a tall fit does without them."""
+        """The indices of these rows. If no weight is 0, they are only built when needed."""
         return np.arange(self.n_all, dtype=np.intp)
 
     def original(self, positions: Any) -> Any:
-        """Return the numbers that some of these rows have among all rows."""
+        """Convert positions among these rows to indices into all rows."""
         return positions if self.count == self.n_all else self.index[positions]
 
     def take(self, values: Array) -> Array:
-        """Return values given for all rows on these rows. The result may be `values` itself."""
+        """Select these rows from a vector over all rows. The result may be `values` itself."""
         return values if self.count == self.n_all else values[self.index]
 
     def weighted(self, values: Array) -> Array:
-        """Multiply by the roots of the weights. The result may be `values` itself."""
+        """Multiply by the square roots of the weights. This may return `values` itself."""
         return values if self.uniform else values * self.sqrt_weight
 
     def unweighted(self, residual: Array) -> Array:
-        """Divide by the roots of the weights. The result may be `residual` itself."""
+        """Divide by the square roots of the weights. This may return `residual` itself."""
         return residual if self.uniform else residual / self.sqrt_weight
 
     def require_two(self) -> None:
@@ -57,7 +57,7 @@ class Rows:
             )
 
     def on_all_rows(self, values: Array) -> Array:
-        """Return values given for these rows on all rows, with zeros elsewhere."""
+        """Expand values for these rows to all rows, with zeros for the rows of weight 0."""
         if self.count == self.n_all:
             return values
         result = np.zeros((*values.shape[:-1], self.n_all), dtype=values.dtype)
@@ -65,18 +65,18 @@ class Rows:
         return result
 
     def mean(self, values: Array) -> float:
-        # Measured from one of the values, so that a constant is returned exactly.
+        # Subtracting one of the values first makes the mean of a constant exact.
         return float(values[0] + self.weights @ (values - values[0]) / self.count)
 
     def median(self, values: Array) -> float:
-        """Integer weights give the median of the repeated values."""
+        """Return the weighted median. Integer weights act like repeated values."""
         if self.uniform:
             return float(sorted_median(np.sort(values)))
         return self.quantile(values, 0.5)
 
-    def quantile(self, values: Array, share: float) -> float:
+    def quantile(self, values: Array, fraction: float) -> float:
         """Return the weighted quantile, or the middle of the range if it is not unique."""
-        wanted = self.count * share * np.array([1 - 1e-12, 1 + 1e-12])
+        wanted = self.count * fraction * np.array([1 - 1e-12, 1 + 1e-12])
         if self.uniform:
             ends = np.clip(np.ceil(wanted).astype(np.intp) - 1, 0, self.count - 1)
             return float(np.sort(values)[ends].mean())
@@ -111,7 +111,11 @@ def root_mean_square(values: Array) -> float:
 
 
 def consistency_factor(n_used: int, n_samples: int) -> float:
-    """The normal law's standard deviation over that of its central n_used / n_samples."""
+    """Return the factor that corrects a normal standard deviation for trimming.
+
+    It is the standard deviation of the normal distribution divided by that of its central part,
+    which holds the fraction `n_used / n_samples`.
+    """
     if n_used >= n_samples:
         return 1.0
     edge = ndtri((n_used + n_samples) / (2 * n_samples))
@@ -125,7 +129,7 @@ def trimmed_scale(errors: Array, used: Array) -> float:
 
 
 def smallest(errors: Array, count: int) -> Array:
-    """Return the mask of the `count` errors of least size."""
+    """Return the mask of the `count` errors with the smallest absolute values."""
     mask = np.zeros(len(errors), dtype=bool)
     mask[np.argpartition(np.abs(errors), count - 1)[:count]] = True
     return mask
@@ -137,12 +141,12 @@ def normal_scale(median_deviation: Array | float, mean_deviation: Array | float)
 
 
 def n_kept(n_samples: float, support_fraction: float) -> int:
-    """The ceiling of support_fraction * n_samples, forgiving the rounding in h / n * n."""
+    """Return ceil(support_fraction * n_samples), such that a fraction of h / n gives exactly h."""
     return max(int(np.ceil(support_fraction * n_samples * (1 - 1e-12))), 1)
 
 
 def log_probabilities(scores: Array) -> Array:
-    """Return one column a class, from one logit or from one for each class."""
+    """Return one column per class, given either a single logit or one logit per class."""
     scores = scores[:, None] if scores.ndim == 1 else scores
     if scores.shape[1] == 1:
         return -np.logaddexp(0, np.hstack([scores, -scores]))

@@ -1,6 +1,6 @@
 """Thread use during a fit.
 
-A fit holds BLAS to one thread, and uses as many threads of its own as BLAS had. They start when
+A fit limits BLAS to one thread, and uses as many threads of its own as BLAS had. They start when
 first needed and end with the fit. Work is split into parts by its size alone, so the thread count
 never changes a result.
 """
@@ -24,14 +24,14 @@ Result = TypeVar("Result")
 # A function and its arguments, as joblib's `delayed` gives them.
 Call = tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]
 
-# The most threads of a fit. With more, passes over X wait for memory rather than for the cores.
+# The maximum number of threads per fit. With more, passes over X are limited by memory bandwidth.
 _MOST_THREADS = 8
-# Seconds between two looks at Ctrl-C in a waiting thread, which a signal does not always wake.
+# Seconds between checks for Ctrl-C in a waiting thread, which a signal does not always wake.
 _WAKE_EVERY = 0.05
 
 
 class _Cancelled(BaseException):
-    """Ends a part whose result is no longer wanted."""
+    """Raised to stop a part of the work whose result is no longer needed."""
 
 
 class _Context(threading.local):
@@ -45,7 +45,7 @@ _context = _Context()
 
 
 class _Batch:
-    """Parts that the calling thread and any free helpers take, one at a time."""
+    """A queue of parts of the work, shared by the calling thread and any idle helper threads."""
 
     def __init__(self, function: Callable[[Any], Any], parts: Sequence[Any]) -> None:
         self.function, self.waiting = function, list(enumerate(parts))[::-1]
@@ -112,7 +112,7 @@ class _Team:
         self.n_busy = 0
 
     def invite(self, batch: _Batch, n_helpers: int, n_threads: int) -> None:
-        """Ask helpers to join in, as far as the fit then has at most `n_threads` at work."""
+        """Ask helpers to join in, as long as at most `n_threads` threads are then busy."""
         with self.lock:
             for _ in range(min(n_helpers, n_threads - 1 - self.n_busy)):
                 if self.n_busy == len(self.threads):
@@ -120,7 +120,7 @@ class _Team:
                     try:
                         thread.start()
                     except RuntimeError:
-                        # The system has no thread to give, so the caller does the work.
+                        # No new thread can be started, so the caller does the work.
                         return
                     self.threads.append(thread)
                 self.n_busy += 1
@@ -146,7 +146,7 @@ class _Team:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Hand BLAS's threads to `map_parts` and `jobs` for the time of a fit. Blocks may nest."""
+    """Limit BLAS to one thread, and let `map_parts` and `Jobs` use the others. Blocks may nest."""
     if _context.team is not None:
         yield
         return
@@ -209,11 +209,16 @@ def _call(call: Call) -> Any:
 
 
 class Jobs(NamedTuple):
-    """Runs joblib's delayed calls, in the fit's threads unless the user has chosen processes."""
+    """Runs joblib's delayed calls, in the fit's threads unless the user has chosen processes.
+
+    `n_jobs` has scikit-learn's meaning. If it is None, up to `at_once` calls run at a time on the
+    threads that the fit already has, which speeds up the folds of larger data sets. `worth_threads`
+    is False for a few hundred rows, where threads would only wait for the GIL.
+    """
 
     n_jobs: int | None
     worth_threads: bool
-    at_once: int
+    at_once: int = 2
 
     def __call__(self, calls: Iterable[Call], done: Callable[[], None] = lambda: None) -> list[Any]:
         """Return the results in order. `done` is called in this process after each."""
@@ -223,7 +228,7 @@ class Jobs(NamedTuple):
         # Settings that the user has not made are placeholders.
         chosen = hasattr(backend, "effective_n_jobs")
         if chosen and n_jobs != 1 and not getattr(backend, "uses_threads", False):
-            return self._elsewhere(calls, done, backend)
+            return self._in_processes(calls, done, backend)
 
         def run(call: Call) -> Any:
             result = _call(call)
@@ -238,7 +243,7 @@ class Jobs(NamedTuple):
             n_threads = int(n_jobs) if int(n_jobs) > 0 else cpu_count() + 1 + int(n_jobs)
             return _map(run, calls, n_threads, n_threads)
 
-    def _elsewhere(self, calls: list[Call], done: Callable[[], None], backend: Any) -> list[Any]:
+    def _in_processes(self, calls: list[Call], done: Callable[[], None], backend: Any) -> list[Any]:
         one_by_one = getattr(backend, "supports_return_generator", False)
         parallel = Parallel(self.n_jobs, return_as="generator" if one_by_one else "list")
         replaced: dict[int, Any] = {}
@@ -250,11 +255,4 @@ class Jobs(NamedTuple):
         return results
 
 
-def jobs(n_jobs: int | None, worth_threads: bool, at_once: int = 2) -> Jobs:
-    """Return a runner of delayed calls, for `n_jobs` as scikit-learn means it.
-
-    On tables of a few hundred rows threads only queue for the GIL, so there `worth_threads` is
-    False. Without `n_jobs`, up to `at_once` calls run at a time on the threads that the fit has
-    anyway, which pays for the folds of larger tables.
-    """
-    return Jobs(n_jobs, worth_threads, at_once)
+jobs = Jobs

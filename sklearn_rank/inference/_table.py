@@ -15,20 +15,21 @@ from ._span import COLLINEAR
 
 _COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value", "p_adjusted")
 _BY_QUANTILE = (*_COLUMNS, "method", "_covariance")
-# A longer table prints only its smallest p-values. Quantiles share those lines, but each gets at
-# least _FEWEST_PRINTED.
+# A table longer than _MOST_PRINTED prints only the rows with the smallest p-values. Several
+# quantiles divide those rows between them, but each gets at least _FEWEST_PRINTED.
 _MOST_PRINTED, _FEWEST_PRINTED = 60, 10
-# This changes the answer. The inverse of an estimated covariance matrix is unreliable unless its
-# variances have _FREEDOM_TO_INVERT degrees of freedom for each feature tested.
+# This constant affects the results. The inverse of an estimated covariance matrix is unreliable
+# unless its variances have this many degrees of freedom per tested feature.
 _FREEDOM_TO_INVERT = 3
 
 
 class Covariance(NamedTuple):
-    """Of the estimates over their standard errors, as matrices R that give it as R R'."""
+    """The covariance of `estimate / std_error`. Each matrix is stored as a factor R of R R'."""
 
     robust: Array
-    # Up to a factor, the covariance if the errors were independent and alike.
+    # Up to a factor, the covariance if the errors were independent and identically distributed.
     working: Array
+    # The degrees of freedom of each variance, and their upper bounds.
     freedom: Array
     most_freedom: Array
     # The positions of the table's features among those of the model, and the model's names.
@@ -40,14 +41,15 @@ class Covariance(NamedTuple):
         return tuple, (tuple(self),)
 
     def p_value(self, rows: Index, statistics: Array) -> float:
-        """Test that these statistics have mean 0.
+        """Return the p-value of the hypothesis that these statistics all have mean 0.
 
-        With enough freedom, that is Wald's statistic on Hotelling's law. Otherwise it is the test
-        of Brunner, Dette and Munk (1997): a quadratic form in the inverse of the working
-        covariance, on the F law that matches its moments under the robust one.
+        With enough degrees of freedom, this is a Wald test with Hotelling's T-squared distribution.
+        Otherwise it is the test of Brunner, Dette and Munk (1997). Its statistic is a quadratic
+        form in the inverse of the working covariance, which is compared with the F distribution
+        that matches its moments under the robust covariance.
         """
         robust, working = (root[rows] @ root[rows].T for root in (self.robust, self.working))
-        # In an exact fit, the standard errors are a floor above the robust ones.
+        # In an exact fit, the standard errors are raised to a lower bound above the robust ones.
         np.fill_diagonal(robust, 1)
         values, vectors = eigh(working / working.max())
         kept = values > COLLINEAR * values[-1]
@@ -64,12 +66,12 @@ class Covariance(NamedTuple):
 
 
 def shortened(root: Array) -> Array:
-    """Return a matrix with the same Gram matrix of rows, and no more columns than rows."""
+    """Return a matrix R with R R' = root root' and with no more columns than rows."""
     return root if root.shape[1] <= len(root) else root_of(root @ root.T)
 
 
 def holm(p_value: Array) -> Array:
-    """Adjust for all the tests that were made; NaN sorts last, and stays NaN."""
+    """Adjust p-values by Holm's method. A NaN does not count as a test, and stays NaN."""
     order, adjusted = np.argsort(p_value), np.empty_like(p_value)
     remaining = np.count_nonzero(~np.isnan(p_value)) - np.arange(len(p_value))
     adjusted[order] = np.minimum(np.maximum.accumulate(remaining * p_value[order]), 1)
@@ -78,9 +80,10 @@ def holm(p_value: Array) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Intervals(PickledByPublicName):
-    """The result of :func:`confidence_intervals`: one entry a feature, in the order asked for.
+    """The result of :func:`confidence_intervals`, with one entry per requested feature.
 
-    For a list of quantiles, the arrays of numbers have one row a quantile, as ``coef_`` has.
+    The features are in the order in which they were requested. For a list of quantiles, the
+    numeric arrays have one row per quantile, like ``coef_``.
 
     Attributes
     ----------
@@ -91,15 +94,16 @@ class Intervals(PickledByPublicName):
     std_error : ndarray
         Their standard errors.
     lower, upper : ndarray
-        The ends of the intervals. Each holds for its own feature, not for all at once.
+        The bounds of the intervals. The coverage holds for each feature, not simultaneously.
     p_value : ndarray
-        The two-sided p-values for coefficients of 0.
+        The two-sided p-values for the hypothesis that a coefficient is 0.
     p_adjusted : ndarray
-        The same, adjusted by Holm's method for testing all of ``features``, at all ``quantiles``.
+        The p-values adjusted by Holm's method for testing all ``features`` at all ``quantiles``.
     confidence : float
-        The intervals' coverage.
+        The confidence level of the intervals.
     method : {"unpenalised", "debiased"}
-        The method that ran. A list of quantiles has a list of them, since ``"auto"`` can differ.
+        The method that was used. For a list of quantiles this is a list, since ``"auto"`` can
+        choose differently for each.
     n_clusters : int or None
         The number of clusters, if ``groups`` was given.
     quantiles : ndarray or None
@@ -116,7 +120,7 @@ class Intervals(PickledByPublicName):
     confidence: float
     method: Any = None
     n_clusters: int | None = None
-    # A `Covariance`, or one for each quantile.
+    # The fields of a `Covariance`, or a list of them with one entry per quantile.
     _covariance: Any = None
     quantiles: Array | None = None
 
@@ -130,7 +134,7 @@ class Intervals(PickledByPublicName):
     def joint_test(self, features: Any) -> float | Array:
         """Return the p-value for the hypothesis that these coefficients are all 0.
 
-        For the dummies of a factor, it tests whether the factor has any effect.
+        For the dummies of a categorical feature, this tests whether that feature has any effect.
 
         Parameters
         ----------
@@ -141,8 +145,8 @@ class Intervals(PickledByPublicName):
         Returns
         -------
         float or ndarray of shape (n_quantiles,)
-            The p-value of an F test with the same robust errors as the intervals. A list of
-            quantiles gets one for each, not adjusted for their number.
+            The p-value of an F test with the same robust covariance as the intervals. For a list of
+            quantiles there is one p-value per quantile, not adjusted for multiple testing.
         """
         if self.quantiles is not None:
             return np.array([table.joint_test(features) for table in self._by_quantile()])
@@ -171,7 +175,7 @@ class Intervals(PickledByPublicName):
         Returns
         -------
         pandas.DataFrame
-            One row a feature, indexed by ``features``, or by ``quantiles`` and then ``features``.
+            One row per feature, indexed by ``features``, or by ``quantiles`` and then ``features``.
         """
         import pandas as pd
 
@@ -206,7 +210,7 @@ class Intervals(PickledByPublicName):
 
 
 def stacked(tables: list[Intervals], quantiles: Array) -> Intervals:
-    """Return one table from those of several quantiles."""
+    """Combine the tables of several quantiles into one."""
     fields: dict[str, Any] = {
         name: [getattr(each, name) for each in tables] for name in _BY_QUANTILE
     }

@@ -4,7 +4,7 @@ They only hold parameters, so ``GridSearchCV`` can tune ``penalty__gamma`` and t
 formula is multiplied by ``alpha``, and ``b`` stands for the coefficients after standardising.
 
 A weight of 0 leaves a feature unpenalised, and an infinite one leaves it out of the model. Weights
-may be a dict or a Series, keyed by feature name or position; features that it omits get 1.
+may be a dict or a Series, keyed by feature name or position. Omitted features get a weight of 1.
 
 Groups may be one label per feature, a dict or Series from features to labels, lists of features
 (names or positions), a dict from labels to such lists, or a function that returns any of these from
@@ -69,7 +69,7 @@ class _Penalty(Upgradable):
         return np.ones(n_features)
 
     def _own_factors(self, n_features: int) -> Array:
-        """Return the factor on each feature's term, were it the only nonzero one."""
+        """Return the factor that multiplies each coefficient's penalty if all others are 0."""
         return self._weights(n_features)
 
     def _excluded(self, n_features: int) -> Array:
@@ -77,7 +77,7 @@ class _Penalty(Upgradable):
         return np.isinf(self._weights(n_features))
 
     def _scaled_to(self, y: Array, rows: Rows) -> "_Penalty":
-        """Return the penalty for a regression on these rows of y."""
+        """Return the penalty with any automatic `scale` estimated from these rows of y."""
         return self
 
     def _compile(self, n_features: int) -> CompiledPenalty:
@@ -85,10 +85,10 @@ class _Penalty(Upgradable):
         raise NotImplementedError
 
     def _compile_at(self, alpha: float, n_features: int) -> CompiledPenalty:
-        """The core needs a positive alpha, so at 0 it is given weights of 0 instead."""
-        kernel = self._compile(n_features)
+        """Compile for this alpha. The solvers need alpha > 0, so alpha = 0 becomes weights of 0."""
+        compiled_penalty = self._compile(n_features)
         if alpha:
-            return kernel
+            return compiled_penalty
         return Separable(np.where(self._excluded(n_features), np.inf, 0), 0, self._is_positive())
 
     def _norm_part(self, n_features: int) -> CompiledPenalty | None:
@@ -117,7 +117,7 @@ class _Grouped(_Penalty):
 
 
 class _Quadratic(_Weighted):
-    """A penalty with a squared term, which `scale` divides to give it the units of b."""
+    """A penalty with a squared term, which is divided by `scale` so that it has the units of b."""
 
     scale: float | None
 
@@ -132,7 +132,7 @@ class _Quadratic(_Weighted):
 
 
 def _times(factor: float, weights: Array) -> Array:
-    """Multiply weights by a factor. An infinite weight stays so even if the factor is 0."""
+    """Multiply weights by a factor. An infinite weight stays infinite even if the factor is 0."""
     return np.multiply(factor, weights, out=weights.copy(), where=np.isfinite(weights))
 
 
@@ -142,7 +142,7 @@ class L1(_Weighted):
     Parameters
     ----------
     weights : array-like of shape (n_features,), dict or Series, default=None
-        A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
+        The weight of each feature. 0 leaves it unpenalised, and ``np.inf`` excludes it.
     positive : bool, default=False
         Whether to keep all coefficients nonnegative.
     """
@@ -169,11 +169,11 @@ class ElasticNet(_Quadratic):
     l1_ratio : float, default=0.5
         1 is the lasso and 0 is ridge regression.
     weights : array-like of shape (n_features,), dict or Series, default=None
-        A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
+        The weight of each feature. 0 leaves it unpenalised, and ``np.inf`` excludes it.
     scale : float or None, default=1.0
         The size of coefficient at which the squared term starts to matter, in the units of ``y``.
-        None takes the normalised median absolute deviation of ``y`` (1 for a classifier), which
-        makes the fit follow the units of ``y``.
+        None uses the normalised median absolute deviation of ``y`` (1 for a classifier), which
+        makes the fit equivariant to the units of ``y``.
     """
 
     def __init__(
@@ -214,7 +214,7 @@ class SparseGroup(_Grouped):
     l1_ratio : float, default=0.5
         0 is the group lasso and 1 is the lasso.
     weights : array-like of shape (n_groups,), dict or Series, default=None
-        A factor on each group's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
+        The weight of each group. 0 leaves it unpenalised, and ``np.inf`` excludes it.
         An array follows the sorted labels, or the order in which the groups were listed. A key
         is a group's label or the name of one of its features.
     """
@@ -253,9 +253,9 @@ class Exclusive(_Quadratic, _Grouped):
         function that returns either from the feature names. See :class:`GroupsByColumn` and
         :func:`groups_from`.
     weights : array-like of shape (n_features,), dict or Series, default=None
-        A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
+        The weight of each feature. 0 leaves it unpenalised, and ``np.inf`` excludes it.
     scale : float or None, default=1.0
-        The unit of the coefficients, as for :class:`ElasticNet`. None takes it from ``y``.
+        The unit of the coefficients, as for :class:`ElasticNet`. None estimates it from ``y``.
     """
 
     def __init__(self, groups: Any, weights: Any = None, scale: float | None = 1.0) -> None:
@@ -287,7 +287,7 @@ class Slope(_Penalty):
         ``norm.ppf(1 - j * q / (2 * p))``, and ``"oscar"`` is ``1 + q * (p - j)``.
         Given weights belong to ranks, not to features. They must be finite and must not increase.
     q : float, default=0.1
-        The false discovery rate for ``"bh"``; the weight of each pair for ``"oscar"``.
+        For ``"bh"``, the false discovery rate. For ``"oscar"``, the weight of the pairwise terms.
     """
 
     def __init__(self, weights: Any = None, q: float = 0.1) -> None:
@@ -350,7 +350,7 @@ class Clustered(_Penalty):
 
 
 class _Nonconvex(_Weighted):
-    """A concave function of abs(b) that starts as the L1 norm, which is its first stage."""
+    """A concave function of abs(b). The first stage of its fit uses the L1 norm in its place."""
 
     _is_convex = False
     scale: float | None = None
@@ -369,19 +369,23 @@ class _Nonconvex(_Weighted):
         raise NotImplementedError
 
     def _least_support(self) -> int:
-        """Return how many features the first stage should hand on."""
+        """Return the minimum number of features that the first stage should select."""
         return 0
 
     def _tangent(self, size: Array, knot: float) -> tuple[Array, float]:
-        """Return the weights and the constant of the weighted L1 norm that touches from above.
+        """Return the weights and the offset of the weighted L1 norm that majorises the penalty.
 
-        `size` is abs(b), one row for each output; `knot` is alpha times the residual scale.
+        The two are equal at `size`, which is abs(b) with one row per output. `knot` is alpha times
+        the residual scale.
         """
         raise NotImplementedError
 
 
 class _Folded(_Nonconvex):
-    """A penalty whose slope falls linearly from 1, at `_flat_until` knots, to 0 at `gamma`."""
+    """A folded concave penalty, such as SCAD or MCP.
+
+    Its slope is 1 up to `_flat_until * knot`, and then falls linearly to 0 at `gamma * knot`.
+    """
 
     _flat_until: float
 
@@ -415,12 +419,13 @@ class SCAD(_Folded):
     Parameters
     ----------
     gamma : float, default=3.7
-        Where the penalty becomes flat; above 2.
+        The penalty is constant beyond ``t = gamma * alpha``. Must be greater than 2.
     scale : float, default=None
-        The unit of the knots. By default the scale of the first stage's residuals for the rank,
-        quantile and square-root losses, which makes the fit follow the units of ``y``; else 1.
+        The unit in which ``b`` is measured. For the rank, quantile and square-root losses, the
+        default is the scale of the residuals of the initial L1 fit, which makes the fit equivariant
+        to the units of ``y``. For the other losses it is 1.
     weights : array-like of shape (n_features,), dict or Series, default=None
-        A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
+        The weight of each feature. 0 leaves it unpenalised, and ``np.inf`` excludes it.
     """
 
     _flat_until = 1.0
@@ -435,18 +440,18 @@ class MCP(_Folded):
     Parameters
     ----------
     gamma : float, default=3.7
-        Where the penalty becomes flat; above 1.
+        The penalty is constant beyond ``t = gamma * alpha``. Must be greater than 1.
     scale : float, default=None
-        The unit of the knot, as for :class:`SCAD`.
+        The unit in which ``b`` is measured, as for :class:`SCAD`.
     weights : array-like of shape (n_features,), dict or Series, default=None
-        A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
+        The weight of each feature. 0 leaves it unpenalised, and ``np.inf`` excludes it.
     """
 
     _flat_until = 0.0
 
 
 class TrimmedL1(_Nonconvex):
-    """The L1 norm less its ``n_free`` largest terms.
+    """The L1 norm without its ``n_free`` largest terms.
 
     At a large ``alpha`` it gives an unshrunk fit on at most ``n_free`` features.
 
@@ -455,7 +460,7 @@ class TrimmedL1(_Nonconvex):
     n_free : int
         The number of coefficients left unpenalised, besides those of weight 0.
     weights : array-like of shape (n_features,), dict or Series, default=None
-        A factor on each feature's term. 0 leaves it unpenalised, and ``np.inf`` leaves it out.
+        The weight of each feature. 0 leaves it unpenalised, and ``np.inf`` excludes it.
     """
 
     def __init__(self, n_free: int, weights: Any = None) -> None:
@@ -473,7 +478,7 @@ class TrimmedL1(_Nonconvex):
 
     def _tangent(self, size: Array, knot: float) -> tuple[Array, float]:
         weights = self._weights(size.shape[-1]) * np.ones_like(size)
-        # Features that are unpenalised or left out come last, and never use up a place.
+        # Features that are unpenalised or left out sort last, and do not count towards n_free.
         competing = (weights > 0) & np.isfinite(weights)
         terms = np.multiply(weights, size, out=np.full_like(size, -1.0), where=competing)
         n_free = min(self.n_free, int(competing.sum(axis=-1).min()))

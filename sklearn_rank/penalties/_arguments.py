@@ -1,4 +1,4 @@
-"""Reading the `weights` and `groups` of a penalty.
+"""Parse the `weights` and `groups` of a penalty.
 
 A dict or Series is always matched by its keys, and never read in order.
 """
@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.features import HOW_TO_KEEP_NAMES, Features
+from .._utils.rules import as_vector
 from .._utils.typing import Array, Index
 
 
 class Groups(NamedTuple):
-    """The number of each feature's group, and the labels of the groups that the user gave.
+    """The index of each feature's group, and the labels of the groups that the user gave.
 
-    Each feature in none of those follows them as a group of its own, which `total` counts too.
+    Every other feature forms its own group. These groups come last, and `total` includes them.
     """
 
     numbers: Index
@@ -28,21 +29,14 @@ def _is_collection(value: Any) -> bool:
 
 
 def _as_weights(values: Any, size: int, unit: str) -> Array:
-    try:
-        weights = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"weights must hold numbers: {error}.") from error
-    if weights.shape != (size,):
-        raise ValueError(
-            f"weights must hold one number per {unit} ({size}); got shape {weights.shape}."
-        )
+    weights = as_vector("weights", values, size, unit)
     if not (weights >= 0).all():
         raise ValueError("weights must be nonnegative, without NaN.")
     return weights
 
 
 def read_weights(features: Features, weights: Any) -> Array:
-    """Return one weight a feature. Those that are not mentioned get 1."""
+    """Return one weight per feature. Features that are not mentioned get 1."""
     result = np.ones(features.count)
     if hasattr(weights, "items"):
         positions = features.positions("weights", (key for key, _ in weights.items()))
@@ -54,7 +48,7 @@ def read_weights(features: Features, weights: Any) -> Array:
 
 
 def read_groups(features: Features, groups: Any) -> Groups:
-    """Read labels, a mapping from features to labels, lists of members, or a function for any."""
+    """Parse `groups` in any of the forms that the docstring of `penalties` lists."""
     if callable(groups):
         if features.names is None:
             raise ValueError(
@@ -109,7 +103,7 @@ def _complete(
 
 
 def read_group_weights(features: Features, weights: Any, groups: Groups) -> Array:
-    """Return one weight a group. A key is a group's label, or the name of a member."""
+    """Return one weight per group. A key is a group's label, or the name of a member."""
     result, n_labels = np.ones(groups.total), len(groups.labels)
     if weights is None:
         return result

@@ -17,14 +17,14 @@ class _Origin(NamedTuple):
 
 
 def _origins(name: str, columns: set[str]) -> list[_Origin]:
-    """Return each reading of a name as `prefix__column_suffix`, the likeliest first."""
+    """Return every way to parse a name as `prefix__column_suffix`, the most likely first."""
     starts = [0, *(match.end() for match in re.finditer("__", name))]
     ends = [len(name), *(k for k in range(len(name) - 1, 0, -1) if name[k] == "_")]
     return [_Origin(name[:i], name[i:j]) for j in ends for i in starts if name[i:j] in columns]
 
 
 def _is_product(name: str, names: set[str]) -> bool:
-    """PolynomialFeatures joins the names of two features with a space."""
+    """Return whether this is two features' names joined by a space, as in PolynomialFeatures."""
     prefix = "".join(name.rpartition("__")[:2])
     return any(
         name[:k] in names and not names.isdisjoint([name[k + 1 :], prefix + name[k + 1 :]])
@@ -34,30 +34,30 @@ def _is_product(name: str, names: set[str]) -> bool:
 
 
 def _check_unmatched(names: list[str], columns: tuple[str, ...], used: set[str]) -> None:
-    """Raise an error if features without a column stand beside columns without a feature.
+    """Raise an error if some features match no column and some columns match no feature.
 
-    A column may have been dropped, and a feature may be a word of a text. But both at once is how
-    a misspelt or lost name looks.
+    Either alone is normal: a column may have been dropped, and a feature may be a word of a text.
+    Both together suggest that a name was misspelt or lost.
     """
     known = set(columns)
-    # An imputer's indicators and the powers of a feature stand alone, but have a known source.
+    # An imputer's indicators and the powers of a feature are not grouped, but have a known source.
     bare = (re.sub(r"missingindicator_|\^\d+$", "", name) for name in names)
-    strays = [name for name in bare if not _origins(name, known)]
+    unmatched = [name for name in bare if not _origins(name, known)]
     unused = [column for column in columns if column not in used]
-    if strays and (unused or not used):
+    if unmatched and (unused or not used):
         raise ValueError(
             f"GroupsByColumn found no feature for the columns {unused}, and no column for the "
-            f"features {strays[:5]}. Check the spelling, and that every step keeps the names. "
+            f"features {unmatched[:5]}. Check the spelling, and that every step keeps the names. "
             "Leave out of columns any that is dropped, or that becomes words or components."
         )
 
 
-def _check_ambiguous(readings: dict[str, list[_Origin]]) -> None:
-    """Raise an error if a name fits two columns, and its place speaks against the likelier."""
-    # A transformer keeps the outputs of a column together, so most columns have one run.
-    runs = Counter(origin.column for origin, _ in groupby(each[0] for each in readings.values()))
-    encoded = {each[0] for name, each in readings.items() if name != "".join(each[0])}
-    for name, (first, *others) in readings.items():
+def _check_ambiguous(matches: dict[str, list[_Origin]]) -> None:
+    """Raise an error if a name matches two columns, and its position contradicts the best match."""
+    # A transformer keeps the outputs of a column together, so they are usually consecutive.
+    runs = Counter(origin.column for origin, _ in groupby(each[0] for each in matches.values()))
+    encoded = {each[0] for name, each in matches.items() if name != "".join(each[0])}
+    for name, (first, *others) in matches.items():
         if runs[first.column] > 1 and (rivals := encoded.intersection(others)):
             raise ValueError(
                 f"The feature {name!r} may come from the column {first.column!r} or from "
@@ -70,11 +70,11 @@ def _check_ambiguous(readings: dict[str, list[_Origin]]) -> None:
 def _labels(names: tuple[str, ...], columns: tuple[str, ...]) -> tuple[str, ...]:
     distinct, known = set(names), set(columns)
     plain = [name for name in names if not _is_product(name, distinct)]
-    readings = {name: found for name in plain if (found := _origins(name, known))}
-    origins = {name: each[0] for name, each in readings.items()}
+    matches = {name: found for name in plain if (found := _origins(name, known))}
+    origins = {name: each[0] for name, each in matches.items()}
     uses = Counter(origin.column for origin in set(origins.values()))
     _check_unmatched([name for name in plain if name not in origins], columns, set(uses))
-    _check_ambiguous(readings)
+    _check_ambiguous(matches)
     labels = {
         name: prefix + column if uses[column] > 1 else column
         for name, (prefix, column) in origins.items()
@@ -86,14 +86,14 @@ class GroupsByColumn(PickledByPublicName):
     """Groups that keep the features made from one column together, whatever its categories.
 
     Pass it as ``groups`` to :class:`SparseGroup` or :class:`Exclusive`. It reads the features'
-    names at every fit, so it holds in cross-validation, where folds see different categories. The
+    names at every fit, so it works in cross-validation, where folds see different categories. The
     model must be given a data frame: call ``set_output(transform="pandas")`` on the pipeline.
 
     A feature belongs to the longest column name that its own name begins with, after any prefix of
     a ``ColumnTransformer``: ``onehotencoder__town_York`` belongs to ``town``, which is also its
     group's label. A column that two transformers use gives two groups, labelled with their
     prefixes. Other features, such as products, indicators of missing values and the words of a
-    text, each stand alone.
+    text, each form their own group.
 
     Parameters
     ----------

@@ -15,8 +15,8 @@ from .._data import transformers
 from .._data.transformers import Names
 from .._utils.typing import Array, Matrix
 
-# Rows of random bits that are sent through a step to see where it puts each column. Two columns
-# get the same bits with a probability of 2 ** -63.
+# The number of rows of random bits that are passed through a step to see where it puts each column.
+# Two columns get the same pattern with a probability of 2 ** -63.
 _PROBE_ROWS = 64
 _REMEDY = (
     "Let it name its output: give a FunctionTransformer feature_names_out ('one-to-one' if the "
@@ -27,8 +27,8 @@ _REMEDY = (
 def groups_from(encoder: Any) -> Array:
     """Return groups that keep the columns of each encoded feature together.
 
-    They describe this one fit of the encoder. In a pipeline that is refitted on other rows, use
-    :class:`GroupsByColumn`.
+    They are valid only for this fit of the encoder. In a pipeline that is refitted on other rows,
+    use :class:`GroupsByColumn`.
 
     Parameters
     ----------
@@ -94,7 +94,7 @@ def _labels_after(step: Any, names: Names, labels: Names) -> Names:
 
 
 def _encoded_widths(step: Any) -> Any:
-    """Return how many columns an encoder makes of each input, or None for any other step."""
+    """Return how many columns an encoder produces for each input, or None for any other step."""
     if not hasattr(step, "n_features_in_"):
         return None
     if isinstance(step, SplineTransformer):
@@ -131,7 +131,7 @@ def _patterns(table: Matrix) -> list[bytes]:
 
 
 def _traced_labels(step: Any, labels: list[str]) -> Names:
-    """Follow the columns through a step that does not name its output, by trying it."""
+    """Follow the columns through a step without output names, by calling it on random bits."""
     bits = np.random.default_rng(0).integers(2, size=(_PROBE_ROWS, len(labels))).astype(float)
     by_pattern = dict(zip(_patterns(bits), labels, strict=True))
     by_name = dict(zip(getattr(step, "feature_names_in_", []), labels, strict=False))
@@ -144,7 +144,7 @@ def _traced_labels(step: Any, labels: list[str]) -> Names:
             traced = [by_pattern.get(pattern) for pattern in _patterns(output)]
             names = list(getattr(output, "columns", [None]))
             if all(isinstance(name, str) for name in names):
-                # A new column of a frame goes by its name, unless it is a renamed dummy.
+                # A new column is labelled by its name, unless it is a renamed dummy.
                 return [
                     by_name.get(name, label if label and sizes[label] > 1 else name)
                     for name, label in zip(names, traced, strict=True)

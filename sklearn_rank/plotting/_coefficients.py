@@ -34,7 +34,7 @@ def shown_features(
 class CoefficientDisplay(Display):
     """Estimates with confidence intervals, beside the model's penalised coefficients.
 
-    The estimates are freed of the penalty's shrinkage, so a penalised coefficient often lies
+    The estimates are corrected for the shrinkage, so a penalised coefficient often lies
     between 0 and its interval. Each interval holds for one feature on its own.
 
     Parameters
@@ -42,13 +42,13 @@ class CoefficientDisplay(Display):
     feature_names : list of str
         The features, from top to bottom.
     estimate, lower, upper : ndarray of shape (n_shown,)
-        The estimates and the ends of their intervals, in the units of ``X``; NaN if there is none.
+        The estimates and their interval bounds, in the units of ``X``; NaN if there is none.
     coef : ndarray of shape (n_shown,), default=None
         The model's own coefficients.
     scales : ndarray of shape (n_shown,), default=None
-        The spread of each feature. Without it, the numbers are drawn as they are.
+        The scale of each feature. If None, the numbers are not standardised.
     confidence : float, default=0.95
-        The intervals' coverage, for the legend.
+        The confidence level of the intervals, which the legend shows.
     """
 
     def __init__(
@@ -93,17 +93,17 @@ class CoefficientDisplay(Display):
         Parameters
         ----------
         estimator : estimator or Pipeline
-            Fitted, and of a kind that has intervals. A classifier's coefficients are log odds.
+            A fitted model that supports intervals. A classifier's coefficients are log odds.
         X, y : array-like
             The training data.
         features : list of str or int, or boolean mask, default=None
-            The names or positions to show, selected or not. By default the strongest selected.
+            The features to show, selected or not. By default, the strongest selected ones.
         max_features : int or None, default=15
             How many to show if ``features`` is not given. None shows all that are selected.
         confidence, method, groups, sample_weight, n_jobs
             As in :func:`~sklearn_rank.inference.confidence_intervals`.
         feature_names : array-like of shape (n_features,), default=None
-            By default the columns of the data frame, or the names that the transformers give.
+            The names to show. By default, the data frame's columns or the transformers' names.
         standardize, ax
             As in :meth:`plot`.
         """
@@ -140,7 +140,7 @@ class CoefficientDisplay(Display):
         ax : matplotlib axes, default=None
             Where to draw. By default a new figure.
         standardize : bool, default=True
-            Whether to draw each number times its feature's spread, so that features in different
+            Whether to draw each number times its feature's scale, so that features in different
             units can be compared.
         """
         rules.FLAG.check("standardize", standardize)
@@ -152,8 +152,8 @@ class CoefficientDisplay(Display):
         ax.axvline(0, **GUIDE)
         estimate, lower, upper = (unit * each for each in (self.estimate, self.lower, self.upper))
         label = f"estimate, {100 * self.confidence:g}% interval"
-        reaches = np.array([estimate - lower, upper - estimate])
-        ax.errorbar(estimate, rows, xerr=reaches, fmt="o", label=label)
+        half_widths = np.array([estimate - lower, upper - estimate])
+        ax.errorbar(estimate, rows, xerr=half_widths, fmt="o", label=label)
         if self.coef is not None:
             ax.plot(unit * self.coef, rows, "x", color="C1", zorder=3, label="penalised fit")
         names = [

@@ -1,4 +1,4 @@
-"""What all displays share: their axes and legend, and the check of the estimator."""
+"""Code that all displays fraction: creating axes, placing the legend and checking the estimator."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from .._utils.rules import is_list
 
 GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 _LEGEND = {"loc": "upper center", "fontsize": 9, "columnspacing": 1.2, "framealpha": 1}
-# A longer name would take the room that the plot needs.
+# A longer name would leave too little space for the plot.
 _LONGEST_NAME = 36
 
 
@@ -45,9 +45,9 @@ def add_legend(ax: Any, handles: list[Any] | None = None) -> None:
         box = legend.get_window_extent()
         if box.width < ax.bbox.width:
             break
-    share = min((ax.bbox.y1 - box.y0) / ax.bbox.height, 0.5)
+    fraction = min((ax.bbox.y1 - box.y0) / ax.bbox.height, 0.5)
     bottom, _ = ax.get_ylim()
-    top = (ax.transScale + ax.transLimits).inverted().transform([0, 1 / (1 - share)])[1]
+    top = (ax.transScale + ax.transLimits).inverted().transform([0, 1 / (1 - fraction)])[1]
     if ax.get_autoscaley_on():
         # Unlike a fixed limit, this lets the axis grow for whatever the user adds.
         ax.update_datalim([(1, top)], updatex=False)
@@ -59,7 +59,7 @@ def add_legend(ax: Any, handles: list[Any] | None = None) -> None:
 def model_of(
     estimator: Any, description: str, suits: Callable[[Any], bool], takes_list: bool = False
 ) -> Any:
-    """Return the estimator's final model, if it is ours and suits the plot."""
+    """Return the estimator's final model, after checking that it suits the plot."""
     model = final_model(estimator)
     if not (isinstance(model, LinearModel) and suits(model)):
         raise ValueError(

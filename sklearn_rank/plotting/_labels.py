@@ -1,4 +1,4 @@
-"""Labels that follow the view and never overlap: names beside points, and counts of features.
+"""Labels that adapt to the view and never overlap: names of points, and counts of features.
 
 Boxes are rows of (left, bottom, right, top) in pixels. This module needs matplotlib, so it is
 imported only when a plot is drawn.
@@ -14,14 +14,14 @@ from .._utils.pickling import PickledByPublicName
 from .._utils.typing import Array, Index
 from ._display import printable
 
-# Lengths in points: a dot, the space around a name, and the gaps tried between the two.
+# Lengths in points: a dot's radius, the padding of a name, and the gaps to try between the two.
 _DOT_RADIUS = 2.0
 _PADDING = 1.5
 _GAPS = np.array([2.0, 8, 15, 24, 35, 48, 64])
 _N_DIRECTIONS = 16
 # The cost of a name that hides a dot or crosses a line, in points of distance from its own dot.
 _COST_OF_HIDING = 20.0
-# The most counts of features that are written along the top.
+# The maximum number of feature counts that are written along the top.
 _N_COUNTS = 8
 
 _TEXT = {"textcoords": "offset points", "fontsize": "small", "ha": "center", "va": "center"}
@@ -49,7 +49,7 @@ def _candidates(half_size: Array, pixels_per_point: float) -> tuple[Array, Array
 
 
 class _Canvas:
-    """The room in a laid-out plot, and what has taken it so far."""
+    """The area of a laid-out plot, and the parts of it that are already occupied."""
 
     def __init__(self, ax: Any, points: Array) -> None:
         self.pixels_per_point = ax.figure.dpi / 72
@@ -60,9 +60,9 @@ class _Canvas:
         self._marks = _boxes(self.pixels, _DOT_RADIUS * self.pixels_per_point)
 
     def reserve(self, row: int, half_size: Array) -> tuple[Array | None, Array | None]:
-        """Take the best free place for a row's name.
+        """Reserve the best free position for a row's name.
 
-        Returns the offsets from the point to the name's centre and to the end of a leading line.
+        Returns the offsets from the point to the name's centre and to the end of a leader line.
         Both are None if no place is free, and the second if the name needs no line.
         """
         origin, half_size = self.pixels[row], half_size + _PADDING * self.pixels_per_point
@@ -87,7 +87,7 @@ class _Canvas:
 class _Follower(PickledByPublicName, Artist):
     """Draws nothing itself, but places labels again whenever the view of the axes has changed.
 
-    The room is known only when the figure is drawn, and changes with its size, zoom and scales.
+    The free space is known only when the figure is drawn, and depends on its size, zoom and scales.
     """
 
     zorder = 0
@@ -120,7 +120,7 @@ class _Follower(PickledByPublicName, Artist):
 class PointNames(_Follower):
     """Names the chosen points in turn, and hides any name for which there is no room."""
 
-    # The names that were hidden for want of room, and not by the user.
+    # The names that were hidden for lack of space, and not by the user.
     _crowded_out: tuple[Any, ...] = ()
 
     def __init__(self, ax: Any, points: Array, names: list[str], chosen: Index) -> None:
@@ -162,10 +162,11 @@ class PointNames(_Follower):
 
 
 class FeatureCounts(_Follower):
-    """Labels the secondary axis `top` with the number of features at some of the levels."""
+    """Labels the secondary axis `top` with the number of features at some of the alphas."""
 
-    def __init__(self, ax: Any, top: Any, levels: Array, counts: Array) -> None:
-        self._levels, self._counts = np.asarray(levels, dtype=float), np.asarray(counts)
+    def __init__(self, ax: Any, top: Any, alphas: Array, counts: Array) -> None:
+        # `_levels` holds the alphas. Pickled figures store it under this name.
+        self._levels, self._counts = np.asarray(alphas, dtype=float), np.asarray(counts)
         self._top = top
         super().__init__(ax, top)
 
@@ -173,7 +174,7 @@ class FeatureCounts(_Follower):
         places = ax.get_xaxis_transform().transform(np.c_[self._levels, self._levels])[:, 0]
         shown = np.flatnonzero((places >= ax.bbox.x0) & (places <= ax.bbox.x1))
         if len(shown):
-            # The levels may be uneven, so take those nearest to evenly spaced places.
+            # The alphas may be uneven, so label those nearest to evenly spaced positions.
             wanted = np.linspace(places[shown].min(), places[shown].max(), _N_COUNTS)
             shown = shown[np.unique(np.abs(places[shown] - wanted[:, None]).argmin(axis=1))]
             gaps = np.abs(np.diff(places[shown], prepend=np.inf))

@@ -1,4 +1,4 @@
-"""The coefficients along a path of penalty levels."""
+"""The coefficients along the regularisation path."""
 
 from typing import Any
 
@@ -12,20 +12,20 @@ from .._reports.summary import stored_fact
 from .._utils import rules
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Matrix
+from ._alpha_axis import AlphaDisplay, count_features
 from ._display import model_of, printable
-from ._levels import LevelDisplay, count_features
 
-_DEFAULT_N_LEVELS = 50
+_DEFAULT_N_ALPHAS = 50
 
 
-def _tuning_free_level(
+def _tuning_free_alpha(
     model: Any, X: Matrix, y: Any, sample_weight: Any, groups: Any
 ) -> float | None:
-    """Return the level that `alpha="auto"` would take under the model's other settings."""
+    """Return the alpha that `alpha="auto"` would take under the model's other settings."""
     single_type = getattr(model, "_single_alpha_type", type(model))
     if not issubclass(single_type, SingleAlpha):
         return None
-    # The level for independent rows would mislead where the rows are known to be clustered.
+    # The alpha for independent rows would mislead where the rows are known to be clustered.
     is_clustered = groups is not None or getattr(model, "_clustered", False)
     if is_clustered and (groups is None or not issubclass(single_type, Bootstrapped)):
         return None
@@ -37,28 +37,23 @@ def _tuning_free_level(
     return single._level_without_fit(data) if single._penalty()._is_norm() else None
 
 
-def _column_scales(model: Any, X: Matrix, y: Any, sample_weight: Any) -> Array:
-    with single_threaded_blas():
-        return model._task(model._check(X, y, sample_weight)).column_scales()
-
-
-class PathDisplay(LevelDisplay):
-    """The coefficients against the penalty level, with the number of features along the top.
+class PathDisplay(AlphaDisplay):
+    """The coefficients against ``alpha``, with the number of features along the top.
 
     Parameters
     ----------
     alphas : ndarray of shape (n_alphas,)
-        The levels, descending.
+        The values of ``alpha``, in decreasing order.
     coefs : ndarray of shape (n_features, n_alphas)
         The coefficients, in the units of ``X``.
     feature_names : list of str
         One name for each row of ``coefs``.
     marks : dict
-        Levels to mark, by their label.
+        The values of ``alpha`` to mark with vertical lines, keyed by their legend labels.
     scales : ndarray of shape (n_features,), default=None
-        The spread of each feature. Without it, the coefficients are drawn as they are.
+        The scale of each feature. If None, the coefficients are not standardised.
     n_selected : ndarray of shape (n_alphas,), default=None
-        The number of features at each level. By default, that of nonzero coefficients.
+        The number of features at each ``alpha``. By default, the number of nonzero coefficients.
     """
 
     scales: Array | None = None
@@ -87,7 +82,7 @@ class PathDisplay(LevelDisplay):
         X: Matrix = None,
         y: Any = None,
         *,
-        alphas: Any = _DEFAULT_N_LEVELS,
+        alphas: Any = _DEFAULT_N_ALPHAS,
         eps: float | None = None,
         sample_weight: Any = None,
         groups: Any = None,
@@ -96,9 +91,9 @@ class PathDisplay(LevelDisplay):
         max_labels: int = 10,
         ax: Any = None,
     ) -> "PathDisplay":
-        """Plot the path of an estimator, and mark its fitted and tuning-free levels.
+        """Plot the path of an estimator, and mark its fitted and its tuning-free ``alpha``.
 
-        A fitted cross-validated estimator shows the path that it kept, unless you change
+        A fitted cross-validated estimator shows its stored path, unless you change
         ``alphas`` or ``eps``. For any other, the path is computed with its settings.
 
         Parameters
@@ -106,24 +101,24 @@ class PathDisplay(LevelDisplay):
         estimator : estimator or Pipeline
             It need not be fitted, and is not changed.
         X, y : array-like, default=None
-            The training data. A kept path needs them only to mark the tuning-free level.
+            The training data. For a stored path, they only serve to mark the tuning-free ``alpha``.
         alphas : int or array-like, default=50
-            The levels, or their number, as in the path functions.
+            The values of ``alpha``, or their number, as in the path functions.
         eps : float, default=None
-            The last level over the first, as in the path functions.
+            The ratio of the smallest ``alpha`` to the largest, as in the path functions.
         sample_weight : array-like of shape (n_samples,), default=None
             The weights of the rows.
         groups : array-like of shape (n_samples,), default=None
-            The rows' clusters, as in ``fit``. They change only the tuning-free level, which is not
-            marked if a fit had clusters and they are not given here.
+            The cluster of each row, as in ``fit``. This affects only the tuning-free ``alpha``. If
+            the model was fitted with clusters and they are not given here, it is not marked.
         feature_names : array-like of shape (n_features,), default=None
-            By default the columns of the data frame, or the names that the transformers give.
+            The names to show. By default, the data frame's columns or the transformers' names.
         standardize, max_labels, ax
             As in :meth:`plot`.
         """
         model = model_of(estimator, "a penalised estimator", lambda m: not hasattr(m, "max_rmse"))
-        fitted_level = getattr(model, "alpha_", None)
-        usual_grid = eps is None and np.ndim(alphas) == 0 and alphas == _DEFAULT_N_LEVELS
+        fitted_alpha = getattr(model, "alpha_", None)
+        usual_grid = eps is None and np.ndim(alphas) == 0 and alphas == _DEFAULT_N_ALPHAS
         has_path = usual_grid and hasattr(model, "coef_path_")
         if X is not None:
             estimator, X, y = training_inputs(estimator, X, y)
@@ -133,26 +128,27 @@ class PathDisplay(LevelDisplay):
                 "estimator keeps its own."
             )
         if has_path:
-            levels, coefs = model.alphas_, model.coef_path_
+            alphas, coefs = model.alphas_, model.coef_path_
             scales = stored_fact(model, "column_scales")
         else:
             model = clone(model)
-            levels, coefs, *_ = path_of(model, X, y, sample_weight, alphas, eps)
-            scales = _column_scales(model, X, y, sample_weight)
+            alphas, coefs, *_ = path_of(model, X, y, sample_weight, alphas, eps)
+            with single_threaded_blas():
+                scales = model._task(model._check(X, y, sample_weight)).column_scales()
         names = names_of_features(estimator, feature_names, model)
-        n_selected, coefs = count_features(coefs), coefs.reshape(-1, len(levels))
+        n_selected, coefs = count_features(coefs), coefs.reshape(-1, len(alphas))
         if len(coefs) > len(names):
             names = [f"{name} ({label})" for label in model.classes_ for name in names]
             scales = np.tile(scales, len(model.classes_))
 
         given = final_model(estimator)
-        automatic = None if X is None else _tuning_free_level(given, X, y, sample_weight, groups)
+        automatic = None if X is None else _tuning_free_alpha(given, X, y, sample_weight, groups)
         marks = {}
-        if fitted_level and not np.isclose(fitted_level, automatic or 0, atol=0):
-            marks["fitted level"] = fitted_level
+        if fitted_alpha and not np.isclose(fitted_alpha, automatic or 0, atol=0):
+            marks["fitted level"] = fitted_alpha
         if automatic:
             marks["tuning-free level"] = automatic
-        display = cls(levels, coefs, names, marks, scales=scales, n_selected=n_selected)
+        display = cls(alphas, coefs, names, marks, scales=scales, n_selected=n_selected)
         return display.plot(ax, max_labels=max_labels, standardize=standardize)
 
     def plot(
@@ -168,7 +164,7 @@ class PathDisplay(LevelDisplay):
             How many features to colour and name: those with the largest standardised effect,
             averaged along the path.
         standardize : bool, default=True
-            Whether to draw each coefficient times its feature's spread, so that features in
+            Whether to draw each coefficient times its feature's scale, so that features in
             different units can be compared.
         """
         rules.integer(0).check("max_labels", max_labels)
@@ -185,7 +181,7 @@ class PathDisplay(LevelDisplay):
             ax.plot(self.alphas, heights[j], label=printable(self.feature_names[j]))[0]
             for j in order[:max_labels]
         ]
-        if lines := lines + self._mark_levels(ax, self.marks):
+        if lines := lines + self._mark_alphas(ax, self.marks):
             ax.legend(
                 handles=lines, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9
             )

@@ -17,7 +17,7 @@ from ._display import GUIDE, Display, model_of, new_figure, printable
 
 
 class QuantileDisplay(Display):
-    """The coefficients against the quantile, one panel a feature, as R's quantreg draws them.
+    """The coefficients against the quantile, with one panel per feature, as in R's quantreg.
 
     A flat curve means that the feature shifts the whole distribution of ``y``. A rising one means
     that it also widens it. The band joins intervals that each hold for one quantile on its own.
@@ -29,13 +29,13 @@ class QuantileDisplay(Display):
     feature_names : list of str
         One name for each panel.
     estimate, lower, upper : ndarray of shape (n_quantiles, n_shown)
-        The estimates without shrinkage and the ends of their intervals; NaN if there is none.
+        The estimates without shrinkage and the bounds of their intervals; NaN if there is none.
     coef : ndarray of shape (n_quantiles, n_shown), default=None
         The model's own coefficients.
     least_squares : ndarray of shape (3, n_shown), default=None
-        The effects on the mean of ``y``, and the lower and upper ends of their intervals.
+        The effects on the mean of ``y``, and the lower and upper bounds of their intervals.
     confidence : float, default=0.95
-        The intervals' coverage, for the legend.
+        The confidence level of the intervals, which the legend shows.
     """
 
     def __init__(
@@ -124,10 +124,10 @@ class QuantileDisplay(Display):
         """
         count = len(self.feature_names)
         if is_new := ax is None:
-            across = int(np.ceil(np.sqrt(count)))
-            down = -(-count // across)
-            figure = new_figure(max(3 * across, 7.5), max(0.6 + 2.3 * down, 4))
-            ax = [figure.add_subplot(down, across, k + 1) for k in range(count)]
+            n_columns = int(np.ceil(np.sqrt(count)))
+            n_rows = -(-count // n_columns)
+            figure = new_figure(max(3 * n_columns, 7.5), max(0.6 + 2.3 * n_rows, 4))
+            ax = [figure.add_subplot(n_rows, n_columns, k + 1) for k in range(count)]
         if np.size(ax) != count:
             raise ValueError(f"ax must hold one axes per feature ({count}); got {np.size(ax)}.")
         self.ax_ = np.ravel(ax)

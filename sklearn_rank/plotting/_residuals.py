@@ -1,4 +1,4 @@
-"""Plots of a regressor's residuals, each less their training median and over their scale."""
+"""Plots of standardised residuals: (residual - training median) / residual scale."""
 
 from typing import Any, NamedTuple
 
@@ -17,11 +17,11 @@ from .._utils.typing import Array, Matrix
 from ._display import GUIDE, Display, add_legend, model_of
 from ._scales import compress_tails, scale_residuals
 
-# The widest X whose distances use all features, and not only the selected ones.
+# Up to this many features, the distances use all of them, and not only the selected ones.
 _FEW_FEATURES = 20
-# The most selected features that the distances use, since their columns are copied densely.
+# The distances use at most this many selected features, since their columns are made dense.
 _MOST_FEATURES = 300
-# The most points on the running median, and the fewest rows behind each point.
+# The maximum number of bins for the running median, and the minimum number of rows per bin.
 _MOST_BINS, _LEAST_IN_BIN = 20, 25
 
 
@@ -51,24 +51,24 @@ def _row_names(X: Matrix, n_rows: int) -> list[str]:
 
 
 def _dot_style(n_rows: int) -> dict[str, Any]:
-    """Many rows get smaller and paler dots, so that their density shows."""
+    """With many rows, use smaller and paler dots, so that their density shows."""
     many = n_rows > 500
     return {"s": 7 if many else 16, "alpha": 0.5 if many else 1, "linewidths": 0}
 
 
 class _RowDisplay(Display):
-    """Residuals against another number of each row, with the outliers coloured and named."""
+    """Residuals against another quantity, with the outliers coloured and named."""
 
     residuals: Array
     flagged: Array
     labels: list[str]
 
-    def _draw_rows(self, ax: Any, across: Array, max_labels: int) -> None:
+    def _draw_rows(self, ax: Any, x: Array, max_labels: int) -> None:
         from ._labels import PointNames
 
         rules.integer(0).check("max_labels", max_labels)
         flagged = np.asarray(self.flagged, dtype=bool)
-        points = np.column_stack([across, self.residuals])
+        points = np.column_stack([x, self.residuals])
         for rows, label, colour in [(~flagged, "regular", "C0"), (flagged, "outlier", "C3")]:
             ax.scatter(*points[rows].T, color=colour, label=label, **_dot_style(len(points)))
         for sign in (-1, 1):
@@ -92,7 +92,7 @@ class OutlierDisplay(_RowDisplay):
     distances : ndarray of shape (n_samples,)
         Each row's robust distance from the centre of the features.
     residuals : ndarray of shape (n_samples,)
-        Each row's residual over the fitted scale.
+        Each row's residual divided by the fitted scale.
     flagged : ndarray of shape (n_samples,)
         The mask of the outliers.
     labels : list of str
@@ -122,7 +122,8 @@ class OutlierDisplay(_RowDisplay):
         """Plot the diagnostics of a fitted regressor. Rows are named by index or position.
 
         The distances use all features if there are at most 20, and otherwise the selected ones
-        (the strongest 300, or the first 20 if none is selected). A dummy never makes a row far.
+        (the strongest 300, or the first 20 if none is selected). Dummy features never make a
+        row a leverage point.
         """
         found = _diagnose(estimator, X, y)
         source = checks.check_X(found.model, found.features, reset=False)
@@ -148,14 +149,14 @@ class OutlierDisplay(_RowDisplay):
 class ResidualDisplay(_RowDisplay):
     """Standardised residuals against fitted values, with their running median.
 
-    A median that bends points to a missing term. A fan points to unequal variances.
+    A median that bends points to a missing term. A fan shape points to unequal variances.
 
     Parameters
     ----------
     fitted : ndarray of shape (n_samples,)
         The predictions.
     residuals : ndarray of shape (n_samples,)
-        Each row's residual over the fitted scale.
+        Each row's residual divided by the fitted scale.
     flagged : ndarray of shape (n_samples,)
         The mask of the outliers.
     labels : list of str
@@ -200,7 +201,7 @@ class QQDisplay(Display):
     Parameters
     ----------
     residuals : ndarray of shape (n_samples,)
-        The residuals over the fitted scale.
+        The residuals divided by the fitted scale.
     """
 
     def __init__(self, residuals: Array) -> None:

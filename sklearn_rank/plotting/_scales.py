@@ -1,4 +1,4 @@
-"""Logarithmic axes whose tick labels stay apart."""
+"""Logarithmic axes whose tick labels do not overlap."""
 
 from typing import Any
 
@@ -8,12 +8,12 @@ from .._utils.typing import Array
 
 # The largest standardised residual that is still drawn on a wholly linear axis.
 _LINEAR_RESIDUALS = 12.0
-# Where a compressed axis of residuals turns logarithmic: about at the band of regular rows.
+# A compressed axis of residuals is logarithmic beyond this value, which is near the outlier cutoff.
 _LINEAR_PART = 2.0
 
 
 def _round_numbers(low: float, high: float, most: int) -> Array:
-    """Return at most `most` round numbers from low to high, about even on a logarithmic axis."""
+    """Return at most `most` round numbers from low to high, about evenly spaced in log scale."""
     powers = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
     for leading in [(1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)]:
         numbers = np.outer(powers, leading).ravel()
@@ -24,22 +24,22 @@ def _round_numbers(low: float, high: float, most: int) -> Array:
 
 
 def _set_ticks(axis: Any, ticks: Array) -> None:
-    # Matplotlib labels the minor ticks of a short logarithmic axis, and they overprint.
+    # Matplotlib labels the minor ticks of a short logarithmic axis, and they overlap.
     axis.set_ticks([], minor=True)
     labels = [f"{tick:g}".replace("-", "\N{MINUS SIGN}") for tick in ticks]
     axis.set_ticks(ticks, labels)
 
 
-def scale_levels(ax: Any, levels: Array, most_ticks: int = 6) -> None:
-    """Make the x axis logarithmic, with room for a level of 0 if there is one."""
-    positive = levels[levels > 0]
+def scale_alpha_axis(ax: Any, alphas: Array, most_ticks: int = 6) -> None:
+    """Make the x axis logarithmic, with room for alpha = 0 if it occurs."""
+    positive = alphas[alphas > 0]
     if not len(positive):
         return
     low, high = positive.min(), positive.max()
     ticks = _round_numbers(low, high, most_ticks)
     if len(ticks) < 2:
         ticks = np.unique([float(f"{end:.3g}") for end in (low, high)])
-    if len(positive) == len(levels):
+    if len(positive) == len(alphas):
         ax.set_xscale("log")
     else:
         ax.set_xscale("symlog", linthresh=low, linscale=0.3 * max(np.log10(high / low), 1))

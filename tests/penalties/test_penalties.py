@@ -1,4 +1,4 @@
-"""Weights, groups and scales of the penalties, and the sums of their kernels."""
+"""Weights, groups and scales of the penalties, and the sums of their compiled forms."""
 
 import numpy as np
 import pandas as pd
@@ -77,14 +77,14 @@ def test_zero_weight_is_the_unpenalised_fit_at_a_large_alpha(model, name):
 @pytest.mark.parametrize(
     "model_type", [sr.RankLasso, sr.SqrtLassoCV, sr.SparseLTS, sr.SparseLTSCV], ids=name_of
 )
-def test_chosen_levels_respect_the_weights(model_type, name):
+def test_chosen_alphas_respect_the_weights(model_type, name):
     model = quick(model_type, penalty=WEIGHTED[name]([1, 1, np.inf, 1, 1, 0])).fit(X, Y)
     assert model.coef_[2] == 0
     assert model.coef_[[0, 5]].all()
 
 
 @pytest.mark.parametrize("penalty_type", [SCAD, MCP], ids=name_of)
-def test_weighted_concave_fit_is_stationary(penalty_type):
+def test_weighted_nonconvex_fit_is_stationary(penalty_type):
     weights, alpha = np.array([0.5, 3, 2, 0, 0.1, 1]), 0.4
     model = sr.SievedLasso(alpha, penalty=penalty_type(weights=weights), tol=1e-12)
     # The constant column is dropped, and the weights must stay with their features.
@@ -104,7 +104,7 @@ def test_weighted_concave_fit_is_stationary(penalty_type):
     assert model.objective_ == pytest.approx(np.mean(residual**2) / 2 + weights @ areas, rel=1e-6)
 
 
-def test_unpenalised_features_do_not_use_up_the_places_of_trimmed_l1():
+def test_unpenalised_features_do_not_count_towards_n_free():
     model = sr.SievedLasso(100, penalty=TrimmedL1(3, {4: 0, 5: 0})).fit(X, Y)
     assert np.flatnonzero(model.coef_).tolist() == [0, 1, 2, 4, 5]
 
@@ -258,7 +258,7 @@ def test_groups_from_needs_a_fitted_transformer():
 
 
 @pytest.mark.parametrize("names", [["positive", "elastic", "weighted"], ["slope", "l1", "group"]])
-def test_concatenated_kernels_act_side_by_side(names):
+def test_concatenated_compiled_penalties_act_side_by_side(names):
     parts = [CONVEX_PENALTIES[name][0]._compile(N_FEATURES) for name in names]
     whole = concatenate(parts)
     assert isinstance(whole, Separable) == all(part.separable for part in parts)

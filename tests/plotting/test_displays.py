@@ -69,7 +69,7 @@ def assert_apart(texts):
     assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
-def test_path_shows_names_counts_and_the_tuning_free_level(ax, frame):
+def test_path_shows_names_counts_and_the_tuning_free_alpha(ax, frame):
     PathDisplay.from_estimator(sr.RankLasso(), *frame, alphas=8, max_labels=3, ax=ax)
     assert legend_of(ax) == ["a", "b", "c", "tuning-free level"]
     lines, path = lines_by_label(ax), sr.rank_lasso_path(*frame, alphas=8)
@@ -90,7 +90,7 @@ def test_path_names_the_strongest_feature_whatever_its_units(ax, frame, standard
     assert height == pytest.approx(2 if standardize else 2e-6, rel=0.2)
 
 
-def test_path_marks_the_level_for_clusters(ax, frame):
+def test_path_marks_the_alpha_for_clusters(ax, frame):
     def marks(model, **options):
         return PathDisplay.from_estimator(model, *frame, alphas=3, ax=ax, **options).marks
 
@@ -122,7 +122,7 @@ def test_path_takes_names_from_a_pipeline_and_leaves_it_alone(ax, is_fitted):
 
 
 @pytest.mark.parametrize(
-    "levels",
+    "alphas",
     [
         np.geomspace(0.062, 0.021, 30),
         np.geomspace(0.0045, 0.0041, 30),
@@ -131,11 +131,11 @@ def test_path_takes_names_from_a_pipeline_and_leaves_it_alone(ax, is_fitted):
     ],
     ids=["short", "very short", "long", "even, down to 0"],
 )
-def test_ticks_of_the_levels_do_not_overprint(ax, levels):
-    PathDisplay(levels, np.triu(np.ones((30, 30))), ["a feature"] * 30, {}).plot(ax)
+def test_ticks_of_the_alphas_do_not_overlap(ax, alphas):
+    PathDisplay(alphas, np.triu(np.ones((30, 30))), ["a feature"] * 30, {}).plot(ax)
     (top,) = ax.child_axes
     assert_apart([*ax.get_xticklabels(which="both"), *top.get_xticklabels(which="both")])
-    points = np.column_stack([levels, levels])
+    points = np.column_stack([alphas, alphas])
     assert_allclose(top.transData.transform(points)[:, 0], ax.transData.transform(points)[:, 0])
 
 
@@ -149,7 +149,7 @@ def test_awkward_names_are_drawn(ax):
     assert ax.get_position().width > 0.4
 
 
-def test_search_draws_its_kept_path_without_fitting(ax, monkeypatch):
+def test_search_draws_its_stored_path_without_fitting(ax, monkeypatch):
     X, y = houses()
     pipeline = with_encoder(quick(sr.RankLassoCV)).fit(X, y)
     monkeypatch.setattr(sr.RankLassoCV, "_task", None)
@@ -160,8 +160,8 @@ def test_search_draws_its_kept_path_without_fitting(ax, monkeypatch):
     assert "tuning-free level" in PathDisplay.from_estimator(pipeline, X, y, ax=ax).marks
 
 
-def test_cv_curve_has_paired_errors_and_both_levels(ax):
-    # The folds differ by far more than the levels, so unpaired errors would allow the first level.
+def test_cv_curve_has_paired_errors_and_both_alphas(ax):
+    # The folds differ by far more than the alphas, so unpaired errors would allow the first alpha.
     differences = np.array([[-5, -4, -6], [-2, 1, -0.5], [0, 0, 0], [-1, -2, -3]])
     scores = differences + np.array([0, 100, -100])
     CVCurveDisplay(np.array([8.0, 4, 2, 1]), scores, 4).plot(ax)
@@ -186,9 +186,9 @@ def test_cv_curve_of_a_pipeline_names_its_score(ax):
 
 @pytest.mark.parametrize("noise", [0.01, 3])
 def test_cv_curve_magnifies_bars_that_are_too_short_to_see(ax, noise):
-    levels = np.geomspace(1, 1e-3, 20)
-    scores = -10 * levels[:, None] + noise * np.random.default_rng(0).normal(size=(20, 5))
-    CVCurveDisplay(levels, scores, levels[-1]).plot(ax).figure_.draw_without_rendering()
+    alphas = np.geomspace(1, 1e-3, 20)
+    scores = -10 * alphas[:, None] + noise * np.random.default_rng(0).normal(size=(20, 5))
+    CVCurveDisplay(alphas, scores, alphas[-1]).plot(ax).figure_.draw_without_rendering()
     (shown,) = ax.child_axes or [ax]
     assert (shown is ax) == (noise == 3)
     longest = max(np.ptp(bar[:, 1]) for bar in shown.containers[0][2][0].get_segments())
@@ -354,15 +354,15 @@ def test_names_may_be_removed_or_hidden(ax, costs):
     ids=str,
 )
 def test_counts_follow_a_change_of_scale_or_zoom(ax, edit, last):
-    levels = np.append(np.geomspace(1, 0.02, 29), last)
-    PathDisplay(levels, np.triu(np.ones((30, 30))), ["a feature"] * 30, {}).plot(ax)
+    alphas = np.append(np.geomspace(1, 0.02, 29), last)
+    PathDisplay(alphas, np.triu(np.ones((30, 30))), ["a feature"] * 30, {}).plot(ax)
     ax.figure.draw_without_rendering()
     ax.set(**edit)
     (top,) = ax.child_axes
     ax.figure.draw_without_rendering()
     counts = counts_along_the_top(ax)
     assert len(counts) >= 5
-    assert all(count == np.sum(levels >= level) for level, count in counts.items())
+    assert all(count == np.sum(alphas >= alpha) for alpha, count in counts.items())
     assert_apart(top.get_xticklabels(which="both"))
     points = np.column_stack([list(counts)] * 2)
     assert_allclose(top.transData.transform(points)[:, 0], ax.transData.transform(points)[:, 0])

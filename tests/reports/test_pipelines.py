@@ -96,7 +96,7 @@ def test_path_does_not_leak_y_through_a_target_encoder():
     X, y = pd.DataFrame({"postcode": rng.integers(100, size=300)}), rng.normal(size=300)
     encoder = make_column_transformer((TargetEncoder(target_type="continuous"), ["postcode"]))
     display = path_of(make_pipeline(encoder, sr.SqrtLasso()).fit(X, y), X, y)
-    # The largest level is the correlation with y, which the leak would raise to 0.55.
+    # The largest alpha is the correlation with y, which the leak would raise to 0.55.
     assert display.alphas[0] < 0.3
     assert display.feature_names == ["targetencoder__postcode"]
 
