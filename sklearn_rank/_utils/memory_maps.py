@@ -33,24 +33,14 @@ def _rebuild(whole: Array, offset: int, dtype: Any, shape: Any, strides: Any) ->
     return np.ndarray(shape, dtype, whole.ravel(order="K"), offset, strides)
 
 
-class _Deferred:
-    """A placeholder that is replaced by `function(*arguments)` when it is unpickled."""
-
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self.function, self.arguments = function, arguments
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.function, self.arguments
-
-
 def _portable(array: Array) -> Any:
-    """Return something that unpickles as this mapped array, whichever pickler takes it."""
+    """Return an array, or a call that rebuilds it, which any pickler can send correctly."""
     whole = _whole_map(array)
     on_disk = getattr(whole, "mode", "c") != "c" and os.path.exists(whole.filename or "")
     # Picklers other than joblib's copy the whole map, so it must not be much larger than the view.
     if on_disk and whole.nbytes <= 4 * array.nbytes:
         offset = array.ctypes.data - whole.ctypes.data
-        return _Deferred(_rebuild, whole, offset, array.dtype, array.shape, array.strides)
+        return partial(_rebuild, whole, offset, array.dtype, array.shape, array.strides)
     # A buffer is the same memory, but joblib cannot trace it to the file, and so sends its values.
     return np.asarray(array.data) if array.dtype.kind in "biuf" else np.array(array)
 
@@ -71,6 +61,8 @@ class _Splitter(pickle.Pickler):
 
 
 def _join(skeleton: bytes, leaves: dict[int, Any]) -> Any:
+    leaves = {key: leaf() if isinstance(leaf, partial) else leaf for key, leaf in leaves.items()}
+
     class Joiner(pickle.Unpickler):
         def persistent_load(self, key: int) -> Any:
             return leaves[key]

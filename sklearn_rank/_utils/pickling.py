@@ -40,7 +40,7 @@ class PickledByPublicName:
         name = type(self).__name__
         for module in _PUBLIC_MODULES:
             if getattr(sys.modules.get(module), name, None) is type(self):
-                _, _, *state = super().__reduce_ex__(2)
+                state = super().__reduce_ex__(2)[2:]
                 return new_estimator, (name, module), *state
         return super().__reduce_ex__(protocol)
 
