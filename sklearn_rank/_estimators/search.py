@@ -16,7 +16,7 @@ from .._data.data import Data, Given
 from .._task import Fit, Task
 from .._utils.progress import Bar, warn, warn_if_unconverged
 from .._utils.statistics import Rows
-from .._utils.threads import jobs, split_range
+from .._utils.threads import Jobs, split_range
 from .._utils.typing import Array, Matrix
 from . import choice, scoring
 from .base import LinearModel, Model, Reuse
@@ -112,7 +112,7 @@ class _Search:
         self._verbose, self._data = model.verbose, replace(data, groups=None, given=None)
         # The splitter may be a generator, which no other process could receive.
         self._model = model._copy(cv=None, n_jobs=1, verbose=model.verbose * (model.verbose > 1))
-        self._jobs = jobs(model.n_jobs, model._worth_threads(data), model._paths_at_once(data))
+        self._jobs = Jobs(model.n_jobs, model._worth_threads(data), model._paths_at_once(data))
         self._starts: list[Any] = [None] * (len(self._folds) + 1)
         self.refused_weights = False
         self._tests = np.concatenate([fold.test for fold in self._folds])

@@ -11,7 +11,7 @@ from .._data.sources import DenseSource
 from .._task import Effort
 from .._trimmed.search import Runner, SubsetSearch
 from .._utils.statistics import Rows
-from .._utils.threads import jobs
+from .._utils.threads import Jobs
 from .._utils.typing import Array, Index
 from ..penalties import L1
 
@@ -34,5 +34,5 @@ def best_tangent_rows(
     basis = DenseSource(np.linalg.qr(jacobian[usable])[0])
     design = Design.build(basis, Rows(n), centred=False, scale=False)
     search = SubsetSearch(design, residuals[usable], False, L1(), h, False, [])
-    found = search.explore(0.0, n_starts, [], Runner(jobs(1, False), Effort(), rng))
+    found = search.explore(0.0, n_starts, [], Runner(Jobs(1, False), Effort(), rng))
     return usable[found[0].kept] if found else None

@@ -19,7 +19,7 @@ from .._data.leverage import RobustScaling
 from .._data.sources import Source
 from .._task import Effort, Fit, Settings, Task
 from .._utils.statistics import OUTLIER_CUTOFF, Rows, n_kept, smallest, typical_distance
-from .._utils.threads import jobs
+from .._utils.threads import Jobs
 from .._utils.typing import Array, Index
 from ..penalties import _Penalty
 from . import scale
@@ -124,7 +124,7 @@ class TrimmedTask(Task):
         # A scale of 0 leaves a column out.
         self._scale = self.scaling.spread if options.standardize else allowed.astype(float)
         self._offset = rows.median(y[rows.index]) * options.fit_intercept
-        effort, parallel = Effort(), jobs(options.n_jobs, worth_threads(source, rows.count))
+        effort, parallel = Effort(), Jobs(options.n_jobs, worth_threads(source, rows.count))
         self.runner = Runner(parallel, effort, np.random.default_rng(options.seed))
         self.refitter = Refitter(
             source, y, rows, self._scale, options.fit_intercept, penalty, settings, effort

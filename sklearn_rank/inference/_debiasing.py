@@ -24,7 +24,7 @@ from scipy.special import stdtrit
 from .._data.span import Span
 from .._estimators.sqrt import SqrtLasso
 from .._utils.progress import Bar, warn
-from .._utils.threads import jobs, split_range
+from .._utils.threads import Jobs, split_range
 from .._utils.typing import Array, Index
 from ..penalties import L1, SCAD
 from ._factors import factor_dummies
@@ -196,7 +196,7 @@ class Debiased(Method):
 
     def estimates(self, features: Index, n_jobs: int | None, verbose: int) -> Estimates:
         source = self._design.source
-        run = jobs(n_jobs, source.n_rows * source.n_columns >= _ENTRIES_FOR_THREADS)
+        run = Jobs(n_jobs, source.n_rows * source.n_columns >= _ENTRIES_FOR_THREADS)
         parts = split_range(len(features), -(-len(features) // _FEATURES_PER_JOB))
         calls = [delayed(self._each)(features[k], self._determined[features[k]]) for k in parts]
         return Estimates.joined(run(calls, Bar(len(calls), "intervals", verbose).advance))

@@ -8,6 +8,7 @@ import pytest
 from cases import name_of, regression
 from numpy.testing import assert_allclose
 from oracles import CONVEX_PENALTIES, N_FEATURES, NORMS, QUANTILE, conic_loss, l1_objective, minimum
+from peers import l1_logistic_regression
 from sklearn import linear_model
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -146,12 +147,7 @@ def test_classifier_matches_scikit_learn(n_classes, class_weight):
     labels = np.array(["c", "a", "b"])[np.digitize(y, [-1, 2][: n_classes - 1])]
     model = SievedLogisticRegression(0.02, class_weight=class_weight).fit(X, labels)
     total = len(y) + 2 * np.sum(labels == "a") * isinstance(class_weight, dict)
-    peer = linear_model.LogisticRegression(
-        C=1 / (0.02 * total), l1_ratio=1, solver="saga", tol=1e-10, max_iter=10**5
-    )
-    # Newer versions of scikit-learn take the penalty from l1_ratio alone.
-    if peer.get_params().get("penalty") == "l2":
-        peer.set_params(penalty="elasticnet")
+    peer = l1_logistic_regression(1 / (0.02 * total), tol=1e-10, max_iter=10**5)
     peer.set_params(class_weight=class_weight, random_state=0).fit(X, labels)
     assert_allclose(model.coef_, peer.coef_, atol=1e-5)
     assert_allclose(model.predict_proba(X), peer.predict_proba(X), atol=1e-5)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 import sklearn_rank as sr
 from sklearn_rank._utils.memory_maps import GuardedJob
-from sklearn_rank._utils.threads import jobs
+from sklearn_rank._utils.threads import Jobs
 from sklearn_rank.inference import confidence_intervals
 
 VIEWS = [
@@ -37,7 +37,7 @@ def test_views_reach_a_worker(tmp_path, mode, order):
         A[::2] *= -1
     views = [view(A) for view in VIEWS]
     with parallel_config("loky"):
-        arrived = jobs(2, True)(
+        arrived = Jobs(2, True)(
             delayed(lambda d: d["deep"][0].tolist())({"deep": [v]}) for v in views
         )
     for view, values in zip(views, arrived, strict=True):
@@ -63,7 +63,7 @@ def test_views_inside_other_objects_reach_a_worker(tmp_path, n_jobs):
         delayed(np.cumsum)(times),
     ]
     with parallel_config("loky"):
-        for found, (function, arguments, _) in zip(jobs(n_jobs, True)(calls), calls, strict=True):
+        for found, (function, arguments, _) in zip(Jobs(n_jobs, True)(calls), calls, strict=True):
             assert_array_equal(found, function(*arguments))
 
 
@@ -73,7 +73,7 @@ def test_a_large_view_is_sent_as_its_file(tmp_path):
 
     view = mapped(tmp_path, "A", np.ones((30, 20))).T
     with parallel_config("loky"):
-        assert all(jobs(2, True)([delayed(is_mapped)(view)] * 2))
+        assert all(Jobs(2, True)([delayed(is_mapped)(view)] * 2))
 
 
 def test_searches_and_intervals_on_views_equal_those_in_memory(tmp_path):

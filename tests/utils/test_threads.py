@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import sklearn_rank as sr
 from sklearn_rank._estimators import search
 from sklearn_rank._utils import blas_limit
-from sklearn_rank._utils.threads import jobs, map_parts, single_threaded_blas, stop_if_cancelled
+from sklearn_rank._utils.threads import Jobs, map_parts, single_threaded_blas, stop_if_cancelled
 
 SEARCHES = [each for each in ESTIMATOR_TYPES if each.__name__.endswith("CV")]
 PATIENCE = 30
@@ -221,7 +221,7 @@ def test_users_limit_bounds_the_threads_and_jobs_do_not_multiply_them():
 
     for limit, n_jobs, most in [(1, None, 0), (2, None, 1), (2, 3, 2), (1, 2, 1)]:
         with threadpool_limits(limit):
-            assert max(jobs(n_jobs, True)(delayed(nested)() for _ in range(6))) == most
+            assert max(Jobs(n_jobs, True)(delayed(nested)() for _ in range(6))) == most
     assert not helpers()
 
 
@@ -240,7 +240,7 @@ def test_error_in_one_part_stops_the_other(failing):
 
     raised = []
     with pytest.raises(LookupError):
-        jobs(2, True)(delayed(part)(number) for number in range(2))
+        Jobs(2, True)(delayed(part)(number) for number in range(2))
     assert raised == [failing]
 
 
