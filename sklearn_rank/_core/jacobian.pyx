@@ -4,6 +4,7 @@ cimport cython
 from libc.math cimport sqrt
 
 import numpy as np
+from scipy import sparse
 
 
 @cython.final
@@ -50,15 +51,21 @@ cdef class Jacobian:
         self.n_blocks += 1
         self.start[self.n_blocks] = self.n_members
 
+    def map_eigenvalues(self, function):
+        """Return the sparse matrix with the same eigenvectors, and function(eigenvalues)."""
+        members = np.asarray(self.member)[:self.n_members]
+        starts = np.asarray(self.start)[:self.n_blocks + 1]
+        along = function(np.asarray(self.along)[:self.n_blocks])
+        across = function(np.asarray(self.across)[:self.n_blocks])
+        diagonal = function(np.full(self.size, self.rest))
+        diagonal[members] = np.repeat(across, np.diff(starts))
+        directions = sparse.csr_array(
+            (np.asarray(self.direction)[:self.n_members], members, starts),
+            shape=(self.n_blocks, self.size),
+        )
+        in_blocks = directions.T @ sparse.diags_array(along - across) @ directions
+        return sparse.diags_array(diagonal) + in_blocks
+
     def toarray(self):
         """Return the dense matrix."""
-        cdef Py_ssize_t b
-        matrix = self.rest * np.eye(self.size)
-        for b in range(self.n_blocks):
-            block = slice(self.start[b], self.start[b + 1])
-            members = np.asarray(self.member)[block]
-            direction = np.asarray(self.direction)[block]
-            matrix[np.ix_(members, members)] = self.across[b] * np.eye(len(members)) + (
-                self.along[b] - self.across[b]
-            ) * np.outer(direction, direction)
-        return matrix
+        return self.map_eigenvalues(np.positive).toarray()

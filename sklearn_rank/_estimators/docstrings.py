@@ -8,11 +8,20 @@ Documented = TypeVar("Documented")
 
 _PARAGRAPHS = {
     "alpha": """
-alpha : float, "auto" or "bootstrap", default="auto"
-    The regularisation strength. ``"auto"`` simulates a value that keeps noise features out of the
-    model, whatever the distribution of the errors. With SCAD or MCP, a smaller value may then be
-    chosen for the nonconvex stage. ``"bootstrap"`` simulates the value from the residuals, which
-    allows for unequal variances and for the ``groups`` given to ``fit``.""",
+alpha : float, "auto", "gcv" or "bootstrap", default="auto"
+    The regularisation strength. Use ``"auto"`` to select features, and ``"gcv"`` to predict.
+
+    - ``"auto"`` simulates a value that keeps noise features out of the model. With SCAD or MCP, a
+      smaller value may then be chosen for the nonconvex stage.
+    - ``"gcv"`` takes the value with the least estimated error on new rows, by generalised
+      cross-validation. It needs a convex penalty and ``relax=False``.
+    - ``"bootstrap"`` is like ``"auto"``, but simulates from the residuals. That allows for unequal
+      variances, and for the ``groups`` given to ``fit``.""",
+    "gcv": """
+alphas_ : ndarray of shape (n_alphas,)
+    The values that ``alpha="gcv"`` tried, in descending order. Present only with that option.
+criterion_ : ndarray of shape (n_alphas,)
+    The estimated error on new rows at each of ``alphas_``. ``alpha_`` is where it is least.""",
     "quantile": """
 quantile : float or list of float, default=0.5
     The quantile to predict, strictly between 0 and 1, or a list of distinct ones in any order.""",
@@ -20,7 +29,8 @@ quantile : float or list of float, default=0.5
 estimators_ : list of estimators
     The fitted model of each quantile, present only if ``quantile`` is a list. The other
     attributes then have one row or entry per quantile, so ``coef_`` has the shape
-    (n_quantiles, n_features). ``outliers_`` and the predictions have one column per quantile.""",
+    (n_quantiles, n_features). ``outliers_`` and the predictions have one column per quantile.
+    With ``alpha="gcv"``, ``alphas_`` and ``criterion_`` are lists with one array per quantile.""",
     "penalty": """
 penalty : {"l1", "scad", "mcp", "slope"} or penalty object, default="l1"
     The penalty on the coefficients. See :mod:`sklearn_rank.penalties` for the objects.

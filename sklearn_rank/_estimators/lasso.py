@@ -1,24 +1,25 @@
 """The squared loss's estimators."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from .._convex.problem import ConvexProblem
 from .._data.data import Data
 from .._losses.squares import SquaredDatafit
 from .._path import Path
 from .._utils.progress import warn_if_unconverged
+from .._utils.rules import Rule
 from .._utils.statistics import root_mean_square
 from .._utils.typing import Matrix, Seed
 from .base import Reuse
 from .docstrings import documented
+from .gcv import GCV_ALPHA, GCVTuned
 from .path import compute_path
 from .search import CrossValidated
-from .single_alpha import SingleAlpha
 from .sqrt import SquaresRegressor
 
 
 @documented
-class SievedLasso(SquaresRegressor, SingleAlpha):
+class SievedLasso(SquaresRegressor, GCVTuned):
     """Least squares with any penalty. With the default one, it is scikit-learn's ``Lasso``.
 
     It minimises::
@@ -29,9 +30,11 @@ class SievedLasso(SquaresRegressor, SingleAlpha):
 
     Parameters
     ----------
-    alpha : float or "auto", default=1.0
-        The regularisation strength. ``"auto"`` takes the value at which the fit equals that of
-        the tuning-free :class:`SqrtLasso`.
+    alpha : float, "auto" or "gcv", default=1.0
+        The regularisation strength. ``"auto"`` is for selecting features: it takes the value at
+        which the fit equals that of the tuning-free :class:`SqrtLasso`. ``"gcv"`` is for
+        predicting: it takes the value with the least estimated error on new rows, by generalised
+        cross-validation. That needs a convex penalty and ``relax=False``.
     {penalty}
     {raw_scale}
     {relax}
@@ -43,6 +46,7 @@ class SievedLasso(SquaresRegressor, SingleAlpha):
     Attributes
     ----------
     {fitted}
+    {gcv}
 
     References
     ----------
@@ -61,6 +65,7 @@ class SievedLasso(SquaresRegressor, SingleAlpha):
     """
 
     _loss_type = SquaredDatafit
+    _rules: ClassVar[dict[str, Rule]] = {"alpha": GCV_ALPHA}
 
     def __init__(
         self,

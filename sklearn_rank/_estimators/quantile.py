@@ -6,6 +6,7 @@ from .._path import Path
 from .._utils.rules import is_list
 from .._utils.typing import Matrix, Seed
 from .docstrings import documented
+from .gcv import GCVTuned
 from .path import compute_path
 from .quantile_model import QuantileModel
 from .search import CrossValidated
@@ -18,7 +19,7 @@ class _QuantileRegressor(QuantileModel):
 
 
 @documented
-class QuantileLasso(_QuantileRegressor, Bootstrapped):
+class QuantileLasso(_QuantileRegressor, Bootstrapped, GCVTuned):
     """Sparse regression for a quantile of the response, with an ``alpha`` that needs no tuning.
 
     With ``r = y - intercept - X @ coef`` and ``q = quantile``, it minimises::
@@ -31,7 +32,8 @@ class QuantileLasso(_QuantileRegressor, Bootstrapped):
     Parameters
     ----------
     {alpha}
-        With a list of quantiles, it may be a list with a number for each.
+
+        With a list of quantiles, ``alpha`` may be a list with a number for each.
     {quantile}
     {penalty}
     {standardize}
@@ -44,6 +46,7 @@ class QuantileLasso(_QuantileRegressor, Bootstrapped):
     Attributes
     ----------
     {fitted}
+    {gcv}
     {quantile_list}
 
     References

@@ -22,7 +22,7 @@ from .._utils.typing import Array, Matrix
 from .base import Regressor, Reuse
 from .cautions import Tried
 from .docstrings import documented
-from .single_alpha import BOOTSTRAPPED_ALPHA
+from .gcv import BOOTSTRAP_OR_GCV_ALPHA
 
 Model = TypeVar("Model", bound="QuantileModel")
 
@@ -39,7 +39,7 @@ class QuantileModel(Regressor):
     _loss_type = QuantileDatafit
     _rules: ClassVar[dict[str, Rule]] = {
         "quantile": QUANTILES,
-        "alpha": BOOTSTRAPPED_ALPHA | list_of(number(0), "a list of numbers, one a quantile"),
+        "alpha": BOOTSTRAP_OR_GCV_ALPHA | list_of(number(0), "a list of numbers, one per quantile"),
     }
     # Whether this is the model of one quantile of a list.
     _in_list = False
@@ -83,9 +83,12 @@ class QuantileModel(Regressor):
         self._gather(singles)
 
     def _gather(self, singles: list[Any]) -> None:
-        for name in _STACKED:
+        # The paths of alpha="gcv" differ in length, so their attributes are lists.
+        listed = ("alphas_", "criterion_") if hasattr(singles[0], "criterion_") else ()
+        for name in dict.fromkeys(_STACKED + listed):
             if hasattr(singles[0], name):
-                setattr(self, name, np.array([getattr(each, name) for each in singles]))
+                values = [getattr(each, name) for each in singles]
+                setattr(self, name, values if name in listed else np.array(values))
         self.estimators_ = singles
         self.outliers_ = np.column_stack([each.outliers_ for each in singles])
         self.__dict__["solver_stats_"] = [each.solver_stats_ for each in singles]

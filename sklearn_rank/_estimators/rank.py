@@ -11,10 +11,11 @@ from .._utils.threads import single_threaded_blas
 from .._utils.typing import Matrix, Seed
 from .base import Regressor
 from .docstrings import documented
+from .gcv import BOOTSTRAP_OR_GCV_ALPHA, GCVTuned
 from .leverage import leverage_weights
 from .path import compute_path
 from .search import CrossValidated
-from .single_alpha import BOOTSTRAPPED_ALPHA, Bootstrapped
+from .single_alpha import Bootstrapped
 
 
 class RankRegressor(Regressor):
@@ -22,7 +23,7 @@ class RankRegressor(Regressor):
 
     resist_leverage: bool
     _loss_type = RankDatafit
-    _rules: ClassVar[dict[str, Rule]] = {"resist_leverage": FLAG, "alpha": BOOTSTRAPPED_ALPHA}
+    _rules: ClassVar[dict[str, Rule]] = {"resist_leverage": FLAG, "alpha": BOOTSTRAP_OR_GCV_ALPHA}
 
     def _check(self, X: Matrix, y: Any, sample_weight: Any, /, **metadata: Any) -> Data:
         data = super()._check(X, y, sample_weight, **metadata)
@@ -41,7 +42,7 @@ class RankRegressor(Regressor):
 
 
 @documented
-class RankLasso(RankRegressor, Bootstrapped):
+class RankLasso(RankRegressor, Bootstrapped, GCVTuned):
     """Sparse regression that resists heavy tails and needs no tuning.
 
     With ``r = y - X @ coef``, it minimises the Wilcoxon rank loss plus a penalty::
@@ -67,6 +68,7 @@ class RankLasso(RankRegressor, Bootstrapped):
     Attributes
     ----------
     {fitted}
+    {gcv}
     {leverage_weights}
 
     References
@@ -75,7 +77,7 @@ class RankLasso(RankRegressor, Bootstrapped):
     High-dimensional Regression".
 
     Bai and Li (2022), "A Highly Efficient Adaptive-Sieving-Based Algorithm for the
-    High-Dimensional RankDatafit Lasso Problem".
+    High-Dimensional Rank Lasso Problem".
 
     Wang and Li (2009), "Weighted Wilcoxon-type Smoothly Clipped Absolute Deviation Method".
 

@@ -11,13 +11,10 @@ from .._core.sieve.sieve import Solution
 from .._data.clusters import cluster_numbers
 from .._data.data import Data
 from .._task import Fit
-from .._utils.rules import RULES, one_of
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Matrix
 from .base import LinearModel, Model, Reuse
 from .docstrings import documented
-
-BOOTSTRAPPED_ALPHA = RULES["alpha"] | one_of("bootstrap")
 
 
 def _state_from(start: Any, problem: ConvexProblem) -> Solution | None:
@@ -39,7 +36,17 @@ class SingleAlpha(LinearModel):
 
     def _solve(self, task: ConvexTask, data: Data, reuse: Reuse) -> Fit:
         alpha, select = self._choose_alpha(task.problem, data, reuse)
-        fit = task.fit(alpha, _state_from(reuse.start, task.problem), select)
+        return self._fit_at(task, data, alpha, _state_from(reuse.start, task.problem), select)
+
+    def _fit_at(
+        self,
+        task: ConvexTask,
+        data: Data,
+        alpha: float,
+        start: Solution | None,
+        select: bool = False,
+    ) -> Fit:
+        fit = task.fit(alpha, start, select)
         # With a nonconvex penalty, `alpha_` is that of the second stage.
         self._first_stage_alpha = alpha
         self._dual = fit.state.dual if self.warm_start else None
@@ -87,8 +94,9 @@ class Bootstrapped(SingleAlpha):
         groups : array-like of shape (n_samples,), default=None
             A cluster label of any type for each row, such as its subject or site. The errors of a
             cluster may depend on each other. ``alpha="auto"`` then means ``"bootstrap"``, which
-            flips whole clusters. They have no effect at a numeric ``alpha``. Under metadata
-            routing, ask for them with ``set_fit_request(groups=True)``.
+            resamples whole clusters. The labels have no effect at a numeric ``alpha``, and
+            ``"gcv"`` warns that it cannot use them. Under metadata routing, ask for them with
+            ``set_fit_request(groups=True)``.
 
         Returns
         -------

@@ -8,9 +8,10 @@ from .._utils.rules import Rule, one_of
 from .._utils.typing import Matrix, Seed
 from .base import Regressor
 from .docstrings import documented
+from .gcv import BOOTSTRAP_OR_GCV_ALPHA, GCVTuned
 from .path import compute_path
 from .search import CrossValidated
-from .single_alpha import BOOTSTRAPPED_ALPHA, Bootstrapped
+from .single_alpha import Bootstrapped
 
 
 class SquaresRegressor(Regressor):
@@ -23,7 +24,7 @@ class SquaresRegressor(Regressor):
 
 
 @documented
-class SqrtLasso(SquaresRegressor, Bootstrapped):
+class SqrtLasso(SquaresRegressor, Bootstrapped, GCVTuned):
     """The square-root lasso, whose best ``alpha`` does not depend on the noise level.
 
     It minimises::
@@ -35,12 +36,9 @@ class SqrtLasso(SquaresRegressor, Bootstrapped):
 
     Parameters
     ----------
-    alpha : float, "auto", "bootstrap" or "asymptotic", default="auto"
-        The regularisation strength. ``"auto"`` simulates a value that keeps noise features out.
-        ``"bootstrap"`` simulates it from the residuals, which allows for unequal variances and for
-        the ``groups`` given to ``fit``.
-        ``"asymptotic"`` is ``margin * norm.ppf(1 - (1 - confidence) / (2 * p)) / sqrt(n)``, an
-        upper bound on the simulated value for the L1 norm and standardised columns.
+    {alpha}
+        - ``"asymptotic"`` is ``margin * norm.ppf(1 - (1 - confidence) / (2 * p)) / sqrt(n)`` for the
+          L1 norm and standardised features. That is an upper bound on the simulated value.
     {penalty}
     {standardize}
     {relax}
@@ -52,6 +50,7 @@ class SqrtLasso(SquaresRegressor, Bootstrapped):
     Attributes
     ----------
     {fitted}
+    {gcv}
 
     References
     ----------
@@ -70,7 +69,7 @@ class SqrtLasso(SquaresRegressor, Bootstrapped):
     [0, 1, 2]
     """
 
-    _rules: ClassVar[dict[str, Rule]] = {"alpha": BOOTSTRAPPED_ALPHA | one_of("asymptotic")}
+    _rules: ClassVar[dict[str, Rule]] = {"alpha": BOOTSTRAP_OR_GCV_ALPHA | one_of("asymptotic")}
 
     def __init__(
         self,

@@ -83,6 +83,8 @@ class Datafit(LossDefinition):
     interpolates = False
     # For such a loss, sqrt(n) times the norm of the gradient. Useful alphas are proportional to it.
     gradient_size = 1.0
+    # What a row is worth to a fit, compared with the same kind of loss at the centre of the errors.
+    row_efficiency = 1.0
     # Whether unpenalised coefficients can be infinite, as they are for separable classes.
     can_diverge = False
     # Whether the loss depends on the Euclidean norm of the residual alone.

@@ -69,6 +69,10 @@ class QuantileDatafit(Datafit):
         self.loss = QuantileLoss(self.rows.sqrt_weight, self.quantile, self.fit_intercept)
         self.null_distribution = QuantileSigns(self.rows, self.quantile)
         self.gradient_size = np.sqrt(self.quantile * (1 - self.quantile))
+        # The variance of a sample median over that of this sample quantile, under normal errors.
+        self.row_efficiency = (
+            np.pi / 2 * (_normal_density_at(self.quantile) / self.gradient_size) ** 2
+        )
         self.offset = self._intercept(self.y)
         self.has_ties = bool(np.count_nonzero(self.y == self.offset) > self.fit_intercept)
         self._limit = _FARTHEST * typical_distance(self.y, self.offset) or np.inf

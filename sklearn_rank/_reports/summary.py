@@ -64,7 +64,7 @@ def strongest_features(model: Any) -> Index:
 
 def score_name(model: Any) -> str:
     """Return a name for the numbers in a search's `cv_scores_`."""
-    scoring = model.scoring
+    scoring = getattr(model, "scoring", None)
     if scoring is None or repr(scoring) == "pinball_scorer":
         return f"minus {model._loss().held_out_name}"
     if isinstance(scoring, str):

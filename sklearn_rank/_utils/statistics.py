@@ -1,5 +1,6 @@
 """Sample weights, and robust estimates of location and scale."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -76,10 +77,11 @@ class Rows:
 
     def quantile(self, values: Array, fraction: float) -> float:
         """Return the weighted quantile, or the middle of the range if it is not unique."""
-        wanted = self.count * fraction * np.array([1 - 1e-12, 1 + 1e-12])
+        wanted = [self.count * fraction * factor for factor in (1 - 1e-12, 1 + 1e-12)]
         if self.uniform:
-            ends = np.clip(np.ceil(wanted).astype(np.intp) - 1, 0, self.count - 1)
-            return float(np.sort(values)[ends].mean())
+            ordered = np.sort(values)
+            low, high = (ordered[min(max(math.ceil(x), 1), self.count) - 1] for x in wanted)
+            return float((low + high) / 2)
         order = np.argsort(values)
         ends = np.searchsorted(np.cumsum(self.weights[order])[:-1], wanted)
         return float(values[order[ends]].mean())

@@ -1,4 +1,4 @@
-"""Code that all displays fraction: creating axes, placing the legend and checking the estimator."""
+"""Code that all displays share: creating axes, placing the legend and checking the estimator."""
 
 from collections.abc import Callable
 from typing import Any

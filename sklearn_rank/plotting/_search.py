@@ -1,4 +1,4 @@
-"""The held-out scores of a cross-validated estimator."""
+"""The scores from which an estimator chose alpha."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.choice import choose, mean_scores, paired_errors
+from .._estimators.gcv import GCVTuned
 from .._estimators.search import CrossValidated
 from .._reports.summary import score_name
 from .._utils.typing import Array
@@ -20,6 +21,10 @@ _NEAR_ERRORS = 10
 _LEAST_MAGNIFICATION = 8
 # The positions for the inset, as left, bottom, width and height in fractions of the axes.
 _INSETS = {"left": (0.15, 0.1, 0.42, 0.42), "right": (0.55, 0.1, 0.42, 0.42)}
+
+
+def _searches(model: Any) -> bool:
+    return isinstance(model, CrossValidated) or (isinstance(model, GCVTuned) and model._uses_gcv())
 
 
 def _marks(best: float, one_se: float, chosen: float) -> dict[str, float]:
@@ -58,12 +63,16 @@ class CVCurveDisplay(AlphaDisplay):
     therefore has no bar. Lines mark the best ``alpha``, and the largest one within one standard
     error of it. If the bars are too short to see, an inset magnifies the region near the best.
 
+    An estimator with ``alpha="gcv"`` has no folds. Its curve is minus ``criterion_``, the estimated
+    held-out error, and has no bars.
+
     Parameters
     ----------
     alphas : ndarray of shape (n_alphas,)
         The values of ``alpha``, in decreasing order.
-    scores : ndarray of shape (n_alphas, n_folds)
-        The held-out scores; greater is better.
+    scores : ndarray of shape (n_alphas, n_folds) or (n_alphas,)
+        The held-out scores; greater is better. One score per ``alpha`` is taken as an estimate by
+        generalised cross-validation.
     chosen : float
         The ``alpha`` that the estimator uses.
     score_name : str, default="score"
@@ -91,11 +100,16 @@ class CVCurveDisplay(AlphaDisplay):
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> "CVCurveDisplay":
-        """Plot the search of a fitted cross-validated estimator, such as ``RankLassoCV``."""
-        model = model_of(
-            estimator, "a cross-validated estimator", lambda m: isinstance(m, CrossValidated)
-        )
+        """Plot the search of a fitted estimator, such as ``RankLassoCV`` or ``RankLasso("gcv")``."""
+        description = "a cross-validated estimator, or one with alpha='gcv',"
+        model = model_of(estimator, description, _searches)
         check_is_fitted(model)
+        if not isinstance(model, CrossValidated):
+            check_is_fitted(model, "criterion_")
+            search = model.alphas_, -model.criterion_, model.alpha_
+            return cls(
+                *search, score_name=score_name(model), n_selected=model._n_selected_path
+            ).plot(ax)
         counts = count_features(model.coef_path_) if hasattr(model, "coef_path_") else None
         search = model.alphas_, model.cv_scores_, model.alpha_
         return cls(*search, score_name=score_name(model), n_selected=counts).plot(ax)
@@ -103,6 +117,10 @@ class CVCurveDisplay(AlphaDisplay):
     def plot(self, ax: Any = None) -> "CVCurveDisplay":
         """Draw the curve, on ``ax`` or in a new figure."""
         ax = self._axes(ax, "penalty level alpha", f"{self.score_name}, held out")
+        if np.ndim(self.scores) == 1:
+            curve = ax.plot(self.alphas, self.scores, ".-", label="estimate by GCV")
+            add_legend(ax, [*curve, *self._mark_alphas(ax, {"chosen alpha": self.chosen})])
+            return self
         mean, error = mean_scores(self.scores), paired_errors(self.scores)
         curve = ax.errorbar(self.alphas, mean, error, label="mean, paired standard error", **_CURVE)
         best, one_se = (choose(self.scores, rule, self.n_selected) for rule in ("min", "1se"))

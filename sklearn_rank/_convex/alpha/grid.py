@@ -10,6 +10,8 @@ from ..problem import ConvexProblem
 # These constants change the grid.
 # The smallest alpha over the largest, unless the fit saturates or penalty weights differ widely.
 LEAST_RATIO = 1e-3
+# Below this share of the largest alpha, a penalty is lost in the rounding of the loss.
+DEEPEST = 1e-15
 # Features whose penalty weights are within this factor enter in the same part of the path.
 _LIKE_WEIGHTS = 10
 # The grid is extended for more heavily weighted features only if the score statistic of one of them
@@ -73,7 +75,7 @@ def _norm_part(problem: ConvexProblem) -> Penalty | None:
     return None if norm is None else problem.stacked(norm)
 
 
-def _noise(problem: ConvexProblem, dual: Array) -> Array:
+def correlation_noise(problem: ConvexProblem, dual: Array) -> Array:
     """Return the standard deviation of each column's correlation with noise as large as `dual`."""
     return problem.matrix.norms * np.linalg.norm(dual) / np.sqrt(problem.design.n_rows)
 
@@ -90,7 +92,7 @@ def alphas_down_to(problem: ConvexProblem, alpha: float) -> Array:
         return np.empty(0)
     if not (loss := datafit.loss.value_at(datafit.response)):
         return np.empty(0)
-    noise = _noise(problem, datafit.loss.gradient_at(datafit.response))
+    noise = correlation_noise(problem, datafit.loss.gradient_at(datafit.response))
     noise[problem.compiled_penalty.correlation_limits() == 0] = 0
     # A few columns of a large scale enter early, but cannot interpolate.
     noise = np.minimum(noise, np.sort(noise)[-min(len(noise), problem.design.n_rows // 4 + 1)])
@@ -107,6 +109,20 @@ def alpha_max_without_ties(problem: ConvexProblem) -> float:
     if not correlation.any():
         return 0.0
     return np.inf if norm is None else norm.dual_norm_at(correlation)
+
+
+def useful_range(problem: ConvexProblem, score: float) -> tuple[Solution, float, float]:
+    """Return the fit without penalised features, and two alphas.
+
+    The first is `alpha_max`, or an upper bound on it if y has ties. The second is the alpha at
+    which features would enter if they all had this z statistic.
+    """
+    (null, correlation), norm = _null_fit(problem), _norm_part(problem)
+    if not correlation.any():
+        return null, 1.0, 1.0
+    noise = np.where(correlation != 0, score * correlation_noise(problem, null.dual), 0.0)
+    largest, entry = (_entry_alpha(problem, norm, null.objective, c) for c in (correlation, noise))
+    return null, (1 + 1e-6) * largest or 1.0, entry
 
 
 def alpha_max(problem: ConvexProblem) -> float:
@@ -157,7 +173,7 @@ def weighted_floor(problem: ConvexProblem, floor: float) -> float:
         if free.all() or free.sum() > _SATURATION * n:
             return floor
         null, correlation = _null_fit(problem, free)
-        correlation[np.abs(correlation) <= _LEAST_SCORE * _noise(problem, null.dual)] = 0
+        correlation[np.abs(correlation) <= _LEAST_SCORE * correlation_noise(problem, null.dual)] = 0
         if not correlation.any():
             return floor
         alpha = _entry_alpha(problem, _norm_part(problem), null.objective, correlation)

@@ -1,0 +1,71 @@
+"""`alpha="gcv"`, for the regressors that have one alpha and a convex loss."""
+
+from typing import Any
+
+import numpy as np
+
+from .._convex.alpha import gcv
+from .._convex.gram import on_gram_if_faster
+from .._convex.task import ConvexTask
+from .._data.data import Data
+from .._task import Fit
+from .._utils.progress import warn, warn_if_unconverged
+from .._utils.rules import RULES, one_of
+from .._utils.typing import Array
+from .base import Reuse
+from .cautions import Tried
+from .single_alpha import SingleAlpha
+
+GCV_ALPHA = RULES["alpha"] | one_of("gcv")
+BOOTSTRAP_OR_GCV_ALPHA = GCV_ALPHA | one_of("bootstrap")
+
+# This changes only speed. It is the usual number of fits in the path.
+_USUAL_LENGTH = 15
+
+
+class GCVTuned(SingleAlpha):
+    """An estimator that can choose alpha by generalised cross-validation."""
+
+    alphas_: Array
+    criterion_: Array
+
+    def _uses_gcv(self) -> bool:
+        return isinstance(self.alpha, str) and self.alpha == "gcv"
+
+    def _check(self, X: Any, y: Any, sample_weight: Any, /, **metadata: Any) -> Data:
+        data = super()._check(X, y, sample_weight, **metadata)
+        for name in ("alphas_", "criterion_", "_n_selected_path", "_held_out_errors"):
+            self.__dict__.pop(name, None)
+        if not self._uses_gcv():
+            return data
+        name, penalty = type(self).__name__, self._penalty()
+        if self.relax or not penalty._is_convex:
+            cause = "relax=True" if self.relax else f"the penalty {type(penalty).__name__}"
+            raise ValueError(
+                f"alpha='gcv' needs the degrees of freedom of a fit, which cannot be counted with "
+                f"{cause}. Use {name}CV, which cross-validates alpha."
+            )
+        if data.groups is not None:
+            warn(
+                "alpha='gcv' assumes independent rows, so it ignores groups, and can overfit rows "
+                f"that come in clusters. Use {name}CV with a splitter such as GroupKFold."
+            )
+        return data
+
+    def _solve(self, task: ConvexTask, data: Data, reuse: Reuse) -> Fit:
+        if not self._uses_gcv():
+            return super()._solve(task, data, reuse)
+        task.problem = on_gram_if_faster(task.problem, _USUAL_LENGTH)
+        curve = gcv.search(task.problem)
+        # The path ends at a fit that fails, which matters only if the criterion was still falling.
+        if curve.best >= len(curve.alphas) - 2:
+            warn_if_unconverged(curve.gaps, task.problem.rough_tol, f"The path of {self._name()}")
+        self.alphas_, self.criterion_ = curve.alphas, curve.criteria
+        self._n_selected_path = curve.n_selected
+        self._held_out_errors = float(curve.criteria[curve.best]), curve.of_constant
+        return self._fit_at(task, data, float(curve.alphas[curve.best]), curve.solution)
+
+    def _tried(self, fit: Fit) -> Tried:
+        if not self._uses_gcv():
+            return super()._tried(fit)
+        return Tried(np.inf if self._n_selected_path.any() else self.alphas_[-1], by_user=False)
