@@ -37,8 +37,8 @@ class SqrtLasso(SquaresRegressor, Bootstrapped, GCVTuned):
     Parameters
     ----------
     {alpha}
-        - ``"asymptotic"`` is ``margin * norm.ppf(1 - (1 - confidence) / (2 * p)) / sqrt(n)`` for the
-          L1 norm and standardised features. That is an upper bound on the simulated value.
+        - ``"asymptotic"`` is ``margin * norm.ppf(1 - (1 - confidence) / (2 * p)) / sqrt(n)`` for
+          the L1 norm and standardised features. That is an upper bound on the simulated value.
     {penalty}
     {standardize}
     {relax}

@@ -100,7 +100,7 @@ class CVCurveDisplay(AlphaDisplay):
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> "CVCurveDisplay":
-        """Plot the search of a fitted estimator, such as ``RankLassoCV`` or ``RankLasso("gcv")``."""
+        """Plot the search of a fitted model, such as ``RankLassoCV`` or ``RankLasso("gcv")``."""
         description = "a cross-validated estimator, or one with alpha='gcv',"
         model = model_of(estimator, description, _searches)
         check_is_fitted(model)

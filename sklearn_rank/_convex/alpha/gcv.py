@@ -11,9 +11,9 @@ which departs from that in two ways. Outliers in y add to a robust loss, but the
 them, so only the loss of the clipped residuals is inflated. And e allows for outliers in X: a
 feature whose variance comes mostly from one row makes a model extrapolate on new rows.
 
-The path starts where all penalised coefficients are 0. It jumps to the alpha at which noise features
-begin to enter, since shrinking more than that cannot help. It is solved roughly, and it ends once
-the criterion has clearly risen again, or the penalty has become negligible.
+The path starts where all penalised coefficients are 0. It jumps to the alpha at which noise
+features begin to enter, since shrinking more than that cannot help. It is solved roughly, and it
+ends once the criterion has clearly risen again, or the penalty has become negligible.
 """
 
 import math
