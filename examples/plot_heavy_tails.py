@@ -2,8 +2,9 @@
 How much do bad responses cost?
 ===============================
 
-We corrupt a growing share of the training responses of the diabetes data, and compare the error
-on clean held-out rows.
+We multiply a growing fraction of the training responses in the diabetes data by 10, as if a decimal
+point had slipped. We then compare the errors of ``LassoCV`` and ``RankLasso`` on test data that
+have not been corrupted.
 """
 
 import matplotlib.pyplot as plt
@@ -29,8 +30,9 @@ def held_out_error(model, share):
 
 
 # %%
-# The squared loss follows the bad rows. The rank loss sees only their order, so its error rises
-# slowly.
+# The squared loss gives the corrupted rows a large influence, so the error of ``LassoCV`` grows
+# quickly. In the rank loss, the influence of a row depends only on the rank of its residual, so the
+# error of ``RankLasso`` grows slowly.
 _, ax = plt.subplots(layout="constrained")
 for model in models:
     ax.plot(shares, [held_out_error(model, share) for share in shares], "o-", label=str(model))

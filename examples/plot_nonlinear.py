@@ -1,10 +1,11 @@
 """
-Can a nonlinear model be trimmed?
-=================================
+How do I fit a nonlinear model despite outliers?
+================================================
 
-The Belgian counts of international telephone calls grew about exponentially. From 1964 to 1969,
-and in parts of 1963 and 1970, minutes were recorded in place of calls (Rousseeuw and Leroy, 1987,
-"Robust Regression and Outlier Detection").
+The number of international telephone calls from Belgium grew roughly exponentially. But from 1964
+to 1969, and in parts of 1963 and 1970, the total minutes were recorded instead of the number of
+calls (Rousseeuw and Leroy, 1987, "Robust Regression and Outlier Detection"). We fit an exponential
+curve with SciPy's ``least_squares`` and with ``trimmed_least_squares``.
 """
 
 import matplotlib.pyplot as plt
@@ -26,6 +27,10 @@ def residuals(x):
     return growth(x) - calls
 
 
+# %%
+# Up to a third of the years are affected, so we lower ``support_fraction`` to keep only 65% of the
+# rows. The wrong records pull the least squares curve upwards. The trimmed fit follows the other
+# years, and flags the wrong records as outliers.
 plain = least_squares(residuals, [1, 0.1])
 trimmed = trimmed_least_squares(residuals, [1, 0.1], support_fraction=0.65)
 

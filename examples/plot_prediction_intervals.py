@@ -2,9 +2,10 @@
 Between which prices will a house sell?
 =======================================
 
-``QuantileLasso`` at the quantiles 0.05 and 0.95 gives a range for each house in Ames, Iowa. As
-fitted, such ranges tend to cover under 90% of new rows. MAPIE calibrates them on rows that the fit
-has not seen, so that 90% of new prices fall inside them.
+Fitting ``QuantileLasso`` at the quantiles 0.05 and 0.95 gives a prediction interval for the price
+of each house in Ames, Iowa. Such intervals tend to contain fewer than 90% of new prices. We use the
+MAPIE package to calibrate them on rows that the model has not seen, so that their coverage is 90%
+on average.
 """
 
 import matplotlib.pyplot as plt
@@ -23,8 +24,9 @@ X_train, X_rest, y_train, y_rest = train_test_split(X, y, train_size=0.5, random
 X_tune, X_test, y_tune, y_test = train_test_split(X_rest, y_rest, train_size=0.5, random_state=0)
 
 # %%
-# MAPIE takes three fitted models: the lower end, the upper end and the median. The automatic level
-# selects features for each, and ``relax=True`` undoes its shrinkage.
+# MAPIE needs three fitted models, in this order: the lower quantile, the upper quantile and the
+# median. The default ``alpha`` selects the features for each of them, and ``relax=True`` refits
+# those features without shrinkage.
 models = QuantileLasso(quantile=[0.05, 0.95, 0.5], relax=True).fit(X_train, y_train).estimators_
 conformal = ConformalizedQuantileRegressor(models, confidence_level=0.9, prefit=True)
 median, ends = conformal.conformalize(X_tune, y_tune).predict_interval(X_test)
@@ -36,7 +38,8 @@ for name, (low, high) in ranges.items():
     print(f"{name}: {inside:.1%} of prices inside, mean width ${np.mean(high - low):.0f},000")
 
 # %%
-# Dear houses get wider ranges than cheap ones, which one residual scale for all could not give.
+# Expensive houses get wider intervals than cheap ones. An interval based on a single error variance
+# would have the same width for all houses.
 inside = (lower <= y_test) & (y_test <= upper)
 _, ax = plt.subplots(layout="constrained")
 ax.vlines(median, lower, upper, color="0.85", label="90% interval")

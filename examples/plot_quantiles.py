@@ -2,9 +2,9 @@
 Do low and high wages depend on the same things?
 ================================================
 
-A regression of the mean gives each feature one effect. A list of quantiles shows how the effect
-differs between the bottom and the top, here for the weekly wages of 28,155 men in the Current
-Population Survey of 1988.
+Least squares estimates the effect of each feature on the mean of the response. Quantile regression
+can show that the effect is different at the bottom and at the top of the distribution. We fit five
+quantiles of the log weekly wage of 28,155 men in the Current Population Survey of 1988.
 """
 
 import matplotlib.pyplot as plt
@@ -22,15 +22,16 @@ model = QuantileLasso(quantile=[0.1, 0.25, 0.5, 0.75, 0.9]).fit(X, y)
 print(model.summary())
 
 # %%
-# Where a band stays clear of the red line, the effect on that quantile is not the effect on the
-# mean. Part-time work lowers the low wages far more than the high ones, so it also widens their
-# spread.
+# Each panel shows one coefficient against the quantile, with a confidence band. The red line is the
+# least squares estimate. Where the band does not contain that line, the effect on the quantile
+# differs from the effect on the mean. For example, part-time work lowers the low wages much more
+# than the high ones, so it also increases the spread of wages.
 QuantileDisplay.from_estimator(model, X, y, max_features=6)
 plt.show()
 
 # %%
-# The predictions have one column a quantile, and never cross. The band between two of them can
-# cover fewer new rows than it should: with many features and cross-validated levels, that from 0.05
-# to 0.95 typically covers only 78 to 86%.
-# :ref:`sphx_glr_auto_examples_plot_prediction_intervals.py` calibrates it.
+# The predictions have one column per quantile, and a higher quantile never gets a lower prediction.
+# The interval between two quantiles can contain fewer new responses than it should, especially with
+# many features or a tuned ``alpha``. :ref:`sphx_glr_auto_examples_plot_prediction_intervals.py`
+# shows how to calibrate it.
 print(np.exp(model.predict(X.head(3))).round())

@@ -2,9 +2,10 @@
 Can the true features be recovered?
 ===================================
 
-Among 1000 correlated features, three matter. The lasso finds them, but shrinks them and lets
-others make up the difference. SCAD stops shrinking a coefficient once it is clearly not noise.
-Neither fit is tuned.
+We simulate 1000 correlated features, of which only the first three affect the response. The L1
+penalty selects these three, but it shrinks their coefficients. Other, correlated features then
+enter the model to make up for the shrinkage. The SCAD penalty does not shrink a coefficient that is
+clearly larger than the noise, so it avoids this. Both models use the default ``alpha``.
 """
 
 import matplotlib.pyplot as plt

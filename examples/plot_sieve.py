@@ -2,9 +2,11 @@
 What does the sieve save?
 =========================
 
-The solver works on a few columns, its working set. Then it checks all columns, and adds those that
-should be in the model. That is the sieve. Its last check proves the fit optimal for the whole
-problem, to within the printed gap.
+The solver does not work on all the features at once. It fits the model on a small *working set*,
+checks the other features, and adds those that should be in the model. This strategy is called the
+sieve. The last check proves that the fit is optimal for the full problem.
+
+With ``verbose=2``, the fit prints the size of the working set and the duality gap after each check.
 """
 
 import matplotlib.pyplot as plt
@@ -17,7 +19,8 @@ X, y, _ = make_toeplitz(200, 30000, coef="E2", noise="t", random_state=0)
 RankLasso(verbose=2).fit(X, y)
 
 # %%
-# The working set follows the size of the solution, not the size of ``X``.
+# The size of the working set depends on the number of selected features. It grows much more slowly
+# than the number of features in ``X``.
 widths = np.array([100, 300, 1000, 3000, 10000, 30000])
 fits = [RankLasso().fit(X[:, :width], y) for width in widths]
 

@@ -2,9 +2,9 @@
 What does a rank fit predict for skewed costs?
 ==============================================
 
-In the RAND Health Insurance Experiment, most people spent little in a year and a few spent
-thousands. The rank loss then predicts a typical cost, and a squared loss the mean cost. They answer
-different questions.
+In the RAND Health Insurance Experiment, most people had small medical costs in a year, and a few
+had costs of thousands of dollars. On such data, ``RankLasso`` predicts the cost of a typical
+person, whereas ``SqrtLasso`` predicts the mean cost. Which one you need depends on your question.
 """
 
 import matplotlib.pyplot as plt
@@ -28,12 +28,14 @@ for model in [rank, squares]:
     )
 
 # %%
-# Only the squared loss gets the total right. The rank fit is much closer for most people, and it
-# finds more of what matters, because the largest bills do not drown the signal.
+# Only the predictions of ``SqrtLasso`` add up to the observed total. The predictions of
+# ``RankLasso`` are much closer for most people. It also selects more features, because a few very
+# large bills do not hide their effects from it.
 #
-# The largest residual is over 900 times the usual one, so the plots turn to a logarithmic axis. The
-# "outliers" here are no mistakes: they are the long tail. The straight lower edge is the people who
-# spent nothing.
+# The largest residual is more than 900 times the scale of the errors, so the plots switch to a
+# logarithmic axis. The rows that are flagged as outliers are not mistakes here, but the long tail
+# of the distribution. The sharp lower edge in the left plot is formed by the people who spent
+# nothing.
 _, axes = plt.subplots(1, 2, figsize=(10, 4.5), layout="constrained")
 ResidualDisplay.from_estimator(rank, X, y, max_labels=5, ax=axes[0])
 QQDisplay.from_estimator(rank, X, y, ax=axes[1])

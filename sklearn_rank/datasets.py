@@ -1,13 +1,9 @@
 """Simulated regression problems with known coefficients, following designs from the literature.
 
-Each generator returns ``X``, ``y`` and the true coefficients. They share these arguments:
-
-``coef``
-    ``"E1"`` (three coefficients of ``sqrt(3)``), ``"E2"`` (25, falling from 2 to 0.25) or an
-    array. It is padded with zeros.
-``noise``
-    ``"normal"``, ``"mixture"`` (standard normal, but ten times as wide with probability 0.05),
-    ``"t"`` (4 degrees of freedom) or ``"cauchy"``. It is multiplied by ``noise_scale``.
+Each function draws standard normal features ``X``, and computes the responses as
+``y = X @ coef + noise_scale * errors``. The functions differ in how the features are correlated,
+and in whether there are outliers. :func:`make_equicorrelated` describes the arguments that they
+share.
 """
 
 from typing import Any
@@ -66,7 +62,39 @@ def make_equicorrelated(
     noise_scale: float = 1.0,
     random_state: Seed = None,
 ) -> tuple[Array, Array, Array]:
-    """Simulate standard normal features with the same ``correlation`` between any two.
+    """Simulate a regression problem in which every pair of features has the same correlation.
+
+    The features are standard normal, and ``y = X @ coef + noise_scale * errors``.
+
+    Parameters
+    ----------
+    n_samples : int, default=200
+        The number of samples.
+    n_features : int, default=1000
+        The number of features.
+    coef : {"E1", "E2"} or array-like, default="E1"
+        The coefficients of the first features. The remaining coefficients are zero. ``"E1"`` means
+        three coefficients equal to ``sqrt(3)``. ``"E2"`` means 25 coefficients that decrease from
+        2 to 0.25.
+    correlation : float, default=0.5
+        The correlation between any two features, from 0 to 1.
+    noise : {"normal", "mixture", "t", "cauchy"}, default="normal"
+        The distribution of the errors. ``"normal"`` and ``"cauchy"`` are the standard forms of
+        those distributions. ``"t"`` is Student's t with 4 degrees of freedom. With ``"mixture"``,
+        each error is standard normal, but is multiplied by 10 with probability 0.05.
+    noise_scale : float, default=1.0
+        The factor by which the errors are multiplied.
+    random_state : int, NumPy generator or None, default=None
+        Controls the random numbers. Pass an int to get the same data on every call.
+
+    Returns
+    -------
+    X : ndarray of shape (n_samples, n_features)
+        The features.
+    y : ndarray of shape (n_samples,)
+        The responses.
+    coef : ndarray of shape (n_features,)
+        The true coefficients.
 
     Examples
     --------
@@ -99,7 +127,19 @@ def make_toeplitz(
     noise_scale: float = 1.0,
     random_state: Seed = None,
 ) -> tuple[Array, Array, Array]:
-    """Simulate standard normal features whose correlation is ``correlation ** abs(i - j)``."""
+    """Simulate a regression problem in which neighbouring features are the most correlated.
+
+    The features are standard normal, and the correlation between features ``i`` and ``j`` is
+    ``correlation ** abs(i - j)``. The other parameters, and the returned ``X``, ``y`` and ``coef``,
+    are as in :func:`make_equicorrelated`.
+
+    Examples
+    --------
+    >>> from sklearn_rank.datasets import make_toeplitz
+    >>> X, y, coef = make_toeplitz(100, 5, coef=[2, 0, -1], random_state=0)
+    >>> coef.tolist()
+    [2.0, 0.0, -1.0, 0.0, 0.0]
+    """
     rng, X = _gaussian(n_samples, n_features, correlation, random_state)
     return _with_response(_autoregress(X, correlation), coef, noise, noise_scale, rng)
 
@@ -115,9 +155,37 @@ def make_grouped(
     noise_scale: float = 1.0,
     random_state: Seed = None,
 ) -> tuple[Array, Array, Array, Array]:
-    """Simulate independent groups of equicorrelated features; also return each feature's group.
+    """Simulate a regression problem in which the features form groups.
 
-    The first ``n_active`` groups have coefficients of size 1 and random sign.
+    The features are standard normal. They are correlated within a group, and independent between
+    groups. There are ``n_features = n_groups * group_size`` of them.
+
+    Parameters
+    ----------
+    n_samples : int, default=200
+        The number of samples.
+    n_groups : int, default=100
+        The number of groups.
+    group_size : int, default=5
+        The number of features in each group.
+    n_active : int, default=3
+        The number of groups that affect the response. Each coefficient in the first ``n_active``
+        groups is 1 or -1 at random. The remaining coefficients are zero.
+    correlation : float, default=0.5
+        The correlation between two features of the same group, from 0 to 1.
+    noise, noise_scale, random_state
+        See :func:`make_equicorrelated`.
+
+    Returns
+    -------
+    X : ndarray of shape (n_samples, n_features)
+        The features.
+    y : ndarray of shape (n_samples,)
+        The responses.
+    coef : ndarray of shape (n_features,)
+        The true coefficients.
+    groups : ndarray of shape (n_features,)
+        The number of each feature's group.
     """
     rules.integer(1).check("n_groups", n_groups)
     rules.integer(1).check("group_size", group_size)
@@ -141,10 +209,35 @@ def make_contaminated(
     noise_scale: float = 0.5,
     random_state: Seed = None,
 ) -> tuple[Array, Array, Array]:
-    """Simulate a Toeplitz design whose first ``int(contamination * n_samples)`` rows are outliers.
+    """Simulate a regression problem whose first rows are outliers.
 
-    Their responses are raised by 20. With ``leverage``, their features are then replaced by
-    independent values near 50.
+    The data are first generated as in :func:`make_toeplitz`, with a correlation of 0.5. Then 20 is
+    added to the responses of the first ``int(contamination * n_samples)`` rows.
+
+    Parameters
+    ----------
+    n_samples : int, default=100
+        The number of samples.
+    n_features : int, default=1000
+        The number of features.
+    coef : {"E1", "E2"} or array-like, default=(1.5, 0.5, 0, 1, 0, 0, 1.5, 0, 0, 0, 1)
+        The coefficients of the first features, as in :func:`make_equicorrelated`.
+    contamination : float, default=0.1
+        The fraction of the rows that are outliers.
+    leverage : bool, default=False
+        Whether those rows are outliers in ``X`` too. If True, their features are replaced by
+        independent normal values with mean 50 and variance 1, after ``y`` has been computed.
+    noise, noise_scale, random_state
+        See :func:`make_equicorrelated`.
+
+    Returns
+    -------
+    X : ndarray of shape (n_samples, n_features)
+        The features.
+    y : ndarray of shape (n_samples,)
+        The responses.
+    coef : ndarray of shape (n_features,)
+        The true coefficients.
     """
     rules.number(0, 1).check("contamination", contamination)
     rng, X = _gaussian(n_samples, n_features, 0.5, random_state)

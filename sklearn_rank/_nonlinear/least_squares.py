@@ -77,46 +77,51 @@ def trimmed_least_squares(
 ) -> OptimizeResult:
     """Fit a nonlinear model by least trimmed squares, which ignores the largest residuals.
 
-    With ``n`` residuals and ``h = ceil(support_fraction * n)``, it finds a local minimum, within
-    the bounds, of::
+    This is a robust version of ``scipy.optimize.least_squares``. Of the ``n`` residuals, it keeps
+    the ``h = ceil(support_fraction * n)`` that are smallest in absolute value. It searches within
+    the bounds for a local minimum of::
 
         sum(sorted(fun(x)**2)[:h]) / (2 * h) + alpha * penalty(x)
 
-    The arguments are those of ``scipy.optimize.least_squares``, in the same order. Those from
-    ``args`` on must be passed by keyword. See :doc:`/nonlinear`.
+    It takes SciPy's arguments in the same order. From ``args`` onwards, they must be passed by
+    keyword. Read more in the :doc:`user guide </nonlinear>`.
 
     Parameters
     ----------
     fun : callable
-        ``fun(x, *args, **kwargs)`` returns the vector of residuals, which must be finite at ``x0``.
-        Elsewhere it may return NaN or infinity, or raise ``ArithmeticError`` or ``ValueError``.
+        The function that computes the vector of residuals, called as ``fun(x, *args, **kwargs)``.
+        The residuals must be finite at ``x0``. At other points, the function may return NaN or
+        infinity, or raise ``ArithmeticError`` or ``ValueError``. Such points are skipped.
     x0 : array-like of shape (n_parameters,)
-        The initial guess.
+        The initial guess of the parameters.
     jac : callable, "2-point", "3-point" or "cs", default="2-point"
-        The Jacobian of ``fun``, as an array, sparse matrix or ``LinearOperator`` of shape
-        (n, n_parameters), or a finite difference scheme. ``"2-point"`` switches to central
-        differences for the last iterations.
+        A function that computes the Jacobian of ``fun``, or the name of a finite difference scheme.
+        The function may return an array, a sparse matrix or a ``LinearOperator`` of shape
+        (n, n_parameters). ``"2-point"`` switches to central differences for the last iterations.
     bounds : pair of array-like, or scipy.optimize.Bounds, default=(-inf, inf)
-        Lower and upper bounds, outside which ``fun`` is never called. Equal bounds hold a parameter
-        fixed. With ``alpha > 0``, the penalty must be a sum over single parameters.
+        The lower and upper bounds on the parameters. ``fun`` is never called outside them. Equal
+        bounds hold a parameter fixed. If you give bounds and ``alpha > 0``, the penalty must be a
+        sum of one term per parameter.
     method : {"trf", "dogbox", "lm"}, default="trf"
-        The method by which SciPy fits the kept rows when ``alpha=0``.
+        The algorithm with which SciPy fits the kept rows when ``alpha=0``.
     ftol, xtol, gtol : float, default=None
-        SciPy's tolerances for the short fits that compare starts. The final fit uses only ``tol``.
+        SciPy's tolerances. They apply only to the short fits that compare the starting points.
+        The final fit uses ``tol``.
     x_scale : array-like or "jac", default=None
-        The size of a typical change in each parameter, which shapes the trust region. ``"jac"``
-        takes it from the Jacobian. The default also tries the parameters' own sizes.
+        The size of a typical change in each parameter, which determines the shape of the trust
+        region. ``"jac"`` computes it from the Jacobian. The default tries both that and the
+        absolute values of the parameters.
     loss : "linear", default="linear"
-        Trimming takes the place of SciPy's robust losses, so any other value is refused.
+        Trimming replaces SciPy's robust losses, so any other value raises an error.
     f_scale : float, default=1.0
-        Has no effect, as in SciPy with the linear loss.
+        This has no effect, as in SciPy with the linear loss.
     diff_step : array-like, default=None
-        Finite difference steps, relative to ``x``. By default, several steps are tried for each
-        parameter, and the most accurate one is used.
+        The step sizes for finite differences, relative to ``x``. By default, several steps are
+        tried for each parameter, and the most accurate one is used.
     tr_solver : {"exact", "lsmr"}, default=None
-        Passed on to SciPy.
+        The method with which SciPy solves the trust region subproblems.
     tr_options : dict, default=None
-        Passed on to SciPy.
+        The options for that method.
     jac_sparsity : array-like or sparse matrix of shape (n, n_parameters), default=None
         Marks the entries of the Jacobian that can be nonzero. Finite differences then need fewer
         calls of ``fun``, and give a sparse matrix.
@@ -124,51 +129,68 @@ def trimmed_least_squares(
         The maximum number of calls of ``fun`` in the whole search, including those for finite
         differences. Checking the result takes a few more calls per parameter.
     verbose : int, default=0
-        1 prints a final report, and 2 also prints a line after each descent from a start.
+        1 prints a final report. 2 also prints a line after each local minimisation.
     args : tuple, default=()
-        Passed on to ``fun`` and ``jac``.
+        Further positional arguments for ``fun`` and ``jac``.
     kwargs : dict, default=None
-        Passed on to ``fun`` and ``jac``.
+        Further keyword arguments for ``fun`` and ``jac``.
     callback : callable, default=None
-        Called after each descent with the best point so far, as ``callback(x)`` or
-        ``callback(intermediate_result)``. It may raise ``StopIteration`` to end the search.
+        A function that receives the best point so far after each local minimisation. As in SciPy,
+        it is called as ``callback(x)`` or ``callback(intermediate_result)``, depending on the name
+        of its parameter. It may raise ``StopIteration`` to end the search.
     workers : callable, default=None
-        A function like ``map``, such as a pool's, which evaluates the finite differences.
+        A function like ``map``, such as ``multiprocessing.Pool().map``, with which to evaluate the
+        finite differences in parallel.
     support_fraction : float, default=0.75
-        The fraction of the residuals that are kept, from 0.5 to 1.
+        The fraction of the residuals that are kept, from 0.5 to 1. The others may be outliers.
     alpha : float, default=0.0
         The regularisation strength, which multiplies the penalty.
     penalty : {"l1", "scad", "mcp", "slope"} or penalty object, default="l1"
-        See :mod:`sklearn_rank.penalties`. The parameters are not standardised.
+        The penalty on the parameters, which are not standardised. See
+        :mod:`sklearn_rank.penalties` for the objects.
     n_starts : int, default=10
-        The number of starts besides ``x0``. The first three are fits to all rows, and the others
-        are fits to a few random rows.
+        The number of starting points besides ``x0``. The first three are least squares fits to all
+        the rows, and the others are fits to a few random rows.
     tol : float, default=1e-6
         The tolerance for ``optimality``. A ``ConvergenceWarning`` is raised if it is not met.
     max_iter : int, default=10000
-        The maximum number of iterations in one descent.
+        The maximum number of iterations in one local minimisation.
     random_state : int, NumPy generator or None, default=0
-        Controls the random choice of rows for the starts.
+        Controls the random choice of rows for the starting points.
 
     Returns
     -------
     scipy.optimize.OptimizeResult
-        With these fields:
+        The result, which has the following fields.
 
-        - ``x``, and the residuals ``fun`` and Jacobian ``jac`` of all rows there;
-        - ``inlier_mask``, which marks the ``h`` kept rows;
-        - ``cost``, half the sum of their squares, and its gradient ``grad``;
-        - ``objective``, the value above;
-        - ``scale``, the errors' standard deviation, corrected for trimming and for small samples;
-        - ``outliers``, which marks the residuals larger than ``2.2414 * scale`` in absolute value;
-        - ``active_mask``: -1 for a parameter on its lower bound, 1 on its upper, else 0;
-        - ``optimality``, the change that one more proximal gradient step would make to the
-          residuals, relative to their size, after subtracting a bound on rounding errors;
-        - ``status``: 1 if ``x`` is stationary, 2 if it is stationary up to rounding errors, 0 if
-          ``max_iter`` or ``max_nfev`` was reached, -1 if no step lowers the objective, -2 if
-          ``callback`` stopped the search, and -3 if a derivative could not be computed;
-        - ``success``, which is ``status > 0``, and ``message``;
-        - the counts ``nit``, ``nfev`` (all calls of ``fun``) and ``njev``.
+        ``x``
+            The fitted parameters.
+        ``outliers``
+            True for the residuals whose absolute value is larger than ``2.2414 * scale``.
+        ``scale``
+            An estimate of the standard deviation of the errors. It is corrected for trimming and
+            for small samples.
+        ``inlier_mask``
+            True for the ``h`` rows that were kept.
+        ``fun``, ``jac``
+            The residuals and the Jacobian at ``x``, for all the rows.
+        ``cost``, ``grad``
+            Half the sum of the squares of the kept residuals, and its gradient.
+        ``objective``
+            The value of the objective above.
+        ``active_mask``
+            -1 for a parameter at its lower bound, 1 for one at its upper bound, and 0 otherwise.
+        ``optimality``
+            The change that one more proximal gradient step would make to the residuals, relative
+            to their size. A bound on the rounding errors is subtracted from it.
+        ``status``
+            1 if ``x`` is a stationary point, and 2 if it is one apart from rounding errors. 0 if
+            ``max_iter`` or ``max_nfev`` was reached. -1 if no step lowers the objective, -2 if
+            ``callback`` stopped the search, and -3 if a derivative could not be computed.
+        ``success``, ``message``
+            Whether ``status`` is positive, and a description of it.
+        ``nit``, ``nfev``, ``njev``
+            The numbers of iterations, of calls of ``fun`` and of evaluations of the Jacobian.
 
     Examples
     --------
