@@ -28,9 +28,9 @@ def residuals(x):
 
 
 # %%
-# Up to a third of the years are affected, so we lower ``support_fraction`` to keep only 65% of the
+# A third of the years are affected, so we lower ``support_fraction`` to keep only 65% of the
 # rows. The wrong records pull the least squares curve upwards. The trimmed fit follows the other
-# years, and flags the wrong records as outliers.
+# years, and flags 1964 to 1970 as outliers.
 plain = least_squares(residuals, [1, 0.1])
 trimmed = trimmed_least_squares(residuals, [1, 0.1], support_fraction=0.65)
 

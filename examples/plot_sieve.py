@@ -19,8 +19,7 @@ X, y, _ = make_toeplitz(200, 30000, coef="E2", noise="t", random_state=0)
 RankLasso(verbose=2).fit(X, y)
 
 # %%
-# The size of the working set depends on the number of selected features. It grows much more slowly
-# than the number of features in ``X``.
+# The working set stays close to the number of selected features, however many features ``X`` has.
 widths = np.array([100, 300, 1000, 3000, 10000, 30000])
 fits = [RankLasso().fit(X[:, :width], y) for width in widths]
 

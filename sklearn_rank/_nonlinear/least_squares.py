@@ -109,8 +109,8 @@ def trimmed_least_squares(
         The final fit uses ``tol``.
     x_scale : array-like or "jac", default=None
         The size of a typical change in each parameter, which determines the shape of the trust
-        region. ``"jac"`` computes it from the Jacobian. The default tries both that and the
-        absolute values of the parameters.
+        region. ``"jac"`` computes it from the Jacobian. The default does the same, but switches to
+        the absolute values of the parameters if a step fails.
     loss : "linear", default="linear"
         Trimming replaces SciPy's robust losses, so any other value raises an error.
     f_scale : float, default=1.0
