@@ -78,8 +78,9 @@ print(summary(selection, 13))
 # ``alpha="gcv"``, the estimator fits a path of values and chooses one by generalised
 # cross-validation. This is much faster than ``RankLassoCV``, because it needs no folds.
 #
-# The first plot shows the criterion at each ``alpha``. The second shows the coefficients. Read both
-# from right to left: as ``alpha`` decreases, more features enter the model.
+# The first plot shows the estimated score on new data at each ``alpha``, and higher is better. The
+# second shows the coefficients. Read both from right to left: as ``alpha`` decreases, more features
+# enter the model. With this many rows, it is best to keep all the features and hardly shrink them.
 model = make_pipeline(encoder, RankLasso("gcv", penalty=penalty)).fit(X, y)
 plotting.CVCurveDisplay.from_estimator(model)
 plotting.PathDisplay.from_estimator(model, X, y, max_labels=8)
