@@ -1,4 +1,4 @@
-"""Held-out error on real tables, and how often the automatic levels select pure noise."""
+"""Held-out error on real tables, and how often the automatic alphas select pure noise."""
 
 import warnings
 from functools import cache
@@ -11,6 +11,7 @@ from scipy.stats import gmean
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import HuberRegressor
+from sklearn.metrics import r2_score
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -23,6 +24,7 @@ MODELS = {
     "converged lasso": sr.SievedLassoCV(standardize=True),
     "LassoCV": make_pipeline(StandardScaler(), lasso_cv(50)),
     "RankLassoCV()": sr.RankLassoCV(),
+    "RankLasso('gcv')": sr.RankLasso("gcv"),
     "HuberRegressor": make_pipeline(StandardScaler(), HuberRegressor(max_iter=1000)),
     "RankLasso()": sr.RankLasso(),
     "RankLasso(relax=True)": sr.RankLasso(relax=True),
@@ -43,7 +45,7 @@ TARGETS = [
 
 
 def held_out_error(model, X, y, corrupted):
-    """Return the mean absolute error, and whether any fit stopped short.
+    """Return the mean absolute error, R-squared, and whether any fit stopped short.
 
     A tenth of the training responses may be raised by 5 to 15 standard deviations. Held-out ones
     are clean. The rows of the tables are shuffled already.
@@ -57,7 +59,7 @@ def held_out_error(model, X, y, corrupted):
             response[rows] += y.std() * rng.uniform(5, 15, len(rows))
             predictions[test] = clone(model).fit(X[train], response).predict(X[test])
     stopped = any(issubclass(warning.category, ConvergenceWarning) for warning in caught)
-    return np.mean(np.abs(y - predictions)), stopped
+    return np.mean(np.abs(y - predictions)), r2_score(y, predictions), stopped
 
 
 def table_names(quick):
@@ -66,19 +68,20 @@ def table_names(quick):
 
 @cache
 def panel_errors(name, kind, quick):
-    """Return the errors of a model on all tables, and on how many a fit stopped short."""
+    """Return a model's errors and R-squared on all tables, and on how many it stopped short."""
     model = (MODELS | SLOW_MODELS)[name]
     cases = [(model, *tables.load(table), kind == "corrupted") for table in table_names(quick)]
-    errors, stopped = np.transpose(in_processes(held_out_error, cases))
-    return errors, int(stopped.sum())
+    errors, r_squared, stopped = np.transpose(in_processes(held_out_error, cases))
+    return errors, r_squared, int(stopped.sum())
 
 
 def over_the_lasso(names, quick):
     for kind in ["clean", "corrupted"]:
         for name in names:
-            errors, n_stopped = panel_errors(name, kind, quick)
+            errors, r_squared, n_stopped = panel_errors(name, kind, quick)
             ratios = errors / panel_errors("converged lasso", "clean", quick)[0]
             note = f"worst {ratios.max():.2f}, below 1 on {np.sum(ratios < 1)} of {len(ratios)}"
+            note += f", median R-squared {np.median(r_squared):.2f}"
             note += f", unconverged on {n_stopped}" if n_stopped else ""
             by_table = " ".join(f"{ratio:.2f}" for ratio in ratios)
             yield Figure(f"{kind}: {name}", gmean(ratios), note=f"{note}: {by_table}")

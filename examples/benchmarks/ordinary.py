@@ -80,6 +80,11 @@ def rank_panel(quick):
     yield from panel_times(RankLassoCV, quick, most=6, most_on_average=2)
 
 
+def gcv_panel(quick):
+    """RankLasso("gcv") on the panel of real tables, over LassoCV(alphas=30)."""
+    yield from panel_times(partial(RankLasso, "gcv"), quick, most=1, most_on_average=0.25)
+
+
 def rank_flights(quick):
     """RankLasso() on flights (327346 x 136), over the product X.T @ X."""
     X, y = table("flights", quick)
@@ -170,7 +175,7 @@ def logistic_tables(quick, names=("leukemia", "digits", "leaves", "grants")):
             yield Figure(f"{label}: seconds", race.ours)
 
 
-BENCHMARKS = rank_ames, rank_panel, rank_flights, lasso_tall, lasso_text, logistic_tables
+BENCHMARKS = rank_ames, rank_panel, gcv_panel, rank_flights, lasso_tall, lasso_text, logistic_tables
 
 if __name__ == "__main__":
     main(*BENCHMARKS)

@@ -8,11 +8,12 @@ from .._convex.alpha import gcv
 from .._convex.gram import on_gram_if_faster
 from .._convex.task import ConvexTask
 from .._data.data import Data
-from .._task import Fit
+from .._task import Fit, Task
 from .._utils.progress import warn, warn_if_unconverged
 from .._utils.rules import RULES, one_of
+from .._utils.statistics import root_mean_square
 from .._utils.typing import Array
-from .base import Reuse
+from .base import Regressor, Reuse
 from .cautions import Tried
 from .single_alpha import SingleAlpha
 
@@ -20,10 +21,29 @@ GCV_ALPHA = RULES["alpha"] | one_of("gcv")
 BOOTSTRAP_OR_GCV_ALPHA = GCV_ALPHA | one_of("bootstrap")
 
 # This changes only speed. It is the usual number of fits in the path.
-_USUAL_LENGTH = 15
+_USUAL_LENGTH = 10
+# A summary calls the predictions too flat if `_flatness` exceeds this. On 250 real tables, the
+# median cost in held-out error was 2% below this value, and 6% above it.
+_MOST_FLATNESS = 0.05
 
 
-class GCVTuned(SingleAlpha):
+def _flatness(fit: Fit, data: Data, scale: float) -> float:
+    """Return how much stretching the predictions about their mean would help.
+
+    The loss's gradient has some correlation with the predictions, whose square is about the share
+    of the error variance that stretching would remove. The best stretch is that correlation times
+    the ratio of the errors' scale to the predictions'. The product is large only if both are.
+    """
+    rows, state = data.rows, fit.state
+    predictions = rows.take(data.y) - fit.errors
+    spread = root_mean_square(rows.weighted(predictions - rows.mean(predictions)))
+    if not (fit.coef.any() and spread):
+        return np.inf if scale else 0.0
+    size = len(state.dual) * root_mean_square(state.dual) * spread
+    return float((state.coef @ state.correlation / size) ** 2 * scale / spread) if size else 0.0
+
+
+class GCVTuned(Regressor, SingleAlpha):
     """An estimator that can choose alpha by generalised cross-validation."""
 
     alphas_: Array
@@ -64,6 +84,13 @@ class GCVTuned(SingleAlpha):
         self._n_selected_path = curve.n_selected
         self._held_out_errors = float(curve.criteria[curve.best]), curve.of_constant
         return self._fit_at(task, data, float(curve.alphas[curve.best]), curve.solution)
+
+    def _store(self, task: Task, fit: Fit, data: Data) -> None:
+        super()._store(task, fit, data)
+        is_simulated = isinstance(self.alpha, str) and not self._uses_gcv()
+        # The advice to use "gcv" is given only where that would work.
+        if is_simulated and data.groups is None and not self.relax and self._penalty()._is_convex:
+            self._summary_facts["too_flat"] = _flatness(fit, data, self.scale_) > _MOST_FLATNESS
 
     def _tried(self, fit: Fit) -> Tried:
         if not self._uses_gcv():

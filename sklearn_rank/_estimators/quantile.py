@@ -113,8 +113,10 @@ class QuantileLassoCV(_QuantileRegressor, CrossValidated):
 
     Each of a list of quantiles gets its own ``alpha``, from the same folds. A scorer then receives
     the model of one quantile at a time, as ``metrics.pinball_scorer`` expects.
-    The band between 0.05 and 0.95 typically covers only 78 to 86% of new rows, and not 90%:
-    :ref:`sphx_glr_auto_examples_plot_prediction_intervals.py` calibrates it.
+
+    The interval between the quantiles 0.05 and 0.95 usually contains fewer than 90% of new
+    responses, because each ``alpha`` is tuned for its own pinball loss and not for coverage.
+    :ref:`sphx_glr_auto_examples_plot_prediction_intervals.py` shows how to calibrate it.
 
     Parameters
     ----------

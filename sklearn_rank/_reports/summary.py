@@ -3,7 +3,7 @@
 import re
 import textwrap
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import is_classifier
@@ -17,6 +17,7 @@ from .pipelines import final_model, names_of_features, target_transforms
 
 # The width at which the list of groups wraps.
 _LINE_WIDTH = 79
+_TOO_FLAT = 'The predictions are too flat at this alpha. To predict, use alpha="gcv".'
 
 
 class _Text(str):
@@ -30,6 +31,14 @@ class _Text(str):
         return str, (str(self),)
 
 
+class _Fact(NamedTuple):
+    """A figure of the summary, which rows it describes, and its value for a constant model."""
+
+    value: str
+    note: str = ""
+    of_constant: float | None = None
+
+
 def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
     """Return the statistics that reports need, since the model does not keep the training data."""
     weights = data.sample_weight
@@ -41,6 +50,7 @@ def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
         "column_scales": task.column_scales(),
         "n_rows": rows.count,
         "measure_of_fit": measure,
+        "scale_of_y": None if is_classifier(model) else rows.robust_scale(rows.take(data.y)),
         "has_weight": None if weights is None or weights.all() else weights > 0,
     }
 
@@ -121,38 +131,68 @@ def _count_outliers(model: Any) -> int:
     return int(model.outliers_.sum(where=has_weight if is_whole else True))
 
 
-def _fit_facts(model: Any) -> dict[str, str]:
+def _fit_facts(model: Any) -> dict[str, _Fact]:
     facts = {}
     if n_rows := stored_fact(model, "n_rows"):
-        facts["rows"] = str(n_rows)
+        facts["rows"] = _Fact(str(n_rows))
     if hasattr(model, "quantile"):
-        facts["quantile"] = f"{model.quantile:g}"
-    facts["penalty"] = _penalty_text(model._penalty()) + ", relaxed" * bool(model.relax)
-    facts["penalty level"] = _number(model.alpha_)
-    facts["duality gap"] = f"{model.dual_gap_:.1e}"
+        facts["quantile"] = _Fact(f"{model.quantile:g}")
+    facts["penalty"] = _Fact(_penalty_text(model._penalty()) + ", relaxed" * bool(model.relax))
+    facts["penalty level"] = _Fact(_number(model.alpha_))
+    facts["duality gap"] = _Fact(f"{model.dual_gap_:.1e}")
     if not is_classifier(model):
-        facts["residual scale"] = _number(model.scale_)
-        facts["outliers"] = str(_count_outliers(model))
+        of_constant = stored_fact(model, "scale_of_y")
+        facts["residual scale"] = _Fact(_number(model.scale_), "on new rows", of_constant)
+        facts["outliers"] = _Fact(str(_count_outliers(model)), "among the training rows")
     name, quality = stored_fact(model, "measure_of_fit") or ("", None)
     if quality is not None:
-        facts[name] = f"{round(quality, 3) + 0.0:.3f}"
+        facts[name] = _Fact(f"{round(quality, 3) + 0.0:.3f}", "on the training rows")
+    return facts | _held_out_facts(model)
+
+
+def _held_out_facts(model: Any) -> dict[str, _Fact]:
+    """Return the score of a search, and its held-out error beside that of a constant."""
+    facts, method = {}, "GCV"
     if hasattr(model, "cv_scores_"):
-        score = model._chosen_score()
-        name = score_name(model)
+        score, name, method = model._chosen_score(), score_name(model), "CV"
         if name.startswith("minus "):
             name, score = name.removeprefix("minus "), -score
-        facts[f"CV {name}"] = _number(score)
+        facts[f"CV {name}"] = _Fact(_number(score), "held out")
+    if hasattr(model, "_held_out_errors"):
+        error, of_constant = model._held_out_errors
+        note = "held out" if method == "CV" else "on new rows"
+        facts[f"{method} {model._loss().held_out_name}"] = _Fact(_number(error), note, of_constant)
     return facts
 
 
-def _facts_by_quantile(model: Any) -> tuple[dict[str, str], list[list[str]]]:
-    """Return the facts that all quantiles have in common, and a table of the others."""
+def _note(facts: list[_Fact]) -> str:
+    """Say which rows a line describes, and what a constant would get in each of its columns."""
+    constants = [_number(fact.of_constant) for fact in facts if fact.of_constant is not None]
+    if len(set(constants)) == 1:
+        constants = constants[:1]
+    return facts[0].note + (f"; a constant has {', '.join(constants)}" if constants else "")
+
+
+def _fact_lines(facts: dict[str, _Fact]) -> list[str]:
+    width = max(map(len, facts))
+    value_width = max((len(fact.value) for fact in facts.values() if fact.note), default=0)
+    return [
+        f"{name:{width}}  {fact.value:{value_width}}  {_note([fact])}".rstrip()
+        for name, fact in facts.items()
+    ]
+
+
+def _facts_by_quantile(model: Any) -> tuple[dict[str, _Fact], list[str]]:
+    """Return the facts that all quantiles have in common, and the lines of a table of the rest."""
     columns = [
-        _fit_facts(each) | {"features selected": str(np.count_nonzero(each.coef_))}
+        _fit_facts(each) | {"features selected": _Fact(str(np.count_nonzero(each.coef_)))}
         for each in model.estimators_
     ]
     common = {name: columns[0].pop(name) for name in ("rows", "penalty")}
-    return common, [[name, *(each[name] for each in columns)] for name in columns[0]]
+    rows = {name: [each[name] for each in columns] for name in columns[0]}
+    lines = _aligned([[name, *(fact.value for fact in row)] for name, row in rows.items()])
+    notes = map(_note, rows.values())
+    return common, [f"{line}  {note}".rstrip() for line, note in zip(lines, notes, strict=True)]
 
 
 def _output_labels(model: Any) -> list[str]:
@@ -233,13 +273,14 @@ def summary(estimator: Any, max_features: int | None = 20, *, feature_names: Any
 
     lines = [f"{type(model).__name__}: {len(selected)} of {len(names)} features selected"]
     if transforms := target_transforms(estimator):
-        facts = {"y transformed by": ", then ".join(transforms)} | facts
+        facts = {"y transformed by": _Fact(", then ".join(transforms))} | facts
     if groups:
-        facts["groups kept"] = f"{len(groups[0])} of {groups[1]}"
-    width = max(map(len, facts))
-    lines += [f"{name:{width}}  {value}" for name, value in facts.items()]
+        facts["groups kept"] = _Fact(f"{len(groups[0])} of {groups[1]}")
+    lines += _fact_lines(facts)
+    if any(stored_fact(each, "too_flat") for each in getattr(model, "estimators_", [model])):
+        lines.append(_TOO_FLAT)
     if by_quantile:
-        lines += ["", *_aligned(by_quantile)]
+        lines += ["", *by_quantile]
     if groups and (listed := groups[0][:max_features]):
         text = ", ".join(listed + _remainder(groups[0], listed))
         lines += ["", *textwrap.wrap(f"groups, strongest first: {text}", _LINE_WIDTH)]

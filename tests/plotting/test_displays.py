@@ -394,3 +394,13 @@ def test_legends_cover_no_data(ax, display, size):
     box = ax.get_legend().get_window_extent()
     assert ax.transData.transform(np.vstack(points))[:, 1].max() < box.y0
     assert ax.bbox.x0 < box.x0 < box.x1 < ax.bbox.x1
+
+
+def test_curve_of_generalised_cross_validation(ax):
+    model = sr.RankLasso("gcv").fit(*regression())
+    CVCurveDisplay.from_estimator(model, ax=ax)
+    curve, mark = ax.lines
+    assert_array_equal(curve.get_xydata(), np.c_[model.alphas_, -model.criterion_])
+    assert mark.get_xdata()[0] == model.alpha_
+    assert "rank dispersion" in ax.get_ylabel()
+    ax.figure.canvas.draw()

@@ -153,7 +153,10 @@ def test_bad_arguments_are_named():
 def test_exact_fit_has_only_its_true_outliers():
     X, y = regression(noise_scale=0)
     y[:2] += 5
-    assert cells(sr.RankLasso(0).fit(X, y).summary())["outliers"] == ["2"]
+    assert cells(sr.RankLasso(0).fit(X, y).summary())["outliers"] == [
+        "2",
+        "among the training rows",
+    ]
 
 
 @pytest.mark.parametrize("model", [sr.RankLasso(0.01), sr.SqrtLassoCV(cv=10)], ids=name_of)
@@ -164,6 +167,42 @@ def test_rows_without_weight_are_not_counted_as_outliers(model):
     fit = fitted(model, X, y, sample_weight=np.arange(200) < 60)
     assert fit.outliers_[60:].all()
     assert 4 <= int(cells(fit.summary())["outliers"][0]) == fit.outliers_[:60].sum()
+
+
+def test_training_figures_are_marked():
+    X, y = regression(40, 200)
+    rows = cells(quick(sr.RankLassoCV).fit(X, y).summary())
+    assert "training" in rows["robust R-squared"][1]
+    assert "held out" in rows["CV rank dispersion"][1]
+    rows = cells(sr.QuantileLasso(quantile=[0.3, 0.7]).fit(X, y).summary())
+    assert "training" in rows["pinball D-squared"][-1]
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_estimated_errors_stand_beside_those_of_a_constant(fit_intercept):
+    X, y = regression(200, 5)
+    model = sr.SievedLasso("gcv", fit_intercept=fit_intercept).fit(X, y + 3)
+    rows = cells(model.summary())
+    error, note = rows["GCV mean squared error"]
+    assert float(error) == pytest.approx(model.criterion_.min(), rel=1e-3)
+    assert float(note.split()[-1]) == pytest.approx(y.var(), rel=1e-3)
+    scale = median_abs_deviation(y, scale="normal")
+    assert float(rows["residual scale"][1].split()[-1]) == pytest.approx(scale, rel=1e-3)
+
+
+@pytest.mark.parametrize("estimator_type", [sr.RankLasso, sr.SqrtLasso, sr.QuantileLasso])
+def test_flat_predictions_get_a_hint(estimator_type):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 40))
+    y = X[:, :15].sum(axis=1) + rng.normal(size=3000)
+    few = X[:100], y[:100]
+    model = estimator_type().fit(*few)
+    assert np.std(model.predict(X)) < 0.6 * np.std(y)
+    assert sum('alpha="gcv"' in line for line in model.summary().splitlines()) == 1
+    # With many rows the shrinkage is slight. With the others, "gcv" is in use or is no option.
+    assert "gcv" not in estimator_type().fit(X, y).summary()
+    for params in [{"alpha": "gcv"}, {"alpha": model.alpha_}, {"relax": True}, {"penalty": "scad"}]:
+        assert "gcv" not in estimator_type(**params).fit(*few).summary()
 
 
 def test_readme_shows_real_output():

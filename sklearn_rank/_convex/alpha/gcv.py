@@ -114,7 +114,9 @@ class Criterion:
             curvature = self._curvature(solution.dual, clipped)
             dof = under_curved_penalty(self._problem, solution, alpha, curvature)
         share = self._dof_share(dof)
-        optimism = self._optimism(share, self._extrapolation(selected))
+        # A coefficient with part of a degree of freedom extrapolates only in part.
+        extrapolation = self._extrapolation(selected) * dof / max(len(selected), 1)
+        optimism = self._optimism(share, extrapolation)
         whole, central = loss.value_at(solution.residual), loss.value_at(clipped)
         return Estimate(whole + optimism * central, whole, central, share)
 
@@ -187,9 +189,12 @@ def search(problem: ConvexProblem) -> Curve:
             break
         value = estimate.criterion + (datafit.clipped_loss() - left_out)
         points.append((alpha, value, int(np.count_nonzero(solution.coef)), solution.gap))
-        if len(points) == 1 or value < points[best][1]:
+        # Neighbouring alphas can give the same fit, and rounding must not decide between them.
+        if len(points) == 1 or value < points[best][1] - 1e-9 * estimate.clipped_loss:
             best, best_solution = len(points) - 1, solution
-        rise = value - points[best][1] if len(points) > best + _PATIENCE else 0.0
+        rise = (
+            (value - points[best][1]) / criterion.degree if len(points) > best + _PATIENCE else 0.0
+        )
         if len(points) > 1 and _is_finished(problem, solution, estimate, rise):
             break
         if len(points) == 1:
