@@ -27,7 +27,7 @@ class QuantileLasso(_QuantileRegressor, Bootstrapped, GCVTuned):
         mean(maximum(q * r, (q - 1) * r)) + alpha * penalty(coef)
 
     With ``standardize=False`` that is scikit-learn's ``QuantileRegressor``. The loss resists
-    outliers in ``y``, and a high quantile suits a response that is mostly zeros.
+    outliers in ``y``. If most responses are zero, fit a quantile that lies above the zeros.
 
     Parameters
     ----------

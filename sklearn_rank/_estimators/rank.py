@@ -88,8 +88,17 @@ class RankLasso(RankRegressor, Bootstrapped, GCVTuned):
     >>> from sklearn_rank import RankLasso
     >>> from sklearn_rank.datasets import make_toeplitz
     >>> X, y, coef = make_toeplitz(200, 1000, noise="cauchy", random_state=0)
-    >>> RankLasso().fit(X, y).coef_.nonzero()[0].tolist()
+
+    The default ``alpha`` selects the true features:
+
+    >>> selection = RankLasso().fit(X, y)
+    >>> selection.coef_.nonzero()[0].tolist()
     [0, 1, 2]
+
+    For predicting, ``"gcv"`` shrinks their coefficients less:
+
+    >>> RankLasso("gcv").fit(X, y).alpha_ < selection.alpha_
+    True
     """
 
     def __init__(

@@ -31,8 +31,8 @@ class SqrtLasso(SquaresRegressor, Bootstrapped, GCVTuned):
 
         norm(y - intercept - X @ coef) / sqrt(n) + alpha * penalty(coef)
 
-    It suits light-tailed errors, and also converges when the residual goes to zero. It
-    standardises the features by default.
+    It suits errors with light tails, and it predicts the conditional mean. Unlike scikit-learn's
+    ``Lasso``, it standardises the features by default.
 
     Parameters
     ----------
