@@ -14,7 +14,8 @@ from sklearn.utils import check_array, check_consistent_length, column_or_1d
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._core.losses.rank import RankLoss
-from ._data.checks import refuse_masked, refuse_missing_times
+from ._data.checks import check_targets, check_weights, lined_up
+from ._data.columns import as_numbers, is_time, read_complete, with_numpy_times
 from ._data.transformers import steps_of
 from ._utils import rules
 from ._utils.statistics import Rows, n_kept, pinball
@@ -30,18 +31,18 @@ __all__ = [
 ]
 
 
-def _vector(name: str, values: Any) -> Array:
-    refuse_masked(name, values)
-    vector = column_or_1d(check_array(values, ensure_2d=False, dtype=np.float64, input_name=name))
-    refuse_missing_times(name, vector)
-    return vector
+def _vector(name: str, values: Array, unit: np.dtype | None) -> Array:
+    numbers = as_numbers(name, values, unit)
+    return column_or_1d(check_array(numbers, ensure_2d=False, input_name=name))
 
 
 def _errors(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Array, Rows]:
-    y_true, y_pred = _vector("y_true", y_true), _vector("y_pred", y_pred)
-    refuse_masked("sample_weight", sample_weight)
+    given = lined_up(None, {"y_true": y_true, "y_pred": y_pred, "sample_weight": sample_weight})
+    y_true, y_pred = (with_numpy_times(read_complete(k, given[k])) for k in ("y_true", "y_pred"))
+    unit = y_true.dtype if is_time(y_true) else None
+    y_true, y_pred = _vector("y_true", y_true, unit), _vector("y_pred", y_pred, unit)
     check_consistent_length(y_true, y_pred)
-    rows = Rows(len(y_true), rules.check_sample_weight(sample_weight, len(y_true)))
+    rows = Rows(len(y_true), check_weights(given["sample_weight"], len(y_true)))
     return (y_true - y_pred)[rows.index], rows
 
 
@@ -137,8 +138,9 @@ def pinball_loss(y_true: Any, y_pred: Any, *, quantile: Any, sample_weight: Any 
     0.375
     """
     rules.QUANTILES.check("quantile", quantile)
-    refuse_masked("y_pred", y_pred)
-    quantiles, columns = np.ravel(quantile), np.atleast_2d(np.asarray(y_pred).T)
+    given = lined_up(None, {"y_true": y_true, "y_pred": y_pred, "sample_weight": sample_weight})
+    y_true, y_pred, sample_weight = given.values()
+    quantiles, columns = np.ravel(quantile), np.atleast_2d(read_complete("y_pred", y_pred).T)
     if len(columns) != len(quantiles):
         raise ValueError(
             f"y_pred must have one column for each of {len(quantiles)} quantiles; got shape "
@@ -159,7 +161,14 @@ class _PinballScorer:
         if not hasattr(model, "quantile"):
             raise ValueError(f"pinball_scorer needs a model with a quantile; got {model!r}.")
         predictions = estimator.predict(X)
+        if hasattr(model, "_time_units"):
+            # Dates in y must be counted in the unit of the predictions.
+            y, sample_weight = check_targets(model, X, y, sample_weight, predictions, quiet=True)
         return -pinball_loss(y, predictions, quantile=model.quantile, sample_weight=sample_weight)
+
+    def _accept_sample_weight(self) -> bool:
+        """Without metadata routing, a search with several scorers asks each of them this."""
+        return True
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Request `sample_weight` by default when metadata routing is enabled."""

@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+import sklearn
+from cases import regression
 from numpy.testing import assert_allclose
 from oracles import rank_loss, trimmed_loss
 from scipy import stats
+from sklearn.model_selection import GridSearchCV
 
-from sklearn_rank import datasets, metrics
+from sklearn_rank import QuantileLasso, datasets, metrics
 
 
 def test_designs_have_the_stated_covariance():
@@ -63,3 +66,15 @@ def test_metrics_follow_their_formulas_and_weights_repeat_rows(metric, formula):
     assert metric(y, predictions, sample_weight=weights) == pytest.approx(formula(repeated))
     with pytest.raises(ValueError, match="NaN"):
         metric([1, np.nan], [1, 2])
+
+
+@pytest.mark.skipif(
+    sklearn.__version__.startswith("1.6."), reason="Searches did not weight scores."
+)
+def test_pinball_scorer_among_several_gets_the_weights():
+    X, y = regression(p=3)
+    weights, scores = 1 + np.arange(60) % 5, []
+    for scoring in (metrics.pinball_scorer, {"score": metrics.pinball_scorer, "r2": "r2"}):
+        search = GridSearchCV(QuantileLasso(), {"alpha": [0.1]}, scoring=scoring, cv=2, refit=False)
+        scores.append(search.fit(X, y, sample_weight=weights).cv_results_["mean_test_score"])
+    assert scores[0] == scores[1]

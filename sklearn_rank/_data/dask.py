@@ -17,8 +17,10 @@ from scipy import sparse
 from .._core import scan
 from .._utils.threads import split_range
 from .._utils.typing import Array, Index, Matrix
+from .columns import refuse_masked
 from .sources import DenseSource, Draws, LocalSource, Source, SparseSource
 from .sources.source import FAN_IN, BlockFunction, Combine
+from .tables import read_table
 
 # The overhead of scheduling one pass, in entries of X that a local pass would read in that time.
 _SCHEDULING_WORK = 1e8
@@ -27,8 +29,12 @@ _SCHEDULING_WORK = 1e8
 def _local(chunk: Matrix) -> DenseSource | SparseSource:
     if sparse.issparse(chunk):
         return SparseSource(chunk)
-    chunk = np.asarray(chunk)
-    readable = chunk.dtype in scan.DTYPES and chunk.flags.aligned
+    refuse_masked("X", chunk)
+    # A chunk need not have the type that Dask declares.
+    if (chunk := np.asarray(chunk)).dtype.kind not in "biuf":
+        chunk, findings = read_table(chunk, {})
+        findings.refuse_faults(None)
+    readable = (chunk.dtype in scan.DTYPES or chunk.dtype == bool) and chunk.flags.aligned
     return DenseSource(chunk if readable else chunk.astype(float))
 
 
@@ -108,9 +114,9 @@ def _fetch(block: LocalSource, columns: Index) -> Array:
     return values[:, position].astype(float, copy=False)
 
 
-def _reduced(results: list[Any], combine: Combine) -> list[Any]:
-    """Combine lazy results on the workers, until few are left for the client."""
-    while len(results) > FAN_IN:
+def _reduced(results: list[Any], combine: Combine, n_parts: int = FAN_IN) -> list[Any]:
+    """Combine lazy results on the workers, until at most `n_parts` are left for the client."""
+    while len(results) > n_parts:
         groups = split_range(len(results), -(-len(results) // FAN_IN))
         results = [dask.delayed(combine)(results[group]) for group in groups]
     return results
@@ -118,6 +124,7 @@ def _reduced(results: list[Any], combine: Combine) -> list[Any]:
 
 class DaskSource(Source):
     is_local = False
+    _optimises = True
 
     def __init__(self, X: da.Array) -> None:
         if not X.size:
@@ -147,7 +154,7 @@ class DaskSource(Source):
 
     @cached_property
     def _chunks(self) -> Array:
-        return self.X.to_delayed()
+        return self.X.to_delayed(optimize_graph=self._optimises)
 
     def _over_chunks(
         self, function: BlockFunction, combine: Combine, columns: Index | None, *by_row: Array
@@ -164,14 +171,29 @@ class DaskSource(Source):
             results = _reduced(results, combine)
         return combine(list(_compute(*results)))
 
-    def _column_sums(self, function: BlockFunction, by_column: Array, *by_row: Array) -> Array:
-        """Run one task for each chunk, and add the results up down the rows."""
+    def _column_sums(
+        self, function: BlockFunction, by_column: Array, *by_row: Array, n_parts: int = FAN_IN
+    ) -> Array:
+        """Run one task for each chunk, and add the results up down the rows.
+
+        The client adds up the last `n_parts`.
+        """
         task, own_rows = dask.delayed(function), self._by_row(by_row)
         sums = [
-            _reduced([task(chunk, own, *own_rows[i]) for i, chunk in enumerate(chunks)], sum)
+            _reduced(
+                [task(chunk, own, *own_rows[i]) for i, chunk in enumerate(chunks)], sum, n_parts
+            )
             for chunks, own in zip(self._chunks.T, self._pieces(1, by_column), strict=True)
         ]
-        return np.hstack([sum(parts) for parts in _compute(*sums)])
+        return np.hstack([sum(parts[1:], parts[0]) for parts in _compute(*sums)])
+
+    def _by_chunk(self, rows: Index) -> list[tuple[int, Index]]:
+        """Return each row of chunks that has some of these ascending rows, with its own numbers."""
+        owned = np.split(rows, np.searchsorted(rows, self._starts[0][1:]))
+        return [(i, own - self._starts[0][i]) for i, own in enumerate(owned) if len(own)]
+
+    def _rows_of(self, i: int, own: Index) -> Any:
+        return dask.delayed(partial(_rows_of_chunks, own))(list(self._chunks[i]))
 
     def _mask(self, rows: Index) -> Array:
         chosen = np.zeros(self.n_rows, dtype=bool)
@@ -180,7 +202,15 @@ class DaskSource(Source):
 
     def matrix(self, rows: Index | None = None) -> Matrix:
         """A splitter gets a placeholder of the right length, so that it cannot collect X."""
-        return np.empty((self.n_rows, 0)) if rows is None else self.X[rows]
+        return np.empty((self.n_rows, 0)) if rows is None else self._lazy_rows(rows)
+
+    def _lazy_rows(self, rows: Index) -> Matrix:
+        """Dask's own indexing fails on chunks that cannot be indexed, such as COO matrices."""
+        pieces = [
+            da.from_delayed(self._rows_of(i, own), (len(own), self.n_columns), self.X.dtype)
+            for i, own in self._by_chunk(rows)
+        ]
+        return da.concatenate(pieces)
 
     def map_blocks(
         self, function: BlockFunction, combine: Combine, *by_row: Array, columns: Index
@@ -199,12 +229,7 @@ class DaskSource(Source):
         results = []
         for at in split_range(len(sets), len(self._chunks)):
             rows = np.sort(np.concatenate(sets[at]))
-            owned = np.split(rows, np.searchsorted(rows, self._starts[0][1:]))
-            pieces = [
-                dask.delayed(partial(_rows_of_chunks, own - start))(list(chunks))
-                for own, start, chunks in zip(owned, self._starts[0], self._chunks, strict=True)
-                if len(own)
-            ]
+            pieces = [self._rows_of(i, own) for i, own in self._by_chunk(rows)]
             within = [np.searchsorted(rows, each) for each in sets[at]]
             arguments = function, combine, within, *(values[rows] for values in by_row)
             results.append(dask.delayed(partial(_map_row_sets, arguments, columns))(pieces))
@@ -223,7 +248,9 @@ class DaskSource(Source):
         return self._over_chunks(partial(_gram, centre, deviation), sum, None, weights)
 
     def count_sketch(self, factors: Array, positions: Index, centre: Array, height: int) -> Array:
-        return self._column_sums(partial(_count_sketch, height), centre, factors, positions)
+        # Each chunk's sketch is as large as the result, so only their sum may come to the client.
+        function = partial(_count_sketch, height)
+        return self._column_sums(function, centre, factors, positions, n_parts=1)
 
     def fetch(self, columns: Index) -> tuple[Array, Index]:
         if not len(columns):
@@ -232,9 +259,7 @@ class DaskSource(Source):
         return self._over_chunks(_fetch, np.concatenate, distinct), position
 
     def row(self, index: int) -> Array:
-        i = np.searchsorted(self._starts[0], index, side="right") - 1
-        own = np.array([index - self._starts[0][i]])
-        values = _compute(dask.delayed(partial(_rows_of_chunks, own))(list(self._chunks[i])))[0]
+        values = _compute(self._rows_of(*self._by_chunk(np.array([index]))[0]))[0]
         return _local(values).row(0)
 
     def _lazy_products(self, draws: Draws, centre: Array, inv_scale: Array) -> da.Array:
@@ -259,13 +284,14 @@ class DaskSource(Source):
         self, draws: Draws, centre: Array, inv_scale: Array, factors: Array
     ) -> Array:
         sizes = abs(self._lazy_products(draws, centre, inv_scale)) * self._by_column(factors)
-        return sizes.max(axis=1).compute()
+        return sizes.max(axis=1).compute(optimize_graph=self._optimises)
 
     def reduce_products(
         self, draws: Draws, centre: Array, inv_scale: Array, reduce: Callable[[Array], Array]
     ) -> Array:
         whole_rows = self._lazy_products(draws, centre, inv_scale).rechunk(("auto", -1))
-        return whole_rows.map_blocks(reduce, drop_axis=1, meta=np.empty(0)).compute()
+        reduced = whole_rows.map_blocks(reduce, drop_axis=1, meta=np.empty(0))
+        return reduced.compute(optimize_graph=self._optimises)
 
     def matvec(self, used: Index, centre: Array, coef: Array, rows: Index | None) -> Array:
         if not len(used):

@@ -1,36 +1,99 @@
-"""A Dask DataFrame as a Dask array, and the check that a collection's rows keep their order."""
+"""Read X from a Dask collection, by reading each partition as a table in memory is read.
 
+The types that Dask declares are guesses from the first rows or from a file's header, so only the
+partitions themselves are trusted.
+"""
+
+import threading
+from functools import partial
 from typing import Any
+from uuid import uuid4
 
+import dask
+import dask.array as da
+import narwhals.stable.v2 as nw
 import numpy as np
-from dask.utils import key_split
+from dask.highlevelgraph import HighLevelGraph
 
-from .._utils.typing import Matrix
+from .._utils.typing import Index, Matrix
+from .dask import DaskSource
+from .dask_rows import Piece, RowOrder, check_tasks, piece_of
+from .tables import Findings, Units, read_table
 
-# Parts of the names of the tasks that move rows between partitions as they happen to arrive.
-_SHUFFLES = ("shuffle-partition", "shuffle-transfer", "hash-join-transfer")
+# Dask's settings are shared by all threads.
+_SETTINGS_LOCK = threading.Lock()
 
 
-def refuse_shuffled(name: str, values: Any) -> None:
-    """Each pass computes a collection again, and its rows must line up with those of the last."""
-    graph = values.optimize() if hasattr(values, "optimize") else values
-    tasks = {key_split(key) for key in graph.__dask_graph__()}
-    if any(word in task for task in tasks for word in _SHUFFLES):
+def _survey(units: Units, part: Any) -> tuple[Piece, np.dtype, Findings]:
+    if not part.shape[0]:
+        return piece_of(part), np.dtype(bool), Findings()
+    values, findings = read_table(part, units)
+    return piece_of(part), values.dtype, findings
+
+
+def _values(units: Units, part: Any) -> Matrix:
+    return read_table(part, units)[0]
+
+
+def _take(rows: Index, part: Any) -> Any:
+    return part.iloc[rows]
+
+
+class _FrameSource(DaskSource):
+    """A Dask DataFrame, which a scorer gets as a Dask DataFrame again."""
+
+    # The frame's tasks are optimised already, and fusing them again can lose a dependency.
+    _optimises = False
+
+    def __init__(self, X: da.Array, frame: Any, parts: list[Any]) -> None:
+        super().__init__(X)
+        self._frame, self._parts = frame, parts
+
+    def _lazy_rows(self, rows: Index) -> Matrix:
+        import dask.dataframe as dd
+        from dask.dataframe.utils import make_meta
+
+        parts = [
+            dask.delayed(partial(_take, own))(self._parts[i]) for i, own in self._by_chunk(rows)
+        ]
+        # Dask would otherwise turn decimals and dates into text.
+        with _SETTINGS_LOCK, dask.config.set({"dataframe.convert-string": False}):
+            return dd.from_delayed(parts, make_meta(self._frame), verify_meta=False)
+
+
+def read_dask(X: Matrix, units: Units) -> tuple[DaskSource, Findings]:
+    """Wrap X. Unless it is an array of numbers, this takes one pass to survey its partitions."""
+    is_frame = nw.dependencies.is_dask_dataframe(X)
+    if not (is_frame or isinstance(X, da.Array)):
+        raise ValueError(f"A Dask X must be an array or a DataFrame; got {type(X).__name__}.")
+    if not hasattr(da.Array, "to_delayed"):
         raise ValueError(
-            f"{name} comes from a Dask shuffle (as in merge, set_index or sort_values), which "
-            "orders its rows anew each time it is computed. Call persist() on the frame, or write "
-            "it to files, before taking X and y from it."
+            "A Dask X cannot be read with Dask's experimental setting array.query-planning, "
+            "whose arrays give no access to their chunks. Turn it off before importing dask.array."
         )
+    if not is_frame and (X.ndim != 2 or X.dtype.kind == "c"):
+        raise ValueError(f"X must be a 2D array of real numbers; got {X.ndim}D of {X.dtype}.")
+    is_regrouped, findings = check_tasks("X", X), Findings()
+    if not is_frame:
+        X = X.copy().compute_chunk_sizes() if np.isnan(X.size) else X
+        if X.dtype.kind in "biuf":
+            source = DaskSource(X)
+            source.order = RowOrder([Piece(length) for length in X.chunks[0]], is_regrouped)
+            return source, findings
 
-
-def as_array(frame: Any) -> Matrix:
-    """Return the frame's values. A missing one becomes NaN, which the first pass reports."""
-    dtypes = dict(frame.dtypes)
-    if names := [name for name, dtype in dtypes.items() if dtype.kind not in "biuf"]:
-        raise ValueError(
-            f"X must hold numbers, but its columns {names} hold text (strings), categories or "
-            "dates. Encode them first, as dask.dataframe.get_dummies(X.categorize()) does."
-        )
-    kinds = [each if isinstance(each, np.dtype) else np.float64 for each in dtypes.values()]
-    # Optimising can merge partitions, so it must come before they become chunks.
-    return frame.astype(np.result_type(np.uint8, *set(kinds))).optimize().to_dask_array()
+    # Every pass uses these same tasks, so Dask cannot plan the partitions anew.
+    parts = X.to_delayed() if is_frame else X.rechunk({1: -1}).to_delayed().ravel()
+    surveys = dask.compute(*map(dask.delayed(partial(_survey, units)), parts))
+    pieces, dtypes, each_findings = zip(*surveys, strict=True)
+    for each in each_findings:
+        findings.update(each)
+    filled = [part for part, piece in zip(parts, pieces, strict=True) if piece.length]
+    name, convert = f"read-table-{uuid4().hex}", partial(_values, findings.units | units)
+    tasks = {(name, i, 0): (convert, part.key) for i, part in enumerate(filled)}
+    # All parts have the same graph.
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=filled[:1])
+    chunks = tuple(piece.length for piece in pieces if piece.length) or (0,), (X.shape[1],)
+    array = da.Array(graph, name, chunks, np.result_type(np.uint8, *set(dtypes)))
+    source = _FrameSource(array, X, filled) if is_frame else DaskSource(array)
+    source.order = RowOrder(list(pieces), is_regrouped)
+    return source, findings

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.progress import warn
 from .._utils.typing import Array, Index
 
 HOW_TO_KEEP_NAMES = (
@@ -17,15 +18,38 @@ HOW_TO_KEEP_NAMES = (
 )
 
 
+def name_of_column(position: int, labels: list[Any] | None) -> str:
+    """Return how an error refers to a column of X."""
+    return f"column {position}" if labels is None else f"the column {labels[position]!r}"
+
+
 def _is_position(key: Any, count: int) -> bool:
     return isinstance(key, Integral) and not isinstance(key, bool) and -count <= int(key) < count
 
 
-class Features:
-    """The columns of X: how many there are and, if X was a data frame, their names."""
+def _warn_if_label(argument: str, keys: list[Any], positions: Index, labels: list[Any]) -> None:
+    known = set(labels)
+    for key, position in zip(keys, positions, strict=True):
+        if key in known and key != labels[position]:
+            warn(
+                f"In {argument}, {key} is read as a position, so it means the column labelled "
+                f"{labels[position]} and not the one labelled {key}. To refer to columns by their "
+                "labels, convert those to text: X.columns = X.columns.astype(str)."
+            )
+            return
 
-    def __init__(self, count: int, names: Array | None = None) -> None:
-        self.count, self.names = count, names
+
+class Features:
+    """The columns of X: how many there are and, if X was a data frame, their names.
+
+    An integer always means a position. If the columns of the frame had `integer_labels`, one that
+    is also the label of another column causes a warning.
+    """
+
+    def __init__(
+        self, count: int, names: Array | None = None, integer_labels: list[Any] | None = None
+    ) -> None:
+        self.count, self.names, self._integer_labels = count, names, integer_labels
 
     @cached_property
     def position_of_name(self) -> dict[str, int]:
@@ -59,10 +83,13 @@ class Features:
 
     def positions(self, argument: str, keys: Iterable[Any]) -> Index:
         """Return the positions of distinct features, each given by name or by position."""
+        keys = list(keys)
         positions = np.array([self._position(argument, key) for key in keys], dtype=np.intp)
         if (counts := np.bincount(positions, minlength=1)).max() > 1:
             repeated = self.label(int(np.argmax(counts)))
             raise ValueError(f"{argument} refers to feature {repeated!r} more than once.")
+        if labels := self._integer_labels:
+            _warn_if_label(argument, keys, positions, labels)
         return positions
 
     def select(self, argument: str, features: Any) -> Index:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from sklearn.base import RegressorMixin, is_classifier
+from sklearn.base import ClassifierMixin, RegressorMixin, is_classifier
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -16,6 +17,8 @@ from .._convex.task import ConvexTask
 from .._data import checks
 from .._data.constant import absorb, constant_combination
 from .._data.data import Data
+from .._data.features import Features
+from .._data.tables import Units
 from .._reports.summary import facts_of, summarise
 from .._task import Fit, Settings, Task
 from .._utils import rules
@@ -25,9 +28,11 @@ from .._utils.rules import Rule
 from .._utils.statistics import EXACT_FIT, OUTLIER_CUTOFF
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Matrix
-from ..penalties import _Penalty, _resolve
+from ..penalties import _Grouped, _Penalty, _resolve, _Weighted
+from ..penalties._arguments import read_groups, read_weights
 from . import cautions
 from .docstrings import documented
+from .transformed_target import check_target_transformer
 
 Model = TypeVar("Model", bound="LinearModel")
 
@@ -62,6 +67,9 @@ class LinearModel(Upgradable):
     _loss_type: ClassVar[Any]
     # Rules that replace the usual ones for this estimator's parameters.
     _rules: ClassVar[dict[str, Rule]] = {}
+    # What `_data.checks` remembers of the columns of X. Old pickles have neither.
+    _time_units: Units | None = None
+    _integer_labels: list[Any] | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -75,7 +83,7 @@ class LinearModel(Upgradable):
         self: Model, X: Matrix, y: Any, sample_weight: Any = None, /, **metadata: Any
     ) -> Model:
         """Fit a copy and take over its attributes, so that a failure leaves the old model whole."""
-        model = self._copy()
+        model = self._copy(_time_units=None)
         data = model._check(X, y, sample_weight, **metadata)
         reuse = Reuse(start=self if getattr(self, "warm_start", False) else None)
         with single_threaded_blas():
@@ -105,7 +113,18 @@ class LinearModel(Upgradable):
     def _check(self, X: Matrix, y: Any, sample_weight: Any, /, **metadata: Any) -> Data:
         solver = rules.one_of(*self._loss_type.solver_names)
         rules.check_arguments(vars(self), **{"solver": solver} | self._rules)
-        return checks.check_data(self, X, y, sample_weight, metadata)
+        is_new = self._time_units is None
+        data = checks.check_data(self, X, y, sample_weight, metadata)
+        if is_new and self._integer_labels:
+            self._warn_of_integer_keys(Features(data.source.n_columns, None, self._integer_labels))
+        return data
+
+    def _warn_of_integer_keys(self, features: Features) -> None:
+        """A fit parses the penalty many times, but only this parse knows the labels and warns."""
+        if isinstance(self.penalty, _Grouped):
+            read_groups(features, self.penalty.groups)
+        if isinstance(self.penalty, _Weighted):
+            read_weights(features, self.penalty.weights)
 
     def _intercept_variants(self, data: Data) -> list[Data]:
         """Return the ways to treat the intercept, to be tried in this order.
@@ -215,6 +234,27 @@ class LinearModel(Upgradable):
     summary = summarise
 
 
+class Classifier(ClassifierMixin, LinearModel):
+    @documented
+    def score(self, X: Matrix, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy, which is the share of the rows whose class is predicted correctly.
+
+        Parameters
+        ----------
+        {data}
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weights of the rows.
+
+        Returns
+        -------
+        float
+            The accuracy, from 0 to 1.
+        """
+        predictions = self.predict(X)
+        y, weights = checks.check_targets(self, X, y, sample_weight, predictions, quiet=True)
+        return float(accuracy_score(y, predictions, sample_weight=weights))
+
+
 class Regressor(RegressorMixin, LinearModel):
     # Models that 0.1.0 pickled counted their outliers about 0.
     _error_centre = 0.0
@@ -252,6 +292,31 @@ class Regressor(RegressorMixin, LinearModel):
         """
         return self._linear_predictions(X)
 
+    def _linear_predictions(self, X: Matrix) -> Array:
+        predictions = super()._linear_predictions(X)
+        if predictions.ndim == 2:
+            check_target_transformer(predictions)
+        return predictions
+
+    @documented
+    def score(self, X: Matrix, y: Any, sample_weight: Any = None) -> float:
+        """Return the coefficient of determination, R-squared, of the predictions.
+
+        Parameters
+        ----------
+        {data}
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weights of the rows.
+
+        Returns
+        -------
+        float
+            The score. It is at most 1, and it is 0 for a model that predicts the mean of ``y``.
+        """
+        predictions = self.predict(X)
+        y, weights = checks.check_targets(self, X, y, sample_weight, predictions, quiet=True)
+        return float(r2_score(y, predictions, sample_weight=weights))
+
     @documented
     def flag_outliers(self, X: Matrix, y: Any) -> Array:
         """Flag the rows whose error is more than 2.2414 times ``scale_`` from the usual one.
@@ -270,7 +335,7 @@ class Regressor(RegressorMixin, LinearModel):
             gives a column for each.
         """
         predictions = self._linear_predictions(X)
-        return self._flags(checks.check_y(self, y, predictions), predictions)
+        return self._flags(checks.check_targets(self, X, y, None, predictions)[0], predictions)
 
     def _flags(self, y: Array, predictions: Any) -> Array:
         return np.abs(y - predictions - self._error_centre) > self._cutoff

@@ -7,11 +7,12 @@ import numpy as np
 from sklearn import config_context, get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
-from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from .._data.checks import is_dask
+from .._data.clusters import check_splitter_groups
 from .._data.data import Data, Given
+from .._data.tables import take_rows
 from .._utils.typing import Index, Matrix
 
 
@@ -33,6 +34,8 @@ def route(model: Any, given: Given) -> tuple[dict[str, Any], dict[str, Any]]:
     weights = {} if given.sample_weight is None else {"sample_weight": given.sample_weight}
     routing = get_config()["enable_metadata_routing"]
     to_split = {}
+    if "groups" in metadata:
+        check_splitter_groups(metadata["groups"], given.sample_weight)
     if "groups" in metadata and not (routing and router_of(model).consumes("fit", ["groups"])):
         to_split["groups"] = metadata.pop("groups")
     if not routing:
@@ -50,7 +53,7 @@ def route(model: Any, given: Given) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def as_given(model: Any, data: Data, given: Given) -> tuple[Matrix, Any]:
-    """Return X if it is a data frame, or else None, and y with its own labels."""
+    """Return X if it is a data frame in memory, or else None, and y with its own labels."""
     y = model.classes_[data.y] if is_classifier(model) else data.y
     frame = hasattr(given.X, "columns") and not is_dask(given.X)
     return given.X if frame else None, given.y if frame and np.ndim(given.y) == 1 else y
@@ -78,8 +81,9 @@ class FoldScorer:
     def __init__(self, scorer: Scorer, data: Data, test: Index) -> None:
         def on_test(values: Any) -> Any:
             by_row = not isinstance(values, str | dict) and np.shape(values)[:1] == data.y.shape
-            return _safe_indexing(indexable(values)[0], test) if by_row else values
+            return take_rows(values, test) if by_row else values
 
+        test = test if data.source.is_local else np.sort(test)
         self._function, self._config = scorer.function, scorer.config
         self._X = data.source.matrix(test) if scorer.frame is None else on_test(scorer.frame)
         self._y, self._codes = on_test(scorer.y), data.y[test]
@@ -87,9 +91,6 @@ class FoldScorer:
         self.refused_weights = False
 
     def __call__(self, model: Any) -> float:
-        if is_dask(self._X):
-            # The rows of a Dask DataFrame reach the scorer as an array, which has no names.
-            vars(model).pop("feature_names_in_", None)
         with config_context(**self._config):
             try:
                 return self._score(model)

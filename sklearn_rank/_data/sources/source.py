@@ -53,6 +53,10 @@ class Source(ABC):
     most_density = 0.0
     # The bytes that a sparse copy of the whole matrix may take.
     room_for_copy = 0.0
+    # The labels of a data frame's columns, for errors.
+    labels: list[Any] | None = None
+    # For a Dask collection, the `RowOrder` with which y must agree.
+    order: Any = None
 
     def __init__(self, X: Matrix) -> None:
         self.X = X
@@ -76,7 +80,10 @@ class Source(ABC):
         return self.n_columns / _GRAM_COLUMNS_PER_PASS
 
     def matrix(self, rows: Index | None = None) -> Matrix:
-        """Return X, or some of its rows, for a splitter or a scorer."""
+        """Return X, or some of its rows, for a splitter or a scorer.
+
+        Unless X is local, the rows must be in ascending order.
+        """
         return self.X if rows is None else self.X[rows]
 
     def take(self, rows: Index | slice) -> "Source":
@@ -193,7 +200,11 @@ class Source(ABC):
             cause = "infinity; only finite numbers are allowed"
         else:
             cause = "values too large to square; rescale it"
-        raise ValueError(f"Input X contains, in column {bad[0]}, {cause}.")
+        raise ValueError(f"Input X contains, in column {bad[0]}, {cause}.{self.naming(bad[0])}")
+
+    def naming(self, column: int) -> str:
+        """Return the sentence that follows an error about a column, if that has a label."""
+        return "" if self.labels is None else f" That is the column {self.labels[column]!r}."
 
 
 class LocalSource(Source):
