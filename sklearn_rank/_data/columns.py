@@ -31,7 +31,9 @@ def unwrapped(name: str, values: Any) -> Any:
     if (pd := nw.dependencies.get_pandas()) is not None:
         if isinstance(values, pd.DataFrame | pd.Series):
             return values
-        if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        if isinstance(values, pd.Index):
+            return pd.Series(values.to_flat_index())
+        if isinstance(values, pd.api.extensions.ExtensionArray):
             return pd.Series(values)
     if (pa := nw.dependencies.get_pyarrow()) is not None:
         if isinstance(values, pa.Array):

@@ -89,7 +89,7 @@ def read_dask(X: Matrix, units: Units) -> tuple[DaskSource, Findings]:
         findings.update(each)
     filled = [part for part, piece in zip(parts, pieces, strict=True) if piece.length]
     name, convert = f"read-table-{uuid4().hex}", partial(_values, findings.units | units)
-    tasks = {(name, i, 0): (convert, part.key) for i, part in enumerate(filled)}
+    tasks: dict[Any, Any] = {(name, i, 0): (convert, part.key) for i, part in enumerate(filled)}
     # All parts have the same graph.
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=filled[:1])
     chunks = tuple(piece.length for piece in pieces if piece.length) or (0,), (X.shape[1],)

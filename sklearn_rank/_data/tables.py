@@ -8,7 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.utils import _safe_indexing, indexable
 
-from .._utils.typing import Array, Index, Matrix
+from .._utils.typing import Index, Matrix
 from . import columns
 from .features import name_of_column
 
@@ -82,8 +82,8 @@ def _numeric_block(X: Matrix) -> tuple[list[int], Matrix]:
     # Arrow would refuse to cast integers that lose digits, and polars cannot mix all of its types.
     casts, dtypes = frame.implementation.is_polars(), frame.schema.dtypes()
     is_plain = {
-        kind: kind is nw.Boolean or (kind.is_numeric() and (casts or not kind.is_decimal()))
-        for kind in set(map(type, dtypes))
+        kind: kind is nw.Boolean or (dtype.is_numeric() and (casts or not dtype.is_decimal()))
+        for kind, dtype in {type(dtype): dtype for dtype in dtypes}.items()
     }
     if not (plain := [j for j, dtype in enumerate(dtypes) if is_plain[type(dtype)]]):
         return [], np.empty((len(frame), 0))
@@ -135,7 +135,7 @@ def take_rows(values: Any, rows: Index) -> Any:
     values = columns.unwrapped("X", values)
     if not hasattr(values, "iloc"):
         # scikit-learn 1.6 cannot index Arrow.
-        wrapped: Array = nw.from_native(values, allow_series=True, pass_through=True)
+        wrapped: Any = nw.from_native(values, allow_series=True, pass_through=True)
         if isinstance(wrapped, nw.DataFrame | nw.Series):
             return wrapped[rows].to_native()
     return _safe_indexing(indexable(values)[0], rows)

@@ -17,6 +17,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GroupKFold, ShuffleSplit
 
 import sklearn_rank as sr
+from sklearn_rank._data.dask import DaskSource
 from sklearn_rank.inference import confidence_intervals
 from sklearn_rank.penalties import L1
 
@@ -216,6 +217,21 @@ def test_intervals_by_clusters_on_sparse_counts(frame):
     lazy, model = da.from_array(X, (60, 2)).map_blocks(sparse.csr_matrix), sr.SqrtLasso().fit(X, y)
     found, expected = (confidence_intervals(model, v, y, groups=frame["site"]) for v in (lazy, X))
     assert_allclose(found.std_error, expected.std_error, rtol=1e-5)
+
+
+def test_sums_by_group_come_to_the_client_once():
+    """Under ties they take many megabytes, and each chunk makes its own."""
+    (X, _), received = regression(60, 3), []
+
+    def scheduler(graph, keys, **options):
+        received.append(results := dask.get(graph, keys))
+        return results
+
+    source, groups = DaskSource(da.from_array(X, (10, 3))), np.arange(60) % 20
+    with dask.config.set(scheduler=scheduler):
+        sums = source.count_sketch(np.ones(60), groups, np.zeros(3), 20)
+    assert_allclose(sums, X.reshape(3, 20, 3).sum(axis=0))
+    assert np.size(received) == sums.size
 
 
 def test_arrays_without_access_to_their_chunks_are_refused_by_the_setting(monkeypatch):

@@ -249,6 +249,14 @@ def test_text_in_an_array_is_named_by_its_position():
             sr.SqrtLasso().fit(X, [1, 2, 3])
 
 
+def test_a_cluster_may_be_named_by_several_labels():
+    (X, y), site = regression(), np.arange(60) % 12
+    expected = sr.RankLasso().fit(X, y, groups=site).alpha_
+    pairs = pd.MultiIndex.from_arrays([site // 3, site % 3])
+    for groups in (pairs, list(pairs)):
+        assert sr.RankLasso().fit(X, y, groups=groups).alpha_ == expected
+
+
 def test_lazy_queries_are_told_to_collect():
     X, y = regression(p=1)
     lazy = pl.LazyFrame({"a": X[:, 0]})
