@@ -122,6 +122,10 @@ class RobustScaling:
         scores = sizes / np.repeat(1.4826 * typical, counts)
         np.maximum.at(self._largest, Xt.indices, np.minimum(scores, _MAX_SCORE))
 
+    def near_rows(self) -> Array:
+        """Return the mask of the rows whose norm is at most FAR times the median norm."""
+        return self.squared_norm <= FAR**2 * np.median(self.squared_norm)
+
     def distances(self) -> tuple[Array, float]:
         """Return the larger of each row's two measures, scaled to one cutoff, and that cutoff."""
         norms, n_scaled = np.sqrt(self._squares), max(self._n_scaled, 1)

@@ -73,7 +73,7 @@ def _path(task: Task, alphas: Array, start: Any) -> Iterator[Fit]:
 
 
 def fit_all_rows(model: Any, data: Data, alphas: Array, start: Any) -> list[PathPoint]:
-    task = model._task(data)
+    task = model._path_task(data)
     fits = _path(task, alphas, start)
     return [PathPoint(fit.coef, fit.intercept, fit.gap, task.start_of(fit)) for fit in fits]
 
@@ -85,7 +85,7 @@ def fit_fold(
     if data.sample_weight is not None:
         weights *= data.sample_weight
     training = replace(data, sample_weight=weights)
-    task = model._fold_task(training)
+    task = model._path_task(training)
     allowed = task.loosen()
     score = FoldScorer(scorer, data, fold.test) if scorer and len(fold.test) else None
     records, scores = [], []

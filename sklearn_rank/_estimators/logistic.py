@@ -239,7 +239,7 @@ class SievedLogisticRegressionCV(_Classifier, CrossValidated):
         many_logits = len(data.y) * len(self.classes_) >= _LOGITS_FOR_THREADS
         return many_logits or super()._worth_threads(data)
 
-    def _fold_task(self, data: Data) -> Task:
+    def _path_task(self, data: Data) -> Task:
         present = np.unique(data.y[data.rows.index])
         if len(present) == 1:
             return _OneClass(present[0], len(self.classes_), data.source.n_columns)

@@ -9,8 +9,13 @@ from .._data.data import Data
 from .._losses.trimmed import TrimmedLoss
 from .._path import Path
 from .._task import Fit, Task
-from .._trimmed.alpha import fit_automatically, reconsider_rows
-from .._trimmed.task import Options, TrimmedTask, worth_threads
+from .._trimmed.alpha import (
+    fit_automatically,
+    has_spiky_columns,
+    prefers_standard_deviation,
+    reconsider_rows,
+)
+from .._trimmed.task import Options, Selection, TrimmedTask, worth_threads
 from .._utils.progress import warn
 from .._utils.statistics import OUTLIER_CUTOFF, Rows
 from .._utils.typing import Matrix, Seed
@@ -209,6 +214,8 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
     """
 
     _single_alpha_type = SparseLTS
+    # Whether the paths and the final fit scale the columns by their standard deviations.
+    _uses_standard_deviation = False
 
     def __init__(
         self,
@@ -253,12 +260,32 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
         self.random_state = random_state
         self.verbose = verbose
 
+    def _prefers_standard_deviation(self, task: TrimmedTask, data: Data) -> bool:
+        # Values of alpha that the user gives must mean what they mean in SparseLTS.
+        if np.ndim(self.alphas) or not has_spiky_columns(task):
+            return False
+        # The automatic fit needs a norm, so the lasso decides for the other penalties.
+        judge = self if task.penalty._is_norm() else self._copy(penalty="l1")
+        return prefers_standard_deviation(judge._task(data))
+
+    def _rescaled(self, task: TrimmedTask) -> TrimmedTask:
+        return task.by_standard_deviation() if self._uses_standard_deviation else task
+
+    def _path_task(self, data: Data) -> Task:
+        return self._rescaled(self._task(data))
+
     def _solve(self, task: Any, data: Data, reuse: Reuse) -> Fit:
-        fit = super()._solve(task, data, reuse)
+        self._uses_standard_deviation = self._prefers_standard_deviation(task, data)
+        searched = self._rescaled(task)
+        fit = super()._solve(searched, data, reuse)
         if not self.reweight:
             return fit
         # The capped score cannot see wild predictions of a minority of the rows.
-        fit, share = reconsider_rows(task, fit)
+        fit, share = reconsider_rows(searched, fit)
+        if searched is not task:
+            # The raw fit and `objective_` keep the robust scales.
+            starts = task.state_from(fit.coef, fit.intercept)
+            fit = task.fit(fit.alpha, starts, Selection(fit.state.used, fit.coef, searched.scale))
         chosen = self.alphas_ == fit.alpha
         self.coef_path_[:, chosen], self.intercept_path_[chosen] = fit.coef[:, None], fit.intercept
         if share > _AVOIDABLE_TO_WARN:

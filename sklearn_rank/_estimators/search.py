@@ -180,7 +180,8 @@ class CrossValidated(LinearModel):
     # `groups` is for the splitter, which asks for it itself.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
 
-    def _fold_task(self, data: Data) -> Task:
+    def _path_task(self, data: Data) -> Task:
+        """Return the task of one job: the path on a fold's training rows, or on all rows."""
         return self._task(data)
 
     def _worth_threads(self, data: Data) -> bool:

@@ -12,9 +12,16 @@ start. Everything else is judged by leave-one-out errors (trials.py):
 3. Take back the rows that the features can predict after all (readmission.py). If most responses
    are equal, their noise of 0 says nothing about the others, so also try a fit of nearly all rows.
 4. Select no feature unless the features predict better than they would on pure noise.
+
+Wide data can have so many columns with a tiny robust scale and a few spikes that step 1 fits the
+response with those alone, which step 2 cannot repair. Then all steps run a second time, with every
+column scaled by its standard deviation, and the run with the smaller errors wins. The standard
+deviation cannot simply replace the robust scale: leverage points in one column inflate it, and so
+keep that column out of the model.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -42,6 +49,8 @@ _NOISE_RATIO, _UNPENALISED_NOISE_RATIO = 0.9, 0.7
 # Step 2 rescales a column whose standard deviation exceeds its robust scale by this factor. Normal
 # columns seldom do so by chance.
 _HEAVY_TAILED = 1.5
+# The steps run a second time on wide data if some column has this ratio of the two scales.
+_SPIKY = 3.0
 # The probability with which pure noise passes the test of correlations in step 4.
 _FALSE_ALARMS = 0.05
 
@@ -52,6 +61,16 @@ _MAX_ALPHAS, _STRIDE = 12, 4
 _START_SHARE = 1 / 12
 # The number of draws of noise from which the alpha of step 1 is estimated.
 _N_DRAWS = 25
+
+
+class _Outcome(NamedTuple):
+    """The result of the four steps on one task."""
+
+    task: TrimmedTask
+    trials: Trials
+    best: Trial
+    # The trimmed fits of step 1.
+    found: list[Candidate]
 
 
 def _alpha_per_noise(trials: Trials, rng: np.random.Generator) -> float:
@@ -183,18 +202,45 @@ def _steps(task: TrimmedTask, found: list[Candidate]) -> Iterator[tuple[Trials, 
     task.runner.effort.add(trials.fit.stats())
 
 
+def _run_steps(task: TrimmedTask) -> _Outcome:
+    found: list[Candidate] = []
+    *_, (trials, best) = with_bar(_steps(task, found), 3, "alpha", task.settings.verbose)
+    return _Outcome(task, trials, best, found)
+
+
+def has_spiky_columns(task: TrimmedTask) -> bool:
+    """Whether it is worth trying to scale the columns by their standard deviations."""
+    # The raw fit always has the robust scales, so only a reweighted fit can use others.
+    may_rescale = task.options.standardize and task.options.reweight
+    if not (may_rescale and task.spread) or task.search.has_few_features:
+        return False
+    return bool((task.standard_deviations > _SPIKY * task.scale).any())
+
+
+def _with_better_scales(robust: _Outcome) -> _Outcome:
+    """Run the steps with the standard deviations too, and return the better outcome."""
+    rival = _run_steps(robust.task.by_standard_deviation())
+    return rival if decrease(robust.best, rival.best).share > 0 else robust
+
+
+def prefers_standard_deviation(task: TrimmedTask) -> bool:
+    """Whether the automatic fit predicts better with the standard deviations as the scales."""
+    return _with_better_scales(_run_steps(task)).task is not task
+
+
 def fit_automatically(task: TrimmedTask, starts: list[Candidate]) -> Fit:
     """Choose alpha and the rows to reweight on, and run the full search at that alpha only."""
     require_norm(task.penalty, "auto")
     if not (task.has_features and task.spread):
         return task.fit(0.0)
-    found: list[Candidate] = []
-    *_, (trials, best) = with_bar(_steps(task, found), 3, "alpha", task.settings.verbose)
+    robust = _run_steps(task)
+    winner, trials, best, _ = _with_better_scales(robust) if has_spiky_columns(task) else robust
     design = trials.search.design
     coef, intercept = trials.search.to_original(best.coef, best.intercept)
-    rescaled = design.to_original(design.inv_scale != task.search.design.inv_scale) > 0
-    starts = starts + found + task.state_from(coef, intercept)
-    return task.fit(best.alpha, starts, Selection(best.rows, coef, rescaled & (coef == 0)))
+    rescaled = design.to_original(design.inv_scale != winner.search.design.inv_scale) > 0
+    scale = np.where(rescaled & (coef == 0), 0.0, winner.scale)
+    starts = starts + robust.found + task.state_from(coef, intercept)
+    return task.fit(best.alpha, starts, Selection(best.rows, coef, scale))
 
 
 def reconsider_rows(task: TrimmedTask, fit: Fit) -> tuple[Fit, float]:
@@ -222,8 +268,7 @@ def reconsider_rows(task: TrimmedTask, fit: Fit) -> tuple[Fit, float]:
     other = trials.at(best.rows, fit.alpha, given)
     if fits_leverage_points or corrects_predictions(given, other, task.search.response):
         coef = task.search.design.to_original(other.coef)
-        selection = Selection(other.rows, coef, excluded=np.zeros(len(coef), dtype=bool))
-        fit, given = task.reweighted(fit, selection), other
+        fit, given = task.reweighted(fit, Selection(other.rows, coef, task.scale)), other
     # A decrease that another alpha alone would bring does not count.
     saved = min(decrease(given, best, cap), decrease(tuned, best, cap))
     is_exact = np.abs(tuned.errors).mean() <= tuned.min_cutoff

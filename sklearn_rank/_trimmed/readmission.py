@@ -36,7 +36,7 @@ def error_cap(response: Array) -> float:
 
 def eligible_rows(search: SubsetSearch, scaling: RobustScaling) -> Array:
     """Return the mask of the rows that are neither leverage points nor gross outliers."""
-    eligible = scaling.squared_norm <= FAR**2 * np.median(scaling.squared_norm)
+    eligible = scaling.near_rows()
     # With many features, any remote cluster can be fitted at no cost to the bulk.
     if search.has_few_features:
         eligible |= scaling.n_far <= _FAR_SHARE * len(search.design.usable)

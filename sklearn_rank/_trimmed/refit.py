@@ -3,7 +3,7 @@
 The search only has to find good rows. This module fits those rows with the convex solvers.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -42,10 +42,6 @@ class Refitter:
 
     def subset(self, mask: Array) -> Rows:
         return Rows(len(self.y), self.rows.on_all_rows(mask.astype(float)))
-
-    def without(self, columns: Array) -> "Refitter":
-        """Return the refitter that holds the masked columns of X at 0."""
-        return replace(self, scale=np.where(columns, 0.0, self.scale))
 
     def problem(self, mask: Array) -> ConvexProblem:
         rows = self.subset(mask)

@@ -4,9 +4,10 @@ A search from many starts finds the rows to keep (search.py). The "raw" fit solv
 those rows to `tol` (refit.py). Reweighting then refits all rows that lie close to the raw fit.
 """
 
+import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -80,8 +81,8 @@ class Selection(NamedTuple):
 
     rows: Array
     start: Array
-    # The mask of the columns of X that are held at 0.
-    excluded: Array
+    # The scale of each column of X in the penalty. A column whose scale is 0 is left out.
+    scale: Array
 
 
 class Trimming(NamedTuple):
@@ -122,12 +123,12 @@ class TrimmedTask(Task):
             find_factors(source, rows, np.flatnonzero(allowed)), rows.count
         )
         # A scale of 0 leaves a column out.
-        self._scale = self.scaling.spread if options.standardize else allowed.astype(float)
+        self.scale = self.scaling.spread if options.standardize else allowed.astype(float)
         self._offset = rows.median(y[rows.index]) * options.fit_intercept
         effort, parallel = Effort(), Jobs(options.n_jobs, worth_threads(source, rows.count))
         self.runner = Runner(parallel, effort, np.random.default_rng(options.seed))
         self.refitter = Refitter(
-            source, y, rows, self._scale, options.fit_intercept, penalty, settings, effort
+            source, y, rows, self.scale, options.fit_intercept, penalty, settings, effort
         )
         self.search = self.pilot = self._search_of(source, y, rows, np.arange(rows.count))
         size = max(_SAMPLE_ROWS, 4 * source.n_columns)
@@ -154,13 +155,31 @@ class TrimmedTask(Task):
         in_x, in_y = _ranks(self.scaling.squared_norm[sample]), _ranks(np.abs(response))
         in_both = _ranks(np.maximum(in_x, in_y))
         central = [in_x < h, in_y < h, in_both < h, in_both < len(sample) / 2]
-        centre = self.scaling.median * fit_intercept
-        deviation = np.hypot(self.scaling.spread, self.scaling.median - centre)
-        design = Design(source, rows, centre, deviation, self._scale)
+        design = self._design_of(source, rows, self.scaling.spread)
         sieve, offset = bool(self.settings.sieve), self._offset
         return SubsetSearch(
             design, response, fit_intercept, self.penalty, h, sieve, central, offset
         )
+
+    def _design_of(self, source: Source, rows: Rows, spread: Array) -> Design:
+        centre = self.scaling.median * self.options.fit_intercept
+        deviation = np.hypot(spread, self.scaling.median - centre)
+        return Design(source, rows, centre, deviation, self.scale)
+
+    @cached_property
+    def standard_deviations(self) -> Array:
+        """Those of the columns without the remote rows. Where one is 0, `scale` takes its place."""
+        std = column_moments(self.source, self.refitter.subset(self.scaling.near_rows()))[1]
+        return np.where((std > 0) & (self.scale > 0), std, self.scale)
+
+    def by_standard_deviation(self) -> "TrimmedTask":
+        """Return the task with `standard_deviations` as its scales. It never samples the rows."""
+        task = copy.copy(self)
+        task.scale = self.standard_deviations
+        task.refitter = replace(self.refitter, scale=task.scale)
+        design = task._design_of(self.source, self.rows, task.scale)
+        task.search = task.pilot = replace(self.search, design=design)
+        return task
 
     def rescaled(self, mask: Array, ratio: float) -> SubsetSearch:
         """Return the search with some scales raised to the standard deviations in these rows.
@@ -170,9 +189,9 @@ class TrimmedTask(Task):
         if not self.options.standardize:
             return self.search
         std = column_moments(self.source, self.refitter.subset(mask))[1]
-        if not (raised := (std > ratio * self._scale) & (self._scale > 0)).any():
+        if not (raised := (std > ratio * self.scale) & (self.scale > 0)).any():
             return self.search
-        old, scale = self.search.design, np.where(raised, std, self._scale)
+        old, scale = self.search.design, np.where(raised, std, self.scale)
         design = Design(self.source, self.rows, old.centre, old.deviation, scale)
         return replace(self.search, design=design)
 
@@ -184,7 +203,7 @@ class TrimmedTask(Task):
         depth: Depth = CONVERGED,
         verbose: int = 0,
     ) -> list[Candidate]:
-        """SubsetSearch the pilot's rows."""
+        """Search the pilot's rows."""
         if not self.has_features:
             return [self.null]
         inherited = [*inherited, self.null]
@@ -239,6 +258,12 @@ class TrimmedTask(Task):
         intercept += errors[rows].mean() * self.options.fit_intercept
         return self._as_fit(alpha, np.inf, coef, intercept)._replace(gap=gap)
 
+    def _refitter_for(self, selection: Selection | None) -> Refitter:
+        """Return the refitter of the final fit. Without reweighting, that is the raw fit."""
+        if selection and self.options.reweight:
+            return replace(self.refitter, scale=selection.scale)
+        return self.refitter
+
     def _finish(
         self,
         alpha: float,
@@ -248,12 +273,12 @@ class TrimmedTask(Task):
         exact_raw: bool = True,
     ) -> Fit:
         """Make the raw fit and reweight it. The solver `quick`, if given, is tried first."""
-        refitter, relax = self.refitter, self.settings.relax
+        refitter, relax = self._refitter_for(selection), self.settings.relax
         raw, kept = self._raw_fit(alpha, finalists, exact_raw)
         if not self.options.reweight:
             fit, used = refitter.fit(kept, alpha, raw.coef, relax=True) if relax else raw, kept
         elif selection:
-            used, refitter = selection.rows, refitter.without(selection.excluded)
+            used = selection.rows
             fit = refitter.fit(used, alpha, selection.start, relax=relax)
         else:
             cutoff = scale.reweighting_cutoff(raw.errors, kept, self._n_fitted(raw, kept))
@@ -277,7 +302,7 @@ class TrimmedTask(Task):
         unshrunk = self.settings.relax or not self.penalty._is_convex
         is_overfitted = per_row > scale.MAX_PARAMETERS_PER_ROW or (is_wide and unshrunk)
         if is_overfitted and fit.coef.any() and np.count_nonzero(used) > 2:
-            errors = self.refitter.held_out_errors(fit, used)
+            errors = self._refitter_for(selection).held_out_errors(fit, used)
             return scale.refitted_scale(errors, scale.within_cutoff(errors, self.n_kept), 0)
         if not self.options.reweight:
             noise = scale.raw_scale(raw.errors, kept, n_fitted)
