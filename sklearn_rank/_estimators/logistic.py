@@ -23,6 +23,8 @@ from .single_alpha import SingleAlpha
 # From this number of rows times classes on, the folds run in threads: the exponentials alone then
 # keep a thread busy outside the GIL.
 _LOGITS_FOR_THREADS = 5000
+# The final fit of a search aims at this share of `tol`. It changes the answer only within `tol`.
+_FINAL_TOL_SHARE = 1e-4
 
 
 def _without_lone_axis(coefs: Array, intercepts: Array) -> tuple[Array, Array]:
@@ -244,6 +246,14 @@ class SievedLogisticRegressionCV(_Classifier, CrossValidated):
         if len(present) == 1:
             return _OneClass(present[0], len(self.classes_), data.source.n_columns)
         return self._task(data)
+
+    def _final_fit(self, task: Any, alpha: float, state: Any) -> Fit:
+        """Take a few more Newton steps, so that the model does not depend on the path before it.
+
+        The loss is very flat where the classes are nearly separable. Two fits within `tol` can
+        then have visibly different logits, for example with weights and with repeated rows.
+        """
+        return task.fit(alpha, task.problem.solve_convex(alpha, state, _FINAL_TOL_SHARE * self.tol))
 
     def _store_path(self, coefs: Array, intercepts: Array) -> None:
         super()._store_path(*_without_lone_axis(coefs, intercepts))

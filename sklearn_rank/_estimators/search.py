@@ -214,7 +214,7 @@ class CrossValidated(LinearModel):
 
         chosen = choice.choose(table.scores, self.rule, table.coef_path())
         alpha, start = float(table.alphas[chosen]), table.points[chosen].start
-        fit = task.fit(alpha, task.state_of(start))
+        fit = self._final_fit(task, alpha, task.state_of(start))
         table.points[chosen] = PathPoint(fit.coef, fit.intercept, fit.gap, None)
         self.alphas_, self.cv_scores_ = table.alphas, table.scores
         intercepts = stack_by_alpha([point.intercept for point in table.points])
@@ -222,6 +222,10 @@ class CrossValidated(LinearModel):
         if _ROWS_FOR_OWN_SCALE * np.count_nonzero(fit.coef) > len(fit.errors) > 0:
             fit = fit._replace(held_out_scale=search.error_scale(alpha))
         return fit
+
+    def _final_fit(self, task: Any, alpha: float, state: Any) -> Fit:
+        """Fit all rows at the chosen alpha, starting from the path's fit there."""
+        return task.fit(alpha, state)
 
     def _store_path(self, coefs: Array, intercepts: Array) -> None:
         self.coef_path_, self.intercept_path_ = coefs, intercepts
