@@ -21,8 +21,9 @@ from harness import (
 )
 from ordinary import panel_times
 from sklearn.linear_model import Lasso
+from sklearn.model_selection import KFold, cross_val_predict
 
-from sklearn_rank import SparseLTS, SparseLTSCV
+from sklearn_rank import RankLassoCV, SparseLTS, SparseLTSCV
 from sklearn_rank.datasets import make_contaminated
 
 # The number that Alfons, Croux and Gelper (2013) recommend.
@@ -141,7 +142,7 @@ def trimmed_small_samples(quick):
 
 
 def trimmed_accuracy(quick):
-    """The two ways to choose a level, at 100 x 1000 with 10 planted outliers; means of 20 runs."""
+    """The two ways to choose alpha, at 100 x 1000 with 10 planted outliers; means of 20 runs."""
     models = SparseLTS(), SparseLTSCV(alphas=10 if quick else 30)
     for model, leverage in product(models, (False, True)):
         results = []
@@ -160,12 +161,36 @@ def trimmed_accuracy(quick):
         yield Figure("    clean rows flagged", clean, most=5)
 
 
+def trimmed_genes(quick):
+    """Held-out absolute error on all genes of NCI-60, and the place of the leading gene, KRT8."""
+    if not tables.available("nci60"):
+        print("left out: it needs the stored table nci60; see tables.py")
+        return
+    (X, y), genes = tables.load("nci60"), tables.gene_symbols()
+    if quick:
+        few = (genes == "KRT8") | (np.arange(len(genes)) < 100)
+        X, genes = X[:, few], genes[few]
+    splits = [KFold(5, shuffle=True, random_state=seed) for seed in range(1 if quick else 3)]
+
+    def error(model):
+        return np.mean([np.abs(y - cross_val_predict(model, X, y, cv=cv)) for cv in splits])
+
+    yield Figure("the median of y", np.abs(y - np.median(y)).mean())
+    yield Figure("RankLassoCV()", yardstick := error(RankLassoCV()))
+    for model in (SparseLTS(), SparseLTSCV()):
+        yield Figure(repr(model), error(model), most=1.3 * yardstick)
+        effects = np.abs(model.fit(X, y).coef_) * X.std(axis=0)
+        place = np.count_nonzero(effects >= effects[genes == "KRT8"].max())
+        yield Figure("    place of KRT8 among the standardised effects", place, most=1)
+
+
 BENCHMARKS = (
     trimmed_unpenalised,
     trimmed_panel,
     trimmed_speed,
     trimmed_small_samples,
     trimmed_accuracy,
+    trimmed_genes,
 )
 
 if __name__ == "__main__":

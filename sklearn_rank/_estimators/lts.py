@@ -78,27 +78,34 @@ class _TrimmedModel(Regressor):
 
 @documented
 class SparseLTS(_TrimmedModel):
-    """Sparse least trimmed squares, which resists outliers in ``X`` and ``y`` and finds them.
+    """Sparse least trimmed squares: a lasso that ignores outliers in ``X`` and ``y``.
 
-    With ``r = y - intercept - X @ coef`` and ``h = ceil(support_fraction * n)``, it minimises::
+    The model is fitted to the rows that it can fit best. After the fit, ``outliers_`` marks the
+    rows that lie far from it. With the residuals ``r = y - intercept - X @ coef`` and
+    ``h = ceil(support_fraction * n_samples)``, the objective is::
 
         sum(sorted(r**2)[:h]) / (2 * h) + alpha * penalty(coef)
 
-    The objective is not convex: the result is the best local optimum of a search from many
-    starts. robustHD's ``lambda`` (with ``normalize=FALSE``) is ``2 * alpha``.
+    The objective is not convex, so the result is the best local minimum that is found from many
+    starting points. By default, the model is then fitted again on all the rows that lie close to
+    it. The parameter ``lambda`` of R's robustHD, with ``normalize=FALSE``, equals ``2 * alpha``.
+
+    Read more in :doc:`/trimming`.
 
     Parameters
     ----------
     alpha : float or "auto", default="auto"
-        The regularisation strength. 0 gives plain least trimmed squares. ``"auto"`` chooses it
-        along a path by leave-one-out errors, and selects no feature if ``y`` looks like pure
-        noise. The same errors then choose the rows for reweighting, and which of the skewed or
-        rarely nonzero features the model may use.
+        The regularisation strength. 0 gives ordinary least trimmed squares. ``"auto"`` chooses the
+        value by leave-one-out errors, and selects no feature if ``y`` looks like pure noise. It
+        also chooses the rows of the final fit, and may rescale or leave out features that are
+        skewed or rarely nonzero. So passing ``alpha_`` back as a number can give another ``coef_``.
     {trimming}
     n_jobs : int, default=None
-        The number of joblib jobs. It does not affect the result.
+        The number of jobs among which the starting points are divided. It does not affect the
+        result.
     warm_start : bool, default=False
-        Whether to add the previous fit to the starts, if its shape allows.
+        Whether to use the previous fit as one more starting point, if it had the same number of
+        features.
     {penalty}
     {relax}
     {trimmed_solver}
@@ -191,11 +198,17 @@ class SparseLTS(_TrimmedModel):
 class SparseLTSCV(_TrimmedModel, CrossValidated):
     """:class:`SparseLTS` with ``alpha`` chosen by cross-validation.
 
-    The default score is minus the held-out capped mean squared error.
+    The default score is minus the held-out mean squared error, after each squared error has been
+    capped at the ``support_fraction`` quantile of all of them. The cap keeps outliers from
+    influencing the choice. The folds use fewer starting points than a single fit does.
 
-    The folds use fewer starting points than a single fit. A capped error does not notice when a
-    few rows are predicted very badly. So the final fit is reweighted on other rows if leave-one-out
-    errors clearly favour that, and there is a warning if ``SparseLTS()`` would still do far better.
+    A capped error does not notice if a few rows are predicted very badly. So the final fit uses
+    other rows if leave-one-out errors clearly favour them, and there is a warning if
+    ``SparseLTS()`` would still predict far better. If many features are nearly constant except for
+    a few spikes, and ``alphas`` is an integer, the features may be scaled by their standard
+    deviations. In both cases, ``coef_`` differs from that of ``SparseLTS(alpha_)``.
+
+    Read more in :doc:`/trimming`.
 
     Parameters
     ----------
@@ -324,7 +337,10 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
 def sparse_lts_path(
     X: Matrix, y: Any, *, alphas: Any = 30, eps: float | None = None, **params: Any
 ) -> Path:
-    """Fit :class:`SparseLTS` along a regularisation path, whose fits share their searches.
+    """Fit :class:`SparseLTS` along a regularisation path.
+
+    This is faster than separate fits, because the rows that are kept at one ``alpha`` serve as
+    starting points at the neighbouring values.
 
     Parameters
     ----------

@@ -15,7 +15,7 @@ start. Everything else is judged by leave-one-out errors (trials.py):
 
 Wide data can have so many columns with a tiny robust scale and a few spikes that step 1 fits the
 response with those alone, which step 2 cannot repair. Then all steps run a second time, with every
-column scaled by its standard deviation, and the run with the smaller errors wins. The standard
+column scaled by its standard deviation, and cross-validation compares the two runs. The standard
 deviation cannot simply replace the robust scale: leverage points in one column inflate it, and so
 keep that column out of the model.
 """
@@ -49,7 +49,7 @@ _NOISE_RATIO, _UNPENALISED_NOISE_RATIO = 0.9, 0.7
 # Step 2 rescales a column whose standard deviation exceeds its robust scale by this factor. Normal
 # columns seldom do so by chance.
 _HEAVY_TAILED = 1.5
-# The steps run a second time on wide data if some column has this ratio of the two scales.
+# A column is spiky if its standard deviation exceeds its robust scale by this factor.
 _SPIKY = 3.0
 # The probability with which pure noise passes the test of correlations in step 4.
 _FALSE_ALARMS = 0.05
@@ -209,22 +209,27 @@ def _run_steps(task: TrimmedTask) -> _Outcome:
 
 
 def has_spiky_columns(task: TrimmedTask) -> bool:
-    """Whether it is worth trying to scale the columns by their standard deviations."""
+    """Whether so many columns are spiky that they could fit most of the kept rows on their own."""
     # The raw fit always has the robust scales, so only a reweighted fit can use others.
     may_rescale = task.options.standardize and task.options.reweight
     if not (may_rescale and task.spread) or task.search.has_few_features:
         return False
-    return bool((task.standard_deviations > _SPIKY * task.scale).any())
+    return bool(2 * np.count_nonzero(task.standard_deviations > _SPIKY * task.scale) > task.n_kept)
 
 
 def _with_better_scales(robust: _Outcome) -> _Outcome:
-    """Run the steps with the standard deviations too, and return the better outcome."""
+    """Run the steps with the standard deviations, and return that outcome unless it is worse.
+
+    It must be significantly worse. Under the robust scales, the fit has had more freedom to choose
+    its rows, which flatters its errors.
+    """
     rival = _run_steps(robust.task.by_standard_deviation())
-    return rival if decrease(robust.best, rival.best).share > 0 else robust
+    old, new = (each.trials.cross_validated(each.best) for each in (rival, robust))
+    return robust if decrease(old, new).is_significant() else rival
 
 
 def prefers_standard_deviation(task: TrimmedTask) -> bool:
-    """Whether the automatic fit predicts better with the standard deviations as the scales."""
+    """Whether the automatic fit would take the standard deviations as the scales of its columns."""
     return _with_better_scales(_run_steps(task)).task is not task
 
 

@@ -31,6 +31,8 @@ _LEVERAGE_MARGIN = 1e-3
 _PATIENCE, _MIN_DECREASE, _SLACK = 4, 1e-3, 0.5
 # The number of nonzero coefficients per row above which leave-one-out errors are unreliable.
 _SATURATION = 0.65
+# The number of folds in `cross_validated`.
+_N_FOLDS = 10
 
 # These trade time against accuracy.
 # The relative decrease of the objective, and the number of sieve rounds, that end a trial's fit.
@@ -108,9 +110,23 @@ class Trials:
         without_own = errors[alone] + self.fit.own_terms(alone)
         errors /= np.maximum(divisor, _LEVERAGE_MARGIN)
         errors[alone] = np.where(np.isfinite(without_own), without_own, errors[alone])
-        noise = trimmed_scale(errors, smallest(errors, self.search.n_kept))
         min_cutoff = start.min_cutoff if isinstance(start, Trial) else EXACT_FIT * self.spread
-        return Trial(alpha, coef, intercept, rows, errors, noise, min_cutoff)
+        return Trial(alpha, coef, intercept, rows, errors, self._noise(errors), min_cutoff)
+
+    def cross_validated(self, trial: Trial) -> Trial:
+        """Return the trial with the errors of real refits, each without one fold of its rows.
+
+        The leave-one-out formula cannot see that a feature was selected for the sake of one row.
+        """
+        errors, folds = trial.errors.copy(), np.cumsum(trial.rows) % _N_FOLDS
+        for fold in np.unique(folds[trial.rows]):
+            test = trial.rows & (folds == fold)
+            start = trial.alpha, trial.coef, trial.intercept
+            errors[test] = self.fit.solve(trial.rows & ~test, *start, _TOL, _MAX_ROUNDS)[2][test]
+        return trial._replace(errors=errors, noise=self._noise(errors))
+
+    def _noise(self, errors: Array) -> float:
+        return trimmed_scale(errors, smallest(errors, self.search.n_kept))
 
     def inliers(self, trial: Trial) -> Array:
         """Return the mask of the rows to fit next."""

@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
+from cases import name_of, short_grid
 from numpy.testing import assert_allclose
+from oracles import robust_scale, trimmed_loss
 from sklearn.linear_model import Lasso
 
 from sklearn_rank import SparseLTS, SparseLTSCV
 from sklearn_rank._trimmed.trials import Trials
 from sklearn_rank.datasets import make_contaminated
-from sklearn_rank.penalties import L1
+from sklearn_rank.penalties import L1, ElasticNet
 
 
 def held_out_error(X, y):
@@ -81,6 +83,50 @@ def test_skewed_columns_and_rare_dummies_do_not_crowd_out_the_signal():
         errors.append(held_out_error(X, signal.sum(axis=1) + rng.standard_normal(300)))
     # The noise alone gives 0.8, and the empty model 1.95.
     assert np.mean(errors) < 1.2
+
+
+def spiky(seed):
+    """Most columns are nearly constant but for a few spikes, as genes that are seldom active."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((360, 300))
+    X[:, 3:] = 0.03 * X[:, 3:] + 4 * (rng.random((360, 297)) < 0.05)
+    y = X[:, :3] @ [2, -1.5, 1] + 0.5 * rng.standard_normal(360)
+    return X[:60], y[:60], X[60:], y[60:]
+
+
+@pytest.mark.parametrize(
+    "model", [SparseLTS(n_starts=30), SparseLTSCV(alphas=8, cv=3, n_starts=30)], ids=name_of
+)
+def test_spiky_columns_do_not_crowd_out_the_signal_in_wide_data(model):
+    X, y, X_new, y_new = spiky(0)
+    y[::12] += 20
+    model.fit(X, y)
+    # The noise alone gives 0.4, and the empty model 2.2.
+    assert np.abs(y_new - model.predict(X_new)).mean() < 0.8
+    assert model.outliers_[::12].all()
+    value = trimmed_loss(y - model.raw_intercept_ - X @ model.raw_coef_, 45)
+    value += model.alpha_ * robust_scale(X) @ np.abs(model.raw_coef_)
+    assert model.objective_ == pytest.approx(value)
+
+
+@pytest.mark.filterwarnings("ignore:SparseLTSCV predicts some rows far worse")
+@short_grid
+def test_only_a_default_grid_gets_other_scales_on_spiky_columns():
+    X, y, X_new, y_new = spiky(2)
+    search = SparseLTSCV(alphas=8, cv=3, n_starts=12, penalty=ElasticNet(0.9)).fit(X, y)
+    assert np.abs(y_new - search.predict(X_new)).mean() < 1.1
+    # With the standard deviations as scales, so large an alpha would select nothing.
+    assert search.set_params(alphas=[9.0, 8.0]).fit(X, y).coef_path_[:, 0].any()
+
+
+@pytest.mark.parametrize("n_columns", [1, 60])
+def test_leverage_points_in_some_columns_stay_out_of_wide_data(n_columns):
+    """They make those columns spiky, and standard deviations as scales would keep them out."""
+    X, y, coef = make_contaminated(100, 1000, contamination=0, random_state=0)
+    X[::10, :n_columns] += 14
+    model = SparseLTS(n_starts=30).fit(X, y)
+    assert model.coef_[0] == pytest.approx(coef[0], abs=0.3)
+    assert model.outliers_[::10].all()
 
 
 @pytest.mark.parametrize("share", [0.1, 0.27])
