@@ -9,7 +9,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import sklearn_rank as sr
-from sklearn_rank.penalties import SparseGroup
+from sklearn_rank.penalties import L1, SparseGroup
 
 N_ROWS = 2500
 
@@ -152,3 +152,25 @@ def test_paths_and_searches_warn_of_such_a_quantile_too():
         sr.quantile_lasso_path(X, y, quantile=0.99)
     with pytest.warns(UserWarning, match="it takes 100"):
         sr.QuantileLassoCV(quantile=0.01, alphas=4).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("params", "units", "shift", "weights"),
+    [
+        ({"penalty": L1(np.full(20, 0.05))}, 1, 0, None),
+        ({"penalty": L1([0, np.inf] + [30] * 18)}, 1, 0, None),
+        ({"standardize": False}, 100, 0, None),
+        ({"standardize": False}, 0.01, 0, None),
+        ({"standardize": False}, np.geomspace(1, 100, 20), 0, None),
+        ({"fit_intercept": False}, 1, 5, None),
+        ({}, 1, 0, np.geomspace(1, 1000, 200)),
+    ],
+)
+def test_asymptotic_alpha_is_a_close_bound_on_the_simulated_one(params, units, shift, weights):
+    rng = np.random.default_rng(0)
+    X, y = units * rng.normal(shift, size=(200, 20)), rng.normal(size=200)
+    bound, simulated = (
+        sr.SqrtLasso(alpha, n_draws=2000, **params).fit(X, y, weights).alpha_
+        for alpha in ("asymptotic", "auto")
+    )
+    assert simulated < bound < 1.6 * simulated

@@ -149,6 +149,15 @@ def _on_sketch(
     )
 
 
+def _gradient_deviations(design: Design) -> Array:
+    """Return the root mean square of weights * (X - centre) in each usable column."""
+    rows = design.rows
+    if rows.uniform:
+        return design.on_usable(design.deviation)
+    factors = rows.on_all_rows(rows.weights**2 / rows.count)
+    return np.sqrt(design.on_usable(design.source.moments(factors, design.centre)[1]))
+
+
 def _independent_rows(
     design: Design, distribution: NullDistribution, rng: np.random.Generator
 ) -> _Simulation:
@@ -162,10 +171,7 @@ def _independent_rows(
     distribution = cast(IndependentGradients, distribution)
     factors = rows.weights / np.sqrt(rows.count)
     # The norms that the sketch's columns should have. By chance theirs are slightly different.
-    exact = design.on_usable(design.deviation)
-    if not rows.uniform:
-        squares = design.source.moments(rows.on_all_rows(factors**2), design.centre)[1]
-        exact = np.sqrt(design.on_usable(squares))
+    exact = _gradient_deviations(design)
     sketch = design.count_sketch(factors, rng.permutation(rows.count) % height, height)
     # The mean of an uncentred column adds up linearly in a sum, but should add up as noise does.
     sketch -= (1 - np.sqrt(height / rows.count)) * sketch.mean(axis=0)
@@ -273,9 +279,16 @@ def bootstrap_alpha(
 
 
 def asymptotic_alpha(problem: ConvexProblem, confidence: float) -> float:
-    """The Gaussian union bound of Belloni, Chernozhukov and Wang (2011), on standardised X."""
+    """Return the Gaussian union bound of Belloni, Chernozhukov and Wang (2011).
+
+    They assume that all entries of X'u have the variance 1 / n. Here the entry with the largest
+    standard deviation, relative to its penalty weight, sets the bound.
+    """
     require_norm(problem.penalty, "asymptotic")
     if not problem.compiled_penalty.separable:
         raise ValueError("alpha='asymptotic' is a bound for the L1 norm; use alpha='auto'.")
-    n_features = problem.design.source.n_columns
-    return float(-ndtri((1 - confidence) / (2 * n_features)) / np.sqrt(problem.design.n_rows))
+    design = problem.design
+    limits = problem.features(problem.compiled_penalty.correlation_limits())[0]
+    deviations = _gradient_deviations(design) * design.inv_scale / np.sqrt(design.n_rows)
+    largest = np.max(deviations[limits > 0] / limits[limits > 0], initial=0)
+    return float(-ndtri((1 - confidence) / (2 * design.source.n_columns)) * largest)
