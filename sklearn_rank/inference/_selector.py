@@ -4,12 +4,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy.stats import false_discovery_control
-from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.checks import check_names
+from .._estimators.base import LinearModel
 from .._estimators.rank import RankLasso
 from .._utils import rules
 from .._utils.pickling import Upgradable
@@ -21,38 +23,42 @@ from ._study import Study, require_intervals, studies_of
 
 
 class FDRSelector(SelectorMixin, MetaEstimatorMixin, Upgradable):
-    """Select features so that the expected share of false ones among them is at most ``fdr``.
+    """Select features while controlling the false discovery rate.
 
-    It applies Benjamini and Hochberg's rule to the p-values of
-    :func:`~sklearn_rank.inference.confidence_intervals`. A feature is false if its coefficient is
-    0 with all other features held fixed. With many features, only those that enter at half the
-    automatic ``alpha`` are tested, and the rest count as tests with a p-value of 1.
+    A selected feature is a false discovery if its true coefficient is 0 in the model with all the
+    features. The selector aims to keep the expected share of false discoveries at or below ``fdr``.
+    It applies the Benjamini-Hochberg procedure to the p-values from
+    :func:`~sklearn_rank.inference.confidence_intervals`.
 
-    The rate is approximate. It assumes a linear model, independent rows or clusters, p-values that
-    are independent or positively dependent and, with many features, that few coefficients are
-    large and a sparse fit can find them. It is a mean over data sets, not a bound on yours.
+    If there are many features, only those that a fit selects at half the automatic ``alpha`` are
+    tested. The others get a p-value of 1, and still count towards the number of tests.
+
+    The false discovery rate is an average over data sets, so the share in yours can be higher. The
+    control is also approximate. It assumes that the model is linear, that the rows or clusters are
+    independent, and that the p-values are independent or positively dependent. With many features,
+    it also assumes that few coefficients are large, and that a sparse fit can find them.
 
     Parameters
     ----------
     estimator : estimator, default=None
-        A model that has confidence intervals, by default ``RankLasso()``. It supplies the loss,
-        and any penalty weights of 0 or infinity. Its ``alpha`` does not matter. With a list of
-        quantiles, a feature is false if its coefficient is 0 at all of them. Its p-value is then
-        its least one times their number.
+        An estimator that supports confidence intervals. The default is ``RankLasso()``. The
+        selector uses its loss, and any penalty weights of 0 or infinity, but not its ``alpha``.
+        With a list of quantiles, the null hypothesis is that the coefficient is 0 at all of them.
+        The p-value is then the smallest one times the number of quantiles.
     fdr : float, default=0.1
-        The false discovery rate, strictly between 0 and 1.
+        The target false discovery rate, strictly between 0 and 1.
     n_jobs : int, default=None
-        The number of joblib jobs. It does not affect the result.
+        The number of jobs among which the tests are divided. It does not affect the result.
 
     Attributes
     ----------
     p_values_ : ndarray of shape (n_features,)
-        The p-values, not adjusted. A feature that was not tested, or that cannot be told apart
-        from others, has 1.
+        The p-values, before the adjustment for multiple testing. The value is 1 for a feature that
+        was not tested, or that is collinear with others.
     n_features_in_ : int
         The number of features.
     feature_names_in_ : ndarray of shape (n_features,)
-        Their names, if X had any.
+        The names of the features, if ``X`` had any.
 
     References
     ----------
@@ -84,8 +90,28 @@ class FDRSelector(SelectorMixin, MetaEstimatorMixin, Upgradable):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def fit(self, X: Matrix, y: Any, groups: Any = None) -> "FDRSelector":
-        """Test the features.
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return the metadata that the selector or its estimator has requested for ``fit``.
+
+        Returns
+        -------
+        MetadataRequest
+            The request, as scikit-learn's meta-estimators read it.
+        """
+        request = super().get_metadata_routing()
+        if not isinstance(self.estimator, LinearModel):
+            return request
+        # A CV class has requests of its own, and routes further ones to its splitter.
+        own = BaseEstimator.get_metadata_routing(self.estimator).fit.requests
+        routed = self.estimator.get_metadata_routing().consumes("fit", ["groups"])
+        for name in ("groups", "sample_weight"):
+            wanted = own.get(name) or name in routed
+            if wanted and not request.fit.requests.get(name):
+                request.fit.add_request(param=name, alias=wanted)
+        return request
+
+    def fit(self, X: Matrix, y: Any, groups: Any = None, **params: Any) -> "FDRSelector":
+        """Compute a p-value for each feature.
 
         Parameters
         ----------
@@ -94,19 +120,26 @@ class FDRSelector(SelectorMixin, MetaEstimatorMixin, Upgradable):
         y : array-like of shape (n_samples,)
             The responses.
         groups : array-like of shape (n_samples,), default=None
-            A label of any type for each row's cluster. Rows of one cluster may be dependent.
-            Under metadata routing, ask for them with ``set_fit_request(groups=True)``.
+            The cluster of each row, such as its subject or site. The errors within a cluster may
+            depend on each other. Under metadata routing, call ``set_fit_request(groups=True)`` on
+            the selector or on its estimator.
+        **params
+            ``sample_weight``, which metadata routing passes if the estimator has requested it. It
+            has the same meaning as in :func:`~sklearn_rank.inference.confidence_intervals`.
 
         Returns
         -------
         self
             The fitted selector.
         """
+        sample_weight = params.pop("sample_weight", None)
+        if params:
+            raise TypeError(f"FDRSelector.fit got unexpected keyword arguments: {sorted(params)}.")
         self._check_parameters()
         model = RankLasso() if self.estimator is None else self.estimator
         require_intervals("estimator", model)
         with single_threaded_blas():
-            studies = studies_of(clone(model), X, y, None, groups)
+            studies = studies_of(clone(model), X, y, sample_weight, groups)
             check_names(self, X, reset=True)
             numbered = [f"x{j}" for j in range(self.n_features_in_)]
             names = np.array(getattr(self, "feature_names_in_", numbered), dtype=object)

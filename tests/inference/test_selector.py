@@ -69,6 +69,35 @@ def test_groups_are_routed_only_on_request():
     assert counts[0] > counts[1] >= 3
 
 
+@pytest.mark.parametrize(
+    ("make", "key", "name"),
+    [
+        (lambda: sr.RankLasso().set_fit_request(groups=True), "groups", "groups"),
+        (lambda: sr.RankLasso().set_fit_request(groups="site"), "site", "groups"),
+        (lambda: sr.RankLassoCV(cv=GroupKFold()), "groups", "groups"),
+        (lambda: sr.SqrtLassoCV().set_fit_request(sample_weight="w"), "w", "sample_weight"),
+    ],
+    ids=["request", "alias", "splitter", "weights"],
+)
+def test_it_takes_what_its_estimator_requests(make, key, name):
+    X, y, groups = clustered_noise(10)
+    y, values = y + 3 * X[:, 0], 1 + groups
+    with config_context(enable_metadata_routing=True):
+        selector = make_pipeline(sr.FDRSelector(make()), Lasso()).fit(X, y, **{key: values})[0]
+        given, plain = (sr.FDRSelector(make()).fit(X, y, **each) for each in ({name: values}, {}))
+    assert_array_equal(selector.p_values_, given.p_values_)
+    assert not np.allclose(selector.p_values_, plain.p_values_)
+
+
+def test_weights_for_a_later_step_pass_it_by():
+    X, y = regression()
+    with config_context(enable_metadata_routing=True):
+        last = Lasso().set_fit_request(sample_weight=True)
+        pipeline = make_pipeline(sr.FDRSelector(sr.RankLasso()), last)
+        pipeline.fit(X, y, sample_weight=1 + np.arange(60))
+    assert_array_equal(pipeline[0].p_values_, sr.FDRSelector().fit(X, y).p_values_)
+
+
 def test_a_classifier_supplies_its_loss_and_a_constant_column_is_not_selected():
     X, y = regression(300, 6, noise_scale=2)
     X[:, 5], model = 1, sr.SievedLogisticRegression()
@@ -82,3 +111,5 @@ def test_refusals_name_the_cause():
     for params, message in [({"fdr": 10}, "fdr must be"), ({"estimator": Lasso()}, "Lasso has no")]:
         with pytest.raises(ValueError, match=message):
             sr.FDRSelector(**params).fit(*regression())
+    with pytest.raises(TypeError, match="clusters"):
+        sr.FDRSelector().fit(*regression(), clusters=np.arange(60))
