@@ -11,7 +11,7 @@ TIE = 1e-9
 
 
 def _usable(scores: Array) -> Array:
-    """A fold on which the score is undefined, such as one with a single class, says nothing."""
+    """Drop the folds without a score, such as those with no weight or with a single class."""
     defined = ~np.isnan(scores).all(axis=0)
     return scores[:, defined] if defined.any() else scores
 

@@ -1,9 +1,10 @@
-"""One job of a search: a path on a fold's training rows, or on all rows.
+"""The folds of a search, and its jobs: a path on a fold's training rows, or on all rows.
 
 Held-out rows get the weight 0, so X is not copied.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,8 +13,9 @@ import numpy as np
 from .._data.data import Data
 from .._data.sources import Source
 from .._task import Fit, Task
+from .._utils.rules import MAX_FOLDS, check_count
 from .._utils.threads import stop_if_cancelled
-from .._utils.typing import Array, Index
+from .._utils.typing import Array, Index, Matrix
 from .scoring import FoldScorer, Scorer
 
 # Fits whose coefficients all agree to this share are the same fit, and must get the same score.
@@ -23,6 +25,44 @@ _SAME_FIT = 1e-9
 class Fold(NamedTuple):
     train: Index
     test: Index
+
+
+def make_folds(
+    splitter: Any, X: Matrix, y: Any, weights: Array, metadata: dict[str, Any]
+) -> list[Fold]:
+    """Return the splitter's folds, without the held-out rows of weight 0."""
+    n_folds = 0
+    # A splitter of the user's own need not be able to count its folds.
+    with suppress(AttributeError, TypeError, ValueError, NotImplementedError):
+        n_folds = splitter.get_n_splits(X, y, **metadata)
+    # Leaving one row out at a time is allowed on any number of rows.
+    check_count("cv", n_folds, max(MAX_FOLDS, len(weights)))
+    positions = np.arange(len(weights), dtype=np.intp)
+    return [
+        Fold(positions[train], positions[test][weights[test] > 0])
+        for train, test in splitter.split(X, y, **metadata)
+    ]
+
+
+def scored_folds(folds: list[Fold], data: Data) -> Array:
+    """Return the mask of the folds that have rows of positive weight both to fit and to score."""
+    if not any(len(fold.test) for fold in folds):
+        raise ValueError("cv gave no folds, or none with a held-out row of positive weight.")
+    is_scored = np.array(
+        [len(fold.test) > 0 and np.count_nonzero(_weights(data, fold)) >= 2 for fold in folds]
+    )
+    if not is_scored.any():
+        raise ValueError(
+            "At least 2 samples of nonzero weight are needed to train on, but no fold of cv has "
+            "them together with a held-out row of positive weight."
+        )
+    return is_scored
+
+
+def _weights(data: Data, fold: Fold) -> Array:
+    """Return the weights of all rows in the fold's training."""
+    weights = np.bincount(fold.train, minlength=len(data.y)).astype(float)
+    return weights if data.sample_weight is None else weights * data.sample_weight
 
 
 class FoldModels(NamedTuple):
@@ -81,18 +121,15 @@ def fit_all_rows(model: Any, data: Data, alphas: Array, start: Any) -> list[Path
 def fit_fold(
     model: Any, data: Data, alphas: Array, start: Any, fold: Fold, scorer: Scorer | None
 ) -> FoldResult:
-    weights = np.bincount(fold.train, minlength=len(data.y)).astype(float)
-    if data.sample_weight is not None:
-        weights *= data.sample_weight
-    training = replace(data, sample_weight=weights)
+    training = replace(data, sample_weight=_weights(data, fold))
     task = model._path_task(training)
     allowed = task.loosen()
-    score = FoldScorer(scorer, data, fold.test) if scorer and len(fold.test) else None
+    score = FoldScorer(scorer, data, fold.test) if scorer else None
     records, scores = [], []
     for fit in _path(task, alphas, start):
         records.append((fit.coef, fit.intercept, fit.gap * (fit.gap > allowed)))
-        if scorer:
-            scores.append(score(_fitted(model, task, fit, training, fold)) if score else 0.0)
+        if score:
+            scores.append(score(_fitted(model, task, fit, training, fold)))
     coefs, intercepts, gaps = map(np.array, zip(*records, strict=True))
     used = np.flatnonzero(coefs.reshape(-1, coefs.shape[-1]).any(axis=0))
     models = FoldModels(used, coefs[..., used], intercepts)

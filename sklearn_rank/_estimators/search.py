@@ -1,6 +1,7 @@
 """Cross-validation of alpha, for every loss."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from . import choice, scoring
 from .base import LinearModel, Model, Reuse
 from .cautions import Tried
 from .docstrings import documented
-from .folds import Fold, FoldModels, PathPoint, fit_all_rows, fit_fold
+from .folds import Fold, FoldModels, PathPoint, fit_all_rows, fit_fold, make_folds, scored_folds
 from .path import make_grid, stack_by_alpha
 
 # These constants change the answer. A gain is the improvement that `choice.last_gain` returns.
@@ -56,8 +57,9 @@ class _Table(NamedTuple):
     """The results of a search so far. Each field has one entry per alpha."""
 
     alphas: Array
+    # One column per fold, with NaN for a fold that is left out.
     scores: Array
-    # One column per fold, and a last one for all rows.
+    # One column per fold that is fitted, and a last one for all rows.
     gaps: Array
     points: list[PathPoint]
 
@@ -98,21 +100,21 @@ class _Search:
 
         X = data.source.matrix() if frame is None else frame
         splitter = check_cv(model.cv, data.y, classifier=is_classifier(model))
-        positions = np.arange(len(data.y), dtype=np.intp)
         self._weights = np.ones(len(data.y)) if weights is None else weights
-        self._folds = folds
-        if not self._folds:
-            self._folds += [
-                Fold(positions[train], positions[test][self._weights[test] > 0])
-                for train, test in splitter.split(X, y, **to_split)
-            ]
-        if not any(len(fold.test) for fold in self._folds):
-            raise ValueError("cv gave no folds, or none with a held-out row of positive weight.")
+        if not folds:
+            folds += make_folds(splitter, X, y, self._weights, to_split)
+        self._is_scored = scored_folds(folds, data)
+        self._folds = list(compress(folds, self._is_scored))
 
         self._verbose, self._data = model.verbose, replace(data, groups=None, given=None)
         # The splitter may be a generator, which no other process could receive.
         self._model = model._copy(cv=None, n_jobs=1, verbose=model.verbose * (model.verbose > 1))
-        self._jobs = Jobs(model.n_jobs, model._worth_threads(data), model._paths_at_once(data))
+        self._jobs = Jobs(
+            model.n_jobs,
+            model._worth_threads(data),
+            model._paths_at_once(data),
+            can_be_sent=data.source.is_local,
+        )
         self._starts: list[Any] = [None] * (len(self._folds) + 1)
         self.refused_weights = False
         self._tests = np.concatenate([fold.test for fold in self._folds])
@@ -136,12 +138,13 @@ class _Search:
         models = [result.models for result in results]
         self._models.update({alpha: (models, k) for k, alpha in enumerate(alphas)})
         gaps = [*(result.gaps for result in results), [point.gap for point in points]]
+        scores = np.full((len(alphas), len(self._is_scored)), np.nan)
         if self._scorer:
-            scores = np.transpose([result.scores for result in results])
+            scores[:, self._is_scored] = np.transpose([result.scores for result in results])
         else:
             entries = len(self._tests) * models[0].intercepts.size
             batches = split_range(len(alphas), 1 + entries // _PREDICTIONS_AT_ONCE)
-            scores = np.vstack([self._scores(models, batch) for batch in batches])
+            scores[:, self._is_scored] = np.vstack([self._scores(models, at) for at in batches])
         return _Table(alphas, scores, np.transpose(gaps), points)
 
     def _predictions(self, models: list[FoldModels], at: slice) -> Array:
@@ -161,9 +164,8 @@ class _Search:
         means, stop = np.zeros((len(errors), len(models))), 0
         for k, fold in enumerate(self._folds):
             start, stop = stop, stop + len(fold.test)
-            if stop > start:
-                weights = rows.weights[start:stop]
-                means[:, k] = np.einsum("ij,j->i", errors[:, start:stop], weights) / weights.sum()
+            weights = rows.weights[start:stop]
+            means[:, k] = np.einsum("ij,j->i", errors[:, start:stop], weights) / weights.sum()
         return -loss.fold_errors(means)
 
 

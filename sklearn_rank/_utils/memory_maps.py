@@ -1,14 +1,17 @@
 """Send jobs that contain views of memory maps to other processes.
 
 joblib sends such a view as the name of its file. It rebuilds a transposed or reversed view wrongly,
-and cannot see changes that were never written to the file. Whole maps arrive intact.
+and cannot see changes that were never written to the file. Whole maps arrive intact, unless another
+file has taken the name.
 """
 
+import copyreg
 import io
 import mmap
 import os
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from types import FunctionType, ModuleType
 from typing import Any
@@ -16,6 +19,9 @@ from typing import Any
 import numpy as np
 
 from .typing import Array
+
+# The number of bytes that are compared at once. It changes only speed and memory.
+_BLOCK_BYTES = 2**22
 
 
 def _whole_map(array: Any) -> Any:
@@ -29,24 +35,51 @@ def is_mapped(array: Array) -> bool:
     return _whole_map(array) is not None
 
 
-def _rebuild(whole: Array, offset: int, dtype: Any, shape: Any, strides: Any) -> Array:
+def _inode_of(whole: Any) -> int | None:
+    """Return the inode of the file that the map names, or None unless it has the map's contents.
+
+    A map keeps its old file when another takes the name, and Python cannot tell which file that is.
+    So the contents are compared.
+    """
+    if getattr(whole, "mode", "c") == "c" or not whole.filename:
+        return None
+    try:
+        inode = os.stat(whole.filename).st_ino
+        stored = np.memmap(whole.filename, np.uint8, "r", whole.offset, whole.nbytes)
+    except (OSError, ValueError):
+        return None
+    held = whole.ravel(order="K").view(np.uint8)
+    blocks = (slice(k, k + _BLOCK_BYTES) for k in range(0, len(held), _BLOCK_BYTES))
+    return inode if all(np.array_equal(held[at], stored[at]) for at in blocks) else None
+
+
+def _rebuild(whole: Array, inode: int, offset: int, dtype: Any, shape: Any, strides: Any) -> Array:
+    # A map that was sent by its values has no file name.
+    if (name := getattr(whole, "filename", None)) and os.stat(name).st_ino != inode:
+        raise OSError(f"The memory-mapped file {name} was replaced while jobs were reading it.")
     return np.ndarray(shape, dtype, whole.ravel(order="K"), offset, strides)
 
 
 def _portable(array: Array) -> Any:
     """Return an array, or a call that rebuilds it, which any pickler can send correctly."""
     whole = _whole_map(array)
-    on_disk = getattr(whole, "mode", "c") != "c" and os.path.exists(whole.filename or "")
     # Picklers other than joblib's copy the whole map, so it must not be much larger than the view.
-    if on_disk and whole.nbytes <= 4 * array.nbytes:
+    if whole.nbytes <= 4 * array.nbytes and (inode := _inode_of(whole)) is not None:
         offset = array.ctypes.data - whole.ctypes.data
-        return partial(_rebuild, whole, offset, array.dtype, array.shape, array.strides)
+        return partial(_rebuild, whole, inode, offset, array.dtype, array.shape, array.strides)
     # A buffer is the same memory, but joblib cannot trace it to the file, and so sends its values.
     return np.asarray(array.data) if array.dtype.kind in "biuf" else np.array(array)
 
 
+def _same(value: Any) -> Any:
+    return value
+
+
 class _Splitter(pickle.Pickler):
-    """Pickles an object without its arrays and code, which only joblib knows how best to send."""
+    """Pickles an object without its leaves, which only joblib knows how best to send.
+
+    The leaves are arrays, code, and whatever else the plain pickler would refuse.
+    """
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
@@ -54,10 +87,19 @@ class _Splitter(pickle.Pickler):
 
     def persistent_id(self, value: Any) -> int | None:
         is_code = isinstance(value, FunctionType | ModuleType | type)
-        if not (is_code or type(value) in (np.ndarray, np.memmap)):
-            return None
+        if is_code or type(value) in (np.ndarray, np.memmap):
+            self.leaves[id(value)] = value
+        return id(value) if id(value) in self.leaves else None
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) in copyreg.dispatch_table:
+            return NotImplemented
+        with suppress(Exception):
+            # A string is the name of a global, which another process need not have.
+            if not isinstance(reduced := value.__reduce_ex__(pickle.DEFAULT_PROTOCOL), str):
+                return reduced
         self.leaves[id(value)] = value
-        return id(value)
+        return _same, (value,)
 
 
 def _join(skeleton: bytes, leaves: dict[int, Any]) -> Any:
@@ -88,8 +130,10 @@ class GuardedJob:
         mapped = {}
         for key, leaf in splitter.leaves.items():
             if isinstance(leaf, np.ndarray) and is_mapped(leaf):
-                # The array is kept too, so that no other object can take its id.
-                mapped[key] = self.replaced.setdefault(key, (leaf, _portable(leaf)))[1]
+                if key not in self.replaced:
+                    # The array is kept too, so that no other object can take its id.
+                    self.replaced[key] = leaf, _portable(leaf)
+                mapped[key] = self.replaced[key][1]
         if not mapped:
             return partial, (self.job,)
         return _join, (file.getvalue(), splitter.leaves | mapped)

@@ -101,10 +101,25 @@ RULES = {
     "warm_start": FLAG,
 }
 
+# The limits on counts. Each is far above real use, and stops a slip from running for days.
+MAX_COUNTS = {"alphas": 10_000, "n_draws": 1_000_000, "n_starts": 100_000, "quantile": 2000}
+MAX_FOLDS = 10_000
+
+
+def check_count(name: str, value: Any, limit: int) -> None:
+    """Refuse an integer above the limit, or a list that is longer than the limit."""
+    if is_list(value):
+        if len(value) > limit:
+            raise ValueError(f"{name} can hold at most {limit} values; got {len(value)}.")
+    elif isinstance(value, Integral) and int(value) > limit:
+        raise ValueError(f"{name} asks for a count of {value}, but the limit is {limit}.")
+
 
 def check_arguments(arguments: Mapping[str, Any], **special: Rule) -> None:
-    """Check each argument that has a rule."""
+    """Check each argument that has a rule or a limit."""
     for name, value in arguments.items():
+        if name in MAX_COUNTS:
+            check_count(name, value, MAX_COUNTS[name])
         if rule := special.get(name, RULES.get(name)):
             rule.check(name, value)
 

@@ -214,11 +214,15 @@ class Jobs(NamedTuple):
     `n_jobs` has scikit-learn's meaning. If it is None, up to `at_once` calls run at a time on the
     threads that the fit already has, which speeds up the folds of larger data sets. `worth_threads`
     is False for a few hundred rows, where threads would only wait for the GIL.
+
+    `can_be_sent` is False if the calls read a Dask collection, whose chunks only this process's
+    client can reach. They then run in this process, and Dask does the work in parallel.
     """
 
     n_jobs: int | None
     worth_threads: bool
     at_once: int = 2
+    can_be_sent: bool = True
 
     def __call__(self, calls: Iterable[Call], done: Callable[[], None] = lambda: None) -> list[Any]:
         """Return the results in order. `done` is called in this process after each."""
@@ -227,7 +231,8 @@ class Jobs(NamedTuple):
             backend, n_jobs = config["backend"], self.n_jobs or config["n_jobs"]
         # Settings that the user has not made are placeholders.
         chosen = hasattr(backend, "effective_n_jobs")
-        if chosen and n_jobs != 1 and not getattr(backend, "uses_threads", False):
+        wants_processes = chosen and n_jobs != 1 and not getattr(backend, "uses_threads", False)
+        if wants_processes and self.can_be_sent:
             return self._in_processes(calls, done, backend)
 
         def run(call: Call) -> Any:
@@ -236,7 +241,7 @@ class Jobs(NamedTuple):
             return result
 
         with single_threaded_blas():
-            if not self.worth_threads:
+            if wants_processes or not self.worth_threads:
                 return [run(call) for call in calls]
             if not isinstance(n_jobs, Integral):
                 return map_parts(run, calls, self.at_once)

@@ -186,3 +186,12 @@ def test_jobs_run_on_the_cluster(client, model):
     with parallel_config(backend="dask"):
         assert_array_equal(model.set_params(n_jobs=2).fit(X, y).coef_, expected)
     assert n_executed() > before
+
+
+def test_persisted_array_is_not_sent_to_joblibs_processes(client):
+    X, y = regression(60, 3)
+    model = sr.SqrtLassoCV(alphas=[0.01], cv=2, n_jobs=2)
+    expected = fitted(model, X, y).cv_scores_
+    with parallel_config("loky"):
+        model.fit(da.from_array(X, chunks=30).persist(), y)
+    assert_allclose(model.cv_scores_, expected, atol=1e-4)

@@ -1,7 +1,9 @@
 """Views of memory maps must reach another process intact."""
 
+import os
 import pickle
 from functools import partial
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -87,3 +89,37 @@ def test_searches_and_intervals_on_views_equal_those_in_memory(tmp_path):
         found = results(mapped(tmp_path, "X", X.T).T, mapped(tmp_path, "y", y[::-1])[::-1])
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, atol=1e-3)
+
+
+@pytest.mark.parametrize("n_rows", [30, 5, 0], ids=["alike", "shorter", "deleted"])
+@pytest.mark.skipif(os.name == "nt", reason="Windows does not replace a mapped file")
+def test_jobs_get_the_array_and_not_the_file_that_has_taken_its_name(tmp_path, n_rows):
+    A = mapped(tmp_path, "A", np.ones((30, 20)))
+    (tmp_path / "A.npy").unlink()
+    if n_rows:
+        # Only the very last entry differs.
+        mapped(tmp_path, "A", np.append(np.ones(20 * n_rows - 1), 5).reshape(-1, 20))
+    with parallel_config("loky"):
+        assert Jobs(2, True)([delayed(np.sum)(A), delayed(np.sum)(A.T)]) == [600, 600]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows does not replace a mapped file")
+def test_file_that_is_replaced_while_a_job_is_on_its_way_is_refused(tmp_path):
+    job = GuardedJob(partial(np.sum, mapped(tmp_path, "A", np.ones(9))), {})
+    join, arguments = job.__reduce__()
+    mapped(tmp_path, "B", np.zeros(9))
+    os.replace(tmp_path / "B.npy", tmp_path / "A.npy")
+    with pytest.raises(OSError, match=r"A\.npy was replaced"):
+        join(*arguments)
+
+
+def test_what_only_joblib_can_pickle_reaches_a_worker(tmp_path):
+    def contents(values, *others):
+        return values.tolist(), *map(list, others)
+
+    units, A = {"dose": "mg"}, mapped(tmp_path, "A", np.arange(6.0).reshape(2, 3))
+    calls = [
+        delayed(contents)(v, units.keys(), MappingProxyType(units)) for v in (A.T, np.array(A.T))
+    ]
+    with parallel_config("loky"):
+        assert Jobs(2, True)(calls) == 2 * [(A.T.tolist(), ["dose"], ["dose"])]
