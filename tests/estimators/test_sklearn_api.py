@@ -23,7 +23,8 @@ def expected_failures(estimator):
     return {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in kinds}
 
 
-ESTIMATORS = [*map(quick, ESTIMATOR_TYPES), sr.FDRSelector()]
+DEFAULTS = [*(each() for each in ESTIMATOR_TYPES), sr.FDRSelector()]
+SHORTENED = [quick(each) for each in ESTIMATOR_TYPES if repr(quick(each)) != repr(each())]
 FIXED_ALPHAS = [
     sr.RankLasso(0.01),
     sr.RankLasso(0.01, resist_leverage=True),
@@ -35,7 +36,9 @@ FIXED_ALPHAS = [
 @pytest.mark.filterwarnings("ignore:The least populated class")
 @pytest.mark.filterwarnings("ignore:Ties in y")
 @pytest.mark.filterwarnings("ignore:No features were selected")
-@parametrize_with_checks(ESTIMATORS + FIXED_ALPHAS, expected_failed_checks=expected_failures)
+@parametrize_with_checks(
+    DEFAULTS + SHORTENED + FIXED_ALPHAS, expected_failed_checks=expected_failures
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
