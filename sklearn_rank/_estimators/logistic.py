@@ -82,7 +82,7 @@ class _Classifier(ClassifierMixin, LinearModel):
         return SievedLogisticRegression()
 
     def decision_function(self, X: Matrix) -> Array:
-        """Return the logit of the second class, or with more classes one column for each."""
+        """Return the log-odds of the second class, or one score per class if there are more."""
         scores = self._linear_predictions(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
@@ -91,28 +91,31 @@ class _Classifier(ClassifierMixin, LinearModel):
         return log_probabilities(self._linear_predictions(X))
 
     def predict_proba(self, X: Matrix) -> Array:
-        """Return the class probabilities, one column for each of ``classes_``."""
+        """Return the class probabilities, with one column per class in ``classes_``."""
         return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Matrix) -> Array:
-        """Return the likeliest class."""
+        """Return the most probable class of each row."""
         likeliest = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
 
 
 @documented
 class SievedLogisticRegression(_Classifier, SingleAlpha):
-    """Binary and multinomial logistic regression with any penalty.
+    """Penalised logistic regression, for two or more classes.
 
-    It minimises the mean negative log-likelihood plus ``alpha * penalty(coef)``. With more than
-    two classes, the penalty is summed over the classes' coefficient vectors. scikit-learn's ``C``
-    is ``1 / (n * alpha)``. It does not standardise the features by default.
+    The objective is the mean log loss plus ``alpha * penalty(coef)``. With more than two classes,
+    the model is multinomial. Each class then has its own coefficients, and their penalties are
+    added up.
+
+    The parameter ``C`` of scikit-learn's ``LogisticRegression`` equals ``1 / (n_samples * alpha)``.
+    As in scikit-learn, the features are not standardised by default.
 
     Parameters
     ----------
     alpha : float or "auto", default=0.01
-        The regularisation strength. ``"auto"`` simulates a value at which no feature would be
-        selected if the labels were shuffled.
+        The regularisation strength. ``"auto"`` finds, by simulation, a value that would select no
+        feature if the labels were shuffled at random.
     {penalty}
     {raw_scale}
     {class_weight}
@@ -177,10 +180,8 @@ class SievedLogisticRegression(_Classifier, SingleAlpha):
 class SievedLogisticRegressionCV(_Classifier, CrossValidated):
     """:class:`SievedLogisticRegression` with ``alpha`` chosen by cross-validation.
 
-    The default score is minus the held-out log loss.
-
-    Class weights enter the fits, but not the scores. It does not standardise the features
-    by default.
+    The default score is minus the log loss on the held-out rows. Class weights are used in the
+    fits, but not in the scores. The features are not standardised by default.
 
     Parameters
     ----------
@@ -271,7 +272,8 @@ def sieved_logistic_path(
 ) -> Path:
     """Fit :class:`SievedLogisticRegression` along a regularisation path.
 
-    With more than two classes, ``coefs`` and ``intercepts`` gain a first axis for the class.
+    With more than two classes, ``coefs`` and ``intercepts`` have an extra first axis, with one
+    entry per class.
 
     Parameters
     ----------

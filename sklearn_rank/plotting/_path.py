@@ -37,7 +37,9 @@ def _tuning_free_alpha(
 
 
 class PathDisplay(AlphaDisplay):
-    """The coefficients against ``alpha``, with the number of features along the top.
+    """A plot of the coefficients against ``alpha``.
+
+    The number of selected features is shown along the top.
 
     Parameters
     ----------
@@ -98,7 +100,7 @@ class PathDisplay(AlphaDisplay):
         Parameters
         ----------
         estimator : estimator or Pipeline
-            It need not be fitted, and is not changed.
+            The estimator whose path is drawn. It need not be fitted, and is not changed.
         X, y : array-like, default=None
             The training data. For a stored path, they only serve to mark the tuning-free ``alpha``.
         alphas : int or array-like, default=50
