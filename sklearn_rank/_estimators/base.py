@@ -111,6 +111,11 @@ class LinearModel(Upgradable):
             )
 
     def _check(self, X: Matrix, y: Any, sample_weight: Any, /, **metadata: Any) -> Data:
+        if self._uses_gcv() and (obstacle := self._obstacle_to_gcv()):
+            raise ValueError(
+                f"alpha='gcv' needs the degrees of freedom of a fit, which cannot be counted with "
+                f"{obstacle}. Use {type(self).__name__}CV, which cross-validates alpha."
+            )
         solver = rules.one_of(*self._loss_type.solver_names)
         rules.check_arguments(vars(self), **{"solver": solver} | self._rules)
         is_new = self._time_units is None
@@ -118,6 +123,14 @@ class LinearModel(Upgradable):
         if is_new and self._integer_labels:
             self._warn_of_integer_keys(Features(data.source.n_columns, None, self._integer_labels))
         return data
+
+    def _uses_gcv(self) -> bool:
+        alpha = getattr(self, "alpha", None)
+        return isinstance(alpha, str) and alpha == "gcv"
+
+    def _obstacle_to_gcv(self) -> str | None:
+        """Return what rules out generalised cross-validation, or None if nothing does."""
+        return "this loss"
 
     def _warn_of_integer_keys(self, features: Features) -> None:
         """A fit parses the penalty many times, but only this parse knows the labels and warns."""
@@ -268,6 +281,8 @@ class Regressor(RegressorMixin, LinearModel):
             errors = data.y - fit.intercept - data.source.predict(fit.coef)
         self.outliers_ = self._flags(errors, 0.0)
         super()._store(task, fit, data)
+        # A NumPy scalar, as in scikit-learn. Tools such as skl2onnx call its array methods.
+        self.intercept_ = np.float64(self.intercept_)
 
     def _outlier_rule(self, task: Any, fit: Fit, data: Data) -> tuple[float, float]:
         """Return the usual error, and the distance from it beyond which a row is an outlier."""

@@ -24,7 +24,8 @@ criterion_ : ndarray of shape (n_alphas,)
     The estimated error on new rows at each of ``alphas_``. ``alpha_`` is where it is least.""",
     "quantile": """
 quantile : float or list of float, default=0.5
-    The quantile to predict, strictly between 0 and 1, or a list of distinct ones in any order.""",
+    The quantile to predict, strictly between 0 and 1, or a list of distinct ones in any order.
+    A list can hold at most 2,000.""",
     "quantile_list": """
 estimators_ : list of estimators
     The fitted model of each quantile, present only if ``quantile`` is a list. The other
@@ -53,7 +54,7 @@ relax : bool, default=False
 margin : float, default=1.1
     A safety factor on the simulated ``alpha``.
 n_draws : int, default=500
-    The number of random draws in the simulation of ``alpha``.
+    The number of random draws in the simulation of ``alpha``, at most 1,000,000.
 random_state : int, NumPy generator or None, default=0
     The seed of that simulation.
 warm_start : bool, default=False
@@ -117,6 +118,7 @@ verbose : int, default=0
 alphas : int or array-like, default=30
     The values of ``alpha``, or their number. A number gives a geometric grid that starts at the
     smallest ``alpha`` for which all coefficients are zero. Values are used in descending order.
+    There can be at most 10,000.
 eps : float, default=None
     The ratio of the smallest ``alpha`` to the largest. By default it is 1e-3, or more if the fit
     would otherwise interpolate the data.""",
@@ -124,12 +126,13 @@ eps : float, default=None
 alphas : int or array-like, default=30
     The values of ``alpha`` to try, or their number. A number gives a grid that starts at the
     smallest ``alpha`` for which all coefficients are zero. There is a warning if the score is
-    still improving at the smallest of the given values.
+    still improving at the smallest of the given values. There can be at most 10,000.
 eps : float, default=None
     The ratio of the smallest ``alpha`` to the largest. By default the grid goes on until the
     score stops improving.
 cv : int, splitter or iterable, default=5
     The number of folds, or any scikit-learn splitter. Pass ``groups`` to ``fit`` if it needs them.
+    There can be at most 10,000 folds, or one per sample if that is more.
 scoring : str or callable, default=None
     Any scikit-learn scorer. The default is minus the held-out error that is named above.
 rule : {"min", "1se"}, default="min"
@@ -182,7 +185,8 @@ intercept_ : ndarray of shape (1,) or (n_classes,)
 alphas_ : ndarray of shape (n_alphas,)
     The values of ``alpha`` that were tried, in descending order.
 cv_scores_ : ndarray of shape (n_alphas, n_folds)
-    The held-out scores. Greater is better.
+    The held-out scores. Greater is better. A fold gets NaN, and is left out of the mean, if it has
+    no held-out row of positive weight, or fewer than two such training rows.
 coef_path_ : ndarray of shape (n_features, n_alphas)
     The coefficients of the fit to all rows at each ``alpha``. With three or more classes, there is
     a first axis for the class.
@@ -209,13 +213,15 @@ reweight : bool, default=True
     Whether to refit on all rows that lie near the trimmed fit, which gives a more precise
     estimate. ``objective_`` remains that of the trimmed fit.
 n_starts : int, default=150
-    The number of random starting points of the search. A path shares them among its fits.
+    The number of random starting points of the search, at most 100,000. A path shares them among
+    its fits.
 random_state : int, NumPy generator or None, default=0
     The seed of the starting points.
 standardize : bool, default=True
     Whether to apply the penalty to the coefficients of the standardised features. The scale of a
     feature is its normalised median absolute deviation or, if that is 0, its normalised mean
-    absolute deviation.""",
+    absolute deviation. If ``alpha`` is chosen automatically, and many features are nearly constant
+    except for a few spikes, the final fit may use standard deviations instead.""",
     "trimmed": """
 raw_coef_ : ndarray of shape (n_features,)
     The coefficients before reweighting.

@@ -14,6 +14,7 @@ from .._data.data import Data
 from .._data.sources import Source
 from .._task import Fit, Task
 from .._utils.rules import MAX_FOLDS, check_count
+from .._utils.statistics import Rows
 from .._utils.threads import stop_if_cancelled
 from .._utils.typing import Array, Index, Matrix
 from .scoring import FoldScorer, Scorer
@@ -75,6 +76,8 @@ class FoldModels(NamedTuple):
     def predict(self, source: Source, rows: Index, at: slice) -> Array:
         """Return one row per alpha. One product serves all these alphas and classes."""
         intercepts = self.intercepts[at]
+        if not len(self.used):
+            return np.repeat(intercepts[:, None], len(rows), axis=1)
         coefs = self.coefs[at].reshape(intercepts.size, len(self.used))
         products = source.matvec(self.used, np.zeros(len(self.used)), coefs.T, rows)
         return (products.reshape(len(rows), *intercepts.shape) + intercepts).swapaxes(0, 1)
@@ -135,6 +138,13 @@ def fit_fold(
     models = FoldModels(used, coefs[..., used], intercepts)
     refused_weights = bool(score and score.refused_weights)
     return FoldResult(models, scores, gaps, task.start_of(fit), refused_weights)
+
+
+def fit_constant(model: Any, data: Data, fold: Fold) -> FoldModels:
+    """Return the fold's model without features, with which the summary compares the search."""
+    constant = model._loss().best_constant(data.y, Rows(len(data.y), _weights(data, fold)))
+    intercepts = np.array([constant])
+    return FoldModels(np.empty(0, dtype=np.intp), np.empty((*intercepts.shape, 0)), intercepts)
 
 
 def _fitted(search: Any, task: Task, fit: Fit, data: Data, fold: Fold) -> Any:

@@ -13,6 +13,7 @@ from .._utils.progress import warn, warn_if_unconverged
 from .._utils.rules import RULES, one_of
 from .._utils.statistics import root_mean_square
 from .._utils.typing import Array
+from ..penalties import _resolve
 from .base import Regressor, Reuse
 from .cautions import Tried
 from .single_alpha import SingleAlpha
@@ -49,26 +50,19 @@ class GCVTuned(Regressor, SingleAlpha):
     alphas_: Array
     criterion_: Array
 
-    def _uses_gcv(self) -> bool:
-        return isinstance(self.alpha, str) and self.alpha == "gcv"
+    def _obstacle_to_gcv(self) -> str | None:
+        if not (penalty := _resolve(self.penalty))._is_convex:
+            return f"the penalty {type(penalty).__name__}"
+        return "relax=True" if self.relax else None
 
     def _check(self, X: Any, y: Any, sample_weight: Any, /, **metadata: Any) -> Data:
         data = super()._check(X, y, sample_weight, **metadata)
         for name in ("alphas_", "criterion_", "_n_selected_path", "_held_out_errors"):
             self.__dict__.pop(name, None)
-        if not self._uses_gcv():
-            return data
-        name, penalty = type(self).__name__, self._penalty()
-        if self.relax or not penalty._is_convex:
-            cause = "relax=True" if self.relax else f"the penalty {type(penalty).__name__}"
-            raise ValueError(
-                f"alpha='gcv' needs the degrees of freedom of a fit, which cannot be counted with "
-                f"{cause}. Use {name}CV, which cross-validates alpha."
-            )
-        if data.groups is not None:
+        if self._uses_gcv() and data.groups is not None:
             warn(
                 "alpha='gcv' assumes independent rows, so it ignores groups, and can overfit rows "
-                f"that come in clusters. Use {name}CV with a splitter such as GroupKFold."
+                f"that come in clusters. Use {type(self).__name__}CV with GroupKFold."
             )
         return data
 
@@ -89,7 +83,7 @@ class GCVTuned(Regressor, SingleAlpha):
         super()._store(task, fit, data)
         is_simulated = isinstance(self.alpha, str) and not self._uses_gcv()
         # The advice to use "gcv" is given only where that would work.
-        if is_simulated and data.groups is None and not self.relax and self._penalty()._is_convex:
+        if is_simulated and data.groups is None and not self._obstacle_to_gcv():
             self._summary_facts["too_flat"] = _flatness(fit, data, self.scale_) > _MOST_FLATNESS
 
     def _tried(self, fit: Fit) -> Tried:

@@ -12,7 +12,7 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
-from .._convex.alpha.grid import LEAST_RATIO
+from .._convex.alpha.grid import DEEPEST, LEAST_RATIO
 from .._data.data import Data, Given
 from .._task import Fit, Task
 from .._utils.progress import Bar, warn, warn_if_unconverged
@@ -23,7 +23,16 @@ from . import choice, scoring
 from .base import LinearModel, Model, Reuse
 from .cautions import Tried
 from .docstrings import documented
-from .folds import Fold, FoldModels, PathPoint, fit_all_rows, fit_fold, make_folds, scored_folds
+from .folds import (
+    Fold,
+    FoldModels,
+    PathPoint,
+    fit_all_rows,
+    fit_constant,
+    fit_fold,
+    make_folds,
+    scored_folds,
+)
 from .path import make_grid, stack_by_alpha
 
 # These constants change the answer. A gain is the improvement that `choice.last_gain` returns.
@@ -32,8 +41,6 @@ from .path import make_grid, stack_by_alpha
 _GAIN_TO_EXTEND, _GAIN_TO_GO_ON = 3e-3, 3e-4
 # A grid that cannot be extended causes a warning if smaller alphas would gain more than this.
 _GAIN_TO_WARN = 0.01
-# Below this share of the largest alpha, a penalty is lost in the rounding of the loss.
-_DEEPEST = 1e-15
 # Without standardising, the grid goes down to at least this share of the largest alpha, times the
 # ratio of the smallest column's scale to the largest's. Every column has then had a chance.
 _SMALL_COLUMN_DEPTH = 0.03
@@ -157,6 +164,13 @@ class _Search:
         errors = self._data.y[self._tests] - self._predictions(models, slice(k, k + 1))[0]
         return self._test_rows.robust_scale(errors)
 
+    def held_out_errors(self, alpha: float) -> tuple[float, float]:
+        """Return the loss's own held-out error at one alpha, and that of a constant."""
+        models, k = self._models[alpha]
+        constants = [fit_constant(self._model, self._data, fold) for fold in self._folds]
+        scores = self._scores(models, slice(k, k + 1)), self._scores(constants, slice(1))
+        return -float(scores[0].mean()), -float(scores[1].mean())
+
     def _scores(self, models: list[FoldModels], at: slice) -> Array:
         loss, rows = self._model._loss(), self._test_rows
         y = self._data.y[self._tests]
@@ -219,6 +233,7 @@ class CrossValidated(LinearModel):
         fit = self._final_fit(task, alpha, task.state_of(start))
         table.points[chosen] = PathPoint(fit.coef, fit.intercept, fit.gap, None)
         self.alphas_, self.cv_scores_ = table.alphas, table.scores
+        self._held_out_errors = search.held_out_errors(alpha)
         intercepts = stack_by_alpha([point.intercept for point in table.points])
         self._store_path(table.coef_path(), intercepts)
         if _ROWS_FOR_OWN_SCALE * np.count_nonzero(fit.coef) > len(fit.errors) > 0:
@@ -244,7 +259,7 @@ class CrossValidated(LinearModel):
         # The largest alpha of the most heavily weighted features alone.
         top, least_gain = min(alphas[0], end / LEAST_RATIO), _GAIN_TO_EXTEND
         negligible = self._loss_type.negligible_gain
-        while table.alphas[-1] > _DEEPEST * top and (
+        while table.alphas[-1] > DEEPEST * top and (
             table.alphas[-1] * ratio > end
             or choice.last_gain(table.alphas, table.scores, negligible) > least_gain
             or self._hides_small_columns(table, top, task.column_scales(), n_rows)

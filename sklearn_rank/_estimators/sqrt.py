@@ -39,6 +39,7 @@ class SqrtLasso(SquaresRegressor, Bootstrapped, GCVTuned):
     {alpha}
         - ``"asymptotic"`` is ``margin * norm.ppf(1 - (1 - confidence) / (2 * p)) / sqrt(n)`` for
           the L1 norm and standardised features. That is an upper bound on the simulated value.
+          The formula is adjusted for unequal scales, penalty weights and sample weights.
     {penalty}
     {standardize}
     {relax}

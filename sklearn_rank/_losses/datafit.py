@@ -46,6 +46,10 @@ class LossDefinition:
         """
         return (y - predictions) ** 2
 
+    def best_constant(self, y: Array, rows: Rows) -> Array | float:
+        """Return the prediction of a model without features. `y` is given for all rows."""
+        return rows.median(rows.take(y))
+
     def fold_errors(self, means: Array) -> Array:
         """Return the errors of the folds, given the means of `held_out_errors` over their rows."""
         return means

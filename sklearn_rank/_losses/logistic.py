@@ -82,6 +82,11 @@ class LogisticDatafit(Datafit):
         all_intercepts[self._present] = intercept - intercept.mean()
         return all_coef, all_intercepts
 
+    def best_constant(self, y: Array, rows: Rows) -> Array:
+        counts = np.bincount(rows.take(y), rows.weights, minlength=y.max() + 1)
+        logits = np.log(np.maximum(counts, np.finfo(float).tiny))
+        return np.diff(logits) if len(logits) == 2 else logits
+
     def held_out_errors(self, y: Array, predictions: Array, rows: Rows) -> Array:
         own = [log_probabilities(logits)[np.arange(len(y)), y] for logits in predictions]
         # A class that the training fold lacks would otherwise cost infinitely much. The floor is

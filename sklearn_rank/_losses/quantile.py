@@ -130,6 +130,9 @@ class QuantileDatafit(Datafit):
         loss = max(self.loss.value_at(self.rows.weighted(errors)), 1e-8 * scale, 1e-300)
         return float((_normal_density_at(self.quantile) / self.gradient_size) ** 2 * np.log(loss))
 
+    def best_constant(self, y: Array, rows: Rows) -> float:
+        return rows.quantile(rows.take(y), self.quantile)
+
     def held_out_errors(self, y: Array, predictions: Array, rows: Rows) -> Array:
         return pinball(y - predictions, self.quantile)
 

@@ -9,7 +9,7 @@ from .._core.losses.radial import SqrtLoss, SquaredLoss
 from .._core.penalties.penalty import Penalty
 from .._core.solvers.least_squares import LEAST_SQUARES_SOLVERS
 from .._data.span import Span
-from .._utils.statistics import root_mean_square
+from .._utils.statistics import Rows, root_mean_square
 from .._utils.typing import Array
 from .datafit import Datafit, Solvers
 from .expansion import Expansion, Hessians, Response
@@ -36,6 +36,9 @@ class SquaredDatafit(Datafit):
 
     def _compile(self, n_samples: int) -> Loss:
         return SquaredLoss(n_samples)
+
+    def best_constant(self, y: Array, rows: Rows) -> float:
+        return rows.mean(rows.take(y))
 
     def compressed(self, response: Array) -> "SquaredDatafit":
         """Return the loss for a problem with fewer rows and the same mean squared residuals."""

@@ -31,7 +31,8 @@ def _tuning_free_alpha(
         return None
     single: Any = single_type()
     single.set_params(**{k: v for k, v in model.get_params(False).items() if k in vars(single)})
-    single.alpha = single.alpha if isinstance(single.alpha, str) else "auto"
+    is_simulated = isinstance(single.alpha, str) and single.alpha != "gcv"
+    single.alpha = single.alpha if is_simulated else "auto"
     data = single._check(X, y, sample_weight, groups=groups)
     return single._alpha_without_fit(data) if single._penalty()._is_norm() else None
 

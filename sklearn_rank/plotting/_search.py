@@ -6,7 +6,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.choice import choose, mean_scores, paired_errors
-from .._estimators.gcv import GCVTuned
 from .._estimators.search import CrossValidated
 from .._reports.summary import score_name
 from .._utils.typing import Array
@@ -24,7 +23,7 @@ _INSETS = {"left": (0.15, 0.1, 0.42, 0.42), "right": (0.55, 0.1, 0.42, 0.42)}
 
 
 def _searches(model: Any) -> bool:
-    return isinstance(model, CrossValidated) or (isinstance(model, GCVTuned) and model._uses_gcv())
+    return isinstance(model, CrossValidated) or model._uses_gcv()
 
 
 def _marks(best: float, one_se: float, chosen: float) -> dict[str, float]:

@@ -5,7 +5,9 @@ import pickle
 import dask.array as da
 import numpy as np
 import pytest
-from cases import name_of, regression
+from cases import fitted, name_of, regression
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from oracles import rank_loss, recomputed_gap
 from scipy import sparse
@@ -14,6 +16,8 @@ import sklearn_rank as sr
 from sklearn_rank import penalties
 from sklearn_rank._convex.alpha.degrees_of_freedom import under_curved_penalty
 from sklearn_rank.datasets import make_toeplitz
+from sklearn_rank.inference import confidence_intervals
+from sklearn_rank.plotting import PathDisplay
 
 TYPES = [sr.RankLasso, sr.SqrtLasso, sr.QuantileLasso, sr.SievedLasso]
 each_type = pytest.mark.parametrize("estimator_type", TYPES, ids=name_of)
@@ -72,8 +76,8 @@ def test_criterion_estimates_the_held_out_loss():
 def test_degrees_of_freedom_are_the_divergence_of_the_fitted_values(penalty, n):
     X, y = regression(n, 24)
     model = sr.SievedLasso(0.05, penalty=penalty, tol=1e-13)
-    fitted = [model.fit(X, y + step).predict(X) for step in [0, *1e-3 * np.eye(n)]]
-    divergence = np.trace(np.array(fitted[1:]) - fitted[0]) / 1e-3
+    values = [model.fit(X, y + step).predict(X) for step in [0, *1e-3 * np.eye(n)]]
+    divergence = np.trace(np.array(values[1:]) - values[0]) / 1e-3
     problem = model._task(model._check(X, y, None)).problem
     dof = under_curved_penalty(problem, problem.solve_convex(0.05, None), 0.05, 1 / n)
     assert dof + 1 == pytest.approx(divergence, rel=0.01)
@@ -156,6 +160,22 @@ def test_list_of_quantiles_equals_separate_fits():
 def test_uncountable_degrees_of_freedom_name_the_cv_class(estimator_type, params):
     with pytest.raises(ValueError, match=f"Use {estimator_type.__name__}CV"):
         estimator_type("gcv", **params).fit(*regression())
+
+
+@pytest.mark.parametrize("estimator_type", [sr.SparseLTS, sr.SievedLogisticRegression], ids=name_of)
+def test_other_losses_name_the_cv_class(estimator_type):
+    with pytest.raises(ValueError, match=f"Use {estimator_type.__name__}CV"):
+        fitted(estimator_type("gcv"), *regression())
+
+
+def test_reports_and_intervals_accept_the_model():
+    X, y = regression(100, 8)
+    model = sr.RankLasso("gcv").fit(X, y)
+    ours, default = (confidence_intervals(each, X, y) for each in (model, sr.RankLasso().fit(X, y)))
+    assert_allclose(ours.estimate, default.estimate, atol=1e-3)
+    ax = FigureCanvasAgg(Figure()).figure.subplots()
+    PathDisplay.from_estimator(model, X, y, ax=ax)
+    assert any(list(line.get_xdata()) == [model.alpha_] * 2 for line in ax.lines)
 
 
 def test_groups_cause_a_warning():

@@ -24,6 +24,12 @@ def without_intercept(model, **params):
     return clone(model).set_params(fit_intercept=False, **params)
 
 
+@each(REGRESSORS)
+@short_grid
+def test_intercept_is_a_numpy_scalar(model):
+    assert isinstance(fitted(model, *regression(p=4)).intercept_, np.float64)
+
+
 @each(ALL)
 @short_grid
 def test_constant_column_is_the_intercept(model):

@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ESTIMATOR_TYPES, fitted, name_of, quick, regression
+from cases import ESTIMATOR_TYPES, fitted, name_of, quick, regression, short_grid, target
 from frames import houses, with_encoder
 from scipy.stats import median_abs_deviation
+from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Lasso
 from sklearn.metrics import log_loss
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
@@ -176,6 +177,24 @@ def test_training_figures_are_marked():
     assert "held out" in rows["CV rank dispersion"][1]
     rows = cells(sr.QuantileLasso(quantile=[0.3, 0.7]).fit(X, y).summary())
     assert "training" in rows["pinball D-squared"][-1]
+
+
+@short_grid
+@pytest.mark.parametrize(
+    ("model", "dummy", "scoring", "line"),
+    [
+        (sr.SievedLassoCV, DummyRegressor(), "neg_mean_squared_error", "CV mean squared error"),
+        (sr.SievedLogisticRegressionCV, DummyClassifier(), "neg_log_loss", "CV log loss"),
+    ],
+)
+@pytest.mark.parametrize("own_scoring", [None, lambda model, X, y: model.score(X, y)])
+def test_held_out_error_of_a_constant(model, dummy, scoring, line, own_scoring):
+    X, y = regression()
+    model = fitted(quick(model, scoring=own_scoring), X, y)
+    expected = -cross_val_score(dummy, X, target(model, y), cv=3, scoring=scoring).mean()
+    error, note = cells(model.summary())[line]
+    assert float(note.split()[-1]) == pytest.approx(expected, rel=1e-3)
+    assert float(error) < expected
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
