@@ -13,6 +13,7 @@ cdef class Jacobian:
         self.start = np.empty(size + 1, dtype=np.intp)
         self.member = np.empty(size, dtype=np.intp)
         self.direction = np.empty(size)
+        self.scale = np.empty(size)
         self.along = np.empty(size)
         self.across = np.empty(size)
         self.clear(0)
@@ -22,8 +23,11 @@ cdef class Jacobian:
         self.rest = rest
 
     cdef void add(self, Py_ssize_t index, double direction) noexcept nogil:
+        self.add_scaled(index, direction, 1)
+
+    cdef void add_scaled(self, Py_ssize_t index, double direction, double scale) noexcept nogil:
         self.member[self.n_members] = self.offset + index
-        self.direction[self.n_members] = direction
+        self.direction[self.n_members], self.scale[self.n_members] = direction, scale
         self.n_members += 1
 
     cdef Py_ssize_t block_rank(self) noexcept nogil:
@@ -58,7 +62,8 @@ cdef class Jacobian:
             block = slice(self.start[b], self.start[b + 1])
             members = np.asarray(self.member)[block]
             direction = np.asarray(self.direction)[block]
-            matrix[np.ix_(members, members)] = self.across[b] * np.eye(len(members)) + (
-                self.along[b] - self.across[b]
-            ) * np.outer(direction, direction)
+            scale = np.asarray(self.scale)[block]
+            inner = (self.along[b] - self.across[b]) * np.outer(direction, direction)
+            inner += self.across[b] * np.eye(len(members))
+            matrix[np.ix_(members, members)] = scale[:, None] * inner * scale
         return matrix

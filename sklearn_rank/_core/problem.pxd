@@ -1,5 +1,6 @@
 from .columns cimport Columns
 from .gram cimport LossHessian
+from .jacobian cimport Jacobian
 from .losses.loss cimport Loss, SmoothLoss
 from .penalties.penalty cimport Penalty
 
@@ -20,6 +21,9 @@ cdef class Objective:
     # If positive, what the gap is relative to, in place of the objective.
     cdef double unit
     cdef double[::1] trusted_correlation
+    # The result of `find_excess`, and its work space. They are None until it is first called.
+    cdef double[::1] excess, prox_scale, prox_point, prox_steps
+    cdef Jacobian prox_jacobian
 
     # Change the penalty and alpha, and forget the best points.
     cdef int set_penalty(self, Penalty penalty, double alpha) except -1
@@ -29,6 +33,18 @@ cdef class Objective:
         self, const double[::1] dual, const double[::1] correlation, const double[::1] coef,
         const double[::1] residual,
     ) except? -1 nogil
+    # Column norms, made equal where the penalty wants equal steps. Steps divided by their squares
+    # do not depend on the features' units.
+    cdef double[::1] shared_scale(self)
+    # Set `excess` to the correlation less a nearby subgradient of alpha * penalty. That comes from
+    # a proximal gradient step from `coef`, so the large columns, whose correlations are the easiest
+    # to change, get most of the excess. A `coef` of None stands for 0.
+    cdef int find_excess(
+        self, const double[::1] correlation, const double[::1] coef, double step
+    ) except -1 nogil
+    cdef int forgive_coupled_rounding(
+        self, const double[::1] correlation, double length
+    ) except -1 nogil
     # The relative duality gap, in [machine epsilon, 1]. A bound above the objective counts too.
     cdef double gap(self) noexcept nogil
 
@@ -53,9 +69,6 @@ cdef class Problem(Objective):
     cdef Py_ssize_t n_weak
     cdef double[::1] weak_factor, weak_step, trial_coef, correction
 
-    # Column norms, made equal where the penalty's prox needs equal steps. Steps divided by their
-    # squares do not depend on the features' units.
-    cdef double[::1] shared_scale(self)
     # out += factor * A coef
     cdef int add_product(
         self, const double[::1] coef, double factor, double[::1] out
@@ -84,7 +97,8 @@ cdef class Problem(Objective):
     # Returns whether there were any.
     cdef int prune(self, double tol) except -1 nogil
 
-    cdef bint needs_repair(self) noexcept nogil
+    cdef double limit_of(self, Py_ssize_t j, double* mean_slope) except? -1 nogil
+    cdef bint needs_repair(self) except -1 nogil
     cdef int keep_trial_dual_if_better(self) except -1 nogil
     cdef int find_weak(self) except -1 nogil
     cdef int sum_weak_gram(self) except -1

@@ -57,8 +57,59 @@ cdef class Objective:
         self.set_penalty(penalty, alpha)
 
     cdef int set_penalty(self, Penalty penalty, double alpha) except -1:
+        if penalty is not self.penalty:
+            self.prox_scale = None
         self.penalty, self.alpha = penalty, alpha
         self.value, self.bound = INFINITY, -INFINITY
+        return 0
+
+    cdef double[::1] shared_scale(self):
+        cdef double[::1] scale = np.empty(self.penalty.size)
+        cdef Py_ssize_t j
+        for j in range(self.penalty.size):
+            scale[j] = self.norms[j] or 1.0
+        self.penalty.share_scale(scale)
+        return scale
+
+    cdef int find_excess(
+        self, const double[::1] correlation, const double[::1] coef, double step
+    ) except -1 nogil:
+        cdef Py_ssize_t j
+        if self.prox_scale is None:
+            with gil:
+                self.prox_scale = self.shared_scale()
+                self.prox_jacobian = Jacobian(self.penalty.size)
+                self.excess, self.prox_point, self.prox_steps = np.empty((3, self.penalty.size))
+        for j in range(self.penalty.size):
+            self.prox_steps[j] = self.alpha * step / (self.prox_scale[j] * self.prox_scale[j])
+            self.prox_point[j] = self.prox_steps[j] / self.alpha * correlation[j]
+            if coef is not None:
+                self.prox_point[j] += coef[j]
+        self.prox_jacobian.clear(0)
+        self.penalty.prox(self.prox_point, self.prox_steps, self.excess, self.prox_jacobian)
+        for j in range(self.penalty.size):
+            if coef is not None:
+                self.excess[j] -= coef[j]
+            self.excess[j] *= self.alpha / self.prox_steps[j]
+        return 0
+
+    cdef int forgive_coupled_rounding(
+        self, const double[::1] correlation, double length
+    ) except -1 nogil:
+        """Move the trusted correlations towards the dual set, as far as their rounding errors allow.
+
+        Shrinking is not enough where a penalty on differences keeps a correlation away from 0.
+        """
+        cdef Py_ssize_t j
+        cdef double error
+        self.find_excess(self.trusted_correlation, None, 1)
+        for j in range(self.penalty.size):
+            error = ROUNDING * length * self.norms[j]
+            if self.penalty.correlation_limit(j) > 0:
+                self.trusted_correlation[j] = min(
+                    max(self.trusted_correlation[j] - self.excess[j], correlation[j] - error),
+                    correlation[j] + error,
+                )
         return 0
 
     cdef double dual_bound(
@@ -68,6 +119,7 @@ cdef class Objective:
         cdef double length = norm(dual), size, limit, factor, bound
         cdef double product = inner(dual, residual), squares = self.response_squares
         cdef Py_ssize_t j
+        cdef bint is_blurred = False
         for j in range(self.penalty.size):
             # Shrink A'u by its rounding error bound. Use a wider bound for small correlations,
             # whose excess could not be removed by scaling u.
@@ -76,10 +128,15 @@ cdef class Objective:
                 self.trusted_correlation[j] = shrink(correlation[j], 2 * DBL_EPSILON * size)
             else:
                 self.trusted_correlation[j] = shrink(correlation[j], ROUNDING * size)
-                if self.penalty.separable and coef[j] != 0:
+                if coef[j] != 0:
                     limit = copysign(self.alpha * self.penalty.correlation_limit(j), coef[j])
-                    if fabs(correlation[j] - limit) <= ROUNDING * size:
+                    if not self.penalty.separable:
+                        is_blurred |= 0 < fabs(limit) < WEAK * size
+                    elif fabs(correlation[j] - limit) <= ROUNDING * size:
                         self.trusted_correlation[j] = limit
+        if is_blurred:
+            self.forgive_coupled_rounding(correlation, length)
+        for j in range(self.penalty.size):
             if coef[j] != 0:
                 product += coef[j] * self.trusted_correlation[j]
                 squares += (coef[j] * self.norms[j]) * (coef[j] * self.norms[j])
@@ -126,14 +183,6 @@ cdef class Problem(Objective):
         self.dual, self.trial_dual = by_row[2], by_row[3]
         copy(self.response, self.residual)
         self.weak, self.correction = np.empty(m, dtype=np.intp), None
-
-    cdef double[::1] shared_scale(self):
-        cdef double[::1] scale = np.empty(self.n_features)
-        cdef Py_ssize_t j
-        for j in range(self.n_features):
-            scale[j] = self.norms[j] or 1.0
-        self.penalty.share_scale(scale)
-        return scale
 
     cdef int add_product(
         self, const double[::1] coef, double factor, double[::1] out
@@ -247,13 +296,29 @@ cdef class Problem(Objective):
         self.loss.gradient(self.trial_residual, self.trial_dual)
         return self.offer_dual(self.trial_dual)
 
-    cdef bint needs_repair(self) noexcept nogil:
+    cdef double limit_of(self, Py_ssize_t j, double* mean_slope) except? -1 nogil:
+        """The correlation limit of a feature in use.
+
+        A quadratic penalty sets none, so its `mean_slope` stands in. That is computed if negative.
+        """
+        cdef Py_ssize_t k
+        cdef double limit = self.penalty.correlation_limit(j), total = 0
+        if limit < INFINITY:
+            return limit
+        if mean_slope[0] < 0:
+            for k in range(self.n_features):
+                if self.penalty.correlation_limit(k) == INFINITY:
+                    total += fabs(self.coef[k])
+            mean_slope[0] = self.penalty.value(self.coef) / total
+        return mean_slope[0]
+
+    cdef bint needs_repair(self) except -1 nogil:
         """Whether a weakly penalised feature in use has a correlation beyond its limit."""
         cdef Py_ssize_t j
-        cdef double length = norm(self.trial_dual), limit
+        cdef double length = norm(self.trial_dual), limit, mean_slope = -1
         for j in range(self.n_features):
             if self.coef[j] != 0:
-                limit = self.alpha * self.penalty.correlation_limit(j)
+                limit = self.alpha * self.limit_of(j, &mean_slope)
                 if limit < WEAK * length * self.norms[j] and (
                     fabs(self.trusted_correlation[j]) > limit or not self.penalty.separable
                 ):
@@ -264,9 +329,9 @@ cdef class Problem(Objective):
         """List the weakly penalised features in use, factor their Gram matrix, and count them."""
         cdef Py_ssize_t j, count = 0
         cdef bint changed = self.smooth_loss is not None
-        cdef double weak_limit = WEAK * norm(self.trial_dual) / self.alpha
+        cdef double weak_limit = WEAK * norm(self.trial_dual) / self.alpha, mean_slope = -1
         for j in range(self.n_features):
-            if self.coef[j] != 0 and self.penalty.correlation_limit(j) < weak_limit * self.norms[j]:
+            if self.coef[j] != 0 and self.limit_of(j, &mean_slope) < weak_limit * self.norms[j]:
                 changed |= count >= self.n_weak or self.weak[count] != j
                 self.weak[count] = j
                 count += 1
@@ -306,15 +371,18 @@ cdef class Problem(Objective):
     cdef int repair_dual(self) except -1 nogil:
         """Move the trial dual point the least that makes it feasible for the weak features."""
         cdef Py_ssize_t _, j, k
-        cdef double noise = ROUNDING * norm(self.trial_dual) / 2
+        cdef double length = norm(self.trial_dual), noise = ROUNDING * length / 2, step = 0
         cdef bint feasible
+        # With a shorter step, the correlations would lose digits beside the coefficients.
+        for j in range(self.n_features):
+            step = max(step, fabs(self.coef[j]) * self.norms[j] / length)
         # The normal equations are inexact, so refine.
         for _ in range(6):
-            self.penalty.plain_prox(self.trial_correlation, self.alpha)
+            self.find_excess(self.trial_correlation, self.coef, step)
             feasible = True
             for k in range(self.n_weak):
                 j = self.weak[k]
-                self.weak_step[k] = self.penalty.scratch_out[j]
+                self.weak_step[k] = self.excess[j]
                 feasible &= fabs(self.weak_step[k]) <= noise * self.norms[j]
             if feasible:
                 break

@@ -40,7 +40,8 @@ FUNCTIONS = LOSSES | {
 
 def check_prox(kernel, function, point, step):
     out, variable = kernel.prox_at(point, step)[0], cp.Variable(len(point))
-    objective = step * function(variable) + cp.sum_squares(variable - point) / 2
+    unit = np.max(step)
+    objective = unit * function(variable) + cp.sum(cp.multiply(unit / step, (variable - point) ** 2)) / 2
     best = minimum(objective)
     variable.value = out
     assert objective.value <= best + 1e-8 * (1 + best)
@@ -67,6 +68,23 @@ def test_jacobian_matches_finite_differences(name, step):
         kernel.prox_at(point + h, step)[0] - kernel.prox_at(point - h, step)[0] for h in moves
     ]
     assert_allclose(jacobian, np.array(changes) / 2e-7, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("name", CONVEX_PENALTIES)
+def test_prox_and_jacobian_with_a_step_for_each_coefficient(name, seed):
+    kernel, function = FUNCTIONS[name]
+    rng = np.random.default_rng(seed)
+    index = np.flatnonzero(rng.random(N_FEATURES) < [1, 0.7][seed])
+    kernel, embedding = kernel.restrict(index), np.eye(N_FEATURES)[:, index]
+    point, steps = 2 * rng.standard_normal(len(index)), 10 ** rng.uniform(-2, 0.5, len(index))
+    check_prox(kernel, lambda b: function(embedding @ b), point, steps)
+    changes = [
+        kernel.prox_at(point + h, steps)[0] - kernel.prox_at(point - h, steps)[0]
+        for h in 1e-7 * np.diag(np.sqrt(steps))
+    ]
+    jacobian = kernel.prox_at(point, steps)[1].toarray()
+    assert_allclose(jacobian, np.array(changes) / 2e-7 / np.sqrt(steps), atol=1e-6)
 
 
 @pytest.mark.parametrize("name", LOSSES)

@@ -43,7 +43,7 @@ cdef class RankLoss(PairwiseLoss):
     cdef void rank(self, const double[::1] values) noexcept nogil:
         """Sort values / sqrt_weight, and put the weights and scores in the same order."""
         cdef Py_ssize_t k
-        cdef double below = 0
+        cdef double below = 0, above = 0
         cdef double* weight = <double*> &self.weight[0]
         if not self.weighted:
             self.sorter.sort(values)
@@ -51,10 +51,15 @@ cdef class RankLoss(PairwiseLoss):
         for k in range(self.size):
             self.unweighted[k] = values[k] / self.sqrt_weight[k]
         self.sorter.sort(self.unweighted)
-        for k in range(self.size):
+        # A score is the weight below less the weight above. Taking either from the total would lose
+        # the digits of the light rows, if one row has nearly all the weight.
+        for k in range(self.size - 1, -1, -1):
             weight[k] = self.sqrt_weight[self.sorter.order[k]] ** 2
-            self.scores[k] = self.pair_weight * (2 * below + self.weight[k] - self.size)
-            below += self.weight[k]
+            self.scores[k] = above
+            above += weight[k]
+        for k in range(self.size):
+            self.scores[k] = self.pair_weight * (below - self.scores[k])
+            below += weight[k]
 
     cdef double value(self, const double[::1] residual) except? -1 nogil:
         cdef Py_ssize_t k

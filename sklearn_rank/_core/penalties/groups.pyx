@@ -4,12 +4,16 @@ A weight of 0 leaves its coefficients unpenalised, and an infinite one holds the
 """
 
 cimport cython
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from ..jacobian cimport Jacobian
-from .penalty cimport Penalty, shrink
+from .penalty cimport Penalty, share_similar_scales, shrink
 
 import numpy as np
+
+# Newton's method for the length of a group converges monotonically, mostly within ten steps.
+cdef int MAX_NEWTON_STEPS = 200
 
 
 cdef class Grouped(Penalty):
@@ -37,14 +41,10 @@ cdef class Grouped(Penalty):
         return False
 
     cdef void share_scale(self, double[::1] scale) noexcept nogil:
-        cdef Py_ssize_t g, k
-        cdef double total
+        cdef Py_ssize_t g, first
         for g in range(self.n_groups):
-            total = 0
-            for k in range(self.start[g], self.start[g + 1]):
-                total += scale[self.member[k]] * scale[self.member[k]]
-            for k in range(self.start[g], self.start[g + 1]):
-                scale[self.member[k]] = sqrt(total / (self.start[g + 1] - self.start[g]))
+            first = self.start[g]
+            share_similar_scales(scale, &self.member[first], self.start[g + 1] - first)
 
 
 @cython.final
@@ -97,6 +97,9 @@ cdef class SparseGroup(Grouped):
         cdef double step, length, threshold, shrinkage
         for g in range(self.n_groups):
             step = steps[self.leader(g)] * self.weights[self.leader(g)]
+            if 0 < step < INFINITY and not self.has_one_step(steps, g):
+                self.prox_of_group(point, steps, g, out, jacobian)
+                continue
             length = self.shrunk_norm(point, g, step * self.l1) if step < INFINITY else 0.0
             threshold = step * self.l2[self.leader(g)]
             shrinkage = 1 - threshold / length if length > threshold else 0.0
@@ -110,6 +113,55 @@ cdef class SparseGroup(Grouped):
                 elif out[j] != 0:
                     jacobian.add(j, out[j])
             jacobian.close(1, shrinkage)
+
+    cdef inline bint has_one_step(self, const double[::1] steps, Py_ssize_t g) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(self.start[g] + 1, self.start[g + 1]):
+            if steps[self.member[k]] != steps[self.leader(g)]:
+                return False
+        return True
+
+    cdef void prox_of_group(
+        self, const double[::1] point, const double[::1] steps, Py_ssize_t g, double[::1] out,
+        Jacobian jacobian,
+    ) noexcept nogil:
+        """The prox of one group with unequal steps.
+
+        Let z be the thresholded point, and t_j the step times the factor on the group's norm. Then
+        b_j = d_j z_j with d_j = s / (s + t_j), where the length s of b solves norm(z / (s + t)) = 1
+        or else is 0. The reciprocal of that norm is concave in s, so Newton's method finds the root
+        from below. The Jacobian is sqrt(d) (I + k k') sqrt(d), with
+        k_j = b_j sqrt((1 - d_j) / sum(d b^2)).
+        """
+        cdef Py_ssize_t j, k, first = self.start[g], stop = self.start[g + 1]
+        cdef double weight = self.weights[self.leader(g)], factor = weight * self.l2[self.leader(g)]
+        cdef double length = 0, squares, slope, inverse, share, rest, kept = 0, lost = 0
+        cdef int _
+        for k in range(first, stop):
+            j = self.member[k]
+            out[j] = shrink(point[j], steps[j] * weight * self.l1)
+            length = max(length, fabs(out[j]) - steps[j] * factor)
+        for _ in range(MAX_NEWTON_STEPS):
+            squares = slope = 0
+            for k in range(first, stop):
+                j = self.member[k]
+                inverse = 1 / (length + steps[j] * factor)
+                share = (out[j] * inverse) * (out[j] * inverse)
+                squares += share
+                slope += share * inverse
+            if not squares > 1 + 2 * DBL_EPSILON:
+                break
+            length += (sqrt(squares) - 1) * squares / slope
+        for k in range(first, stop):
+            j = self.member[k]
+            inverse = 1 / (length + steps[j] * factor)
+            share, rest = length * inverse, steps[j] * factor * inverse
+            out[j] *= share
+            if out[j] != 0:
+                kept += share * out[j] * out[j]
+                lost += rest * out[j] * out[j]
+                jacobian.add_scaled(j, sqrt(rest) * out[j], sqrt(share))
+        jacobian.close(1 + lost / kept, 1)
 
     cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
         return 0
@@ -174,11 +226,10 @@ cdef class Exclusive(Grouped):
     cdef void prox(
         self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
     ) noexcept nogil:
-        """Shrink each entry by its weight times one threshold for the group."""
+        """Shrink each entry by its step and weight, times one threshold for the group."""
         cdef Py_ssize_t g, j, k
-        cdef double step, threshold, following, total, squares = 0
+        cdef double threshold, following, total, squares = 0
         for g in range(self.n_groups):
-            step = steps[self.member[self.start[g]]]
             # Raise the threshold until the set of entries above it stops shrinking.
             threshold, following = -1, 0
             while following > threshold:
@@ -186,18 +237,18 @@ cdef class Exclusive(Grouped):
                 total = squares = 0
                 for k in range(self.start[g], self.start[g + 1]):
                     j = self.member[k]
-                    if fabs(point[j]) / self.weights[j] > threshold:
+                    if fabs(point[j]) / (steps[j] * self.weights[j]) > threshold:
                         total += self.weights[j] * fabs(point[j])
-                        squares += self.weights[j] * self.weights[j]
-                following = step * total / (1 + step * squares)
+                        squares += steps[j] * self.weights[j] * self.weights[j]
+                following = total / (1 + squares)
             for k in range(self.start[g], self.start[g + 1]):
                 j = self.member[k]
                 out[j] = 0
                 if 0 < self.weights[j] < INFINITY:
-                    out[j] = shrink(point[j], threshold * self.weights[j])
+                    out[j] = shrink(point[j], threshold * steps[j] * self.weights[j])
                 if out[j] != 0:
-                    jacobian.add(j, self.weights[j] if out[j] > 0 else -self.weights[j])
-            jacobian.close(1 / (1 + step * squares), 1)
+                    jacobian.add(j, copysign(sqrt(steps[j]) * self.weights[j], out[j]))
+            jacobian.close(1 / (1 + squares), 1)
         for j in range(self.size):
             if self.weights[j] == 0:
                 out[j] = point[j]

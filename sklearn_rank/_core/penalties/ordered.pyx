@@ -2,28 +2,61 @@
 
 cimport cython
 from libc.math cimport copysign, fabs
+from libc.stdlib cimport qsort
 
 from ..jacobian cimport Jacobian
+from ..losses.loss cimport not_offered
 from ..ordering cimport Isotonic, Sorter
 from .penalty cimport Penalty, shrink
+from .pooling cimport PoolingNorm
 
 import numpy as np
 
 
-cdef class OrderedNorm(Penalty):
-    """A norm whose prox sorts its input, shifts that, and pools it by isotonic regression."""
+cdef int descending(const void* left, const void* right) noexcept nogil:
+    cdef double first = (<const double*> left)[0], second = (<const double*> right)[0]
+    return (first < second) - (first > second)
+
+
+cdef class OrderedNorm(PoolingNorm):
+    """With one step, the prox sorts its input, shifts that, and pools it by isotonic regression."""
 
     cdef double[::1] shifted, ones
+    # Rows of a gain and its coordinate, which `cut` sorts.
+    cdef double[:, ::1] pairs
     cdef Isotonic isotonic
     cdef Sorter sorter
 
     def __init__(self, Py_ssize_t size):
         super().__init__(size)
-        self.shifted, self.ones = np.empty(size), np.ones(size)
+        self.shifted, self.ones, self.pairs = np.empty(size), np.ones(size), np.empty((size, 2))
         self.isotonic, self.sorter = Isotonic(size), Sorter(size)
 
-    cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
-        return 0
+    cdef double slope_at(self, Py_ssize_t k) noexcept nogil:
+        """The factor on the coefficient that has k larger ones."""
+        return not_offered(self, "slope_at")
+
+    cdef double slope_of_part(self, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double total = 0
+        for k in range(first, stop):
+            total += self.slope_at(k)
+        return total
+
+    cdef Py_ssize_t cut(self, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
+        """Only the size of a subset affects the penalty, so the best one has the largest gains."""
+        cdef Py_ssize_t k, best = first
+        cdef double since_best = 0
+        for k in range(first, stop):
+            self.pairs[k, 0], self.pairs[k, 1] = self.gain[self.order[k]], self.order[k]
+        if stop > first:
+            qsort(&self.pairs[first, 0], stop - first, 2 * sizeof(double), descending)
+        for k in range(first, stop):
+            self.order[k] = <Py_ssize_t> self.pairs[k, 1]
+            since_best += self.pairs[k, 0] - self.slope_at(k)
+            if since_best > 0:
+                best, since_best = k + 1, 0
+        return best
 
 
 @cython.final
@@ -35,7 +68,10 @@ cdef class Slope(OrderedNorm):
 
     def __init__(self, const double[::1] weights):
         super().__init__(weights.shape[0])
-        self.weights, self.large = weights, np.empty(self.size)
+        self.weights, self.large, self.ignores_signs = weights, np.empty(self.size), True
+
+    cdef double slope_at(self, Py_ssize_t k) noexcept nogil:
+        return self.weights[k]
 
     cdef Py_ssize_t rank(self, const double[::1] values, double cutoff) noexcept nogil:
         """Sort by descending size, as -key; count the entries above `cutoff`, which come first.
@@ -71,15 +107,15 @@ cdef class Slope(OrderedNorm):
                 count += fabs(values[j]) > cutoff
         return self.rank(values, cutoff)
 
-    cdef void prox(
-        self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
+    cdef void prox_with_one_step(
+        self, const double[::1] point, double step, double[::1] out, Jacobian jacobian
     ) noexcept nogil:
-        cdef Py_ssize_t b, j, k, count = self.rank_relevant(point, steps[0])
+        cdef Py_ssize_t b, j, k, count = self.rank_relevant(point, step)
         cdef double pooled
         for j in range(self.size):
             out[j] = 0
         for k in range(count):
-            self.shifted[k] = self.sorter.key[k] + steps[0] * self.weights[k]
+            self.shifted[k] = self.sorter.key[k] + step * self.weights[k]
         self.isotonic.fit(self.shifted[:count], self.ones)
         for b in range(self.isotonic.n_blocks):
             pooled = -self.isotonic.total[b] / self.isotonic.mass[b]
@@ -123,6 +159,12 @@ cdef class Clustered(OrderedNorm):
     cdef inline double score(self, Py_ssize_t k) noexcept nogil:
         return self.fusion * (2 * k + 1 - self.size)
 
+    cdef double slope_at(self, Py_ssize_t k) noexcept nogil:
+        return -self.score(k)
+
+    cdef double l1_weight(self, Py_ssize_t j) noexcept nogil:
+        return self.weight
+
     cdef double value(self, const double[::1] coef) except? -1 nogil:
         cdef Py_ssize_t k
         cdef double total = 0
@@ -131,17 +173,17 @@ cdef class Clustered(OrderedNorm):
             total += self.weight * fabs(self.sorter.key[k]) + self.score(k) * self.sorter.key[k]
         return total
 
-    cdef void prox(
-        self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
+    cdef void prox_with_one_step(
+        self, const double[::1] point, double step, double[::1] out, Jacobian jacobian
     ) noexcept nogil:
         cdef Py_ssize_t b, k
         cdef double pooled
         self.sorter.sort(point)
         for k in range(self.size):
-            self.shifted[k] = self.sorter.key[k] - steps[0] * self.score(k)
+            self.shifted[k] = self.sorter.key[k] - step * self.score(k)
         self.isotonic.fit(self.shifted, self.ones)
         for b in range(self.isotonic.n_blocks):
-            pooled = shrink(self.isotonic.total[b] / self.isotonic.mass[b], steps[0] * self.weight)
+            pooled = shrink(self.isotonic.total[b] / self.isotonic.mass[b], step * self.weight)
             for k in range(self.isotonic.start[b], self.isotonic.start[b + 1]):
                 out[self.sorter.order[k]] = pooled
                 if pooled != 0:

@@ -13,8 +13,9 @@ cdef class Penalty:
     cdef Jacobian scratch_jacobian
 
     cdef double value(self, const double[::1] coef) except? -1 nogil
-    # out = argmin P(b) + sum (b - point)^2 / (2 steps). Steps are equal on coordinates that
-    # `share_scale` ties together. Blocks are appended to `jacobian`, whose `rest` is 0.
+    # out = argmin P(b) + sum (b - point)^2 / (2 steps). The steps are proportional to
+    # 1 / scale^2, for scales that `share_scale` has seen. Blocks are appended to `jacobian`, whose
+    # `rest` is 0. It is that of out / sqrt(steps) in point / sqrt(steps), which is symmetric.
     cdef void prox(
         self, const double[::1] point, const double[::1] steps, double[::1] out, Jacobian jacobian
     ) noexcept nogil
@@ -30,7 +31,8 @@ cdef class Penalty:
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil
     # Whether P is a weighted L1 norm, perhaps over coefficients >= 0.
     cdef bint is_weighted_l1(self) noexcept nogil
-    # Make positive column scales equal wherever the prox needs equal steps.
+    # Make positive column scales equal wherever the prox needs equal steps, or is faster with
+    # them. By default that is everywhere, and solvers then stall on columns of very unequal scales.
     cdef void share_scale(self, double[::1] scale) noexcept nogil
     # By how much each zero coefficient violates its optimality condition under alpha * P.
     cdef void violation(
@@ -38,6 +40,13 @@ cdef class Penalty:
     ) noexcept nogil
     # `prox` with one step for all coordinates, into scratch_out.
     cdef void plain_prox(self, const double[::1] point, double step) noexcept nogil
+
+
+# Replace the scales of `count` coupled coordinates by their root mean square, unless they differ
+# widely. The coordinates are `members`, or the first ones if that is NULL.
+cdef void share_similar_scales(
+    double[::1] scale, const Py_ssize_t* members, Py_ssize_t count
+) noexcept nogil
 
 
 cdef inline double shrink(double value, double threshold) noexcept nogil:

@@ -20,6 +20,25 @@ cdef double ROUNDING = 1e-13
 # The step that measures a violation moves the coefficients by this share of the largest, which is
 # too little to change their order. It affects only which features the sieve tries first.
 cdef double SHORT_STEP = 1e-3
+# Coupled coordinates share one step while the root mean square of their scales is within this
+# factor of the smallest. The prox is then cheaper, but the problem's condition number grows by up
+# to the square of the factor. It affects only the speed.
+cdef double SIMILAR_SCALES = 10
+
+
+cdef void share_similar_scales(
+    double[::1] scale, const Py_ssize_t* members, Py_ssize_t count
+) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef double own, squares = 0, least = INFINITY
+    for k in range(count):
+        own = scale[members[k] if members else k]
+        squares += own * own
+        least = min(least, own)
+    cdef double shared = sqrt(squares / count)
+    if shared <= SIMILAR_SCALES * least:
+        for k in range(count):
+            scale[members[k] if members else k] = shared
 
 
 cdef class Penalty:
@@ -107,10 +126,10 @@ cdef class Penalty:
         """Return the penalty."""
         return self.value(coef)
 
-    def prox_at(self, const double[::1] point, double step):
-        """Return the proximal point and the Jacobian."""
+    def prox_at(self, const double[::1] point, step):
+        """Return the proximal point and the Jacobian, for one step or one per coordinate."""
         out, jacobian = np.empty(self.size), Jacobian(self.size)
-        self.prox(point, np.full(self.size, step), out, jacobian)
+        self.prox(point, np.full(self.size, step, dtype=float), out, jacobian)
         return out, jacobian
 
     def dual_norm_at(self, const double[::1] correlation):

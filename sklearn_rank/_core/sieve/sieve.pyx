@@ -31,8 +31,10 @@ import numpy as np
 
 from ..._utils.progress import warn
 
+# `stop` says why the solve ended: "exact" (the objective is 0 but for rounding), "tol", "max_iter"
+# or "stalled".
 Solution = namedtuple(
-    "Solution", "coef dual correlation residual objective gap stats", defaults=[None] * 6
+    "Solution", "coef dual correlation residual objective gap stats stop", defaults=[None] * 7
 )
 
 # These change only the speed.
@@ -163,8 +165,13 @@ cdef class Sieve:
             "newton_steps": solver.newton_steps - first_newton,
             "solvers": used,
         }
+        gap = self.whole.gap()
+        if gap > tol:
+            stop = "stalled" if solver.n_iter < last_iter else "max_iter"
+        else:
+            stop = "tol" if self.whole.value > self.whole.exact_value else "exact"
         return Solution(
-            self.coef, *self.certificate, self.residual, self.whole.value, self.whole.gap(), stats
+            self.coef, *self.certificate, self.residual, self.whole.value, gap, stats, stop
         )
 
     cdef begin(self, Penalty penalty, double alpha, start):

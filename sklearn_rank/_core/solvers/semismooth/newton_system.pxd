@@ -10,14 +10,15 @@ cdef struct Affine:
 cdef class NewtonSystem:
     # Solves (E + L' F L) x = b, where L = diag(row_scale) matrix, E is a positive definite affine
     # function of the `inner` Jacobian and F a semidefinite one of the `outer` Jacobian.
+    # If that Jacobian has scales other than 1, F must be a multiple of it.
     # It never needs more memory than twice that of `matrix`.
     cdef const double[:, ::1] matrix
     cdef const double[::1] row_scale
     cdef Jacobian inner, outer
     cdef double[:, ::1] factor
     cdef double[::1] gram
-    # E^(-1/2) is `diagonal`, with a rank-one `correction` on each block of several members.
-    cdef double[::1] diagonal, correction
+    # W = diag(diagonal) (I + correction[b] axis axis') on each block b of several members.
+    cdef double[::1] diagonal, correction, axis
     cdef Py_ssize_t[::1] wide_blocks
     cdef Py_ssize_t n_wide
     # The residual, the search direction and its product in conjugate gradients.
@@ -32,6 +33,7 @@ cdef class NewtonSystem:
     cdef int solve(self, Affine inner, Affine outer, double[::1] x) except -1 nogil
     cdef Py_ssize_t build_factor(self, Affine outer) noexcept nogil
     cdef void prepare_whitening(self, Affine inner) noexcept nogil
-    cdef void whiten(self, double* x) noexcept nogil
+    cdef void apply_diagonal(self, double* x) noexcept nogil
+    cdef void apply_corrections(self, double* x) noexcept nogil
     cdef int solve_directly(self, const double[:, ::1] factor, double[::1] x) except -1 nogil
     cdef int solve_iteratively(self, const double[:, ::1] factor, double[::1] x) except -1 nogil

@@ -4,25 +4,26 @@ Problem
     Solve (E + L'FL) x = b, where E and F are functions of the proximal maps' Jacobians.
 
 Method
-    Take a factor C with C'C = L'FL, and W = E^(-1/2). Both are cheap, since a `Jacobian` is kept as
-    its eigendecomposition. With B = C W the system becomes
+    Take a factor C with C'C = L'FL, and W with W'EW = I. Both are cheap, since each block of a
+    `Jacobian` is a diagonal matrix plus a term of rank one. With B = C W the system becomes
 
-        (I + B'B) z = W b,        x = W z.
+        (I + B'B) z = W'b,        x = W z.
 
     C has as many rows as F has rank (the tied rows, or the nonzero coefficients), which is often
-    few. Then Woodbury's identity gives the smaller system z = W b - B'(I + B B')^(-1) B W b.
+    few. Then Woodbury's identity gives the smaller system z = W'b - B'(I + B B')^(-1) B W'b.
 
 Stopping rule
     A Cholesky factorisation solves the system exactly. Where that is too large, or fails by
     rounding, conjugate gradients reduce the system's residual by the factor CG_TOLERANCE.
 
 Symbols
-    matrix: L    factor: C, and then B     whiten: multiply by W     gram: I + B'B or I + B B'
+    matrix: L    factor: C, and then B    gram: I + B'B or I + B B'
 
 The constants below change only the speed.
 """
 
 cimport cython
+from libc.float cimport DBL_EPSILON
 from libc.math cimport copysign, fabs, sqrt
 
 from ...blas cimport (
@@ -53,7 +54,7 @@ cdef class NewtonSystem:
         cdef Py_ssize_t n_rows = outer.size, length = inner.size
         self.factor = np.empty((n_rows, length))
         self.gram = np.empty(min(n_rows, length, LARGEST_DIRECT) ** 2)
-        self.short_vector = np.empty(n_rows)
+        self.short_vector, self.axis = np.empty(n_rows), np.empty(length)
         self.diagonal, self.correction, self.pooled, self.remainder, self.search, self.product = (
             np.empty((6, length))
         )
@@ -64,14 +65,17 @@ cdef class NewtonSystem:
         cdef Py_ssize_t k, rank = self.build_factor(outer)
         self.prepare_whitening(inner)
         for k in range(rank):
-            self.whiten(&self.factor[k, 0])
-        self.whiten(&x[0])
+            self.apply_diagonal(&self.factor[k, 0])
+            self.apply_corrections(&self.factor[k, 0])
+        self.apply_diagonal(&x[0])
+        self.apply_corrections(&x[0])
         self.work = 3.0 * rank * x.shape[0]
         if rank and (
             min(rank, x.shape[0]) > LARGEST_DIRECT or not self.solve_directly(self.factor[:rank], x)
         ):
             self.solve_iteratively(self.factor[:rank], x)
-        self.whiten(&x[0])
+        self.apply_corrections(&x[0])
+        self.apply_diagonal(&x[0])
         return 0
 
     cdef Py_ssize_t build_factor(self, Affine outer) noexcept nogil:
@@ -79,31 +83,36 @@ cdef class NewtonSystem:
         cdef Py_ssize_t length = self.matrix.shape[1], rank = 0, b, j, k, first, stop
         cdef double along, across, lead, rest = sqrt(apply(outer, self.outer.rest))
         cdef double* pooled = &self.pooled[0]
+        cdef double[::1] scale = self.short_vector
         cdef const Py_ssize_t[::1] member = self.outer.member
         cdef const double[::1] direction = self.outer.direction
         for b in range(self.outer.n_blocks):
             first, stop = self.outer.start[b], self.outer.start[b + 1]
             j = member[first]
-            along = self.row_scale[j] * sqrt(apply(outer, self.outer.along[b]))
-            across = self.row_scale[j] * sqrt(apply(outer, self.outer.across[b]))
+            along = sqrt(apply(outer, self.outer.along[b]))
+            across = sqrt(apply(outer, self.outer.across[b]))
+            for k in range(first, stop):
+                scale[k] = self.row_scale[member[k]] * self.outer.scale[k]
             if stop == first + 1:
                 if along:
-                    scaled_copy(length, along, &self.matrix[j, 0], &self.factor[rank, 0])
+                    scaled_copy(length, along * scale[first], &self.matrix[j, 0], &self.factor[rank, 0])
                     rank += 1
                 continue
             lead = direction[first]
-            scaled_copy(length, lead, &self.matrix[j, 0], pooled)
+            scaled_copy(length, lead * scale[first], &self.matrix[j, 0], pooled)
             for k in range(first + 1, stop):
-                axpy(length, direction[k], &self.matrix[member[k], 0], pooled)
+                axpy(length, direction[k] * scale[k], &self.matrix[member[k], 0], pooled)
             if along:
                 scaled_copy(length, along, pooled, &self.factor[rank, 0])
                 rank += 1
             if across:
                 # The Householder reflection that takes the block's direction to its first axis
                 # takes the other axes to an orthonormal basis of the direction's complement.
-                axpy(length, copysign(1, lead), &self.matrix[j, 0], pooled)
+                axpy(length, copysign(scale[first], lead), &self.matrix[j, 0], pooled)
                 for k in range(first + 1, stop):
-                    scaled_copy(length, across, &self.matrix[member[k], 0], &self.factor[rank, 0])
+                    scaled_copy(
+                        length, across * scale[k], &self.matrix[member[k], 0], &self.factor[rank, 0]
+                    )
                     axpy(
                         length, -across * direction[k] / (1 + fabs(lead)), pooled,
                         &self.factor[rank, 0],
@@ -122,38 +131,45 @@ cdef class NewtonSystem:
         return rank
 
     cdef void prepare_whitening(self, Affine inner) noexcept nogil:
-        """Express W as a diagonal plus one rank-one term per block of several members."""
-        cdef Py_ssize_t b, k, first, stop
-        cdef double along, across
+        """On a block, E is a diagonal matrix plus a term of rank one. W undoes them in turn."""
+        cdef Py_ssize_t b, j, k, first, stop
+        cdef double along, across, scale, squares
         fill(self.diagonal, 1 / sqrt(apply(inner, self.inner.rest)))
         self.n_wide = 0
         for b in range(self.inner.n_blocks):
             first, stop = self.inner.start[b], self.inner.start[b + 1]
-            across = along = 1 / sqrt(apply(inner, self.inner.along[b]))
-            if stop > first + 1:
-                across = 1 / sqrt(apply(inner, self.inner.across[b]))
-                self.correction[b] = along / across - 1
+            along = self.inner.along[b]
+            across, squares = self.inner.across[b] if stop > first + 1 else along, 0
+            for k in range(first, stop):
+                j, scale = self.inner.member[k], self.inner.scale[k]
+                self.diagonal[j] = 1 / sqrt(apply(inner, scale * scale * across))
+                self.axis[k] = self.diagonal[j] * scale * self.inner.direction[k]
+                squares += self.axis[k] * self.axis[k]
+            if along != across:
+                # The eigenvalue along the axis, which rounding must not take to 0.
+                scale = max(1 + inner.slope * (along - across) * squares, DBL_EPSILON)
+                self.correction[b] = (1 / sqrt(scale) - 1) / squares
                 self.wide_blocks[self.n_wide] = b
                 self.n_wide += 1
-            for k in range(first, stop):
-                self.diagonal[self.inner.member[k]] = across
 
-    cdef void whiten(self, double* x) noexcept nogil:
-        """Multiply x by W."""
-        cdef Py_ssize_t b, k, w, first, stop
-        cdef double overlap
+    cdef void apply_diagonal(self, double* x) noexcept nogil:
+        cdef Py_ssize_t k
         cdef const double* diagonal = &self.diagonal[0]
         for k in range(self.inner.size):
             x[k] *= diagonal[k]
+
+    cdef void apply_corrections(self, double* x) noexcept nogil:
+        cdef Py_ssize_t b, k, w, first, stop
+        cdef double overlap
         for w in range(self.n_wide):
             b = self.wide_blocks[w]
             first, stop = self.inner.start[b], self.inner.start[b + 1]
             overlap = 0
             for k in range(first, stop):
-                overlap += self.inner.direction[k] * x[self.inner.member[k]]
+                overlap += self.axis[k] * x[self.inner.member[k]]
             overlap *= self.correction[b]
             for k in range(first, stop):
-                x[self.inner.member[k]] += overlap * self.inner.direction[k]
+                x[self.inner.member[k]] += overlap * self.axis[k]
 
     cdef int solve_directly(self, const double[:, ::1] factor, double[::1] x) except -1 nogil:
         """Factorise in the smaller dimension. Return 0, with x unchanged, if that fails."""
