@@ -30,6 +30,8 @@ class Fit(NamedTuple):
     state: Any
     # The scale of the errors on new rows, if cross-validation has measured it.
     held_out_scale: float | None = None
+    # If the fit has missed its tolerance, sentences that say why and what to do.
+    advice: str = ""
 
 
 class Effort:

@@ -16,7 +16,8 @@ from .problem import ConvexProblem
 # This changes the answer. The excess is measured relative to the bound, or to this share of the
 # spread of y if that is more, since the bound may be 0.
 _LEAST_UNIT = 1e-3
-# These change only speed. Each attempt divides alpha by this factor.
+# These change only speed. Each attempt divides alpha by this factor. The number of attempts is for
+# columns of one scale.
 _LOWERING, _MOST_ATTEMPTS = 30, 8
 # An excess within this factor of the tolerance may be inaccuracy, which a finer solve removes.
 _NEAR_MISS = 1e3
@@ -44,7 +45,11 @@ def fit_within(problem: ConvexProblem, bound: float) -> Fit:
         # The penalty is 0, so this is optimal. A relative gap would divide by that 0.
         return problem.report(null._replace(objective=0.0, gap=max(excess(null), 0.0)), np.inf)
     alpha, solution = alpha_max(problem), Solution(np.zeros(bounded.compiled_penalty.size))
-    for attempt in range(_MOST_ATTEMPTS):
+    # The largest column sets the first alpha, but the smallest may be needed to reach the bound.
+    # Under a quadratic penalty, a column enters at an alpha proportional to its variance.
+    norms = problem.design.norms
+    further = int(2 * np.ptp(np.log(norms)) / np.log(_LOWERING)) if len(norms) else 0
+    for attempt in range(_MOST_ATTEMPTS + further):
         alpha /= _LOWERING
         solution = bounded.solve(bounded.compiled_penalty, alpha, solution)
         if slack < excess(solution) < _NEAR_MISS * slack:
@@ -61,6 +66,8 @@ def fit_within(problem: ConvexProblem, bound: float) -> Fit:
                 )
     size = bounded.compiled_penalty.value_at(solution.coef)
     multiplier = size and bounded.datafit.loss.gauge_at(solution.dual)
+    if excess(solution) > max(solution.gap, slack) and solution.stop != "max_iter":
+        solution = solution._replace(stop="stalled")
     solution = solution._replace(objective=size, gap=max(solution.gap, excess(solution)))
     if problem.settings.relax:
         solution = problem.relaxed(solution)

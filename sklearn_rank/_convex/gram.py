@@ -12,7 +12,7 @@ With size = norm(y) + sum_j norm(A_j) abs(b_j), that changes
 
 Both effects are added to the duality gap. If they would be a sizeable part of `tol`, the solve is
 finished on the full data. That happens in a nearly exact fit, and with unpenalised columns that
-are nearly dependent.
+are nearly dependent. So is a solve that stalls, or whose predictions must be checked for rounding.
 """
 
 from math import inf, sqrt
@@ -133,11 +133,14 @@ class GramProblem(ConvexProblem):
             foreign = self._rows_were_used or len(start.dual) != self.datafit.loss.size
             start = Solution(start.coef) if foreign else start
         if self._factor.error < _ROUNDING_SHARE * tol:
-            start = super().solve(compiled, alpha, start, (1 - 2 * _ROUNDING_SHARE) * tol)
+            start = self._solve_on(
+                self.matrix, compiled, alpha, start, (1 - 2 * _ROUNDING_SHARE) * tol
+            )
             rounding = self._rounding_in_gap(
                 compiled, alpha, start, _ROUNDING_SHARE * max(tol, start.gap)
             )
-            if rounding < inf:
+            needs_rows = start.stop == "stalled" or self._rounding_matters(start, tol)
+            if rounding < inf and not needs_rows:
                 return start._replace(gap=min(start.gap + float(rounding), 1.0))
         return self._solve_on_rows(compiled, alpha, start, tol)
 

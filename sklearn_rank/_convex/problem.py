@@ -1,5 +1,6 @@
 """A data set, a convex loss and a penalty, ready to be solved at any alpha."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +10,15 @@ from .._core.penalties.penalty import Penalty, Separable, concatenate
 from .._core.sieve.sieve import Sieve, Solution
 from .._core.solvers.solver import Relay, Solver
 from .._data.design import Design, StackedDesign
+from .._data.orthogonal import OrthogonalisedDesign, orthogonalise
 from .._losses.datafit import Datafit, Solvers
 from .._losses.squares import SqrtDatafit
 from .._task import Effort, Fit, Settings
 from .._utils import progress
-from .._utils.typing import Array
+from .._utils.typing import Array, Index
 from ..penalties import _Penalty
+from .rounding import Rounding
+from .stalls import advice_on
 
 # These constants change the result of comparisons between fits.
 # A rough fit has a relative gap of this over the number of rows. That is a fraction of what one
@@ -22,6 +26,16 @@ from ..penalties import _Penalty
 _ROUGH_GAP = 0.3
 # The rough gap is at most this multiple of `tol`, or the fits would select other features.
 _MOST_LOOSENING = 500
+
+# This changes the answer only within its tolerance. Where the rounding errors of the predictions
+# may matter, the solvers aim for this share of `tol`, which leaves the rest for those errors.
+_FINER = 0.1
+
+
+def with_refit(solution: Solution, refit: Solution) -> Solution:
+    """Return a refit of the selected features, with the objective of the fit that selected them."""
+    worse = max(solution, refit, key=lambda each: each.gap)
+    return refit._replace(objective=solution.objective, gap=worse.gap, stop=worse.stop)
 
 
 class ConvexProblem:
@@ -38,16 +52,19 @@ class ConvexProblem:
         self.design, self.datafit, self.penalty, self.settings = design, datafit, penalty, settings
         self.n_outputs = datafit.loss.n_outputs
         # The matrix A that the core sees.
-        self.matrix: Design | StackedDesign = design
-        if datafit.explicit_intercept or self.n_outputs > 1:
-            self.matrix = StackedDesign(design, self.n_outputs, datafit.explicit_intercept)
-        elif datafit.can_stream:
-            self.matrix = design.allowing_streams()
+        self.matrix: Design | StackedDesign = self._stacked_design(
+            design.allowing_streams() if datafit.can_stream else design
+        )
         self.compiled_penalty = self.stacked(penalty._compile(design.source.n_columns))
         if settings.solver == "cd" and not self.compiled_penalty.separable:
             raise ValueError(f"solver='cd' needs a separable penalty; use 'auto' for {penalty}.")
-        self._solvers: dict[Solvers, Solver] = {}
         self._effort = Effort()
+        self.release()
+
+    def _stacked_design(self, design: Any) -> Any:
+        if self.datafit.explicit_intercept or self.n_outputs > 1:
+            return StackedDesign(design, self.n_outputs, self.datafit.explicit_intercept)
+        return design
 
     @cached_property
     def rough_tol(self) -> float:
@@ -65,14 +82,13 @@ class ConvexProblem:
 
     def release(self) -> None:
         """Free the work arrays of the solvers. Another solve would make new ones."""
-        self._solvers = {}
-        vars(self).pop("_sieve", None)
-
-    @cached_property
-    def _sieve(self) -> Sieve:
-        report = progress.report_round if self.settings.verbose > 1 else None
-        datafit, mode = self.datafit, self.settings.sieve
-        return Sieve(self.matrix, datafit.loss, datafit.response, mode, report, datafit.offset)
+        self._solvers: dict[Solvers, Solver] = {}
+        # The latest sieve, and the matrix that it works on.
+        self._sieve: Sieve | None = None
+        self._sieve_matrix: Any = None
+        # The latest unpenalised columns to be examined, and their basis if they need one.
+        self._basis_of: Index = np.empty(0, dtype=np.intp)
+        self._basis: OrthogonalisedDesign | None = None
 
     def with_sqrt_loss(self, allowance: float = 0.0) -> "ConvexProblem":
         """Return the same data and penalty under the square-root loss."""
@@ -112,24 +128,98 @@ class ConvexProblem:
     def solve(
         self, compiled: Penalty, alpha: float, start: Solution | None, tol: float | None = None
     ) -> Solution:
-        """Solve one convex problem."""
+        """Solve one convex problem. The gap is that of the model in the user's units.
+
+        If the solvers fail, or need coefficients whose terms cancel, the unpenalised columns may
+        be nearly dependent. They are then replaced by an orthogonal basis.
+        """
         tol = self.settings.tol if tol is None else tol
+        if self._basis is None or not np.array_equal(self._free(compiled), self._basis_of):
+            start = self._solve_on(self.matrix, compiled, alpha, start, tol)
+            if start.gap <= tol and not self._rounding_matters(start, tol):
+                return start
+            self._find_basis(self._free(compiled))
+            if self._basis is None:
+                if start.gap <= tol:
+                    start = self._solve_on(self.matrix, compiled, alpha, start, _FINER * tol)
+                return self._with_rounding(start, tol)
+        solution = self._solve_on_basis(self._basis, compiled, alpha, start, _FINER * tol)
+        return self._with_rounding(solution, tol)
+
+    def _solve_on(
+        self, matrix: Any, compiled: Penalty, alpha: float, start: Solution | None, tol: float
+    ) -> Solution:
+        """Solve on `self.matrix`, or on another with the same rows."""
         solver, rough = self._solver(compiled, start is not None), tol > self.settings.tol
-        if start is None and self.datafit.explicit_intercept:
-            zeros = np.zeros((self.n_outputs, self.design.source.n_columns))
-            start = self.state_from(zeros, self.datafit.null_intercepts())
+        datafit, settings = self.datafit, self.settings
+        if start is None and datafit.explicit_intercept:
+            coef = np.zeros(compiled.size).reshape(self.n_outputs, -1)
+            coef[:, -1] = datafit.null_intercepts()
+            start = Solution(coef.ravel())
         while True:
-            share = self.datafit.relevant_share
+            if self._sieve is None or self._sieve_matrix is not matrix:
+                report = progress.report_round if settings.verbose > 1 else None
+                options = settings.sieve, report, datafit.offset
+                self._sieve = Sieve(matrix, datafit.loss, datafit.response, *options)
+                self._sieve_matrix = matrix
+            share = datafit.relevant_share
             solution = self._sieve.solve(
-                compiled, alpha, solver, share * tol, self.settings.max_iter, start, rough
+                compiled, alpha, solver, share * tol, settings.max_iter, start, rough
             )
             self._effort.add(solution.stats)
-            if not self.datafit.relax_clipping(solution.residual):
+            if not datafit.relax_clipping(solution.residual):
                 gap = min(solution.gap / share, 1.0)
                 return solution if share == 1 else solution._replace(gap=gap)
             # The response has changed, so solve again with a new sieve.
-            del self._sieve
-            start = solution
+            self._sieve, start = None, solution
+
+    def _free(self, compiled: Penalty) -> Index:
+        """Return the columns whose coefficients have no penalty or constraint in any output."""
+        limits = self.features(compiled.correlation_limits())
+        return np.flatnonzero(~limits.any(axis=0) & (not self.penalty._is_positive()))
+
+    def _find_basis(self, free: Index) -> None:
+        if not np.array_equal(free, self._basis_of):
+            self._basis, self._basis_of = (
+                orthogonalise(self.design, free, self.datafit.centred),
+                free,
+            )
+
+    def _solve_on_basis(
+        self,
+        basis: OrthogonalisedDesign,
+        compiled: Penalty,
+        alpha: float,
+        start: Solution | None,
+        tol: float,
+    ) -> Solution:
+        n_intercepts = int(self.datafit.explicit_intercept)
+
+        def converted(values: Array, convert: Callable[[Array], Array]) -> Array:
+            blocks = values.reshape(self.n_outputs, -1)
+            width = blocks.shape[1] - n_intercepts
+            return np.hstack([convert(blocks[:, :width]), blocks[:, width:]]).ravel()
+
+        kept = converted(np.arange(compiled.size), lambda index: index[:, basis.kept])
+        start = start and Solution(converted(start.coef, basis.from_design))
+        matrix = self._stacked_design(basis)
+        solution = self._solve_on(matrix, compiled.restrict(kept), alpha, start, tol)
+        coef = converted(solution.coef, basis.to_design)
+        return solution._replace(coef=coef, correlation=self.matrix.rmatvec(solution.dual))
+
+    def _rounding_matters(self, solution: Solution, tol: float) -> bool:
+        return self._rounding.matters(solution, self.features(solution.coef), tol)
+
+    @cached_property
+    def _rounding(self) -> Rounding:
+        return Rounding(self.design, self.datafit, self.settings.tol)
+
+    def _with_rounding(self, solution: Solution, tol: float) -> Solution:
+        if not self._rounding_matters(solution, tol):
+            return solution
+        coef, intercept, offset, _ = self._in_user_units(solution)
+        predictions = self.design.source.predict(coef) + intercept - offset
+        return self._rounding.add_to_gap(solution, self.features(solution.coef), predictions, tol)
 
     def solve_unpenalised(
         self, free: Array, start: Solution | None = None, tol: float | None = None
@@ -144,9 +234,9 @@ class ConvexProblem:
         return float(1e6 * gradient_norm * np.max(self.matrix.norms, initial=0.0))
 
     def relaxed(self, solution: Solution) -> Solution:
-        """Refit the selected features. The objective stays that of the penalised fit."""
+        """Refit the selected features without a penalty."""
         refit = self.solve_unpenalised(self.features(solution.coef) != 0, solution)
-        return refit._replace(objective=solution.objective, gap=max(refit.gap, solution.gap))
+        return with_refit(solution, refit)
 
     def solve_convex(
         self, alpha: float, start: Solution | None, tol: float | None = None
@@ -163,16 +253,28 @@ class ConvexProblem:
         Without `with_errors`, the errors may be left out where they would cost a pass over X.
         """
         datafit = self.datafit
-        coef = self.design.to_original(self.features(solution.coef))
-        offset, errors = self._intercept_and_errors(solution.residual)
-        intercept = offset - coef @ self.design.centre
-        if datafit.explicit_intercept:
-            intercept += solution.coef.reshape(self.n_outputs, -1)[:, -1]
+        coef, intercept, _, errors = self._in_user_units(solution)
         if not datafit.fit_intercept:
             errors, intercept = errors + intercept[0], np.zeros_like(intercept)
         objective, stats = solution.objective + datafit.clipped_loss(), self._effort.take()
         coef, intercept = datafit.arrange(coef, intercept)  # type: ignore[assignment]
-        return Fit(coef, intercept, alpha, objective, solution.gap, stats, errors, solution)
+        fit = coef, intercept, alpha, objective, solution.gap, stats, errors, solution
+        return Fit(*fit, advice=self.advice(solution))
+
+    def advice(self, solution: Solution) -> str:
+        """Return why a solve has missed `tol` and what to do, or "" if it has not."""
+        if solution.gap <= self.settings.tol:
+            return ""
+        return advice_on(solution, self.datafit, self.settings)
+
+    def _in_user_units(self, solution: Solution) -> tuple[Array, Array, float, Array]:
+        """Return the coefficients, the intercepts, the intercept for centred X, and the errors."""
+        coef = self.design.to_original(self.features(solution.coef))
+        offset, errors = self._intercept_and_errors(solution.residual)
+        intercept = offset - coef @ self.design.centre
+        if self.datafit.explicit_intercept:
+            intercept += solution.coef.reshape(self.n_outputs, -1)[:, -1]
+        return coef, intercept, offset, errors
 
     def _intercept_and_errors(self, residual: Array) -> tuple[float, Array]:
         return self.datafit.intercept_and_errors(residual)

@@ -14,7 +14,7 @@ from . import scale
 from .alpha import grid
 from .gram import on_gram_if_faster
 from .nonconvex import second_stage
-from .problem import ConvexProblem
+from .problem import ConvexProblem, with_refit
 
 # This changes only speed. It is the gap at the larger alphas through which a single fit descends.
 _GAP_ON_THE_WAY = 1e-2
@@ -108,7 +108,7 @@ class ConvexTask(Task):
         # An exact fit or a separating plane is not unique, and must not carry over to other alphas.
         is_exact = refit.objective <= grid.EXACT_SHARE * solution.objective
         previous.relaxed = None if is_exact else (selected, refit)
-        return refit._replace(objective=solution.objective, gap=max(refit.gap, solution.gap))
+        return with_refit(solution, refit)
 
     def release(self) -> None:
         self.problem.release()

@@ -5,13 +5,15 @@ The problem is to minimise f(y - A b) + alpha * P(b). By duality, any u gives th
     u'y - f*(u) - alpha * P*(A'u / alpha),
 
 once it has been scaled down until both conjugates are finite. Scaling cannot help a feature with no
-penalty, whose A_j'u must be 0, so u is first projected to satisfy those features.
+penalty, whose A_j'u must be 0, so u is first projected to satisfy those features. The same goes for
+a feature whose column is so large that its penalty is next to nothing.
 
 Where A b explains nearly all of y, computing u'y directly suffers from cancellation. It is computed
 as u'r + (A'u)'b instead, with the residual r of the best b. That r is exact for a slightly
 perturbed y, and the bound is lowered by the effect of this perturbation. So the gap stays large
 where float64 cannot prove it small. The one exception is an objective within rounding error of 0,
-which is optimal, although no relative gap could show it.
+which is optimal, although no relative gap could show it. The rounding errors of predictions from
+the uncentred X are added to the gap outside the core, in _convex/rounding.py.
 
 Names: `response` is y, `coef` is b, `dual` is u, and `correlation` is A'u.
 """
@@ -96,7 +98,7 @@ cdef class Objective:
     cdef int forgive_coupled_rounding(
         self, const double[::1] correlation, double length
     ) except -1 nogil:
-        """Move the trusted correlations towards the dual set, as far as their rounding errors allow.
+        """Move the trusted correlations towards the dual set, within their rounding errors.
 
         Shrinking is not enough where a penalty on differences keeps a correlation away from 0.
         """
@@ -116,7 +118,7 @@ cdef class Objective:
         self, const double[::1] dual, const double[::1] correlation, const double[::1] coef,
         const double[::1] residual,
     ) except? -1 nogil:
-        cdef double length = norm(dual), size, limit, factor, bound
+        cdef double length = norm(dual), slope = length, size, limit, factor, bound
         cdef double product = inner(dual, residual), squares = self.response_squares
         cdef Py_ssize_t j
         cdef bint is_blurred = False
@@ -144,12 +146,15 @@ cdef class Objective:
         size = 4 * DBL_EPSILON * sqrt(squares / (self.response_squares or INFINITY))
         size = max(self.precision, min(size, MOST_CANCELLATION))
         self.exact_value = self.null_value * size ** self.loss.degree
+        # At a kink, u can be far shorter than the slope that a rounding error in r meets.
+        if self.loss.degree == 1 and self.response_squares:
+            slope = max(length, self.null_value / sqrt(self.response_squares))
         factor = 1 / max(
             1.0, self.loss.gauge(dual),
             self.penalty.dual_norm(self.trusted_correlation) / self.alpha
         )
         bound = (
-            factor * (product - DBL_EPSILON / 2 * length * sqrt(squares))
+            factor * (product - DBL_EPSILON / 2 * slope * sqrt(squares))
             - self.loss.conjugate(dual, factor)
             - self.alpha * self.penalty.conjugate(self.trusted_correlation, factor / self.alpha)
         )

@@ -34,7 +34,8 @@ def column_moments(source: Source, rows: Rows) -> tuple[Array, Array]:
     """Return the weighted means and standard deviations, in one pass that also checks X.
 
     The sums are taken about the heaviest row, so they lose few digits, and the standard deviation
-    of a constant column is exactly 0.
+    of a constant column is exactly 0. A column that varies only in its last bit, such as a total of
+    shares, counts as constant. Standardising would turn its rounding errors into a feature.
     """
     origin = source.row(int(rows.original(np.argmax(rows.weights))))
     source.require_finite(origin)
@@ -42,7 +43,9 @@ def column_moments(source: Source, rows: Rows) -> tuple[Array, Array]:
     source.require_finite(squares)
     if squares.min() < 1e-290 and (tiny := (squares < 1e-290) & (shift != 0)).any():
         raise ValueError(f"Column {np.argmax(tiny)} of X is too small to square; rescale it.")
-    return origin + shift, np.sqrt(np.maximum(squares - shift**2, 0))
+    mean, std = origin + shift, np.sqrt(np.maximum(squares - shift**2, 0))
+    std[std <= np.finfo(float).eps * np.abs(mean)] = 0
+    return mean, std
 
 
 def _signed_gram(centre: Array, deviation: Array, block: LocalSource, weights: Array) -> Array:
@@ -110,6 +113,11 @@ class Design:
     def __getstate__(self) -> dict[str, Any]:
         """Compiled columns cannot be pickled. A copy makes its own if it needs them."""
         return {name: value for name, value in vars(self).items() if not isinstance(value, Columns)}
+
+    @property
+    def sizes(self) -> Array:
+        """The root mean square of each usable column of X / scale, before centring."""
+        return self.on_usable(np.hypot(self.centre, self.deviation)) * self.inv_scale
 
     def on_usable(self, values: Array) -> Array:
         """Select the usable columns from values that have a last axis for all columns of X."""
@@ -331,7 +339,8 @@ class StackedDesign:
 
     all_at_once = False
 
-    def __init__(self, design: Design, n_outputs: int, intercept: bool) -> None:
+    def __init__(self, design: Any, n_outputs: int, intercept: bool) -> None:
+        """`design` is a `Design` or an `OrthogonalisedDesign`."""
         self._design, self._n_outputs, self._intercept = design, n_outputs, intercept
         own = np.append(design.norms, np.full(int(intercept), np.sqrt(design.n_rows)))
         self.norms, self._ones = np.tile(own, n_outputs), design.rows.sqrt_weight[None]

@@ -20,50 +20,66 @@ from .sqrt import SqrtLasso
 
 @documented
 class ConstrainedLasso(Regressor):
-    """The fit with the smallest penalty among those whose error is within a bound.
+    """The lasso with a bound on the training error in place of ``alpha``.
 
-    It minimises ``penalty(coef)`` subject to::
+    Of all linear models whose root mean squared error is at most ``max_rmse``, this finds the one
+    with the smallest penalty. That is, it minimises ``penalty(coef)`` subject to::
 
-        norm(y - intercept - X @ coef) / sqrt(n) <= max_rmse
+        norm(y - intercept - X @ coef) / sqrt(n_samples) <= max_rmse
 
-    It does not standardise the features by default.
+    Use it when you know how large the noise is, for example from the precision of an instrument.
+    With the L1 penalty, the problem is known as basis pursuit denoising.
+
+    The features are not standardised by default, so their units affect which ones are selected.
 
     Parameters
     ----------
     max_rmse : float or "auto", default="auto"
-        The bound on the root mean squared error. 0 gives basis pursuit. ``"auto"`` estimates the
-        noise level from a relaxed tuning-free :class:`SqrtLasso`. The bound is met to a relative
-        tolerance of ``tol``; a bound below a thousandth of the spread of ``y`` counts as that much.
+        The largest root mean squared error that the model may have on the training data, in the
+        units of ``y``. With 0, the model must fit ``y`` exactly, which is called basis pursuit.
+        If no linear model reaches the bound, ``fit`` raises a ``ValueError`` that gives the
+        smallest possible error.
+
+        With ``"auto"``, the bound is an estimate of the standard deviation of the noise. It comes
+        from a least squares fit to the features that :class:`SqrtLasso` selects by default.
     penalty : {"l1", "slope"} or convex penalty object, default="l1"
-        See :mod:`sklearn_rank.penalties`.
+        The penalty to minimise. See :mod:`sklearn_rank.penalties` for the penalty objects.
     fit_intercept : bool, default=True
-        Whether to fit an unpenalised intercept.
+        Whether to fit an intercept. The intercept is not penalised.
     {raw_scale}
     {relax}
     random_state : int, NumPy generator or None, default=0
-        The seed of the estimate of the noise level.
+        The seed of the simulation that ``max_rmse="auto"`` uses.
     solver : {"auto", "ppdna", "alm"}, default="auto"
-        The method for each of a sequence of square-root lasso problems, as in :class:`SqrtLasso`.
-        ``"auto"`` starts with first-order steps, and moves on when progress is slow.
+        The optimisation method. ``"ppdna"`` is a proximal point method with Newton steps on the
+        dual problem, and ``"alm"`` is an augmented Lagrangian method. ``"auto"`` starts with the
+        first, and switches to the second if the first stops making progress.
     {control}
 
     Attributes
     ----------
     max_rmse_ : float
-        The bound used.
+        The bound that was used. It is the estimate of the noise if ``max_rmse="auto"``.
     {fitted}
 
     Notes
     -----
-    ``objective_`` is the penalty alone. ``alpha_`` is the value at which :class:`SqrtLasso` has
-    the same solution, or infinity if the bound does not bind.
+    ``objective_`` is the value of the penalty alone. ``alpha_`` is the ``alpha`` at which
+    :class:`SqrtLasso` gives the same model, with the same penalty and the same ``standardize``. It
+    is infinite if the bound is met with all penalised coefficients at 0.
+
+    The error may exceed the bound by ``tol * max_rmse``. If the bound is less than a thousandth of
+    the standard deviation of ``y``, the error may exceed it by ``tol`` times that thousandth.
 
     Examples
     --------
+    Without noise, 30 rows are enough to recover a sparse model with 100 features exactly.
+
     >>> from sklearn_rank import ConstrainedLasso
     >>> from sklearn_rank.datasets import make_toeplitz
     >>> X, y, coef = make_toeplitz(30, 100, noise_scale=0, random_state=0)
-    >>> bool(abs(ConstrainedLasso(0).fit(X, y).coef_ - coef).max() < 1e-6)
+    >>> model = ConstrainedLasso(max_rmse=0).fit(X, y)
+    >>> bool(abs(model.coef_ - coef).max() < 1e-6)
     True
     """
 

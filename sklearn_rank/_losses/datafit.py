@@ -131,6 +131,11 @@ class Datafit(LossDefinition):
         """Return the intercept for centred X, and y less the predictions."""
         return self.offset, self.rows.unweighted(residual)
 
+    def loss_change(self, residual: Array, drift: Array) -> float:
+        """Return the change in the loss if the predictions move by `drift`."""
+        moved = residual - (self.rows.sqrt_weight * drift).ravel()
+        return self.loss.value_at(moved) - self.loss.value_at(residual)
+
     def null_intercepts(self) -> Array:
         """Return a starting value for each explicit intercept."""
         return np.zeros(self.loss.n_outputs)

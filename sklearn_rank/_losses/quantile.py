@@ -110,6 +110,13 @@ class QuantileDatafit(Datafit):
         errors[self._far] += self._removed
         return self.offset + self._mean + shift, errors
 
+    def loss_change(self, residual: Array, drift: Array) -> float:
+        """The compiled loss would choose another intercept."""
+        errors = self.rows.unweighted(residual)
+        errors = errors - self._intercept(errors)
+        moved = errors - drift.ravel()
+        return self.rows.mean(pinball(moved, self.quantile) - pinball(errors, self.quantile))
+
     def knot_scale(self, residual: Array) -> float:
         """Return 1 over the curvature that the expected loss would have under normal errors."""
         scale = self.rows.robust_scale(self.rows.unweighted(residual))

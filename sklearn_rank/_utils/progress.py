@@ -15,6 +15,8 @@ Item = TypeVar("Item")
 
 _BAR_WIDTH = 30
 
+MORE_ITERATIONS = "Raise max_iter or tol."
+
 
 def report_round(number: int, size: int, gap: float) -> None:
     print(f"sieving round {number}: {size} features, gap {gap:.1e}")
@@ -55,12 +57,16 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=depth)
 
 
-def warn_if_unconverged(gaps: ArrayLike, tol: float, subject: str) -> None:
+def warn_if_unconverged(
+    gaps: ArrayLike, tol: float, subject: str, advice: Iterable[str] = ()
+) -> None:
+    """`advice` holds that of the fits, where they have any."""
     gaps = np.asarray(gaps)
     if n_missed := np.count_nonzero(~(gaps <= tol)):
         where = f" in {n_missed} of {gaps.size} fits" if gaps.size > 1 else ""
+        remedies = " ".join(sorted(set(advice) - {""})) or MORE_ITERATIONS
         warn(
             f"{subject} did not converge{where}: it reached a relative gap of {gaps.max():.2e}, "
-            f"above tol={tol:g}, and returns its best iterate. Raise max_iter or tol.",
+            f"above tol={tol:g}, and returns its best iterate. {remedies}",
             ConvergenceWarning,
         )

@@ -61,7 +61,7 @@ def test_a_dominant_feature_is_solved_or_warned_of(loss, name):
         # The intercept is a difference of two numbers of the offset's size.
         rounding = 2 * np.spacing(offset)
         assert (1 - fit.dual_gap_) * (objective.value - rounding) <= (1 + 1e-7) * best, size
-        assert not warned or size > (1e8 if penalty._compile(N_FEATURES).separable else 10), size
+        assert not warned or size > (1e8 if penalty._compile(N_FEATURES).separable else 1e7), size
 
 
 @pytest.mark.parametrize("n", [100, 2000])

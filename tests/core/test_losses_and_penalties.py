@@ -41,7 +41,9 @@ FUNCTIONS = LOSSES | {
 def check_prox(kernel, function, point, step):
     out, variable = kernel.prox_at(point, step)[0], cp.Variable(len(point))
     unit = np.max(step)
-    objective = unit * function(variable) + cp.sum(cp.multiply(unit / step, (variable - point) ** 2)) / 2
+    objective = (
+        unit * function(variable) + cp.sum(cp.multiply(unit / step, (variable - point) ** 2)) / 2
+    )
     best = minimum(objective)
     variable.value = out
     assert objective.value <= best + 1e-8 * (1 + best)

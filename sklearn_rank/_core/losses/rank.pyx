@@ -62,13 +62,15 @@ cdef class RankLoss(PairwiseLoss):
             below += weight[k]
 
     cdef double value(self, const double[::1] residual) except? -1 nogil:
+        """Add up each row's weighted distance from those below it. No terms of that sum cancel."""
         cdef Py_ssize_t k
-        cdef double total = 0, middle
+        cdef double total = 0, below = 0, distance = 0
         self.rank(residual)
-        middle = self.sorter.key[self.size // 2]
-        for k in range(self.size):
-            total += self.weight[k] * self.score(k) * (self.sorter.key[k] - middle)
-        return max(total, 0.0)
+        for k in range(1, self.size):
+            below += self.weight[k - 1]
+            distance += below * (self.sorter.key[k] - self.sorter.key[k - 1])
+            total += self.weight[k] * distance
+        return self.pair_weight * total
 
     cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
         cdef Py_ssize_t first = 0, stop, k

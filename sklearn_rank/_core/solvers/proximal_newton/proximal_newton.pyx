@@ -28,6 +28,8 @@ cdef Py_ssize_t FEW_FEATURES = 200
 cdef double GRAM_PER_ENTRY = 8
 # A predicted decrease above this share of the one before shows that the Hessian is out of date.
 cdef double SLOW = 0.3
+# Above this share, a step does not count as progress, and the models are solved more accurately.
+cdef double PROGRESS = 0.9
 # The predicted dual point is tried once the predicted decrease is within this factor of the target.
 cdef double CERTIFY = 100
 # A relative change in the objective below this is a rounding error.
@@ -134,7 +136,7 @@ cdef class ProximalNewton(QuasiNewton):
             self.take_hessian()
         self.find_direction()
         self.newton_steps += 1
-        if ROUNDING * self.problem.value < self.predicted_decrease < before:
+        if ROUNDING * self.problem.value < self.predicted_decrease < PROGRESS * before:
             self.idle_steps = 0
         # The gap is about the next decrease, which is far below this one.
         if self.predicted_decrease < CERTIFY * wanted or self.idle_steps > 2:

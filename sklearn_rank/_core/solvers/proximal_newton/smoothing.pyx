@@ -10,7 +10,6 @@ rows are grouped too, and rows with few neighbours are left out. L is then only 
 Hessian. """
 
 cimport cython
-from libc.math cimport fabs
 from libc.string cimport memset
 
 import numpy as np
@@ -56,7 +55,7 @@ cdef class Smoothing:
 
     cdef void sort(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t k, n = self.size
-        cdef double middle, term, total = 0, value = 0, mass = 0
+        cdef double middle, weight, total = 0, value = 0, mass = 0, distance = 0
         if self.weighted:
             for k in range(n):
                 self.key[k] = residual[k] / self.loss.sqrt_weight[k]
@@ -72,11 +71,13 @@ cdef class Smoothing:
         middle = key[n // 2]
         for k in range(n):
             self.key[k], self.order[k] = key[k] - middle, <int> order[k]
-            term = self.sqrt_weight_at(k) ** 2 * self.key[k]
-            total += term
-            value += term * (self.mass(k) + self.mass(k + 1) - n)
+            weight = self.sqrt_weight_at(k) ** 2
+            total += weight * self.key[k]
+            # The exact loss, summed as in `RankLoss.value`.
+            distance += self.mass(k) * (key[k] - key[max(k - 1, 0)])
+            value += weight * distance
             self.sum_below[k + 1] = total
-        self.value = fabs(self.loss.pair_weight * value)
+        self.value = self.loss.pair_weight * value
 
     cdef void find_windows(self, double width) noexcept nogil:
         cdef Py_ssize_t k, n = self.size, half = n // 2, lower_end = 0, upper_end = half

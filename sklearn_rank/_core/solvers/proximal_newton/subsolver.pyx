@@ -102,7 +102,7 @@ cdef class Subsolver:
                 self.squares[j] *= self.squares[j]
         for j in range(m):
             size += self.squares[j] * start[j] * start[j]
-        if size:
+        if size and cost:
             rho = min(max(RHO_SHARE * sqrt(cost / size), LEAST_RHO), MOST_RHO)
         if rho / STALE_FACTOR < self.rho < rho * STALE_FACTOR:
             return 0

@@ -95,7 +95,8 @@ cdef class NewtonSystem:
                 scale[k] = self.row_scale[member[k]] * self.outer.scale[k]
             if stop == first + 1:
                 if along:
-                    scaled_copy(length, along * scale[first], &self.matrix[j, 0], &self.factor[rank, 0])
+                    along *= scale[first]
+                    scaled_copy(length, along, &self.matrix[j, 0], &self.factor[rank, 0])
                     rank += 1
                 continue
             lead = direction[first]
@@ -131,7 +132,7 @@ cdef class NewtonSystem:
         return rank
 
     cdef void prepare_whitening(self, Affine inner) noexcept nogil:
-        """On a block, E is a diagonal matrix plus a term of rank one. W undoes them in turn."""
+        """On a block, E is diagonal plus a term of rank one. W undoes the two in turn."""
         cdef Py_ssize_t b, j, k, first, stop
         cdef double along, across, scale, squares
         fill(self.diagonal, 1 / sqrt(apply(inner, self.inner.rest)))
