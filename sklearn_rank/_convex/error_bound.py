@@ -57,7 +57,8 @@ def fit_within(problem: ConvexProblem, bound: float) -> Fit:
             solution = bounded.solve(bounded.compiled_penalty, alpha, solution, finer)
         if excess(solution) <= slack:
             break
-        if attempt == 1:
+        # By now all columns have had a chance to enter, so the bound may be out of reach.
+        if attempt == 1 + further // 2:
             closest = problem.solve_convex(0.0, None)
             if closest.objective * (1 - closest.gap) > bound + slack * unit:
                 raise ValueError(

@@ -265,7 +265,7 @@ class ConvexProblem:
         """Return why a solve has missed `tol` and what to do, or "" if it has not."""
         if solution.gap <= self.settings.tol:
             return ""
-        return advice_on(solution, self.datafit, self.settings)
+        return advice_on(solution, self.datafit, self.settings, self.design.norms)
 
     def _in_user_units(self, solution: Solution) -> tuple[Array, Array, float, Array]:
         """Return the coefficients, the intercepts, the intercept for centred X, and the errors."""

@@ -7,6 +7,7 @@ from .._core.sieve.sieve import Solution
 from .._losses.datafit import Datafit
 from .._task import Settings
 from .._utils.progress import MORE_ITERATIONS
+from .._utils.typing import Array
 
 # These constants change only the wording of a warning.
 # One rounding error in each response causes a gap. Solvers come within the first of these factors
@@ -14,10 +15,15 @@ from .._utils.progress import MORE_ITERATIONS
 _AT_ROUNDING, _NEAR_ROUNDING = 4, 1e3
 # A gap below this is limited by the rounding errors of the objective itself.
 _LAST_DIGITS = 1e-10
+# Columns whose norms differ by this factor are likely to be the cause of a stall.
+_UNEQUAL_NORMS = 1e4
 
 
-def advice_on(solution: Solution, datafit: Datafit, settings: Settings) -> str:
-    """Return the sentences that end a convergence warning, or "" for a rough solve."""
+def advice_on(solution: Solution, datafit: Datafit, settings: Settings, norms: Array) -> str:
+    """Return the sentences that end a convergence warning, or "" for a rough solve.
+
+    `norms` are those of the columns that the solvers saw.
+    """
     if solution.stop != "max_iter" and solution.gap <= _LAST_DIGITS:
         return "Rounding errors in float64 hide any further progress. Raise tol."
     if solution.stop in ("tol", "exact"):
@@ -44,7 +50,10 @@ def advice_on(solution: Solution, datafit: Datafit, settings: Settings) -> str:
     cause = "columns that are nearly dependent and have almost no penalty"
     if datafit.can_diverge:
         cause = f"classes that are separable, or {cause}"
+    remedy = "Penalise those features more"
+    if norms.max(initial=0) > _UNEQUAL_NORMS * norms.min(initial=np.inf):
+        remedy = "Columns in large units are hardly penalised, so use standardize=True"
     return (
         "The solvers stopped making progress, so more iterations would not help. The usual cause "
-        f"is {cause}. Penalise those features more, or drop the redundant ones."
+        f"is {cause}. {remedy}, or drop the redundant columns."
     )

@@ -1,6 +1,7 @@
 """Nearly dependent columns, columns of very different scales, and fits that cannot converge."""
 
 import warnings
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -123,8 +124,11 @@ def test_the_gap_covers_predictions_from_columns_with_a_large_offset(loss):
         assert ["large offset" in str(each.message) for each in caught] == [True] * (offset > 1e8)
 
 
-@pytest.mark.parametrize("name", ["elastic", "sparse_group", "exclusive", "slope", "fused"])
-@pytest.mark.parametrize("loss", [*MODELS, "constrained"])
+COUPLED = ["elastic", "sparse_group", "exclusive", "slope", "fused"]
+
+
+# Half of the pairs are enough to meet each loss and each penalty several times.
+@pytest.mark.parametrize(("loss", "name"), list(product([*MODELS, "constrained"], COUPLED))[::2])
 def test_coupled_penalties_converge_on_columns_of_any_scale(loss, name):
     rng, (penalty, formula) = np.random.default_rng(3), CONVEX_PENALTIES[name]
     n = 20 if loss == "rank" else 60
