@@ -180,10 +180,8 @@ class ConvexProblem:
 
     def _find_basis(self, free: Index) -> None:
         if not np.array_equal(free, self._basis_of):
-            self._basis, self._basis_of = (
-                orthogonalise(self.design, free, self.datafit.centred),
-                free,
-            )
+            self._basis = orthogonalise(self.design, free, self.datafit.centred)
+            self._basis_of = free
 
     def _solve_on_basis(
         self,

@@ -4,7 +4,7 @@ The solvers see centred columns, but the model predicts X @ coef + intercept. Th
 can be far larger than the sum, if columns have large offsets or are nearly dependent. Each
 prediction is then rounded by about
 
-    error = epsilon * norm(coef * root mean square of the columns of X).
+    error = epsilon * norm(coef * typical size of the entries in each column of X).
 
 That changes the loss by at most error * sqrt(n) * norm(gradient of the loss). Mostly this bound is
 negligible. If it is not, the predictions are computed as the user would, and the change in the loss
@@ -18,7 +18,6 @@ import numpy as np
 from .._core.sieve.sieve import Solution
 from .._data.design import Design
 from .._losses.datafit import Datafit
-from .._utils.statistics import root_mean_square
 from .._utils.typing import Array
 
 _EPSILON = float(np.finfo(float).eps)
@@ -33,7 +32,8 @@ class Rounding:
 
     def __init__(self, design: Design, datafit: Datafit, tol: float) -> None:
         self._datafit, self._tol, self._errors_per_unit = datafit, tol, _EPSILON * design.sizes
-        self._error_of_y = _EPSILON * hypot(datafit.offset, root_mean_square(datafit.response))
+        spread = sqrt(datafit.response @ datafit.response / len(datafit.response))
+        self._error_of_y = _EPSILON * hypot(datafit.offset, spread)
 
     def _bound(self, solution: Solution, coef: Array) -> float:
         errors, datafit = (coef * self._errors_per_unit).ravel(), self._datafit

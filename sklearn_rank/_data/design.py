@@ -116,8 +116,8 @@ class Design:
 
     @property
     def sizes(self) -> Array:
-        """The root mean square of each usable column of X / scale, before centring."""
-        return self.on_usable(np.hypot(self.centre, self.deviation)) * self.inv_scale
+        """The typical size of the entries in each usable column of X / scale, before centring."""
+        return self.on_usable(np.maximum(np.abs(self.centre), self.deviation)) * self.inv_scale
 
     def on_usable(self, values: Array) -> Array:
         """Select the usable columns from values that have a last axis for all columns of X."""
