@@ -13,6 +13,7 @@ import numpy as np
 from .._task import Fit
 from .._utils.statistics import Rows, normal_scale
 from .._utils.typing import Array
+from .alpha.degrees_of_freedom import distinct_sizes
 from .alpha.grid import distinct_rows
 from .problem import ConvexProblem
 
@@ -39,15 +40,12 @@ def _corrected_scale(errors: Array, rows: Rows, dof_share: float) -> float:
 def error_scale(problem: ConvexProblem, fit: Fit, of_sparser_fit: Callable[[], float]) -> float:
     design, penalty, rows = problem.design, problem.penalty, problem.design.rows
     sizes = np.abs(design.on_usable(fit.coef) / design.inv_scale)
-    selected = sizes[sizes > 0]
-    # Coefficients that a penalty fuses to one size are one degree of freedom.
-    n_values = len(np.unique((selected / selected.max(initial=0)).astype(np.float32)))
-    dof = n_values + problem.datafit.centred
+    dof = distinct_sizes(sizes) + problem.datafit.centred
     n = distinct_rows(problem) if 5 * dof > rows.count else rows.count
     # Choosing a feature from many costs about as much as fitting it. The lasso's shrinkage makes up
     # for that (Zou, Hastie and Tibshirani, 2007). A refit has no shrinkage, and a nonconvex one
     # some.
-    left_out = 1 - len(selected) / max(len(sizes), 1)
+    left_out = 1 - np.count_nonzero(sizes) / max(len(sizes), 1)
     choosing = left_out * (1 if problem.settings.relax else (not penalty._is_convex) / 2)
     remaining = max(1 - dof / n, 0) ** (1 + choosing)
     scale = np.inf

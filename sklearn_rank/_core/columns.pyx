@@ -246,8 +246,7 @@ cdef class StreamedColumns(Columns):
         return StreamedColumns(self.stream.take(np.asarray(position)))
 
     def take_rows(self, rows, more, more_sqrt_weight):
-        Xt = np.empty((self.n_columns, len(rows) + len(more)))
-        return Columns(np.concatenate([self.stream.take_rows(rows), more.T], axis=1, out=Xt))
+        return Columns(self.stream.take_rows(rows, more))
 
     def group_sums(self, sqrt_weight, groups, n_groups):
         return np.ascontiguousarray(self.stream.group_sums(np.asarray(groups), n_groups))

@@ -14,6 +14,7 @@ cdef class Jacobian:
         self.start = np.empty(size + 1, dtype=np.intp)
         self.member = np.empty(size, dtype=np.intp)
         self.direction = np.empty(size)
+        self.scale = np.empty(size)
         self.along = np.empty(size)
         self.across = np.empty(size)
         self.clear(0)
@@ -23,8 +24,11 @@ cdef class Jacobian:
         self.rest = rest
 
     cdef void add(self, Py_ssize_t index, double direction) noexcept nogil:
+        self.add_scaled(index, direction, 1)
+
+    cdef void add_scaled(self, Py_ssize_t index, double direction, double scale) noexcept nogil:
         self.member[self.n_members] = self.offset + index
-        self.direction[self.n_members] = direction
+        self.direction[self.n_members], self.scale[self.n_members] = direction, scale
         self.n_members += 1
 
     cdef Py_ssize_t block_rank(self) noexcept nogil:
@@ -52,11 +56,15 @@ cdef class Jacobian:
         self.start[self.n_blocks] = self.n_members
 
     def map_eigenvalues(self, function):
-        """Return the sparse matrix with the same eigenvectors, and function(eigenvalues)."""
+        """Return the sparse matrix with the same eigenvectors, and function(eigenvalues).
+
+        The proximal map must have had equal steps, so that S is constant within each block.
+        """
         members = np.asarray(self.member)[:self.n_members]
         starts = np.asarray(self.start)[:self.n_blocks + 1]
-        along = function(np.asarray(self.along)[:self.n_blocks])
-        across = function(np.asarray(self.across)[:self.n_blocks])
+        squares = np.asarray(self.scale)[starts[:self.n_blocks]] ** 2
+        along = function(squares * np.asarray(self.along)[:self.n_blocks])
+        across = function(squares * np.asarray(self.across)[:self.n_blocks])
         diagonal = function(np.full(self.size, self.rest))
         diagonal[members] = np.repeat(across, np.diff(starts))
         directions = sparse.csr_array(
@@ -68,4 +76,14 @@ cdef class Jacobian:
 
     def toarray(self):
         """Return the dense matrix."""
-        return self.map_eigenvalues(np.positive).toarray()
+        cdef Py_ssize_t b
+        matrix = self.rest * np.eye(self.size)
+        for b in range(self.n_blocks):
+            block = slice(self.start[b], self.start[b + 1])
+            members = np.asarray(self.member)[block]
+            direction = np.asarray(self.direction)[block]
+            scale = np.asarray(self.scale)[block]
+            inner = (self.along[b] - self.across[b]) * np.outer(direction, direction)
+            inner += self.across[b] * np.eye(len(members))
+            matrix[np.ix_(members, members)] = scale[:, None] * inner * scale
+        return matrix

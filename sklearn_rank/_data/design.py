@@ -34,15 +34,19 @@ def column_moments(source: Source, rows: Rows) -> tuple[Array, Array]:
     """Return the weighted means and standard deviations, in one pass that also checks X.
 
     The sums are taken about the heaviest row, so they lose few digits, and the standard deviation
-    of a constant column is exactly 0.
+    of a constant column is exactly 0. A column that varies only in its last bit, such as a total of
+    shares, counts as constant. Standardising would turn its rounding errors into a feature.
     """
     origin = source.row(int(rows.original(np.argmax(rows.weights))))
     source.require_finite(origin)
     shift, squares = source.moments(rows.on_all_rows(rows.weights / rows.count), origin)
     source.require_finite(squares)
     if squares.min() < 1e-290 and (tiny := (squares < 1e-290) & (shift != 0)).any():
-        raise ValueError(f"Column {np.argmax(tiny)} of X is too small to square; rescale it.")
-    return origin + shift, np.sqrt(np.maximum(squares - shift**2, 0))
+        j = int(np.argmax(tiny))
+        raise ValueError(f"Column {j} of X is too small to square; rescale it.{source.naming(j)}")
+    mean, std = origin + shift, np.sqrt(np.maximum(squares - shift**2, 0))
+    std[std <= np.finfo(float).eps * np.abs(mean)] = 0
+    return mean, std
 
 
 def _signed_gram(centre: Array, deviation: Array, block: LocalSource, weights: Array) -> Array:
@@ -110,6 +114,11 @@ class Design:
     def __getstate__(self) -> dict[str, Any]:
         """Compiled columns cannot be pickled. A copy makes its own if it needs them."""
         return {name: value for name, value in vars(self).items() if not isinstance(value, Columns)}
+
+    @property
+    def sizes(self) -> Array:
+        """The typical size of the entries in each usable column of X / scale, before centring."""
+        return self.on_usable(np.maximum(np.abs(self.centre), self.deviation)) * self.inv_scale
 
     def on_usable(self, values: Array) -> Array:
         """Select the usable columns from values that have a last axis for all columns of X."""
@@ -192,13 +201,15 @@ class Design:
         sets = [rows.original(each) for each in sets]
         return self.source.map_row_sets(on_block, combine, sets, *vectors, columns=self.usable)
 
-    def take_rows(self, rows: Index) -> Array:
-        """Return the transpose of A[rows], for rows in ascending order."""
+    def take_rows(self, rows: Index, more: Array) -> Array:
+        """Return the transpose of A[rows] followed by the rows of `more`. `rows` must ascend."""
         values = self.source.take_rows(self.rows.original(rows), self.usable)
-        values = values - self.on_usable(self.centre)
-        values *= self.inv_scale
-        values *= self.rows.sqrt_weight[rows, None]
-        return values.T
+        Xt = np.empty((self.n_columns, len(rows) + len(more)))
+        own, Xt[:, len(rows) :] = Xt[:, : len(rows)], more.T
+        np.subtract(values.T, self.on_usable(self.centre)[:, None], out=own)
+        own *= self.inv_scale[:, None]
+        own *= self.rows.sqrt_weight[rows]
+        return Xt
 
     def count_sketch(self, factors: Array, positions: Index, height: int) -> Array:
         """Add row i of X - centre, times factors[i], to row positions[i] of a new matrix."""
@@ -207,8 +218,9 @@ class Design:
 
     def group_sums(self, groups: Index, height: int) -> Array:
         """Return the transpose of the sums of sqrt(weights) * A over each group of rows."""
-        sums = self.count_sketch(self.rows.weights, groups, height)
-        return (self.on_usable(sums) * self.inv_scale).T
+        sums = self.on_usable(self.count_sketch(self.rows.weights, groups, height))
+        sums *= self.inv_scale
+        return sums.T
 
     def cosines(self) -> tuple[Array, float]:
         """Return the cosines between the columns, and a bound on their rounding errors."""
@@ -331,7 +343,8 @@ class StackedDesign:
 
     all_at_once = False
 
-    def __init__(self, design: Design, n_outputs: int, intercept: bool) -> None:
+    def __init__(self, design: Any, n_outputs: int, intercept: bool) -> None:
+        """`design` is a `Design` or an `OrthogonalisedDesign`."""
         self._design, self._n_outputs, self._intercept = design, n_outputs, intercept
         own = np.append(design.norms, np.full(int(intercept), np.sqrt(design.n_rows)))
         self.norms, self._ones = np.tile(own, n_outputs), design.rows.sqrt_weight[None]

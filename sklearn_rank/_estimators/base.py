@@ -102,7 +102,7 @@ class LinearModel(Upgradable):
                 self._move_intercept_to(data.constant)
             if self._has_allowed_signs(self.coef_):
                 break
-        warn_if_unconverged(fit.gap, self.tol, self._name())
+        warn_if_unconverged(fit.gap, self.tol, self._name(), [fit.advice])
         self._warn_of_pitfalls(task, fit, data, self._tried(fit))
         if self.verbose:
             print(

@@ -92,6 +92,8 @@ class FoldResult(NamedTuple):
     # Where a path at smaller alphas can start.
     start: Any
     refused_weights: bool
+    # Why fits have missed their tolerance.
+    advice: list[str]
 
 
 class PathPoint(NamedTuple):
@@ -101,6 +103,7 @@ class PathPoint(NamedTuple):
     intercept: Any
     gap: float
     start: Any
+    advice: str = ""
 
 
 def _path(task: Task, alphas: Array, start: Any) -> Iterator[Fit]:
@@ -118,7 +121,9 @@ def _path(task: Task, alphas: Array, start: Any) -> Iterator[Fit]:
 def fit_all_rows(model: Any, data: Data, alphas: Array, start: Any) -> list[PathPoint]:
     task = model._path_task(data)
     fits = _path(task, alphas, start)
-    return [PathPoint(fit.coef, fit.intercept, fit.gap, task.start_of(fit)) for fit in fits]
+    return [
+        PathPoint(fit.coef, fit.intercept, fit.gap, task.start_of(fit), fit.advice) for fit in fits
+    ]
 
 
 def fit_fold(
@@ -128,16 +133,17 @@ def fit_fold(
     task = model._path_task(training)
     allowed = task.loosen()
     score = FoldScorer(scorer, data, fold.test) if scorer else None
-    records, scores = [], []
+    records, scores, advice = [], [], []
     for fit in _path(task, alphas, start):
         records.append((fit.coef, fit.intercept, fit.gap * (fit.gap > allowed)))
+        advice.append(fit.advice)
         if score:
             scores.append(score(_fitted(model, task, fit, training, fold)))
     coefs, intercepts, gaps = map(np.array, zip(*records, strict=True))
     used = np.flatnonzero(coefs.reshape(-1, coefs.shape[-1]).any(axis=0))
     models = FoldModels(used, coefs[..., used], intercepts)
     refused_weights = bool(score and score.refused_weights)
-    return FoldResult(models, scores, gaps, task.start_of(fit), refused_weights)
+    return FoldResult(models, scores, gaps, task.start_of(fit), refused_weights, advice)
 
 
 def fit_constant(model: Any, data: Data, fold: Fold) -> FoldModels:
@@ -151,6 +157,7 @@ def _fitted(search: Any, task: Task, fit: Fit, data: Data, fold: Fold) -> Any:
     """Return the estimator for one alpha, as if it had been fitted to the training rows."""
     model = search._single_alpha_type(alpha=fit.alpha)
     shared = {*vars(model), "n_features_in_", "feature_names_in_", "classes_"}
+    shared |= {"_time_units", "_integer_labels"}
     vars(model).update({name: value for name, value in vars(search).items() if name in shared})
     if not len(fit.errors) and not hasattr(model, "classes_"):
         errors = data.y - fit.intercept - data.source.predict(fit.coef)

@@ -73,7 +73,8 @@ class GCVTuned(Regressor, SingleAlpha):
         curve = gcv.search(task.problem)
         # The path ends at a fit that fails, which matters only if the criterion was still falling.
         if curve.best >= len(curve.alphas) - 2:
-            warn_if_unconverged(curve.gaps, task.problem.rough_tol, f"The path of {self._name()}")
+            subject, advice = f"The path of {self._name()}", task.problem.advice(curve.last)
+            warn_if_unconverged(curve.last.gap, task.problem.rough_tol, subject, [advice])
         self.alphas_, self.criterion_ = curve.alphas, curve.criteria
         self._n_selected_path = curve.n_selected
         self._held_out_errors = float(curve.criteria[curve.best]), curve.of_constant

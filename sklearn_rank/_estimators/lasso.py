@@ -107,8 +107,10 @@ class SievedLasso(SquaresRegressor, GCVTuned):
         if self.alpha != "auto":
             return alpha, select
         # The simulated alpha is that of the square-root lasso. Its residual converts it.
-        pilot = problem.with_sqrt_loss().solve_convex(alpha, None)
-        warn_if_unconverged(pilot.gap, self.tol, "The estimate of the noise level")
+        sqrt_problem = problem.with_sqrt_loss()
+        pilot = sqrt_problem.solve_convex(alpha, None)
+        advice = [sqrt_problem.advice(pilot)]
+        warn_if_unconverged(pilot.gap, self.tol, "The estimate of the noise level", advice)
         return alpha * root_mean_square(pilot.residual), select
 
 

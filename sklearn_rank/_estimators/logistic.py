@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 
+from .._data.checks import within_float_range
 from .._data.data import Data
 from .._losses.logistic import LogisticDatafit
 from .._path import Path
@@ -14,7 +14,7 @@ from .._task import Effort, Fit, Task
 from .._utils.rules import NONE, Rule, check_vector, one_of
 from .._utils.statistics import log_probabilities
 from .._utils.typing import Array, Matrix, Seed
-from .base import LinearModel
+from .base import Classifier
 from .docstrings import documented
 from .path import compute_path
 from .search import CrossValidated
@@ -50,7 +50,7 @@ class _OneClass(Task):
         return np.ones(self._coef.shape[1])
 
 
-class _Classifier(ClassifierMixin, LinearModel):
+class _Classifier(Classifier):
     class_weight: Any
 
     _loss_type = LogisticDatafit
@@ -70,9 +70,9 @@ class _Classifier(ClassifierMixin, LinearModel):
             labels = self.classes_[data.y]
             by_class = compute_class_weight(self.class_weight, classes=self.classes_, y=labels)
         by_class = check_vector("class_weight", by_class, len(self.classes_), "class")
-        if not (weights := weights * by_class[data.y]).any():
+        if not (weights := weights * within_float_range(by_class)[data.y]).any():
             raise ValueError("class_weight must not make all weights zero.")
-        return replace(data, sample_weight=weights)
+        return replace(data, sample_weight=within_float_range(weights))
 
     def _store(self, task: Task, fit: Fit, data: Data) -> None:
         self.scale_ = 1.0

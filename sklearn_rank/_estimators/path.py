@@ -49,16 +49,17 @@ def path_of(
         for variant in model._intercept_variants(data):
             task = model._task(variant)
             grid = make_grid(task, alphas, eps)
-            records = []
+            records, advice = [], []
             for fit in with_bar(task.path(grid), len(grid), "path", model.verbose):
                 records.append((fit.coef, fit.intercept, fit.gap))
+                advice.append(fit.advice)
             path = Path(grid, *(stack_by_alpha(values) for values in zip(*records, strict=True)))
             if variant.constant is not None:
                 moved = absorb(path.coefs, path.intercepts, variant.constant, True)
                 path = Path(grid, *moved, path.gaps)
             if model._has_allowed_signs(path.coefs):
                 break
-        warn_if_unconverged(path.gaps, model.tol, f"The {type(model).__name__} path")
+        warn_if_unconverged(path.gaps, model.tol, f"The {type(model).__name__} path", advice)
         model._warn_of_pitfalls(task, fit, variant, Tried(fit.alpha, bool(np.ndim(alphas))))
     return path
 

@@ -152,7 +152,7 @@ class QuantileModel(Regressor):
         if not hasattr(self, "estimators_"):
             return super().score(X, y, sample_weight)
         predictions = self.predict(X)
-        y = checks.check_y(self, y, predictions)
+        y, sample_weight = checks.check_targets(self, X, y, sample_weight, predictions)
         scores = [
             d2_pinball_score(y, column, sample_weight=sample_weight, alpha=each.quantile)
             for each, column in zip(self.estimators_, predictions.T, strict=True)

@@ -15,7 +15,7 @@ from sklearn.utils.metadata_routing import MetadataRouter
 from .._convex.alpha.grid import DEEPEST, LEAST_RATIO
 from .._data.data import Data, Given
 from .._task import Fit, Task
-from .._utils.progress import Bar, warn, warn_if_unconverged
+from .._utils.progress import MORE_ITERATIONS, Bar, warn, warn_if_unconverged
 from .._utils.statistics import Rows
 from .._utils.threads import Jobs, split_range
 from .._utils.typing import Array, Matrix
@@ -124,6 +124,8 @@ class _Search:
         )
         self._starts: list[Any] = [None] * (len(self._folds) + 1)
         self.refused_weights = False
+        # The advice of the fits that have missed their tolerance.
+        self.advice: set[str] = set()
         self._tests = np.concatenate([fold.test for fold in self._folds])
         self._test_rows = Rows(len(self._tests), self._weights[self._tests])
         # For each alpha, the folds' models and its position among them.
@@ -142,6 +144,7 @@ class _Search:
         points, *results = self._jobs(calls, bar.advance)
         self._starts = [each.start for each in (*results, points[-1])]
         self.refused_weights |= any(result.refused_weights for result in results)
+        self.advice.update([point.advice for point in points], *(each.advice for each in results))
         models = [result.models for result in results]
         self._models.update({alpha: (models, k) for k, alpha in enumerate(alphas)})
         gaps = [*(result.gaps for result in results), [point.gap for point in points]]
@@ -290,14 +293,17 @@ class CrossValidated(LinearModel):
 
     def _warn_of_search(self, search: _Search, table: _Table) -> None:
         name, negligible = self._name(), self._loss_type.negligible_gain
-        warn_if_unconverged(table.gaps, self.tol, f"The search of {name}")
+        warn_if_unconverged(table.gaps, self.tol, f"The search of {name}", search.advice)
         if search.refused_weights:
             warn(f"scoring takes no sample_weight, so {name} scores the held-out rows unweighted.")
         if choice.gain_left(table.alphas, table.scores, negligible) > _GAIN_TO_WARN:
             if np.ndim(self.alphas) or self.eps is not None:
                 remedy = "Give lower levels, or leave alphas a count and eps=None."
             else:
-                remedy = "Lower levels missed tol; raise max_iter or tol."
+                causes = " ".join(sorted(search.advice - {"", MORE_ITERATIONS}))
+                remedy = "Lower levels missed tol" + (
+                    f". {causes}" if causes else "; raise max_iter or tol."
+                )
             warn(
                 f"The grid of levels ends too early: the held-out score of {name} is still "
                 f"improving at the last level, {table.alphas[-1]:.3g}. {remedy}"

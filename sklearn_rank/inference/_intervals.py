@@ -109,7 +109,7 @@ def confidence_intervals(
     names = np.array(names_of_features(model), dtype=object)
     wanted = np.arange(len(names), dtype=np.intp)
     if features is not None:
-        wanted = Features(len(names), names).select("features", features)
+        wanted = Features(len(names), names, last._integer_labels).select("features", features)
     X, y = model_inputs(model, X, y, transform_unless_supervised)
     checks.check_X(last, X, reset=False)
     if groups is None and getattr(last, "_clustered", False):

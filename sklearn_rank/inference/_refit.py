@@ -77,7 +77,7 @@ class Refitter:
         problem = ConvexProblem(design, datafit, L1(), _SETTINGS)
         state = None if start is None else problem.state_from(design.to_original(start))
         fit = problem.report(problem.solve_convex(0.0, state), 0.0)
-        warn_if_unconverged(fit.gap, _SETTINGS.tol, "The unpenalised fit")
+        warn_if_unconverged(fit.gap, _SETTINGS.tol, "The unpenalised fit", [fit.advice])
         coef = design.on_usable(fit.coef) / design.inv_scale
         predictions = rows.unweighted(design.matvec(coef))
         return coef, predictions + (fit.intercept + fit.coef @ design.centre)

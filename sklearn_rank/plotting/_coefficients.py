@@ -24,7 +24,8 @@ def shown_features(
     if features is None:
         shown = strongest_features(model)[:max_features]
     else:
-        shown = Features(len(names), np.array(names)).select("features", features)
+        known = Features(len(names), np.array(names), getattr(model, "_integer_labels", None))
+        shown = known.select("features", features)
     if not len(shown):
         cause = "The model selected no feature" if features is None else "features is empty"
         raise ValueError(f"{cause}; name those to show in features.")

@@ -38,7 +38,7 @@ def _diagnose(estimator: Any, X: Matrix, y: Any) -> _Diagnosis:
     check_is_fitted(model)
     features, y = model_inputs(estimator, X, y)
     predictions = model.predict(features)
-    errors = checks.check_y(model, y, predictions) - predictions
+    errors = checks.check_targets(model, features, y, None, predictions)[0] - predictions
     # The cutoff, unlike `scale_`, stays above rounding in an exact fit.
     scale = (model._cutoff or OUTLIER_CUTOFF) / OUTLIER_CUTOFF
     residuals = (errors - model._error_centre) / scale

@@ -64,7 +64,8 @@ class Curve(NamedTuple):
     alphas: Array
     criteria: Array
     n_selected: Array
-    gaps: Array
+    # The last fit, which is the only one that can have missed its tolerance.
+    last: Solution
     # The criterion of the best constant.
     of_constant: float
     # The position of the least criterion, and the fit there.
@@ -178,7 +179,7 @@ def search(problem: ConvexProblem) -> Curve:
     solution, largest, noise_alpha = grid.useful_range(problem, _noise_score(problem))
     # The loss leaves out a constant for gross outliers, which would cost the criteria their digits.
     left_out = datafit.clipped_loss()
-    points: list[tuple[float, float, int, float]] = []
+    points: list[tuple[float, float, int]] = []
     alpha, step, dof_share, best = largest, _SHORTEST_STEP, 0.0, 0
     while alpha > grid.DEEPEST * largest:
         # Under a norm, the first fit is known.
@@ -188,7 +189,8 @@ def search(problem: ConvexProblem) -> Curve:
         if points and estimate.dof_share >= _MOST_DOF_SHARE:
             break
         value = estimate.criterion + (datafit.clipped_loss() - left_out)
-        points.append((alpha, value, int(np.count_nonzero(solution.coef)), solution.gap))
+        points.append((alpha, value, int(np.count_nonzero(solution.coef))))
+        last = solution
         # Neighbouring alphas can give the same fit, and rounding must not decide between them.
         if len(points) == 1 or value < points[best][1] - 1e-9 * estimate.clipped_loss:
             best, best_solution = len(points) - 1, solution
@@ -203,11 +205,11 @@ def search(problem: ConvexProblem) -> Curve:
             step *= min(_DOF_STEP / max(estimate.dof_share - dof_share, 1e-9), 2)
         step = min(max(step, _SHORTEST_STEP), _LONGEST_STEP)
         alpha, dof_share = min(alpha * np.exp(-step), noise_alpha), estimate.dof_share
-    alphas, values, counts, gaps = map(np.array, zip(*points, strict=True))
+    alphas, values, counts = map(np.array, zip(*points, strict=True))
     # The squared loss is half the mean squared error.
     criteria = criterion.degree * (values + left_out)
     of_constant = criterion.degree * criterion.of_constant()
-    return Curve(alphas, criteria, counts, gaps, of_constant, best, best_solution)
+    return Curve(alphas, criteria, counts, last, of_constant, best, best_solution)
 
 
 def _is_finished(

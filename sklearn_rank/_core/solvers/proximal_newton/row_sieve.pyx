@@ -74,6 +74,8 @@ cdef class RowSieve(PiecewiseLinearNewton):
     cdef object merged_solvers
     # Their relay, or None until it is needed.
     cdef Solver merged_solver
+    # The names of the solvers in relays that have been dropped.
+    cdef list used_before
     # None during the Newton steps.
     cdef Problem merged
     cdef signed char[::1] side
@@ -85,7 +87,7 @@ cdef class RowSieve(PiecewiseLinearNewton):
 
     def __init__(self, merged_solvers):
         super().__init__()
-        self.merged_solvers = merged_solvers
+        self.merged_solvers, self.used_before = merged_solvers, []
 
     cdef bint accepts(self, Problem problem):
         cdef bint is_tall = problem.loss.size >= LEAST_REDUCTION * band_size(problem)
@@ -103,6 +105,8 @@ cdef class RowSieve(PiecewiseLinearNewton):
 
     cdef int list_used(self, list names) except -1:
         PiecewiseLinearNewton.list_used(self, names)
+        names.extend(self.used_before)
+        self.used_before.clear()
         return 0 if self.merged_solver is None else self.merged_solver.list_used(names)
 
     cdef inline double excess(self, Py_ssize_t i) noexcept nogil:
@@ -176,11 +180,18 @@ cdef class RowSieve(PiecewiseLinearNewton):
         moved = sqrt(max(decrease, 0.0) / total_curvature)
         return moved < self.width or self.n_steps >= MOST_NEWTON_STEPS
 
+    cdef drop_band(self):
+        """With streamed columns memory is short, so free a band before anything replaces it."""
+        if self.problem.columns.stream is not None and self.merged_solver is not None:
+            self.merged_solver.list_used(self.used_before)
+            self.merged, self.merged_solver = None, None
+
     cdef merge(self):
         """Set up the merged problem at the iterate, unless the band is too large."""
         cdef Problem problem = self.problem
         cdef Py_ssize_t n = self.loss.size, m = problem.n_features
         cdef double mass, most = max(MOST_GROWTH * band_size(problem), MOST_ENTRIES / m)
+        self.drop_band()
         band = np.flatnonzero(np.asarray(self.side) == 0)
         if len(band) > min(most, MOST_SHARE * n):
             self.stalled = True
@@ -198,7 +209,11 @@ cdef class RowSieve(PiecewiseLinearNewton):
         )
         # The weights of a loss average 1.
         self.row_scale = sqrt(<double> columns.n_rows / n)
-        columns = columns.times_rows(np.full(columns.n_rows, self.row_scale))
+        if columns.n_dense == m:
+            # The band is a new array, so it needs no second copy.
+            np.multiply(columns.toarray(), self.row_scale, out=columns.toarray())
+        else:
+            columns = columns.times_rows(np.full(columns.n_rows, self.row_scale))
         sqrt_weight = self.row_scale * np.append(np.take(self.sqrt_weight, band), sqrt_masses)
         response = self.row_scale * np.append(np.take(problem.response, band), responses)
         loss = self.loss.on_rows(sqrt_weight)
@@ -289,8 +304,10 @@ cdef class RowSieve(PiecewiseLinearNewton):
         if self.widen_band():
             with gil:
                 self.merge()
-        else:
-            self.stalled = not strayed
+        elif not strayed:
+            self.stalled = True
+            with gil:
+                self.drop_band()
         return 0
 
     cdef int offer_iterate(self) except -1 nogil:

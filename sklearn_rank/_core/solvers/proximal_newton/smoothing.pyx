@@ -10,7 +10,6 @@ rows are grouped too, and rows with few neighbours are left out. L is then only 
 Hessian. """
 
 cimport cython
-from libc.math cimport fabs
 from libc.string cimport memset
 
 import numpy as np
@@ -21,6 +20,8 @@ cdef double WIDE = 0.07
 # The narrowest and the widest group of keys that are not equal, in widths.
 cdef double FINEST_GRAIN = 1 / 64.0
 cdef double COARSEST_GRAIN = 1 / 4.0
+# The most sums of groups that are accumulated at once. This changes only memory.
+cdef Py_ssize_t SUMS_AT_ONCE = 2 ** 18
 
 
 cdef inline Py_ssize_t window_end(const double* key, Py_ssize_t end, double limit) noexcept nogil:
@@ -56,7 +57,7 @@ cdef class Smoothing:
 
     cdef void sort(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t k, n = self.size
-        cdef double middle, term, total = 0, value = 0, mass = 0
+        cdef double middle, weight, total = 0, value = 0, mass = 0, distance = 0
         if self.weighted:
             for k in range(n):
                 self.key[k] = residual[k] / self.loss.sqrt_weight[k]
@@ -72,11 +73,13 @@ cdef class Smoothing:
         middle = key[n // 2]
         for k in range(n):
             self.key[k], self.order[k] = key[k] - middle, <int> order[k]
-            term = self.sqrt_weight_at(k) ** 2 * self.key[k]
-            total += term
-            value += term * (self.mass(k) + self.mass(k + 1) - n)
+            weight = self.sqrt_weight_at(k) ** 2
+            total += weight * self.key[k]
+            # The exact loss, summed as in `RankLoss.value`.
+            distance += self.mass(k) * (key[k] - key[max(k - 1, 0)])
+            value += weight * distance
             self.sum_below[k + 1] = total
-        self.value = fabs(self.loss.pair_weight * value)
+        self.value = self.loss.pair_weight * value
 
     cdef void find_windows(self, double width) noexcept nogil:
         cdef Py_ssize_t k, n = self.size, half = n // 2, lower_end = 0, upper_end = half
@@ -216,9 +219,13 @@ cdef class Smoothing:
                     group[self.order[k]] = g
             by_rows.compute(by_row, out)
         sums = by_rows.columns.group_sums(self.loss.sqrt_weight, group, n_groups + 1)
-        before = np.zeros_like(sums)
-        np.cumsum(sums[:, :n_groups], axis=1, out=before[:, 1:])
-        crossed = sums @ (before.take(windows[1], axis=1) - before.take(windows[0], axis=1)).T
+        crossed = np.empty((len(sums), len(sums)))
+        # A few features at a time, since each temporary array would be as large as `sums`.
+        for at in np.array_split(np.arange(len(sums)), 1 + sums.size // SUMS_AT_ONCE):
+            before = np.zeros((len(at), n_groups + 1))
+            np.cumsum(sums[at, :n_groups], axis=1, out=before[:, 1:])
+            within = before.take(windows[1], axis=1) - before.take(windows[0], axis=1)
+            crossed[at] = within @ sums.T
         gram = np.asarray(out)
         gram -= (crossed + crossed.T) / 2
         gram *= self.stiffness * self.loss.pair_weight / self.width
