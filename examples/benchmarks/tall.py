@@ -11,6 +11,7 @@ from harness import Figure, main, on_all_cores, peak_memory, stopwatch, time_rat
 from sklearn_rank import QuantileLasso, RankLasso
 
 N_COLUMNS = 100
+LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
 def cases(X):
@@ -59,8 +60,8 @@ def tall_dask(quick):
     n_rows = 2000 if quick else 1_000_000
     chunks = n_rows // (1 if quick else 10), -1
     X = da.random.default_rng(0).standard_normal((n_rows, N_COLUMNS), chunks=chunks)
-    local, where = X.compute(), {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, **where)
+    local = X.compute()
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL)
     with cluster, CountingClient(cluster) as client:
         X = X.persist()
         for name, model, y in list(cases(local))[: 1 if quick else None]:
@@ -77,7 +78,29 @@ def tall_dask(quick):
             yield Figure("    passes", passes, note=note)
 
 
-BENCHMARKS = (tall_map, tall_dask)
+def with_dummies(block):
+    """Turn the last third of the columns into dummies, from common to rare ones."""
+    return np.hstack([block[:, :80], block[:, 80:] > np.linspace(0.5, 3.3, 40)], dtype=np.float32)
+
+
+def tall_dummies(quick):
+    """A float32 Dask array of 1500000 x 120 with 40 dummies, and a response in whole numbers."""
+    import dask.array as da
+    from distributed import Client, LocalCluster
+
+    n_rows = 2000 if quick else 1_500_000
+    chunks = n_rows // (1 if quick else 8), -1
+    X = da.random.default_rng(0).standard_normal((n_rows, 120), chunks=chunks, dtype=np.float32)
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOCAL) as cluster, Client(cluster):
+        X = X.map_blocks(with_dummies, dtype=np.float32).persist()
+        noise = np.random.default_rng(1).standard_t(3, n_rows)
+        y = np.round(X[:, 80:].sum(axis=1).compute() + noise)
+        for model in (RankLasso(), QuantileLasso()):
+            peak = peak_memory(partial(model.fit, X, y))
+            yield Figure(f"{model}: MB on the client", peak / 1e6, most=350)
+
+
+BENCHMARKS = (tall_map, tall_dask, tall_dummies)
 
 if __name__ == "__main__":
     main(*BENCHMARKS)
