@@ -68,8 +68,8 @@ class ConstrainedLasso(Regressor):
     :class:`SqrtLasso` gives the same model, with the same penalty and the same ``standardize``. It
     is infinite if the bound is met with all penalised coefficients at 0.
 
-    The error may exceed the bound by ``tol * max_rmse``. If the bound is less than a thousandth of
-    the standard deviation of ``y``, the error may exceed it by ``tol`` times that thousandth.
+    The error may exceed the bound by ``tol * max_rmse``. If ``max_rmse`` is below
+    ``std(y) / 1000``, the error may exceed the bound by ``tol * std(y) / 1000`` instead.
 
     Examples
     --------

@@ -11,8 +11,9 @@ _PARAGRAPHS = {
 alpha : float, "auto", "gcv" or "bootstrap", default="auto"
     The regularisation strength. Use ``"auto"`` to select features, and ``"gcv"`` to predict.
 
-    - ``"auto"`` simulates a value that keeps noise features out of the model. With SCAD or MCP, a
-      smaller value may then be chosen for the nonconvex stage.
+    - ``"auto"`` simulates a value that keeps noise features out of the model. With SCAD or
+      MCP, the fit has a convex first stage and a nonconvex second stage. The second may use a
+      smaller value.
     - ``"gcv"`` takes the value with the least estimated error on new rows, by generalised
       cross-validation. It needs a convex penalty and ``relax=False``.
     - ``"bootstrap"`` is like ``"auto"``, but simulates from the residuals. That allows for unequal
@@ -105,8 +106,9 @@ solver : {"auto", "cd", "ppdna", "alm"}, default="auto"
     "control": """
 sieve : bool or "enhanced", default=True
     Whether to solve on a small working set of features, which grows until the fit is optimal for
-    all of them. This changes only the speed. When residuals are tied, ``"enhanced"`` chooses the
-    dual point that adds the fewest features to the working set.
+    all of them. This changes only the speed. When residuals are tied, several points of the
+    dual problem can be used to check optimality. ``"enhanced"`` chooses the one that adds the
+    fewest features to the working set.
 tol : float, default=1e-6
     The tolerance on the duality gap, relative to the objective. A fit that does not reach it
     raises a ``ConvergenceWarning``.
@@ -153,7 +155,7 @@ outliers_ : ndarray of shape (n_samples,)
 alpha_ : float
     The regularisation strength that was used.
 objective_ : float
-    The loss plus ``alpha_`` times the penalty.
+    The value of the objective at the solution.
 dual_gap_ : float
     A proven bound on how far ``objective_`` is above the optimum, relative to its size. If the
     objective is not convex, it is the gap of the convex approximation at the solution.
@@ -164,8 +166,8 @@ n_iter_ : int
     The number of solver iterations.
 solver_stats_ : dict
     The counts ``sieve_rounds``, ``max_working_set`` and ``newton_steps``, and the names of the
-    ``solvers`` that ran. A convex loss with a nonconvex penalty adds ``knot_scale``, and the
-    ``objectives`` after each outer step.
+    ``solvers`` that ran. A convex loss with a nonconvex penalty adds ``knot_scale``, the
+    penalty's ``scale`` as it was used, and the ``objectives`` after each step of the second stage.
 n_features_in_ : int
     The number of features.
 feature_names_in_ : ndarray of shape (n_features,)

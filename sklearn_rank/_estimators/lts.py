@@ -202,11 +202,13 @@ class SparseLTSCV(_TrimmedModel, CrossValidated):
     capped at the ``support_fraction`` quantile of all of them. The cap keeps outliers from
     influencing the choice. The folds use fewer starting points than a single fit does.
 
-    A capped error does not notice if a few rows are predicted very badly. So the final fit uses
-    other rows if leave-one-out errors clearly favour them, and there is a warning if
-    ``SparseLTS()`` would still predict far better. If many features are nearly constant except for
-    a few spikes, and ``alphas`` is an integer, the features may be scaled by their standard
-    deviations. In both cases, ``coef_`` differs from that of ``SparseLTS(alpha_)``.
+    A capped error does not notice if a few rows are predicted very badly. There is a
+    warning if ``SparseLTS()`` would predict far better than the final fit.
+
+    In two cases, ``coef_`` differs from that of ``SparseLTS(alpha_)``. First, the final fit
+    uses a different set of rows if that clearly lowers the leave-one-out error. Second, the
+    features may be scaled by their standard deviations if ``alphas`` is an integer and many
+    features are nearly constant except for a few spikes.
 
     Read more in :doc:`/trimming`.
 

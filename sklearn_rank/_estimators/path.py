@@ -17,7 +17,7 @@ from .cautions import Tried
 
 def make_grid(task: Task, alphas: Any, eps: float | None) -> Array:
     """Return the given alphas, or that many useful ones, in descending order."""
-    rules.check_arguments({"eps": eps})
+    rules.check_arguments({"alphas": alphas, "eps": eps})
     if np.ndim(alphas):
         return np.sort(rules.check_vector("alphas", alphas, None, "level"))[::-1].copy()
     rules.integer(1).check("alphas, if not an array,", alphas)

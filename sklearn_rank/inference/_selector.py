@@ -42,7 +42,8 @@ class FDRSelector(SelectorMixin, MetaEstimatorMixin, Upgradable):
     ----------
     estimator : estimator, default=None
         An estimator that supports confidence intervals. The default is ``RankLasso()``. The
-        selector uses its loss, and any penalty weights of 0 or infinity, but not its ``alpha``.
+        selector uses its loss, but not its ``alpha``. It also respects penalty weights of 0
+        (the feature is not penalised) and of infinity (the feature is left out).
         With a list of quantiles, the null hypothesis is that the coefficient is 0 at all of them.
         The p-value is then the smallest one times the number of quantiles.
     fdr : float, default=0.1

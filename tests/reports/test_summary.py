@@ -187,10 +187,10 @@ def test_training_figures_are_marked():
         (sr.SievedLogisticRegressionCV, DummyClassifier(), "neg_log_loss", "CV log loss"),
     ],
 )
-@pytest.mark.parametrize("own_scoring", [None, lambda model, X, y: model.score(X, y)])
-def test_held_out_error_of_a_constant(model, dummy, scoring, line, own_scoring):
+@pytest.mark.parametrize("has_scorer", [False, True])
+def test_held_out_error_of_a_constant(model, dummy, scoring, line, has_scorer):
     X, y = regression()
-    model = fitted(quick(model, scoring=own_scoring), X, y)
+    model = fitted(quick(model, scoring=scoring if has_scorer else None), X, y)
     expected = -cross_val_score(dummy, X, target(model, y), cv=3, scoring=scoring).mean()
     error, note = cells(model.summary())[line]
     assert float(note.split()[-1]) == pytest.approx(expected, rel=1e-3)

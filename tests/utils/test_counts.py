@@ -41,3 +41,8 @@ def test_leave_one_out_is_allowed_on_any_number_of_rows(monkeypatch):
     monkeypatch.setattr(folds, "MAX_FOLDS", 5)
     search = sr.SqrtLassoCV(alphas=[0.1], cv=LeaveOneOut()).fit(*regression(8, 2))
     assert search.cv_scores_.shape == (1, 8)
+
+
+def test_alphas_of_a_path_are_limited():
+    with pytest.raises(ValueError, match=r"^alphas .* limit"):
+        sr.rank_lasso_path(*regression(), alphas=10**8)
