@@ -21,24 +21,32 @@ from .._utils.typing import Array, Index
 
 # This changes the answer. Where a leverage is this close to 1, the fit is exact whatever the error.
 EXACT_LEVERAGE = 1e-6
+# So does this, a little. It bounds the degrees of freedom of a comparison between fits.
+_MOST_MERGED = 4096
 # This changes only speed and memory. A block of whole clusters has about this number of rows, and a
 # larger cluster is spread over several blocks.
 _BLOCK_ROWS = 4096
 
 
 class Clusters:
-    """`numbers` gives each row's cluster, counting from 0 without a gap."""
+    """`numbers` gives each row's cluster, counting from 0 without a gap.
 
-    def __init__(self, numbers: Index) -> None:
+    To compare several fits, each keeps the influences of `n_merged` unions of clusters. Those are
+    independent too, and take little memory however many clusters there are.
+    """
+
+    def __init__(self, numbers: Index, compares_fits: bool = False) -> None:
         self.numbers, self._sizes = numbers, np.bincount(numbers)
         self.count, self.n_rows = len(self._sizes), len(numbers)
+        self.has_shared_rows = self.count < self.n_rows
+        self.n_merged = min(self.count, _MOST_MERGED) if compares_fits else 0
         self.effective_count = float(1 / np.sum((self._sizes / self.n_rows) ** 2))
         self.is_large = (self._sizes > _BLOCK_ROWS)[numbers]
 
     @cached_property
     def sets(self) -> list[Index] | None:
         """The rows of each block, such that only large clusters are split. None if any will do."""
-        if self.count == self.n_rows:
+        if not self.has_shared_rows:
             return None
         order = np.argsort(self.numbers, kind="stable")
         firsts = np.repeat(np.cumsum(self._sizes) - self._sizes, self._sizes)

@@ -23,17 +23,24 @@ from scipy.special import stdtrit
 
 from .._data.span import Span
 from .._estimators.sqrt import SqrtLasso
+from .._losses.quantile import QuantileDatafit
 from .._utils.progress import Bar, warn
 from .._utils.threads import Jobs, split_range
 from .._utils.typing import Array, Index
 from ..penalties import L1, SCAD
 from ._factors import factor_dummies
-from ._sandwich import Estimates, Sandwich
+from ._intercept import at_origin, median_intercept
+from ._rank_scores import RankScoreTests, is_affordable
+from ._refit import Refit
+from ._sandwich import Estimates, Sandwich, Status
 from ._study import Study, fit_on
 
 # These change the answer.
 # Among this few features, selection saves too little to be worth its assumption.
 _FEW_FEATURES = 10
+# With this many degrees of freedom, the sandwich's interval for a quantile agrees with the one from
+# the rank-score test, unless y has ties.
+_ENOUGH_FOR_SANDWICH = 100
 # A selected feature stays if its estimate is _LEAST_EVIDENCE standard errors. Features that were
 # selected for fitting the noise bias all estimates when the columns are correlated, and so do true
 # ones that are dropped. In simulations the two biases cancelled near this value.
@@ -51,7 +58,7 @@ _LITTLE_LEFT = 0.05
 # A column of which less than this share is left has nothing to add but rounding.
 _NOTHING_LEFT = 1e-10
 # The most entries of a tall X that is searched whole for columns that others determine.
-_MOST_SEARCHED_ENTRIES = 2**25
+MOST_SEARCHED_ENTRIES = 2**25
 # These change only speed: the features in one job, and the least size of X at which fits spend
 # long enough outside the GIL for threads to help.
 _FEATURES_PER_JOB, _ENTRIES_FOR_THREADS = 16, 500_000
@@ -61,50 +68,110 @@ class Method(ABC):
     """Features are numbered by their position among the usable columns of the study's design."""
 
     name: str
+    # The fit that all features share, if there are rows enough for one, and its errors.
+    fit: Refit | None = None
+    sandwich: Sandwich
+    fitted_features: Index
+    # The number of features that are fitted without a penalty.
+    n_fitted = 0
 
     def __init__(self, study: Study) -> None:
         self.study, self._design = study, study.design
-        self._everything = np.arange(len(study.design.usable))
-        # These describe the fit that all features share: its share of tied residuals, its number of
-        # columns, and the number of clusters that have columns of their own.
-        self.tied_share, self.n_fitted, self.n_absorbed = 0.0, 0, 0
+        self._everything = self.fitted_features = np.arange(len(study.design.usable))
+        # Whether intervals for a quantile of tied responses rest on an estimate of the density.
+        self.needs_even_density = (
+            isinstance(study.loss, QuantileDatafit) and study.refitter.has_ties
+        )
 
     @abstractmethod
-    def estimates(self, features: Index, n_jobs: int | None, verbose: int) -> Estimates:
+    def estimates(
+        self, features: Index, confidence: float, n_jobs: int | None, verbose: int
+    ) -> Estimates:
         """Return the results for the standardised columns."""
+
+    @property
+    @abstractmethod
+    def widest_span(self) -> tuple[Span, Index]:
+        """The span in which to look for relations between columns, and its features."""
 
     def candidates(self) -> Index:
         """Return the features that are worth testing in a search for discoveries."""
         return self._everything
 
-    def _refit(self, span: Span, start: Array | None = None) -> tuple[Array, Sandwich]:
-        coef, expansion = self.study.refitter.refit(
-            span, start, reduce_bias=self.name == "debiased"
-        )
-        return coef, Sandwich(expansion, self.study.clusters)
+    def std_errors(self, found: Estimates) -> Array:
+        return np.maximum(np.linalg.norm(found.influences, axis=1), self.study.refitter.rounding)
+
+    def _refit(self, span: Span, start: Array | None = None) -> tuple[Refit, Sandwich]:
+        study = self.study
+        fit = study.refitter.refit(span, start, reduce_bias=self.name == "debiased")
+        return fit, Sandwich(fit.expansion, study.clusters, study.loss.is_least_squares)
 
 
 class Unpenalised(Method):
     name = "unpenalised"
 
-    def estimates(self, features: Index, n_jobs: int | None, verbose: int) -> Estimates:
-        n_rows, n_columns = self._design.rows.count, len(self._everything)
-        span = Span(self._design.streamed(), self.study.centred)
-        if span.residual_dof <= 0:
-            if n_columns <= self.study.refitter.most_features:
-                return Estimates.joined([Estimates.missing(self.study.clusters)] * len(features))
+    @cached_property
+    def widest_span(self) -> tuple[Span, Index]:
+        return Span(self._design.streamed(), self.study.centred), self._everything
+
+    def _ensure_fit(self) -> Refit | None:
+        """Return the fit on all features, or None if it leaves no residuals."""
+        span, n_columns = self.widest_span[0], len(self._everything)
+        if span.residual_dof <= 0 and n_columns > self.study.refitter.most_features:
             raise ValueError(
-                f"{n_rows} rows leave no freedom to an unpenalised fit of {n_columns} features; "
-                "use method='debiased'."
+                f"{span.rows.count} rows leave no freedom to an unpenalised fit of {n_columns} "
+                "features; use method='debiased'."
             )
+        if self.fit is None and span.residual_dof > 0:
+            (self.fit, self.sandwich), self.n_fitted = self._refit(span), span.rank
+        return self.fit
+
+    def estimates(
+        self, features: Index, confidence: float, n_jobs: int | None, verbose: int
+    ) -> Estimates:
         bar = Bar(2, "intervals", verbose)
-        coef, sandwich = self._refit(span)
+        if (fit := self._ensure_fit()) is None:
+            return Estimates.joined([Estimates.missing(self.study.clusters)] * len(features))
         bar.advance()
-        self.tied_share, self.n_fitted = sandwich.expansion.tied_share, span.rank
-        self.n_absorbed = sandwich.n_absorbed
-        found = sandwich.estimates(span, features)
+        span = fit.expansion.span
+        found = self.sandwich.estimates(span, features)._replace(coef=fit.coef[features])
+        self._invert_tests(fit, span.to_columns[features], found, confidence)
         bar.advance()
-        return found._replace(coef=coef[features])
+        return found
+
+    def intercept(self, confidence: float) -> Estimates:
+        """Return the result for the intercept, in the units of y."""
+        study = self.study
+        if not len(self._everything) or (fit := self._ensure_fit()) is None:
+            return Estimates.missing(study.clusters)
+        span = fit.expansion.span
+        origin, identified = at_origin(span)
+        value = study.refitter.offset + origin @ span.products(span.rows.weights * fit.predictions)
+        if study.loss.ignores_shifts:
+            found = median_intercept(fit, self.sandwich, study.clusters, origin, identified)
+            return found._replace(coef=found.coef + value)
+        found = self.sandwich.of_combinations(origin[None], np.array([identified]), False)
+        found = found._replace(coef=np.array([value]))
+        self._invert_tests(fit, origin[None], found, confidence)
+        return found
+
+    def _invert_tests(
+        self, fit: Refit, combinations: Array, found: Estimates, confidence: float
+    ) -> None:
+        """Fill `found.test` for those coefficients of a quantile that the sandwich serves badly."""
+        study = self.study
+        if not isinstance(study.loss, QuantileDatafit) or not is_affordable(fit.expansion.span):
+            return
+        self.needs_even_density = False
+        is_doubtful = study.refitter.has_ties | (found.dof < _ENOUGH_FOR_SANDWICH)
+        chosen = np.flatnonzero(is_doubtful & (found.status == Status.FOUND))
+        if not len(chosen) or fit.is_exact:
+            return
+        tests = RankScoreTests(fit, self.sandwich, study.clusters, study.loss.quantile)
+        errors = self.std_errors(found)
+        for k in chosen:
+            own = combinations[k], found.coef[k], errors[k], found.dof[k]
+            found.test[k] = tests.test(*own, confidence)
 
 
 class Debiased(Method):
@@ -165,20 +232,18 @@ class Debiased(Method):
         kept, self._support = self._support, np.union1d(self._support, features)
         while True:
             # An empty model still needs residuals, to be checked for ties.
-            span = self._span(self._support if len(self._support) else np.zeros(1, dtype=np.intp))
+            fitted = self._support if len(self._support) else self._everything[:1]
+            span = self._span(fitted)
             if span.residual_dof <= 0:
                 return
-            self._shared = coef, sandwich = self._refit(span)
-            self.tied_share, self.n_fitted = sandwich.expansion.tied_share, len(self._forced)
-            self.n_absorbed = sandwich.n_absorbed
+            self.fit, self.sandwich = self._refit(span)
+            self.fitted_features, self.n_fitted = fitted, len(self._forced)
             tested = np.flatnonzero(~np.isin(self._support, kept))
             if not len(tested):
                 return
-            found = sandwich.estimates(span, tested)
-            errors = np.maximum(
-                np.linalg.norm(found.influences, axis=1), self.study.refitter.rounding
-            )
-            evidence = np.abs(coef[tested]) / errors / least_evidence(found.dof)
+            found = self.sandwich.estimates(span, tested)
+            errors = self.std_errors(found)
+            evidence = np.abs(self.fit.coef[tested]) / errors / least_evidence(found.dof)
             # A feature without a standard error has NaN, and stays.
             n_doubtful = np.count_nonzero(evidence < 1)
             if not n_doubtful:
@@ -187,18 +252,26 @@ class Debiased(Method):
             self._support = np.delete(self._support, weakest)
 
     @cached_property
-    def _determined(self) -> Array:
+    def widest_span(self) -> tuple[Span, Index]:
         """With more columns than rows, only a few others can be said to determine a column."""
         n_rows, n_columns = self._design.rows.count, len(self._everything)
-        if n_columns < n_rows - 1 and n_rows * n_columns <= _MOST_SEARCHED_ENTRIES:
-            return ~self._span(self._everything).identified
-        return np.zeros(n_columns, dtype=bool)
+        if n_columns < n_rows - 1 and n_rows * n_columns <= MOST_SEARCHED_ENTRIES:
+            return self._span(self._everything), self._everything
+        features = self.fitted_features if self.fit else self._support
+        return self._span(features), features
 
-    def estimates(self, features: Index, n_jobs: int | None, verbose: int) -> Estimates:
-        source = self._design.source
+    def __getstate__(self) -> dict[str, Any]:
+        """The jobs do not need the copy of X in the widest span."""
+        return {name: value for name, value in vars(self).items() if name != "widest_span"}
+
+    def estimates(
+        self, features: Index, confidence: float, n_jobs: int | None, verbose: int
+    ) -> Estimates:
+        source, (span, spanned) = self._design.source, self.widest_span
+        determined = np.isin(features, spanned[~span.identified])
         run = Jobs(n_jobs, source.n_rows * source.n_columns >= _ENTRIES_FOR_THREADS)
         parts = split_range(len(features), -(-len(features) // _FEATURES_PER_JOB))
-        calls = [delayed(self._each)(features[k], self._determined[features[k]]) for k in parts]
+        calls = [delayed(self._each)(features[k], determined[k]) for k in parts]
         return Estimates.joined(run(calls, Bar(len(calls), "intervals", verbose).advance))
 
     def _each(self, features: Index, determined: Array) -> Estimates:
@@ -219,16 +292,16 @@ class Debiased(Method):
         if wide.identified[position] and wide.unexplained_share(position) < _LITTLE_LEFT:
             more = self._select_forward(feature, np.delete(controls, position))
             wide = self._span(np.append(controls, more))
-        if not wide.identified[position] or wide.residual_dof <= 0:
+        if not wide.identified[position] or wide.residual_dof <= 0 or self.fit is None:
             return None
-        coef, sandwich = self._shared
+        fit, sandwich = self.fit, self.sandwich
         if not self.study.loss.is_collapsible:
-            coef, sandwich = self._refit(wide)
+            fit, sandwich = self._refit(wide)
         elif len(own) > len(self._support):
-            start = np.insert(coef[: len(self._support)], position, 0)
-            coef, sandwich = self._refit(self._span(own), start)
+            start = np.insert(fit.coef[: len(self._support)], position, 0)
+            fit, sandwich = self._refit(self._span(own), start)
         found = sandwich.estimates(wide, np.array([position]), by_cluster=True)
-        return found._replace(coef=found.coef + coef[position])
+        return found._replace(coef=found.coef + fit.coef[position])
 
     def _select_forward(self, feature: int, chosen: Index) -> Index:
         """Add features while their partial correlation with this one is more than noise has."""

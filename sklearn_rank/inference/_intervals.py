@@ -1,35 +1,26 @@
 """Confidence intervals and p-values for single coefficients."""
 
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
 from sklearn.utils.validation import check_is_fitted
 
 from .._data import checks
 from .._data.features import Features
 from .._reports.pipelines import final_model, model_inputs, names_of_features
+from .._reports.summary import stored_fact
 from .._utils import rules
 from .._utils.progress import warn
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Index, Matrix
-from ._debiasing import Method, method_for
-from ._sandwich import Estimates, Status
-from ._study import Study, require_intervals, studies_of, transform_unless_supervised
+from . import _cautions as cautions
+from ._debiasing import Method, Unpenalised, method_for
+from ._dependencies import redundant_columns
+from ._sandwich import Estimates, Status, Test, p_value_of
+from ._study import require_intervals, studies_of, transform_unless_supervised
 from ._table import Covariance, Intervals, holm, shortened, stacked
-
-# If a larger share of the residuals is tied, their density cannot be estimated.
-_MOST_TIED = 0.05
-# The most features that a warning names.
-_MOST_NAMED = 10
-_REASONS = {
-    Status.DETERMINED: "they cannot be told apart from other features or from the intercept. Drop "
-    "constant and redundant columns, and one category of each factor "
-    "(OneHotEncoder(drop='first')).",
-    Status.ONE_CLUSTER: "each rests on a single cluster, as a cluster's own dummy does, and so "
-    "has no cluster-robust error. Name the others in features to leave them out of the table.",
-    Status.SEPARATED: "they separate the classes, so their coefficients are infinite.",
-}
 
 
 def confidence_intervals(
@@ -42,14 +33,17 @@ def confidence_intervals(
     method: str = "auto",
     groups: Any = None,
     sample_weight: Any = None,
+    intercept: bool = False,
     n_jobs: int | None = None,
     verbose: int = 0,
 ) -> Intervals:
     """Return confidence intervals and p-values for coefficients, whether selected or not.
 
-    The errors may have unequal variances and, with ``groups``, be dependent within clusters. The
-    features to adjust for are chosen afresh, so the model's ``alpha`` and kind of penalty do not
-    matter. See :doc:`/inference`.
+    The estimates are free of the penalty's shrinkage. The model supplies the loss, but its
+    ``alpha`` and its kind of penalty do not change the result. The errors may have unequal
+    variances. If you pass ``groups``, they may also be correlated within each cluster.
+
+    Read more in :doc:`/inference`.
 
     Parameters
     ----------
@@ -57,37 +51,41 @@ def confidence_intervals(
         A ``RankLasso``, ``QuantileLasso``, ``SqrtLasso``, ``SievedLasso`` or two-class
         ``SievedLogisticRegression``, or one of their cross-validated classes. It may be inside a
         ``Pipeline`` whose other steps do not look at ``y``, a search or a
-        ``TransformedTargetRegressor``. Its features of penalty weight 0 are always adjusted for,
-        and those of infinite weight never. ``resist_leverage`` and ``class_weight`` carry over.
+        ``TransformedTargetRegressor``. A feature whose penalty weight is 0 is always adjusted for,
+        and one whose weight is infinite is left out. The model's ``resist_leverage`` and
+        ``class_weight`` also apply to the intervals.
     X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features)
         The training features, as they were passed to ``fit``.
     y : array-like of shape (n_samples,)
         The training responses.
     features : list of str or int, or boolean mask, default=None
         The names or positions of the features, as the last step of a pipeline sees them.
-        By default all.
+        By default, all features get an interval.
     confidence : float, default=0.95
         The probability that an interval covers its coefficient.
     method : {"auto", "unpenalised", "debiased"}, default="auto"
-        ``"unpenalised"`` is ordinary inference for the fit on all features. ``"debiased"``
-        assumes that few coefficients are large, and corrects a sparse fit one feature at a time.
-        ``"auto"`` takes the former if there are enough rows: for the rank and squared losses,
-        1.5 rows per feature.
+        ``"unpenalised"`` fits all features without a penalty, as in ordinary regression.
+        ``"debiased"`` assumes that few coefficients are large, and corrects a sparse fit one
+        feature at a time. ``"auto"`` chooses ``"unpenalised"`` if there are enough rows. For the
+        rank and squared losses, that means 1.5 rows per feature.
     groups : array-like of shape (n_samples,), default=None
         A label of any type for each row's cluster, such as its patient, site or firm.
     sample_weight : array-like of shape (n_samples,), default=None
         The weights that were passed to ``fit``. Each row counts as one observation, so only
-        their ratios matter.
+        their ratios matter. They may be survey weights that depend on ``y``.
+    intercept : bool, default=False
+        Whether to add the intercept, as the table's attribute ``intercept``. This needs the
+        unpenalised method.
     n_jobs : int, default=None
         The number of joblib jobs. It does not affect the result.
     verbose : int, default=0
-        Above 0, show a progress bar.
+        If this is above 0, a progress bar is shown.
 
     Returns
     -------
     Intervals
-        The table. A feature that cannot be told apart from others has NaN, with a warning. A list
-        of quantiles gives its arrays one row per quantile.
+        The table. A feature that cannot be told apart from others has NaN, with a warning. For a
+        list of quantiles, the arrays have one row per quantile.
 
     Examples
     --------
@@ -106,6 +104,7 @@ def confidence_intervals(
         {"confidence": confidence, "method": method, "n_jobs": n_jobs, "verbose": verbose},
         method=rules.one_of("auto", "unpenalised", "debiased"),
     )
+    rules.FLAG.check("intercept", intercept)
     names = np.array(names_of_features(model), dtype=object)
     wanted = np.arange(len(names), dtype=np.intp)
     if features is not None:
@@ -114,80 +113,122 @@ def confidence_intervals(
     checks.check_X(last, X, reset=False)
     if groups is None and getattr(last, "_clustered", False):
         warn("The model was fitted with groups. Pass them here too, or rows count as independent.")
+    if sample_weight is None and stored_fact(last, "is_weighted"):
+        warn("The model was fitted with sample_weight. Pass it here too, or all rows count alike.")
     with single_threaded_blas():
-        studies = studies_of(last, X, y, sample_weight, groups)
-        return intervals_of(studies, method, names, wanted, confidence, n_jobs, verbose)
+        methods = [
+            method_for(each, method) for each in studies_of(last, X, y, sample_weight, groups)
+        ]
+        if intercept:
+            _require_intercept(last, methods)
+        table = intervals_of(methods, names, wanted, confidence, n_jobs, verbose, intercept)
+        for message in cautions.dropped_dummies(methods, last.coef_, table, names, wanted):
+            warn(message)
+    return table
 
 
-def intervals_of(studies: list[Study], method: str, *arguments: Any) -> Intervals:
-    """Return the table of one loss or of a list of quantiles. `arguments` are for `tabulate`."""
-    tables = [tabulate(method_for(each, method), *arguments) for each in studies]
-    if not studies[0].where:
+def _require_intercept(model: Any, methods: list[Method]) -> None:
+    if not model.fit_intercept:
+        raise ValueError("intercept=True needs a model with fit_intercept=True.")
+    if not all(isinstance(each, Unpenalised) for each in methods):
+        raise ValueError(
+            "intercept=True needs method='unpenalised', and so enough rows for all features. The "
+            "intercept depends on every coefficient, and the debiased method corrects only one."
+        )
+
+
+def intervals_of(methods: list[Method], *arguments: Any) -> Intervals:
+    """Return the table of one loss or of a list of quantiles. `arguments` are for `_tabulate`."""
+    tables, messages = zip(*(_tabulate(each, *arguments) for each in methods), strict=True)
+    # The quantiles of a list often have the same cause for a warning.
+    for message in dict.fromkeys(chain(*messages, cautions.serial_correlation(methods))):
+        warn(message)
+    if not methods[0].study.where:
         return tables[0]
-    return stacked(tables, np.array([each.loss.quantile for each in studies]))
+    return stacked(list(tables), np.array([each.study.loss.quantile for each in methods]))
 
 
-def tabulate(
-    method: Method, names: Array, wanted: Index, confidence: float, n_jobs: int | None, verbose: int
-) -> Intervals:
-    """Return the table for these positions among the columns of X."""
+def tabulate(method: Method, *arguments: Any) -> Intervals:
+    """Return the table of one loss, which may be one of a list of quantiles."""
+    table, messages = _tabulate(method, *arguments)
+    for message in chain(messages, cautions.serial_correlation([method])):
+        warn(message)
+    return table
+
+
+def _tabulate(
+    method: Method,
+    names: Array,
+    wanted: Index,
+    confidence: float,
+    n_jobs: int | None,
+    verbose: int,
+    intercept: bool = False,
+) -> tuple[Intervals, list[str]]:
+    """Return the table for these positions among the columns of X, and its warnings."""
     study, design = method.study, method.study.design
     usable = np.isin(wanted, design.usable)
     features = np.searchsorted(design.usable, wanted[usable])
-    found = Estimates.missing(study.clusters)
+    found, redundant = Estimates.missing(study.clusters), np.empty(0, dtype=np.intp)
+    messages: list[str] = []
     if len(features):
-        found = method.estimates(features, n_jobs, verbose)
-
-    def scatter(values: Array, fill: float = np.nan) -> Array:
-        result = np.full((len(wanted), *values.shape[1:]), fill)
-        result[usable] = values
-        return result
-
-    errors = np.maximum(np.linalg.norm(found.influences, axis=1), study.refitter.rounding)
-    inv_scale = design.inv_scale[features]
-    estimate = scatter(np.where(found.status == Status.FOUND, found.coef, np.nan) * inv_scale)
-    std_error, dof = scatter(errors * inv_scale), scatter(found.dof)
-    robust, working = (scatter(shortened(each / errors[:, None])) for each in found[1:3])
-    _warn(method, names, wanted, scatter(found.status, Status.DETERMINED))
-    half = stdtrit(dof, (1 + confidence) / 2) * std_error
-    p_value = 2 * stdtr(dof, -np.abs(estimate) / std_error)
+        found = method.estimates(features, confidence, n_jobs, verbose)
+        span, spanned = method.widest_span
+        in_span = np.flatnonzero(np.isin(spanned, features))
+        redundant = design.usable[spanned[redundant_columns(span, in_span)]]
+        messages += cautions.lost_controls(method, names)
+    found, inv_scale = _scattered(found, usable), np.ones(len(wanted))
+    inv_scale[usable] = design.inv_scale[features]
+    left_out = np.isinf(study.penalty_weights[wanted])
+    messages += cautions.missing_intervals(names[wanted], found.status, left_out, names[redundant])
+    messages += cautions.few_clusters(method, names[wanted], found.n_clusters)
     is_named = study.is_named or any(name != f"x{j}" for j, name in enumerate(names))
+    labels = names if is_named else np.arange(len(names), dtype=np.intp)
+    errors = method.std_errors(found)[:, None]
+    robust, working = (shortened(each / errors) for each in (found.influences, found.working))
+    table = replace(
+        _table_of(method, found, labels[wanted], inv_scale, confidence),
+        redundant=labels[redundant],
+        _covariance=Covariance(robust, working, found.dof, found.most_dof, wanted, names),
+        _influences=(found.merged / errors, found.n_clusters) if study.where else None,
+    )
+    if intercept and isinstance(method, Unpenalised):
+        found, name = method.intercept(confidence), np.array(["intercept"], dtype=object)
+        messages += cautions.missing_intervals(name, found.status, np.zeros(1, bool), name[:0])
+        table = replace(table, intercept=_table_of(method, found, name, np.ones(1), confidence))
+    return table, [*messages, *cautions.doubtful_fit(method)]
+
+
+def _scattered(found: Estimates, usable: Array) -> Estimates:
+    """Insert the results of unidentified coefficients wherever `usable` is False."""
+    fields = []
+    for name, values in found._asdict().items():
+        fill = Status.DETERMINED if name == "status" else np.nan
+        fields.append(np.full((len(usable), *values.shape[1:]), fill))
+        fields[-1][usable] = values
+    return Estimates(*fields)
+
+
+def _table_of(
+    method: Method, found: Estimates, features: Array, inv_scale: Array, confidence: float
+) -> Intervals:
+    study, errors = method.study, method.std_errors(found)
+    estimate = np.where(found.status == Status.FOUND, found.coef, np.nan)
+    wald = Test.wald(estimate, errors, found.dof, confidence)
+    test = Test(*np.where(np.isnan(found.test.T), wald, found.test.T))
+    p_value = p_value_of(test.statistic, test.dof)
     return Intervals(
-        names[wanted] if is_named else wanted,
-        estimate,
-        std_error,
-        estimate - half,
-        estimate + half,
+        features,
+        estimate * inv_scale,
+        errors * inv_scale,
+        test.lower * inv_scale,
+        test.upper * inv_scale,
         p_value,
         holm(p_value),
         confidence,
         method.name,
         study.clusters.count if study.is_clustered else None,
-        Covariance(robust, working, dof, scatter(found.most_dof), wanted, names),
+        statistic=test.statistic,
+        dof=test.dof,
+        n_samples=study.design.n_rows,
     )
-
-
-def _warn(method: Method, names: Array, wanted: Index, status: Array) -> None:
-    study = method.study
-    left_out = np.isinf(study.penalty_weights[wanted])
-    cases = [(left_out, "an infinite penalty weight leaves them out of the model.")]
-    cases += [((status == key) & ~left_out, reason) for key, reason in _REASONS.items()]
-    for affected, reason in cases:
-        if listed := names[wanted[affected]].tolist():
-            more = f" and {len(listed) - _MOST_NAMED} more" * (len(listed) > _MOST_NAMED)
-            warn(f"The intervals of {listed[:_MOST_NAMED]}{more} are NaN: {reason}")
-    if method.tied_share > _MOST_TIED:
-        warn(
-            f"Ties in y leave {method.tied_share:.0%} of the residuals tied{study.where}, so the "
-            "intervals may be too narrow. If one value fills much of y, use the intervals of "
-            "SqrtLasso."
-        )
-    n_clusters = study.clusters.count
-    caution = study.loss.cluster_caution(study.design.n_rows / n_clusters)
-    if caution and 2 * method.n_absorbed >= n_clusters:
-        warn(caution)
-    if method.n_fitted > max(most := study.refitter.most_features, 1):
-        warn(
-            f"{method.n_fitted} features are fitted without a penalty, but these rows support "
-            f"about {int(most)}{study.where}. The intervals may not hold their coverage."
-        )

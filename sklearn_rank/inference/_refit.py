@@ -1,6 +1,7 @@
 """The unpenalised fit of any loss, and the expansion of the loss around it."""
 
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve
@@ -24,19 +25,57 @@ _ROUNDING = 1e-9
 # Newton's method stops at a step of _LAST_STEP standard errors. It also stops after _MOST_STEPS
 # steps, since there is no optimum if classes are separable.
 _LAST_STEP, _MOST_STEPS = 1e-3, 30
+# A value of y is a heap if it is _HEAP times as common as both neighbours, and by _HEAP_EVIDENCE
+# standard errors. Heaps form a grid if there are _LEAST_HEAPS, with _HEAPED_SHARE of the rows.
+_HEAP, _HEAP_EVIDENCE, _LEAST_HEAPS, _HEAPED_SHARE = 2, 2, 4, 0.2
 _SETTINGS = Settings(tol=1e-6, max_iter=1000, sieve=True, verbose=0)
 
 
-def grid_step(y: Array) -> float:
-    """Return the step to which y is rounded, or 0 if it has fewer tied pairs than rows.
+class Refit(NamedTuple):
+    """An unpenalised fit. `coef` belongs to the columns of the expansion's span."""
 
-    It is read off where ties are densest: between the two adjacent values that are both commonest.
+    coef: Array
+    expansion: Expansion
+    response: Response
+    predictions: Array
+
+    @property
+    def residual(self) -> Array:
+        return self.response.y - self.predictions
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(np.ptp(self.residual) <= self.response.rounding)
+
+
+def _has_ties(counts: Array) -> bool:
+    """Return whether values with these counts have as many tied pairs as rows."""
+    return bool(counts @ (counts - 1) / 2 >= counts.sum())
+
+
+def _densest_gap(values: Array, counts: Array) -> float:
+    """Return the distance between the two adjacent values that are both commonest."""
+    both = np.minimum(counts[1:], counts[:-1])
+    return float(np.diff(values)[both.argmax()]) if both.max(initial=0) >= 2 else 0.0
+
+
+def grid_step(y: Array) -> float:
+    """Return the step to which y is rounded, or 0 if its ties follow no grid.
+
+    Some rows may be rounded more coarsely than others, as when most people report their hours to
+    the nearest five. The coarsest step is returned, since it also smooths the finer ones.
     """
     values, counts = np.unique(y, return_counts=True)
-    both = np.minimum(counts[1:], counts[:-1])
-    if counts @ (counts - 1) / 2 < len(y) or both.max(initial=0) < 2:
-        return 0.0
-    return float(np.diff(values)[both.argmax()])
+    step, spread = _densest_gap(values, counts), np.ptp(np.quantile(y, [0.25, 0.75]))
+    while True:
+        beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
+        margin = _HEAP_EVIDENCE * np.sqrt(counts + beside)
+        is_heap = (counts >= _HEAP * beside) & (counts - beside > margin)
+        values, counts = values[is_heap], counts[is_heap]
+        is_grid = len(values) >= _LEAST_HEAPS and counts.sum() >= _HEAPED_SHARE * len(y)
+        if not is_grid or (coarser := _densest_gap(values, counts)) > spread:
+            return step
+        step = coarser
 
 
 class Refitter:
@@ -47,20 +86,19 @@ class Refitter:
         values = rows.take(y).astype(float)
         self.rounding = _ROUNDING * rows.robust_scale(values) or 1e-100
         self.most_features = loss.most_features(values)
-        step = grid_step(values) if loss.has_kinks else 0.0
+        self.has_ties = loss.has_kinks and _has_ties(np.unique(values, return_counts=True)[1])
+        step = grid_step(values) if self.has_ties else 0.0
         # Where Newton's method starts: at the centre of y, or for a classifier at logits of 0.
-        if centred and not loss.can_diverge:
-            values -= rows.median(values)
-        self._response, self._jitter = Response(values, step, self.rounding), np.zeros(1)
+        self.offset = rows.median(values) if centred and not loss.can_diverge else 0.0
+        self._response = Response(values - self.offset, step, self.rounding)
+        self._jitter = np.zeros(1)
         if step:
             # A fit to rounded responses sticks to their grid, so selection and starts use a jitter.
             self._jitter = step * np.random.default_rng(0).uniform(-0.5, 0.5, rows.count)
             self.y = y + rows.on_all_rows(self._jitter)
 
-    def refit(
-        self, span: Span, start: Array | None = None, reduce_bias: bool = False
-    ) -> tuple[Array, Expansion]:
-        """Return the coefficients of the span's columns, and the expansion of the loss there."""
+    def refit(self, span: Span, start: Array | None = None, reduce_bias: bool = False) -> Refit:
+        """Fit the span's columns to y less `offset`."""
         response = self._response._replace(reduce_bias=reduce_bias)
         if self._loss.suits_newton:
             return self._newton(span, response, np.zeros(span.design.n_columns), 0 * response.y)
@@ -68,7 +106,7 @@ class Refitter:
         if response.step:
             # The exact fit is only the start for the loss that is smoothed over the rounding.
             return self._newton(span, response, coef, predictions)
-        return coef, self._loss.expand(span, response, predictions)
+        return Refit(coef, self._loss.expand(span, response, predictions), response, predictions)
 
     def _exact_fit(self, design: Design, start: Array | None) -> tuple[Array, Array]:
         """Return the coefficients and the predictions that the loss's own solvers find."""
@@ -82,9 +120,7 @@ class Refitter:
         predictions = rows.unweighted(design.matvec(coef))
         return coef, predictions + (fit.intercept + fit.coef @ design.centre)
 
-    def _newton(
-        self, span: Span, response: Response, coef: Array, predictions: Array
-    ) -> tuple[Array, Expansion]:
+    def _newton(self, span: Span, response: Response, coef: Array, predictions: Array) -> Refit:
         """Minimise a smooth loss from a fit, by Newton's method with an exact line search."""
         expansion = self._loss.expand(span, response, predictions)
         for _ in range(_MOST_STEPS):
@@ -95,7 +131,7 @@ class Refitter:
             coef, predictions = coef + length * span.to_columns @ step, predictions + length * move
             if length * np.linalg.norm(step) <= _LAST_STEP * max(expansion.scale, self.rounding):
                 break
-        return coef, expansion
+        return Refit(coef, expansion, response, predictions)
 
     def _line_search(
         self, start: Expansion, response: Response, predictions: Array, move: Array

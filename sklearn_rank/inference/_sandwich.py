@@ -13,11 +13,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve
+from scipy.special import stdtr, stdtrit
 
 from .._data.span import Span, sums_by
 from .._losses.expansion import Expansion
 from .._utils.typing import Array, Index
 from ._clusters import EXACT_LEVERAGE, Clusters, corrected
+
+# This changes the answer. At this skewness of an estimate, its variance is taken to be at least the
+# one for equal error variances. That lower limit fades with the square of the skewness.
+_FULL_SKEWNESS = 0.25
 
 
 class Status(IntEnum):
@@ -28,6 +33,24 @@ class Status(IntEnum):
     ONE_CLUSTER = 2
     # The coefficient grows without end, because the classes are separated.
     SEPARATED = 3
+
+
+class Test(NamedTuple):
+    """An interval, and a statistic for the value 0 that has Student's distribution."""
+
+    lower: Any
+    upper: Any
+    statistic: Any
+    dof: Any
+
+    @classmethod
+    def wald(cls, estimate: Any, std_error: Any, dof: Any, confidence: float) -> "Test":
+        half = stdtrit(dof, (1 + confidence) / 2) * std_error
+        return cls(estimate - half, estimate + half, estimate / std_error, dof)
+
+
+def p_value_of(statistic: Any, dof: Any) -> Array:
+    return 2 * stdtr(dof, -np.abs(statistic))
 
 
 class Estimates(NamedTuple):
@@ -43,13 +66,20 @@ class Estimates(NamedTuple):
     dof: Array
     most_dof: Array
     status: Index
+    # The effective number of clusters on which the estimate rests.
+    n_clusters: Array
+    # The influences of `Clusters.n_merged` unions of clusters.
+    merged: Array
+    # The fields of a `Test` that replaces Wald's, or NaN.
+    test: Array
 
     @classmethod
     def missing(cls, clusters: Clusters) -> "Estimates":
         """Return the result for one coefficient that is not identified."""
         nan, status = np.full(1, np.nan), np.array([Status.DETERMINED])
-        influences, working = (np.full((1, n), np.nan) for n in (clusters.count, clusters.n_rows))
-        return cls(nan, influences, working, nan, nan, status)
+        widths = clusters.count, clusters.n_rows, clusters.n_merged, len(Test._fields)
+        influences, working, merged, test = (np.full((1, n), np.nan) for n in widths)
+        return cls(nan, influences, working, nan, nan, status, nan, merged, test)
 
     @classmethod
     def joined(cls, parts: list["Estimates"]) -> "Estimates":
@@ -74,6 +104,7 @@ def _squares(values: Array) -> Array:
 def _block_influences(
     indirect: Array | None,
     by_cluster: bool,
+    n_merged: int,
     directions: Array,
     scores: Array,
     sqrt_weight: Array,
@@ -85,13 +116,16 @@ def _block_influences(
     """Return the small clusters' influences, sums of the sizes, and both for each large cluster.
 
     A size is the variance of a term if all errors have one variance. The sums are those of the
-    rows' sizes, of their squares, and of the squares of the small clusters' sizes.
+    rows' sizes, of their squares, of their signed powers 3/2, and of the squares of the small
+    clusters' sizes. The merged influences come last.
     """
     influences, sizes = directions * scores, directions**2
     sizes *= sqrt_weight**2 * weights
     if indirect is not None:
         influences += indirect[:, bins[0]] * weights
-    of_rows, large = [sizes.sum(axis=1), _squares(sizes)], {}
+    cubes = np.einsum("ji,ji,i->j", sizes, directions, weights)
+    of_rows, large = [sizes.sum(axis=1), _squares(sizes), cubes], {}
+    merged = sums_by(influences, numbers % n_merged, n_merged) if n_merged else influences[:, :0]
     distinct, first, own = np.unique(numbers, return_index=True, return_inverse=True)
     if len(distinct) < len(numbers) or is_large.any():
         influences, sizes = (sums_by(each, own, len(distinct)) for each in (influences, sizes))
@@ -100,16 +134,25 @@ def _block_influences(
         }
         influences, sizes = influences[:, ~is_large[first]], sizes[:, ~is_large[first]]
     kept = [influences] if by_cluster else influences @ influences.T
-    return kept, np.array([*of_rows, _squares(sizes)]), large
+    return kept, np.array([*of_rows, _squares(sizes)]), large, merged
 
 
 class Sandwich:
-    """Errors around one unpenalised fit."""
+    """Errors around one unpenalised fit.
 
-    def __init__(self, expansion: Expansion, clusters: Clusters) -> None:
+    The mean of a few skewed errors is usually on the side of their short tail, and then their
+    spread is small as well. So if the scores are `unbounded`, a skewed estimate gets the larger of
+    the robust and the classical variance, as Angrist and Pischke (2009) advise.
+    """
+
+    def __init__(self, expansion: Expansion, clusters: Clusters, unbounded: bool = False) -> None:
         self.expansion, self._clusters = expansion, clusters
         self._weights = expansion.span.rows.weights
-        self._scores, self._exact, self.n_absorbed = corrected(expansion, clusters)
+        self.scores, self._exact, self.n_absorbed = corrected(expansion, clusters)
+        self._skewness = 0.0
+        if unbounded and expansion.scale:
+            standardised = expansion.scores / self._weights / expansion.scale
+            self._skewness = expansion.span.rows.mean(standardised**3)
 
     def estimates(self, span: Span, positions: Index, by_cluster: bool = False) -> Estimates:
         """Return the Newton step and its errors, for columns of the fit.
@@ -117,39 +160,64 @@ class Sandwich:
         `span` has the fit's columns, and perhaps more after them. `by_cluster` keeps each cluster's
         influence and each row's direction, so that the results of different spans can be joined.
         """
-        expansion, plain = self.expansion, span.to_columns[positions]
+        plain, own = span.to_columns[positions], self.expansion.span.to_columns[positions]
+        return self._estimates(span, plain, own, span.identified[positions], by_cluster)
+
+    def of_combinations(self, rows: Array, identified: Array, by_cluster: bool) -> Estimates:
+        """Do as `estimates` does, for combinations of the coefficients of the fit's basis."""
+        return self._estimates(self.expansion.span, rows.copy(), rows, identified, by_cluster)
+
+    def _estimates(
+        self, span: Span, plain: Array, own: Array, identified: Array, by_cluster: bool
+    ) -> Estimates:
+        """`plain` holds the combinations in the basis of `span`, and `own` in that of the fit."""
+        expansion = self.expansion
         hessians = expansion.hessians(span)
         directions = solve(hessians.hessian, plain.T, check_finite=False).T
-        status = self._status(span, positions, directions)
+        status = self._status(plain, own, identified, directions)
         directions[status != Status.FOUND] = plain[status != Status.FOUND] = np.nan
         # The pass takes fourth powers, which could overflow in the units of y.
         lengths = np.sqrt(_squares(directions))
         directions /= lengths[:, None]
-        influences, (size, row_squares, cluster_squares) = self._influences(
+        influences, (size, row_squares, cubes, cluster_squares), merged = self._influences(
             span, directions, expansion.indirect(hessians, directions), by_cluster
         )
         # Satterthwaite's count of the terms that a sum rests on is small for a rare dummy. Here
         # they are the rows that the curvature along each direction is estimated from.
         n_rows = expansion.density_share * size**2 / row_squares
         lengths *= expansion.corrections(hessians, directions, n_rows)
-        influences *= lengths[:, None]
-        if expansion.has_least_variance:
-            influences *= np.sqrt(np.maximum(size * lengths**2 / _squares(influences), 1))[:, None]
+        least = size if expansion.has_least_variance else np.zeros_like(size)
+        if self._skewness:
+            skewness = self._skewness * cubes / size**1.5
+            least = (
+                np.minimum((skewness / _FULL_SKEWNESS) ** 2, 1) * expansion.pooled_variance * size
+            )
+        variances = _squares(influences)
+        factors = lengths * np.sqrt(np.maximum(least / np.where(variances, variances, np.inf), 1))
+        influences, merged = influences * factors[:, None], merged * factors[:, None]
         most = min(expansion.dof, self._clusters.count - 1)
-        dof = np.clip(np.minimum(size**2 / cluster_squares - 1, n_rows), 1, most)
+        n_clusters = size**2 / cluster_squares
+        dof = np.clip(np.minimum(n_clusters - 1, n_rows), 1, most)
         together = min(expansion.density_share * expansion.dof, self._clusters.effective_count - 1)
+        if self._clusters.has_shared_rows and expansion.density_share < 1:
+            # Noise in the densities spreads a direction over more clusters than its column has.
+            sums = self._influences(span, plain / np.sqrt(_squares(plain))[:, None], None, False)[1]
+            n_clusters = np.minimum(n_clusters, sums[0] ** 2 / sums[-1])
         if by_cluster:
             working = span.combination(plain) * self._weights
         else:
             working = plain @ root_of(span.gram(self._weights**2))
         step = lengths * (directions @ span.products(expansion.scores))
-        return Estimates(step, influences, working, dof, np.full(len(step), together), status)
+        most_dof, test = (
+            np.full(len(step), together),
+            np.full((len(step), len(Test._fields)), np.nan),
+        )
+        return Estimates(step, influences, working, dof, most_dof, status, n_clusters, merged, test)
 
-    def _status(self, span: Span, positions: Index, directions: Array) -> Index:
-        plain = span.to_columns[positions]
-        status = np.where(span.identified[positions], Status.FOUND, Status.DETERMINED)
+    def _status(self, plain: Array, own: Array, identified: Array, directions: Array) -> Index:
+        status = np.where(identified, Status.FOUND, Status.DETERMINED)
         size = _squares(plain)
-        hidden = _squares(self.expansion.span.to_columns[positions] @ self._exact.T)
+        hidden = _squares(own @ self._exact.T)
         status[(status == Status.FOUND) & (hidden > EXACT_LEVERAGE * size)] = Status.ONE_CLUSTER
         flat = size < self.expansion.least_curvature * np.einsum("jk,jk->j", plain, directions)
         status[(status == Status.FOUND) & flat] = Status.SEPARATED
@@ -157,18 +225,20 @@ class Sandwich:
 
     def _influences(
         self, span: Span, directions: Array, indirect: Array | None, by_cluster: bool
-    ) -> tuple[Array, Array]:
-        """Return the influences, or a factor of their Gram matrix, and the sums of the sizes."""
+    ) -> tuple[Array, Array, Array]:
+        """Return the influences or a factor of their Gram matrix, the sums, and the merged ones."""
         expansion, clusters = self.expansion, self._clusters
-        by_row = [self._scores, expansion.sqrt_weight, self._weights]
+        by_row = [self.scores, expansion.sqrt_weight, self._weights]
         by_row += [clusters.numbers, clusters.is_large]
         by_row += [] if indirect is None else [expansion.bins]
-        function = partial(_block_influences, indirect, by_cluster)
-        kept, sums, large = span.map_blocks(function, *by_row, coef=directions, sets=clusters.sets)
+        function = partial(_block_influences, indirect, by_cluster, clusters.n_merged)
+        kept, sums, large, merged = span.map_blocks(
+            function, *by_row, coef=directions, sets=clusters.sets
+        )
         influences, sizes = np.reshape(
             [large[g] for g in sorted(large)], (-1, 2, len(directions))
         ).transpose(1, 2, 0)
-        sums[2] += _squares(sizes)
+        sums[-1] += _squares(sizes)
         if by_cluster:
-            return np.hstack([*kept, influences]), sums
-        return root_of(kept + influences @ influences.T), sums
+            return np.hstack([*kept, influences]), sums, merged
+        return root_of(kept + influences @ influences.T), sums, merged

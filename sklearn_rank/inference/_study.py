@@ -79,10 +79,10 @@ def studies_of(model: Any, X: Matrix, y: Any, sample_weight: Any, groups: Any) -
                 f"Intervals need two classes, and y has {n_present}. With more, "
                 "compare two at a time, or one with all the rest."
             )
-    clusters = Clusters(
-        np.arange(data.rows.count) if groups is None else cluster_numbers(data.groups, data.rows)
-    )
-    if (singles := model._singles()) is None:
+    rows, singles = data.rows, model._singles()
+    numbers = np.arange(rows.count) if groups is None else cluster_numbers(data.groups, rows)
+    clusters = Clusters(numbers, compares_fits=singles is not None)
+    if singles is None:
         return [Study(model, data, clusters)]
     return [Study(each, data, clusters, f" at quantile {each.quantile:g}") for each in singles]
 
@@ -93,14 +93,13 @@ def transform_unless_supervised(step: Any, X: Matrix, y: Any) -> Matrix:
     Tags do not reveal every such step, so the test is whether a copy can be fitted without y.
     Cross-fitting would not do: the rows of one fold would still carry the errors of the others.
     """
-    inner = step.estimator if isinstance(step, FrozenEstimator) else step
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            copy.deepcopy(inner).fit(X, None)
+            _thawed(step).fit(X, None)
     except Exception as error:
-        parts = inner.get_params().values() if hasattr(inner, "get_params") else []
-        culprit = next(filter(_requires_y, [inner, *parts]), inner)
+        parts = [part for part in _parts(step) if not isinstance(part, FrozenEstimator)]
+        culprit = next(filter(_requires_y, parts), parts[0])
         raise ValueError(
             f"{type(culprit).__name__} cannot be fitted without y, so its columns have seen the "
             "responses and even noise would look significant. Leave that step out, or use rows "
@@ -108,6 +107,30 @@ def transform_unless_supervised(step: Any, X: Matrix, y: Any) -> Matrix:
             "pipeline[:-1].transform(X_new), y_new)."
         ) from error
     return step.transform(X)
+
+
+def _parts(step: Any) -> list[Any]:
+    """Return a step and all its parameters at any depth, also those inside frozen estimators."""
+    if isinstance(step, FrozenEstimator):
+        return [step, *_parts(step.estimator)]
+    has_parts = hasattr(step, "get_params") and not isinstance(step, type)
+    parts = list(step.get_params().values()) if has_parts else []
+    frozen = [part for part in parts if isinstance(part, FrozenEstimator)]
+    return [step, *parts, *(inner for part in frozen for inner in _parts(part.estimator))]
+
+
+def _thawed(step: Any) -> Any:
+    """Return a copy of a step in which no part is frozen or prefit, so that `fit` refits it all."""
+    # `deepcopy` takes an object's copy from this dictionary if it is there.
+    copies: dict[int, Any] = {}
+    for part in reversed(_parts(step)):
+        if isinstance(part, FrozenEstimator):
+            copies[id(part)] = copy.deepcopy(part.estimator, copies)
+    thawed = copy.deepcopy(step, copies)
+    for part in _parts(thawed):
+        if getattr(part, "prefit", None) is True:
+            part.prefit = False
+    return thawed
 
 
 def _requires_y(part: Any) -> bool:

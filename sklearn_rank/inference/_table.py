@@ -9,12 +9,15 @@ from scipy.special import fdtrc
 
 from .._data.features import Features
 from .._data.span import COLLINEAR
+from .._utils import rules
 from .._utils.pickling import PickledByPublicName
 from .._utils.typing import Array, Index
 from ._sandwich import root_of
 
 _COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value", "p_adjusted")
-_BY_QUANTILE = (*_COLUMNS, "method", "_covariance")
+_TEST_COLUMNS = ("statistic", "dof")
+_BY_QUANTILE = (*_COLUMNS, *_TEST_COLUMNS, "method", "_covariance", "_influences")
+_OUTDATED = "This table is from an older release; call confidence_intervals again."
 # A table longer than _MOST_PRINTED prints only the rows with the smallest p-values. Several
 # quantiles divide those rows between them, but each gets at least _FEWEST_PRINTED.
 _MOST_PRINTED, _FEWEST_PRINTED = 60, 10
@@ -92,22 +95,37 @@ class Intervals(PickledByPublicName):
     estimate : ndarray
         The coefficients without shrinkage, in the units of ``coef_``.
     std_error : ndarray
-        Their standard errors.
+        The robust standard errors of the estimates.
     lower, upper : ndarray
-        The bounds of the intervals. The coverage holds for each feature, not simultaneously.
+        The ends of the intervals. Each interval covers its own coefficient with the probability
+        ``confidence``. For a quantile, it need not be symmetric about the estimate.
     p_value : ndarray
         The two-sided p-values for the hypothesis that a coefficient is 0.
     p_adjusted : ndarray
         The p-values adjusted by Holm's method for testing all ``features`` at all ``quantiles``.
+    statistic : ndarray
+        The test statistics behind ``p_value``. A statistic is ``estimate / std_error``, except
+        where the interval for a quantile comes from the rank-score test.
+    dof : ndarray
+        The degrees of freedom of the t distribution with which each statistic is compared. They
+        need not be whole numbers. Infinity stands for the normal distribution.
     confidence : float
         The confidence level of the intervals.
     method : {"unpenalised", "debiased"}
         The method that was used. For a list of quantiles this is a list, since ``"auto"`` can
         choose differently for each.
+    n_samples : int
+        The number of rows that have a positive weight.
     n_clusters : int or None
         The number of clusters, if ``groups`` was given.
     quantiles : ndarray or None
         The quantile of each row, if the model has a list of them.
+    intercept : Intervals or None
+        If ``intercept=True`` was passed, a table whose only feature is the intercept. It is kept
+        apart from the features, so it does not count in their ``p_adjusted``.
+    redundant : ndarray
+        The names or positions of columns that other columns determine. If you drop them, the
+        remaining features that could not be told apart get their intervals.
     """
 
     features: Array
@@ -123,13 +141,46 @@ class Intervals(PickledByPublicName):
     # The fields of a `Covariance`, or a list of them with one entry per quantile.
     _covariance: Any = None
     quantiles: Array | None = None
+    statistic: Array | None = None
+    dof: Array | None = None
+    n_samples: int | None = None
+    intercept: "Intervals | None" = None
+    redundant: Array | None = None
+    # For each of a list of quantiles, the influences of merged clusters on `estimate / std_error`,
+    # and the effective number of clusters behind each estimate.
+    _influences: Any = None
 
     def _by_quantile(self) -> list["Intervals"]:
-        rows = zip(*(getattr(self, name) for name in _BY_QUANTILE), strict=True)
+        """Return one table for each quantile of a list, or else this table alone."""
+        if self.quantiles is None:
+            return [self]
+        # The pickles of older releases lack some fields.
+        fields = {name: getattr(self, name) for name in _BY_QUANTILE}
+        fields["intercept"] = self.intercept and self.intercept._by_quantile()
+        known = {name: values for name, values in fields.items() if values is not None}
         return [
-            replace(self, quantiles=None, **dict(zip(_BY_QUANTILE, row, strict=True)))
-            for row in rows
+            replace(self, quantiles=None, **{name: values[k] for name, values in known.items()})
+            for k in range(len(self.quantiles))
         ]
+
+    def _rows(self, features: Any) -> Index:
+        """Return the rows of features that are to be tested, in a table without a list."""
+        if self._covariance is None:
+            raise ValueError("This table has no covariances; call confidence_intervals again.")
+        covariance = Covariance(*self._covariance)
+        known = Features(len(covariance.names), covariance.names)
+        wanted = covariance.positions if features is None else known.select("features", features)
+        if not len(wanted):
+            raise ValueError("features must name at least one feature.")
+        row_of = np.full(known.count, -1)
+        row_of[covariance.positions] = np.arange(len(self.features))
+        rows = row_of[wanted]
+        if (rows < 0).any():
+            absent = covariance.names[wanted[rows < 0]].tolist()
+            raise ValueError(f"{absent} are not in this table; ask confidence_intervals for them.")
+        if missing := self.features[rows[np.isnan(self.estimate[rows])]].tolist():
+            raise ValueError(f"The intervals of {missing} are NaN, so they cannot be tested.")
+        return rows
 
     def joint_test(self, features: Any) -> float | Array:
         """Return the p-value for the hypothesis that these coefficients are all 0.
@@ -139,50 +190,81 @@ class Intervals(PickledByPublicName):
         Parameters
         ----------
         features : list of str or int, or boolean mask
-            Features of this table, given as to :func:`confidence_intervals`: a position counts
-            the model's features, and not the table's rows.
+            Features of this table, given in the same way as to :func:`confidence_intervals`. A
+            position therefore refers to the model's features, and not to the table's rows.
 
         Returns
         -------
         float or ndarray of shape (n_quantiles,)
-            The p-value of an F test with the same robust covariance as the intervals. For a list of
-            quantiles there is one p-value per quantile, not adjusted for multiple testing.
+            The p-value of an F test that uses the robust covariance of the estimates. A single
+            feature gets its ``p_value``. For a list of quantiles there is one p-value per
+            quantile, and they are not adjusted for multiple testing.
         """
         if self.quantiles is not None:
             return np.array([table.joint_test(features) for table in self._by_quantile()])
-        if self._covariance is None:
-            raise ValueError("This table has no covariances; call confidence_intervals again.")
-        covariance = Covariance(*self._covariance)
-        known = Features(len(covariance.names), covariance.names)
-        wanted = known.select("features", features)
-        if not len(wanted):
-            raise ValueError("features must name at least one feature.")
-        row_of = np.full(known.count, -1)
-        row_of[covariance.positions] = np.arange(len(self.features))
-        rows = row_of[wanted]
-        if (rows < 0).any():
-            absent = covariance.names[wanted[rows < 0]].tolist()
-            raise ValueError(f"{absent} are not in this table; ask confidence_intervals for them.")
+        rows = self._rows(features)
+        if len(rows) == 1:
+            return float(self.p_value[rows[0]])
         statistics = self.estimate[rows] / self.std_error[rows]
-        if np.isnan(statistics).any():
-            missing = self.features[rows[np.isnan(statistics)]].tolist()
-            raise ValueError(f"The intervals of {missing} are NaN, so they cannot be tested.")
-        return covariance.p_value(rows, statistics)
+        return Covariance(*self._covariance).p_value(rows, statistics)
 
-    def to_frame(self) -> Any:
+    def equal_slopes_test(self, features: Any = None) -> float:
+        """Return the p-value for the hypothesis that coefficients are the same at all quantiles.
+
+        The hypothesis says that the features shift the distribution of ``y`` without changing its
+        spread or shape. The table must come from a model with a list of two or more quantiles.
+
+        Parameters
+        ----------
+        features : list of str or int, or boolean mask, default=None
+            The features to test together, given as to :meth:`joint_test`. By default, all features
+            of the table are tested.
+
+        Returns
+        -------
+        float
+            The p-value of an F test of the differences between neighbouring quantiles. It allows
+            for the correlation between the quantiles' estimates, and for clusters and weights.
+        """
+        if self.quantiles is None or len(np.unique(self.quantiles)) < 2:
+            raise ValueError("Equal slopes can only be tested with a list of 2 or more quantiles.")
+        if self._influences is None:
+            raise ValueError(_OUTDATED)
+        tables = self._by_quantile()
+        # Each table checks that it has estimates of the features. All give the same rows.
+        rows, *_ = (table._rows(features) for table in tables)
+        quantiles, order = np.unique(self.quantiles, return_index=True)
+        covariance, statistics = _differences([tables[k] for k in order], quantiles, rows)
+        return covariance.p_value(covariance.positions, statistics)
+
+    def to_frame(self, *, statistics: bool = False) -> Any:
         """Return the table as a pandas DataFrame.
+
+        Parameters
+        ----------
+        statistics : bool, default=False
+            Whether to add the columns ``statistic`` and ``dof``.
 
         Returns
         -------
         pandas.DataFrame
-            One row per feature, indexed by ``features``, or by ``quantiles`` and then ``features``.
+            One row per feature, after one for the intercept if that was requested. For a list of
+            quantiles, the index has the quantile and then the feature.
         """
         import pandas as pd
 
-        index = pd.Index(self.features, name="feature")
+        rules.FLAG.check("statistics", statistics)
+        if statistics and self.statistic is None:
+            raise ValueError(_OUTDATED)
+        index = pd.Index(self._with_intercept("features"), name="feature")
         if self.quantiles is not None:
             index = pd.MultiIndex.from_product([pd.Index(self.quantiles, name="quantile"), index])
-        return pd.DataFrame({name: np.ravel(getattr(self, name)) for name in _COLUMNS}, index=index)
+        names = _COLUMNS + _TEST_COLUMNS * bool(statistics)
+        return pd.DataFrame({name: self._with_intercept(name).ravel() for name in names}, index)
+
+    def _with_intercept(self, name: str) -> Array:
+        parts = [getattr(each, name) for each in (self.intercept, self) if each]
+        return np.concatenate(parts, axis=-1)
 
     def __repr__(self) -> str:
         if self.quantiles is None:
@@ -195,9 +277,10 @@ class Intervals(PickledByPublicName):
 
     def _text(self, most: int) -> str:
         shown = np.sort(np.argsort(self.p_value, kind="stable")[:most])
+        rows = [(self.intercept, 0)] if self.intercept else []
         table = [("feature", list(_COLUMNS))] + [
-            (str(self.features[k]), [f"{getattr(self, name)[k]:.4g}" for name in _COLUMNS])
-            for k in shown
+            (str(each.features[k]), [f"{getattr(each, name)[k]:.4g}" for name in _COLUMNS])
+            for each, k in rows + [(self, k) for k in shown]
         ]
         width = max(len(name) for name, _ in table)
         title = f"{100 * self.confidence:g}% confidence intervals"
@@ -214,6 +297,38 @@ def stacked(tables: list[Intervals], quantiles: Array) -> Intervals:
     fields: dict[str, Any] = {
         name: [getattr(each, name) for each in tables] for name in _BY_QUANTILE
     }
-    fields |= {name: np.array(fields[name]) for name in _COLUMNS}
+    fields |= {name: np.array(fields[name]) for name in (*_COLUMNS, *_TEST_COLUMNS)}
+    if intercepts := [each.intercept for each in tables if each.intercept]:
+        fields["intercept"] = stacked(intercepts, quantiles)
     fields["p_adjusted"] = holm(fields["p_value"].ravel()).reshape(len(tables), -1)
     return replace(tables[0], quantiles=quantiles, **fields)
+
+
+def _differences(
+    tables: list[Intervals], quantiles: Array, rows: Index
+) -> tuple[Covariance, Array]:
+    """Return the covariance and the values of the t statistics for the change at each quantile."""
+    own = [Covariance(*table._covariance) for table in tables]
+    errors = np.array([table.std_error[rows] for table in tables])
+    unit = errors.max(axis=0)
+    errors /= unit
+    influences, n_clusters = (np.array([t._influences[k][rows] for t in tables]) for k in (0, 1))
+    robust = np.concatenate(np.diff(influences * errors[..., None], axis=0))
+    sizes = np.linalg.norm(robust, axis=1)[:, None]
+    # In an exact fit, the standard errors were raised far above the norms of the influences.
+    is_exact = np.tile((np.linalg.norm(influences, axis=2) < 0.5).any(axis=0), len(tables) - 1)
+    sizes[is_exact | (sizes[:, 0] < COLLINEAR)] = 1
+    changes = np.diff([table.estimate[rows] / unit for table in tables], axis=0)
+    # If all errors have one distribution, the quantiles' errors are those of a Brownian bridge.
+    bridge = root_of(np.minimum.outer(quantiles, quantiles) - np.outer(quantiles, quantiles))
+    bridge *= (np.linalg.norm(errors, axis=1) / np.linalg.norm(bridge, axis=1))[:, None]
+    across_features = own[len(own) // 2].working[rows] * errors[len(own) // 2, :, None]
+    working = np.kron(np.diff(bridge, axis=0), across_features / np.abs(across_features).max())
+    # Two quantiles estimate their densities from different rows, but share their clusters.
+    freedom = np.array([each.freedom[rows] for each in own])
+    freedom = np.minimum(2 * np.minimum(freedom[1:], freedom[:-1]), n_clusters[1:] - 1)
+    freedom = np.clip(freedom.ravel(), 1, robust.shape[1] - 1)
+    most = np.full(len(robust), min(each.most_freedom[rows].min() for each in own))
+    positions = np.arange(len(robust))
+    covariance = Covariance(robust / sizes, working / sizes, freedom, most, positions, positions)
+    return covariance, changes.ravel() / sizes[:, 0]

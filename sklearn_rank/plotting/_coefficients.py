@@ -32,17 +32,19 @@ def shown_features(
 
 
 class CoefficientDisplay(Display):
-    """Estimates with confidence intervals, beside the model's penalised coefficients.
+    """Plot estimates and confidence intervals beside the model's penalised coefficients.
 
-    The estimates are corrected for the shrinkage, so a penalised coefficient often lies
-    between 0 and its interval. Each interval holds for one feature on its own.
+    Create the plot with :meth:`from_estimator`. The penalty shrinks the model's coefficients but
+    not the estimates, so a coefficient often lies between 0 and its interval. The intervals are not
+    adjusted for the number of features.
 
     Parameters
     ----------
     feature_names : list of str
         The features, from top to bottom.
     estimate, lower, upper : ndarray of shape (n_shown,)
-        The estimates and their interval bounds, in the units of ``X``; NaN if there is none.
+        The estimates and the ends of their intervals, in the units of ``coef_``. They are NaN for a
+        feature that has no interval.
     coef : ndarray of shape (n_shown,), default=None
         The model's own coefficients.
     scales : ndarray of shape (n_shown,), default=None
@@ -97,13 +99,16 @@ class CoefficientDisplay(Display):
         X, y : array-like
             The training data.
         features : list of str or int, or boolean mask, default=None
-            The features to show, selected or not. By default, the strongest selected ones.
+            The features to show, whether or not the model selected them. By default, the selected
+            features with the largest standardised coefficients are shown.
         max_features : int or None, default=15
-            How many to show if ``features`` is not given. None shows all that are selected.
+            The number of features to show if ``features`` is not given. None shows all selected
+            features.
         confidence, method, groups, sample_weight, n_jobs
             As in :func:`~sklearn_rank.inference.confidence_intervals`.
         feature_names : array-like of shape (n_features,), default=None
-            The names to show. By default, the data frame's columns or the transformers' names.
+            The names to show. By default, they come from the columns of the data frame or from the
+            transformers of the pipeline.
         standardize, ax
             As in :meth:`plot`.
         """
@@ -138,10 +143,10 @@ class CoefficientDisplay(Display):
         Parameters
         ----------
         ax : matplotlib axes, default=None
-            Where to draw. By default a new figure.
+            The axes to draw on. By default, a new figure is created.
         standardize : bool, default=True
-            Whether to draw each number times its feature's scale, so that features in different
-            units can be compared.
+            Whether to multiply each coefficient by the scale of its feature, so that features in
+            different units can be compared.
         """
         rules.FLAG.check("standardize", standardize)
         rows = np.arange(len(self.feature_names))

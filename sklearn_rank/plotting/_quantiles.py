@@ -10,17 +10,20 @@ from .._utils import rules
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Matrix
 from ..inference import confidence_intervals
-from ..inference._intervals import intervals_of
+from ..inference._debiasing import method_for
+from ..inference._intervals import tabulate
 from ..inference._study import studies_of
 from ._coefficients import shown_features
 from ._display import GUIDE, Display, model_of, new_figure, printable
 
 
 class QuantileDisplay(Display):
-    """The coefficients against the quantile, with one panel per feature, as in R's quantreg.
+    """Plot the coefficients against the quantile, with one panel per feature, as R's quantreg does.
 
-    A flat curve means that the feature shifts the whole distribution of ``y``. A rising one means
-    that it also widens it. The band joins intervals that each hold for one quantile on its own.
+    Create the plot with :meth:`from_estimator`. A flat curve means that the feature shifts the
+    whole distribution of ``y``. A rising curve means that the feature also widens it. The band
+    joins the intervals of the single quantiles, so it is not a simultaneous band. To test whether a
+    curve is flat, use :meth:`~sklearn_rank.inference.Intervals.equal_slopes_test`.
 
     Parameters
     ----------
@@ -29,7 +32,8 @@ class QuantileDisplay(Display):
     feature_names : list of str
         One name for each panel.
     estimate, lower, upper : ndarray of shape (n_quantiles, n_shown)
-        The estimates without shrinkage and the bounds of their intervals; NaN if there is none.
+        The estimates without shrinkage, and the ends of their intervals. They are NaN for a feature
+        that has no interval.
     coef : ndarray of shape (n_quantiles, n_shown), default=None
         The model's own coefficients.
     least_squares : ndarray of shape (3, n_shown), default=None
@@ -105,8 +109,8 @@ class QuantileDisplay(Display):
             squares = SqrtLasso(penalty=model.penalty, fit_intercept=model.fit_intercept)
             known = np.array(names_of_features(estimator), dtype=object)
             with single_threaded_blas():
-                study = studies_of(squares, *model_inputs(estimator, X, y), **rows)
-                found = intervals_of(study, method, known, shown, confidence, n_jobs, 0)
+                [study] = studies_of(squares, *model_inputs(estimator, X, y), **rows)
+                found = tabulate(method_for(study, method), known, shown, confidence, n_jobs, 0)
             means = np.array([found.estimate, found.lower, found.upper])
         bands, coef = (table.estimate, table.lower, table.upper), model.coef_[:, shown]
         display = cls(
@@ -120,7 +124,7 @@ class QuantileDisplay(Display):
         Parameters
         ----------
         ax : matplotlib axes or array-like of them, default=None
-            Where to draw, one for each feature. By default a new figure.
+            The axes to draw on, one for each feature. By default, a new figure is created.
         """
         count = len(self.feature_names)
         if is_new := ax is None:

@@ -61,7 +61,7 @@ def test_a_real_panel_with_state_dummies():
     X = pd.get_dummies(panel[["beertax", "state"]], drop_first=True, dtype=float)
     y = 1e4 * panel["fatal"] / panel["pop"]
     with pytest.warns(UserWarning, match="and 37 more are NaN: each rests on a single cluster"):
-        table = intervals(sr.SqrtLasso(), X, y, groups=panel["state"])
+        table = intervals(sr.SqrtLasso(0), X, y, groups=panel["state"])
     assert np.isnan(table.lower[1:]).all()
     options = {"groups": pd.factorize(panel["state"])[0]}
     peer = sm.OLS(y, sm.add_constant(X)).fit(cov_type="cluster", cov_kwds=options)
@@ -95,7 +95,9 @@ def test_the_cross_validated_classes_give_the_same_tables():
 
 @pytest.mark.parametrize("by_cluster", [False, True])
 def test_logistic_regression(by_cluster):
-    X, y, groups = clustered([5] * 300)
+    # The rows are shuffled, or their dependence would draw a warning.
+    order = np.random.default_rng(0).permutation(1500)
+    X, y, groups = (each[order] for each in clustered([5] * 300))
     options = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
     peer = sm.Logit(y > 0, sm.add_constant(X))
     peer = peer.fit(disp=0, **options if by_cluster else {"cov_type": "HC0"})

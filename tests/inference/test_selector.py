@@ -51,6 +51,7 @@ def clustered_noise(n_features):
     return X, 2 * rng.normal(size=20)[groups] + rng.normal(size=300), groups
 
 
+@pytest.mark.filterwarnings("ignore:The errors of neighbouring rows")
 @pytest.mark.parametrize("n_features", [10, 210])
 def test_clustered_noise_is_selected_only_without_groups(n_features):
     X, y, groups = clustered_noise(n_features)
@@ -58,6 +59,7 @@ def test_clustered_noise_is_selected_only_without_groups(n_features):
     assert not sr.FDRSelector().fit(X, y, groups).get_support().any()
 
 
+@pytest.mark.filterwarnings("ignore:The errors of neighbouring rows")
 def test_groups_are_routed_only_on_request():
     X, y, groups = clustered_noise(10)
     y, counts = y + 3 * X[:, 0], []
