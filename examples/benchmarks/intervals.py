@@ -30,7 +30,7 @@ CLUSTERS = {
     "30 clusters of 2 to 150": np.geomspace(2, 150, 30).astype(int),
     "1 cluster of 200, 19 of 10": [200] + [10] * 19,
 }
-# Intervals take only the loss from a model, so these have a level at which they fit quickly.
+# Intervals take only the loss from a model, so these have an alpha at which they fit quickly.
 RANK, SQUARES = RankLasso(1.0), SqrtLasso(1.0)
 
 
@@ -116,6 +116,44 @@ def interval_quantiles(quick):
             yield from coverage(f"{shape[0]} x {shape[1]}, {quantile}", model, study, quick)
 
 
+def errors_and_widths(model, make, seed):
+    study = make(seed)
+    table, truth = table_of(model, study), np.array(list(study.truth.values()))
+    covered = (table.lower <= truth) & (truth <= table.upper)
+    return covered, np.abs(table.estimate - truth), (table.upper - table.lower) / 2
+
+
+def interval_real_quantiles(quick):
+    """Coverage for quantiles on real designs, and the width over the estimates' own 95% range."""
+    for name in studies.REAL_TABLES:
+        X, y = studies.real_table(name)
+        for quantile in (0.5, 0.9):
+            make = partial(studies.resampled, X=X, y=y, quantile=quantile)
+            model = QuantileLasso(1.0, quantile=quantile)
+            runs = [(model, make, seed) for seed in range(2 if quick else RUNS)]
+            covered, errors, halves = np.transpose(in_processes(errors_and_widths, runs), (1, 0, 2))
+            ratios = np.median(halves, axis=0) / np.quantile(errors, 0.95, axis=0)
+            yield Figure(f"{name}, {quantile}: coverage", covered.mean(), least=0.93)
+            yield Figure(f"{name}, {quantile}: width", np.median(ratios))
+
+
+def rejects_equal_slopes(model, make, seed):
+    return table_of(model, make(seed)).equal_slopes_test() < 0.05
+
+
+def equal_slopes(quick):
+    """How often equal slopes are rejected at 0.05 when they are true."""
+    cases = {"40 clusters of 10": partial(studies.clustered, sizes=[10] * 40)}
+    for name in ("engel", "ceosal2"):
+        X, y = studies.real_table(name)
+        cases[name] = partial(studies.resampled, X=X, y=y, quantile=0.5, unequal=False)
+    for name, make in cases.items():
+        for quantiles in ([0.25, 0.5, 0.75], [0.1, 0.9]):
+            model = QuantileLasso(1.0, quantile=quantiles)
+            share = over_seeds(rejects_equal_slopes, quick, model, make)
+            yield Figure(f"{name}, {quantiles}", share, most=0.07)
+
+
 def interval_labels(quick):
     """Coverage for the logistic model."""
     for shape, intercept in [((100, 6), 0), ((500, 20), 0), ((500, 10), -3), ((200, 500), 0)]:
@@ -172,6 +210,9 @@ def interval_cost(quick):
         seconds = stopwatch(partial(confidence_intervals, model, X, y))[0]
         name = f"intervals, {design} {shape[0]} x {shape[1]}"
         yield Figure(name, seconds / one_fit, most=shape[1], note=f"{seconds:.1f} s")
+    X, y, _ = make_toeplitz(100 if quick else 1000, 10, random_state=0)
+    seconds = timed(partial(confidence_intervals, QuantileLasso(quantile=0.9).fit(X, y), X, y))[0]
+    yield Figure(f"intervals of a quantile, {len(X)} x 10: seconds", seconds, most=1)
     for name, X in studies.discovery_designs().items():
         y = studies.planted(0, X)[0]
         one_fit, seconds = (
@@ -197,6 +238,8 @@ BENCHMARKS = (
     interval_sites,
     interval_scores,
     interval_quantiles,
+    interval_real_quantiles,
+    equal_slopes,
     interval_labels,
     null_rejections,
     false_discoveries,
