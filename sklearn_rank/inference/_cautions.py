@@ -76,31 +76,29 @@ def few_clusters(method: Method, names: Array, counts: Array) -> Iterator[str]:
         )
 
 
-def _serial_correlation(fit: Refit) -> float:
-    """Return the correlation of neighbouring rows' scores if it is clearly positive, or else 0."""
+def serial_correlation(method: Method) -> dict[str, str]:
+    """Return a warning, under its cause, if neighbouring rows' scores are clearly correlated."""
+    if (fit := method.fit) is None or method.study.is_clustered or fit.is_exact:
+        return {}
     steps, scores = np.diff(fit.response.y), fit.expansion.scores
     # Rows that were sorted by y have similar scores, although they are independent.
-    if steps.min() >= 0 or steps.max() <= 0 or fit.is_exact or not scores.any():
-        return 0.0
+    if steps.min() >= 0 or steps.max() <= 0 or not scores.any():
+        return {}
     scores = scores / np.abs(scores).max()
     products = scores[1:] * scores[:-1]
     correlation = products.sum() / (scores @ scores)
     # A sum over the norm of its own terms needs neither equal variances nor light tails.
     is_clear = products.sum() > _LEAST_SERIAL_EVIDENCE * np.linalg.norm(products)
-    return correlation if is_clear and correlation > _LEAST_CORRELATION else 0.0
-
-
-def serial_correlation(methods: list[Method]) -> Iterator[str]:
-    """A list of quantiles gets one warning."""
-    fits = [each.fit for each in methods if each.fit and not each.study.is_clustered]
-    if correlation := max(map(_serial_correlation, fits), default=0):
-        yield (
-            f"The errors of neighbouring rows are correlated (by about {correlation:.2f}), so the "
-            "intervals, which assume independent rows, may be much too narrow. If rows belong to "
-            "subjects or places, pass those as groups. For a time series, pass 20 or more blocks "
-            "of consecutive rows, as in groups=np.arange(len(y)) * 20 // len(y). If the rows were "
-            "merely sorted by a feature, the model may be missing a curve in that feature."
-        )
+    if not is_clear or correlation < _LEAST_CORRELATION:
+        return {}
+    message = (
+        f"The errors of neighbouring rows are correlated (by about {correlation:.2f}), so the "
+        "intervals, which assume independent rows, may be much too narrow. If rows belong to "
+        "subjects or places, pass those as groups. For a time series, pass 20 or more blocks of "
+        "consecutive rows, as in groups=np.arange(len(y)) * 20 // len(y). If the rows were merely "
+        "sorted by a feature, the model may be missing a curve in that feature."
+    )
+    return {"serial correlation": message}
 
 
 def _is_uneven(fit: Refit, rows: Rows, quantile: float) -> bool:
@@ -175,26 +173,25 @@ def _omitted_effects(method: Method, coef: Array) -> tuple[int, Array]:
 
 
 def dropped_dummies(
-    methods: list[Method], coef: Array, table: Intervals, names: Array, wanted: Index
-) -> Iterator[str]:
-    """Say if the model contradicts the table because its penalty has removed a factor's dummies."""
-    for method, own, each in zip(methods, np.atleast_2d(coef), table._by_quantile(), strict=False):
-        fitted, estimate, error = own[wanted], each.estimate, each.std_error
-        gap = fitted - estimate
-        # Shrinkage explains any value between the estimate and 0.
-        differs = (fitted < np.minimum(each.lower, 0)) | (fitted > np.maximum(each.upper, 0))
-        differs |= (fitted * estimate < 0) & (np.abs(gap) > error)
-        if not differs.any():
-            continue
-        count, bias = _omitted_effects(method, own)
-        differs &= np.sign(gap) * bias[wanted] > _LEAST_BIAS * error
-        if differs.any():
-            k = np.argmax(differs)
-            yield (
-                f"The model's coefficient of {names[wanted[k]]!r} is {fitted[k]:.3g}, but the "
-                f"table's estimate is {estimate[k]:.3g}{method.study.where}. The penalty has "
-                f"removed {count} dummies that the table adjusts for. To keep such fixed effects "
-                "in the model, give them a penalty weight of 0, as in "
-                "penalty=L1(weights=dict.fromkeys(dummy_names, 0))."
-            )
-            return
+    method: Method, coef: Array, table: Intervals, names: Array, wanted: Index
+) -> dict[str, str]:
+    """Return a warning if the model contradicts the table because it lacks a factor's dummies."""
+    fitted, estimate, error = coef[wanted], table.estimate, table.std_error
+    gap = fitted - estimate
+    # Shrinkage explains any value between the estimate and 0.
+    differs = (fitted < np.minimum(table.lower, 0)) | (fitted > np.maximum(table.upper, 0))
+    differs |= (np.sign(fitted) == -np.sign(estimate)) & (np.abs(gap) > error)
+    if not differs.any():
+        return {}
+    count, bias = _omitted_effects(method, coef)
+    differs &= np.sign(gap) * bias[wanted] > _LEAST_BIAS * error
+    if not differs.any():
+        return {}
+    k = np.argmax(differs)
+    message = (
+        f"The model's coefficient of {names[wanted[k]]!r} is {fitted[k]:.3g}, but the table's "
+        f"estimate is {estimate[k]:.3g}{method.study.where}. The penalty has removed {count} "
+        "dummies that the table adjusts for. To keep such fixed effects in the model, give them a "
+        "penalty weight of 0, as in penalty=L1(weights=dict.fromkeys(dummy_names, 0))."
+    )
+    return {"dropped dummies": message}

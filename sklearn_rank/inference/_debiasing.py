@@ -256,13 +256,9 @@ class Debiased(Method):
         """With more columns than rows, only a few others can be said to determine a column."""
         n_rows, n_columns = self._design.rows.count, len(self._everything)
         if n_columns < n_rows - 1 and n_rows * n_columns <= MOST_SEARCHED_ENTRIES:
-            return self._span(self._everything), self._everything
+            return Span(self._design.streamed(), self.study.centred), self._everything
         features = self.fitted_features if self.fit else self._support
         return self._span(features), features
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The jobs do not need the copy of X in the widest span."""
-        return {name: value for name, value in vars(self).items() if name != "widest_span"}
 
     def estimates(
         self, features: Index, confidence: float, n_jobs: int | None, verbose: int

@@ -1,7 +1,7 @@
 """Confidence intervals and p-values for single coefficients."""
 
 from dataclasses import replace
-from itertools import chain
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -115,43 +115,30 @@ def confidence_intervals(
         warn("The model was fitted with groups. Pass them here too, or rows count as independent.")
     if sample_weight is None and stored_fact(last, "is_weighted"):
         warn("The model was fitted with sample_weight. Pass it here too, or all rows count alike.")
-    with single_threaded_blas():
-        methods = [
-            method_for(each, method) for each in studies_of(last, X, y, sample_weight, groups)
-        ]
-        if intercept:
-            _require_intercept(last, methods)
-        table = intervals_of(methods, names, wanted, confidence, n_jobs, verbose, intercept)
-        for message in cautions.dropped_dummies(methods, last.coef_, table, names, wanted):
-            warn(message)
-    return table
-
-
-def _require_intercept(model: Any, methods: list[Method]) -> None:
-    if not model.fit_intercept:
+    if intercept and not last.fit_intercept:
         raise ValueError("intercept=True needs a model with fit_intercept=True.")
-    if not all(isinstance(each, Unpenalised) for each in methods):
-        raise ValueError(
-            "intercept=True needs method='unpenalised', and so enough rows for all features. The "
-            "intercept depends on every coefficient, and the debiased method corrects only one."
-        )
-
-
-def intervals_of(methods: list[Method], *arguments: Any) -> Intervals:
-    """Return the table of one loss or of a list of quantiles. `arguments` are for `_tabulate`."""
-    tables, messages = zip(*(_tabulate(each, *arguments) for each in methods), strict=True)
-    # The quantiles of a list often have the same cause for a warning.
-    for message in dict.fromkeys(chain(*messages, cautions.serial_correlation(methods))):
+    tables: list[Intervals] = []
+    messages: dict[str, str] = {}
+    with single_threaded_blas():
+        studies = studies_of(last, X, y, sample_weight, groups)
+        for study, coef in zip(studies, cycle(np.atleast_2d(last.coef_)), strict=False):
+            chosen = method_for(study, method)
+            table, own = _tabulate(chosen, names, wanted, confidence, n_jobs, verbose, intercept)
+            own |= cautions.dropped_dummies(chosen, coef, table, names, wanted)
+            tables.append(table)
+            # The quantiles of a list often have the same cause for a warning, which is given once.
+            messages = own | messages
+    for message in messages.values():
         warn(message)
-    if not methods[0].study.where:
+    if not studies[0].where:
         return tables[0]
-    return stacked(list(tables), np.array([each.study.loss.quantile for each in methods]))
+    return stacked(tables, np.array([each.loss.quantile for each in studies]))
 
 
 def tabulate(method: Method, *arguments: Any) -> Intervals:
-    """Return the table of one loss, which may be one of a list of quantiles."""
+    """Return the table of one loss, and give its warnings. `arguments` are for `_tabulate`."""
     table, messages = _tabulate(method, *arguments)
-    for message in chain(messages, cautions.serial_correlation([method])):
+    for message in messages.values():
         warn(message)
     return table
 
@@ -164,8 +151,13 @@ def _tabulate(
     n_jobs: int | None,
     verbose: int,
     intercept: bool = False,
-) -> tuple[Intervals, list[str]]:
-    """Return the table for these positions among the columns of X, and its warnings."""
+) -> tuple[Intervals, dict[str, str]]:
+    """Return the table for these positions among the columns of X, and its warnings by cause."""
+    if intercept and not isinstance(method, Unpenalised):
+        raise ValueError(
+            "intercept=True needs method='unpenalised', and so enough rows for all features. The "
+            "intercept depends on every coefficient, and the debiased method corrects only one."
+        )
     study, design = method.study, method.study.design
     usable = np.isin(wanted, design.usable)
     features = np.searchsorted(design.usable, wanted[usable])
@@ -196,7 +188,8 @@ def _tabulate(
         found, name = method.intercept(confidence), np.array(["intercept"], dtype=object)
         messages += cautions.missing_intervals(name, found.status, np.zeros(1, bool), name[:0])
         table = replace(table, intercept=_table_of(method, found, name, np.ones(1), confidence))
-    return table, [*messages, *cautions.doubtful_fit(method)]
+    messages += cautions.doubtful_fit(method)
+    return table, {message: message for message in messages} | cautions.serial_correlation(method)
 
 
 def _scattered(found: Estimates, usable: Array) -> Estimates:
