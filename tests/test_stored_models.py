@@ -303,6 +303,7 @@ if __name__ == "__main__":
         sklearn_rank.SqrtLasso(0.1, penalty=SparseGroup([[0, 1], [2, 3]], weights=[0, 2])),
         quick(sklearn_rank.RankLassoCV, resist_leverage=True),
         sklearn_rank.RankLasso("bootstrap"),
+        sklearn_rank.RankLasso("gcv"),
     ]
     records = [(fit, outputs(fit, X)) for fit in (fitted(model, X, y) for model in models)]
     lists = [quick(each, quantile=[0.75, 0.25, 0.5]).fit(X, y) for each in QUANTILE_TYPES]

@@ -208,7 +208,10 @@ class QuantileExpansion(KinkedExpansion):
         n, n_on_fit = len(predictions), np.count_nonzero(self._on_fit)
         self.tied_share = self._unexplained((n_on_fit - span.size) / n)
         if self._step:
-            self._on_fit[:] = False
+            # On a fine grid, most rows within a step of the fit are those that it passes through.
+            near = np.abs(self._residual) <= self._step / 2
+            is_fine = np.count_nonzero(near) <= 2 * span.size
+            self._on_fit, self._tie = near & is_fine, self._step if is_fine else self._tie
         elif n_on_fit:
             # Rows with a zero residual get the subgradients that make the fit optimal.
             gram = span.gram(self._on_fit.astype(float))
@@ -228,7 +231,11 @@ class QuantileExpansion(KinkedExpansion):
         # Rounded responses are spread over their step. Any run of the golden-ratio sequence is
         # spread evenly.
         jitter = np.arange(1, n + 1) * (np.sqrt(5) - 1) / 2 % 1 - 0.5
-        ordered = np.sort(self._residual[self._order] + self._step * jitter)
+        ordered = self._residual[self._order] + self._step * jitter
+        order = np.argsort(ordered, kind="stable")
+        ordered, weights = ordered[order], self._weights[self._order[order]]
+        # Weights can depend on y, so a row's place in the distribution is not given by its rank.
+        places = (np.cumsum(weights) - weights / 2) / n
         start, stop = np.searchsorted(ordered, [-self._tie, self._tie])
         reach = max(round(self._bandwidth * free.sum()), 1)
         window = np.r_[max(start - reach, 0) : start, stop : min(stop + reach, n)]
@@ -236,8 +243,8 @@ class QuantileExpansion(KinkedExpansion):
         inside = (self._share_below(high) - self._share_below(low)) * free
         inside[~free] = max(self._weights @ inside, 1) / max(self._weights @ free, 1)
         # The density varies over the window. This factor removes that bias for normal errors.
-        squares = ndtri((window + 0.5) / n) ** 2 - ndtri(self._quantile) ** 2
-        factor = np.mean(np.exp(squares / 2)) if len(window) else 1.0
+        squares = ndtri(places[window]) ** 2 - ndtri(self._quantile) ** 2
+        factor = np.average(np.exp(squares / 2), weights=weights[window]) if len(window) else 1.0
         return factor * inside / (high - low)
 
     def _local_hessians(self, span: Span) -> Hessians:

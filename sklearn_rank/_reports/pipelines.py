@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import TargetEncoder
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._data.transformers import is_sampler, output_names, steps_of, transforms_target, unfrozen
 from .._utils.typing import Matrix
@@ -60,10 +62,27 @@ def _chain(steps: list[Any]) -> Pipeline:
     return Pipeline([(str(k), step) for k, step in enumerate(steps)])
 
 
-def training_inputs(estimator: Any, X: Matrix, y: Any) -> tuple[Any, Matrix, Any]:
+def _refit_transform(chain: Pipeline, X: Matrix, y: Any, metadata: dict[str, Any]) -> Matrix:
+    """Fit a pipeline of one step, with the part of the metadata that the step has requested."""
+    wanted = set()
+    if get_config()["enable_metadata_routing"]:
+        wanted = get_routing_for_object(chain).consumes("fit_transform", list(metadata))
+    given = {name: metadata[name] for name in wanted if metadata[name] is not None}
+    try:
+        return chain.fit_transform(X, y, **given)
+    except KeyError as error:
+        if str(error).strip("'") not in wanted - given.keys():
+            raise
+        raise ValueError(
+            f"{chain[0]!r} has to be fitted again and needs {error}. Pass that argument here too."
+        ) from error
+
+
+def training_inputs(estimator: Any, X: Matrix, y: Any, **metadata: Any) -> tuple[Any, Matrix, Any]:
     """Return a pipeline with fitted transformers, and the X and y that `fit` gives its model.
 
-    A step that is unfitted, or that treats the training rows specially, is cloned and fitted.
+    A step that is unfitted, or that treats the training rows specially, is cloned and fitted. Under
+    metadata routing, it gets the `metadata` that it has requested.
     """
     from sklearn.dummy import DummyRegressor
 
@@ -82,7 +101,7 @@ def training_inputs(estimator: Any, X: Matrix, y: Any) -> tuple[Any, Matrix, Any
         else:
             # A pipeline of one step also serves a transformer that lacks `fit_transform`.
             fitted.append(_chain([clone(step)]))
-            X = fitted[-1].fit_transform(X, y)
+            X = _refit_transform(fitted[-1], X, y, metadata)
     return _chain([*fitted, model]), X, y
 
 

@@ -42,6 +42,8 @@ class _Fact(NamedTuple):
 def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
     """Return the statistics that reports need, since the model does not keep the training data."""
     weights = data.sample_weight
+    # Unlike `weights`, these do not include class weights or leverage weights.
+    given = None if data.given is None else data.given.sample_weight
     rows, errors = data.rows, fit.errors
     if is_classifier(model):
         errors = rows.take(data.source.predict(fit.coef)) + fit.intercept
@@ -51,6 +53,7 @@ def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
         "n_rows": rows.count,
         "measure_of_fit": measure,
         "scale_of_y": None if is_classifier(model) else rows.robust_scale(rows.take(data.y)),
+        "is_weighted": given is not None and bool(np.ptp(given)),
         "has_weight": None if weights is None or weights.all() else weights > 0,
     }
 

@@ -265,7 +265,8 @@ class Debiased(Method):
     ) -> Estimates:
         source, (span, spanned) = self._design.source, self.widest_span
         determined = np.isin(features, spanned[~span.identified])
-        run = Jobs(n_jobs, source.n_rows * source.n_columns >= _ENTRIES_FOR_THREADS)
+        is_large = source.n_rows * source.n_columns >= _ENTRIES_FOR_THREADS
+        run = Jobs(n_jobs, is_large, can_be_sent=source.is_local)
         parts = split_range(len(features), -(-len(features) // _FEATURES_PER_JOB))
         calls = [delayed(self._each)(features[k], determined[k]) for k in parts]
         return Estimates.joined(run(calls, Bar(len(calls), "intervals", verbose).advance))

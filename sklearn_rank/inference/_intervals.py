@@ -181,7 +181,9 @@ def _tabulate(
     table = replace(
         _table_of(method, found, labels[wanted], inv_scale, confidence),
         redundant=labels[redundant],
-        _covariance=Covariance(robust, working, found.dof, found.most_dof, wanted, names),
+        _covariance=Covariance(
+            robust, working, found.dof, found.most_dof, wanted, names, study.integer_labels
+        ),
         _influences=(found.merged / errors, found.n_clusters) if study.where else None,
     )
     if intercept and isinstance(method, Unpenalised):

@@ -46,6 +46,7 @@ class Study:
         """`where` tells in messages which of a list of quantiles this is."""
         self._model, self.clusters, self.where = model._selection_model(), clusters, where
         self.loss, self.is_named = model._loss(), hasattr(model, "feature_names_in_")
+        self.integer_labels = model._integer_labels
         # If the loss ignores shifts, the columns are centred even without an intercept.
         self.centred = model.fit_intercept or self.loss.ignores_shifts
         self.refitter = Refitter(self.loss, data.y, data.rows, self.centred)

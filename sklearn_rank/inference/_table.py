@@ -38,6 +38,8 @@ class Covariance(NamedTuple):
     # The positions of the table's features among those of the model, and the model's names.
     positions: Index
     names: Array
+    # The column labels of the data frame, if they are integers that differ from the positions.
+    integer_labels: list[Any] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle as a plain tuple, so the fields above must keep their order."""
@@ -168,7 +170,7 @@ class Intervals(PickledByPublicName):
         if self._covariance is None:
             raise ValueError("This table has no covariances; call confidence_intervals again.")
         covariance = Covariance(*self._covariance)
-        known = Features(len(covariance.names), covariance.names)
+        known = Features(len(covariance.names), covariance.names, covariance.integer_labels)
         wanted = covariance.positions if features is None else known.select("features", features)
         if not len(wanted):
             raise ValueError("features must name at least one feature.")

@@ -111,8 +111,10 @@ class PathDisplay(AlphaDisplay):
         sample_weight : array-like of shape (n_samples,), default=None
             The weights of the rows.
         groups : array-like of shape (n_samples,), default=None
-            The cluster of each row, as in ``fit``. This affects only the tuning-free ``alpha``. If
-            the model was fitted with clusters and they are not given here, it is not marked.
+            The cluster of each row, as in ``fit``. They affect the tuning-free ``alpha``, which is
+            not marked if the model was fitted with clusters and they are not given here. Under
+            metadata routing, a pipeline step that is fitted again gets the ``groups`` and the
+            ``sample_weight`` that it has requested.
         feature_names : array-like of shape (n_features,), default=None
             The names to show. By default, the data frame's columns or the transformers' names.
         standardize, max_labels, ax
@@ -123,7 +125,9 @@ class PathDisplay(AlphaDisplay):
         usual_grid = eps is None and np.ndim(alphas) == 0 and alphas == _DEFAULT_N_ALPHAS
         has_path = usual_grid and hasattr(model, "coef_path_")
         if X is not None:
-            estimator, X, y = training_inputs(estimator, X, y)
+            estimator, X, y = training_inputs(
+                estimator, X, y, sample_weight=sample_weight, groups=groups
+            )
         elif not has_path:
             raise ValueError(
                 "X and y are needed to compute the path. Only a fitted cross-validated "

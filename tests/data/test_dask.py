@@ -18,6 +18,7 @@ from scipy import sparse
 
 import sklearn_rank as sr
 from sklearn_rank._data.sources import source
+from sklearn_rank.inference import confidence_intervals
 
 CONVEX = [
     quick(each, **{"alphas": 2, "cv": 2} if "CV" in each.__name__ else {})
@@ -193,5 +194,8 @@ def test_persisted_array_is_not_sent_to_joblibs_processes(client):
     model = sr.SqrtLassoCV(alphas=[0.01], cv=2, n_jobs=2)
     expected = fitted(model, X, y).cv_scores_
     with parallel_config("loky"):
-        model.fit(da.from_array(X, chunks=30).persist(), y)
+        model.fit(lazy := da.from_array(X, chunks=30).persist(), y)
+        options = {"method": "debiased", "features": [0], "n_jobs": 2}
+        found = confidence_intervals(model, lazy, y, **options).estimate
     assert_allclose(model.cv_scores_, expected, atol=1e-4)
+    assert_allclose(found, confidence_intervals(model, X, y, **options).estimate, atol=1e-4)

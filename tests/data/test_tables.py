@@ -213,6 +213,8 @@ def test_integer_labels_in_intervals_and_predictions():
     model = sr.SqrtLasso().fit(X, y)
     with pytest.warns(UserWarning, match="labelled 2 and not the one labelled 1"):
         confidence_intervals(model, X, y, features=[1])
+    with pytest.warns(UserWarning, match="labelled 2 and not the one labelled 1"):
+        confidence_intervals(model, X, y).joint_test([1, 2])
     with pytest.raises(ValueError, match="same order"):
         model.predict(X[[2, 1, 3, 4]])
     assert_allclose(model.predict(X.to_numpy()), model.predict(X))

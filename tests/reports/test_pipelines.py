@@ -5,16 +5,19 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from cases import name_of, quick, regression
 from frames import houses, with_encoder
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from packaging.version import parse as parse_version
+from sklearn import config_context
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor, make_column_transformer
 from sklearn.feature_extraction.text import CountVectorizer, HashingVectorizer
 from sklearn.feature_selection import VarianceThreshold
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import GridSearchCV, KFold, cross_validate
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_validate
 from sklearn.pipeline import Pipeline, make_pipeline, make_union
 from sklearn.preprocessing import (
     FunctionTransformer,
@@ -99,6 +102,33 @@ def test_path_does_not_leak_y_through_a_target_encoder():
     # The largest alpha is the correlation with y, which the leak would raise to 0.55.
     assert display.alphas[0] < 0.3
     assert display.feature_names == ["targetencoder__postcode"]
+
+
+def test_steps_that_are_fitted_for_the_path_get_the_weights_that_they_request():
+    X, y = regression(p=4)
+    weights, model = np.geomspace(1, 100, 60), sr.SievedLasso()
+    scaled = StandardScaler().fit(X, sample_weight=weights).transform(X)
+    with config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(StandardScaler().set_fit_request(sample_weight=True), model)
+        found = plotting.PathDisplay.from_estimator(pipeline, X, y, sample_weight=weights, alphas=5)
+    expected = sr.sieved_lasso_path(scaled, y, sample_weight=weights, alphas=5)
+    assert_allclose(found.coefs, expected.coefs, atol=1e-6)
+
+
+@pytest.mark.skipif(
+    parse_version(sklearn.__version__) < parse_version("1.9"), reason="cv must be an integer"
+)
+def test_target_encoder_gets_its_groups_for_the_path():
+    rng, groups = np.random.default_rng(0), np.arange(60) % 12
+    X, y = rng.integers(5, size=(60, 2)), rng.normal(size=60)
+    with config_context(enable_metadata_routing=True):
+        encoder = TargetEncoder(cv=GroupKFold(3))
+        pipeline = make_pipeline(encoder, sr.SqrtLasso(0.1)).fit(X, y, groups=groups)
+        found = plotting.PathDisplay.from_estimator(pipeline, X, y, groups=groups, alphas=5)
+        expected = sr.sqrt_lasso_path(encoder.fit_transform(X, y, groups=groups), y, alphas=5)
+        with pytest.raises(ValueError, match=r"(?s)TargetEncoder.*groups"):
+            plotting.PathDisplay.from_estimator(pipeline, X, y)
+    assert_allclose(found.coefs, expected.coefs, atol=1e-6)
 
 
 class DropFirstRows(BaseEstimator):
