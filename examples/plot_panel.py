@@ -30,8 +30,9 @@ fixed = confidence_intervals(model, X, y, features=["beertax"], groups=state)
 
 # %%
 # Without the dummies, the tax seems to cost lives, because the states with high taxes have more
-# deaths for other reasons. Comparing each state with itself reverses the sign. A warning
-# notes that the pooled estimate rests on the few states with the highest taxes.
+# deaths for other reasons. Comparing each state with itself reverses the sign. The estimate
+# without the dummies is called the pooled estimate. A warning notes that it is determined
+# mostly by the few states with the highest taxes.
 tax = X[["beertax"]]
 pooled_model = RankLasso().fit(tax, y, groups=state)
 pooled = confidence_intervals(pooled_model, tax, y, groups=state)

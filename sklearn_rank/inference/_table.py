@@ -126,8 +126,9 @@ class Intervals(PickledByPublicName):
         If ``intercept=True`` was passed, a table whose only feature is the intercept. It is kept
         apart from the features, so it does not count in their ``p_adjusted``.
     redundant : ndarray
-        The names or positions of columns that other columns determine. If you drop them, the
-        remaining features that could not be told apart get their intervals.
+        The names or positions of columns that are linear combinations of other columns. If
+        you drop them and refit, the remaining features that had NaN because of this
+        collinearity get their intervals.
     """
 
     features: Array
