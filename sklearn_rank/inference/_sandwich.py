@@ -125,7 +125,9 @@ def _block_influences(
         influences += indirect[:, bins[0]] * weights
     cubes = np.einsum("ji,ji,i->j", sizes, directions, weights)
     of_rows, large = [sizes.sum(axis=1), _squares(sizes), cubes], {}
-    merged = sums_by(influences, numbers % n_merged, n_merged) if n_merged else influences[:, :0]
+    merged = np.empty((len(influences), 0))
+    if n_merged:
+        merged = sums_by(influences, numbers % n_merged, n_merged)
     distinct, first, own = np.unique(numbers, return_index=True, return_inverse=True)
     if len(distinct) < len(numbers) or is_large.any():
         influences, sizes = (sums_by(each, own, len(distinct)) for each in (influences, sizes))

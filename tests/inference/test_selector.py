@@ -71,6 +71,7 @@ def test_groups_are_routed_only_on_request():
     assert counts[0] > counts[1] >= 3
 
 
+@pytest.mark.filterwarnings("ignore:The errors of neighbouring rows")
 @pytest.mark.parametrize(
     ("make", "key", "name"),
     [
