@@ -117,13 +117,14 @@ def _block_influences(
 
     A size is the variance of a term if all errors have one variance. The sums are those of the
     rows' sizes, of their squares, of their signed powers 3/2, and of the squares of the small
-    clusters' sizes. The merged influences come last.
+    clusters' sizes. The merged influences come last. `directions` is overwritten.
     """
-    influences, sizes = directions * scores, directions**2
+    sizes = directions**2
     sizes *= sqrt_weight**2 * weights
+    cubes = np.einsum("ji,ji,i->j", sizes, directions, weights)
+    influences = np.multiply(directions, scores, out=directions)
     if indirect is not None:
         influences += indirect[:, bins[0]] * weights
-    cubes = np.einsum("ji,ji,i->j", sizes, directions, weights)
     of_rows, large = [sizes.sum(axis=1), _squares(sizes), cubes], {}
     merged = np.empty((len(influences), 0))
     if n_merged:

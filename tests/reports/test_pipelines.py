@@ -126,7 +126,8 @@ def test_target_encoder_gets_its_groups_for_the_path():
         pipeline = make_pipeline(encoder, sr.SqrtLasso(0.1)).fit(X, y, groups=groups)
         found = plotting.PathDisplay.from_estimator(pipeline, X, y, groups=groups, alphas=5)
         expected = sr.sqrt_lasso_path(encoder.fit_transform(X, y, groups=groups), y, alphas=5)
-        with pytest.raises(ValueError, match=r"(?s)TargetEncoder.*groups"):
+        # From scikit-learn 1.10 on, the splitter itself says what is missing.
+        with pytest.raises(ValueError, match=r"(?s)TargetEncoder.*groups|'groups' parameter"):
             plotting.PathDisplay.from_estimator(pipeline, X, y)
     assert_allclose(found.coefs, expected.coefs, atol=1e-6)
 
