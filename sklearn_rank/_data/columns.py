@@ -172,9 +172,7 @@ def _count_in(unit: np.dtype, times: Array) -> Array:
         if _has_fixed_length(unit):
             return _count_in(unit, times.astype("M8[D]"))
         start = times.astype(unit)
-        length = (start + np.timedelta64(1, np.datetime_data(unit))).astype("M8[D]") - start.astype(
-            "M8[D]"
-        )
+        length = (start.astype(np.int64) + 1).astype(unit).astype("M8[D]") - start.astype("M8[D]")
         return start.astype(float) + (times - start.astype("M8[D]")) / length
     own, wanted = (np.ones((), each.str.replace("M8", "m8")) for each in (times.dtype, unit))
     counts = times.astype(float)
