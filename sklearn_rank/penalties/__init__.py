@@ -157,7 +157,7 @@ class L1(_Weighted):
 
     def _compile(self, n_features: int) -> CompiledPenalty:
         rules.FLAG.check("positive", self.positive)
-        return Separable(self._weights(n_features), positive=self.positive)
+        return Separable(self._weights(n_features), signs=self.positive)
 
     def _is_positive(self) -> bool:
         return self.positive

@@ -8,10 +8,11 @@ cdef extern from "Python.h":
 
 
 cdef struct Coordinate:
-    # One coefficient's penalty: threshold * |b| + ridge * b^2 / 2, for b >= 0 if `positive`.
+    # One coefficient's penalty: threshold * |b| + ridge * b^2 / 2, over the b with
+    # required_sign * b >= 0. The required sign is 1 or -1, or 0 for a free coefficient.
     double threshold
     double ridge
-    bint positive
+    double required_sign
 
 
 cdef class Loss:

@@ -6,7 +6,12 @@ from .penalty import Penalty
 
 class SparseGroup(Penalty):
     def __init__(
-        self, label: NDArray[Any], weights: NDArray[Any], l2: NDArray[Any], l1: float
+        self,
+        label: NDArray[Any],
+        weights: NDArray[Any],
+        l2: NDArray[Any],
+        l1: float,
+        signs: float | NDArray[Any] = ...,
     ) -> None: ...
 
 class Exclusive(Penalty):

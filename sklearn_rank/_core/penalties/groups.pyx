@@ -8,7 +8,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from ..jacobian cimport Jacobian
-from .penalty cimport Penalty, share_similar_scales, shrink
+from .penalty cimport Penalty, reach, share_similar_scales, shrink
 
 import numpy as np
 
@@ -17,26 +17,32 @@ cdef int MAX_NEWTON_STEPS = 200
 
 
 cdef class Grouped(Penalty):
-    # Group g holds the coordinates member[start[g]:start[g + 1]]. `weights` is by coordinate.
+    # Group g holds the coordinates member[start[g]:start[g + 1]]. `weights` and `signs` are
+    # by coordinate.
     cdef Py_ssize_t n_groups
     cdef const Py_ssize_t[::1] label, member, start
-    cdef const double[::1] weights
+    cdef const double[::1] weights, signs
 
-    def __init__(self, label, weights):
+    def __init__(self, label, weights, signs=0):
         super().__init__(len(label))
         self.label = label
         self.weights = weights
+        self.signs = np.full(self.size, signs, dtype=float)
         member = np.argsort(label, kind="stable")
         ordered = label[member]
         self.member = member
         self.start = np.concatenate([[0], np.flatnonzero(np.diff(ordered)) + 1, [self.size]])
         self.n_groups = self.start.shape[0] - 1 if self.size else 0
 
+    cdef inline double allowed(self, const double[::1] values, Py_ssize_t j) noexcept nogil:
+        """values[j], or 0 if coefficient j may not take its sign."""
+        return 0.0 if values[j] * self.signs[j] < 0 else values[j]
+
     cdef bint moves_unpenalised(self, const double[::1] correlation) noexcept nogil:
         """Whether an unpenalised coordinate has a correlation, which no scaling can remove."""
         cdef Py_ssize_t j
         for j in range(self.size):
-            if self.weights[j] == 0 and correlation[j] != 0:
+            if self.weights[j] == 0 and self.allowed(correlation, j) != 0:
                 return True
         return False
 
@@ -49,16 +55,18 @@ cdef class Grouped(Penalty):
 
 @cython.final
 cdef class SparseGroup(Grouped):
-    """sum_g weights_g (l1 * norm1(b_g) + l2_g * norm(b_g)).
+    """sum_g weights_g (l1 * norm1(b_g) + l2_g * norm(b_g)), over the b with signs_j b_j >= 0.
 
-    Each coordinate carries its group's entry of `weights` and of `l2`, which is positive.
+    Each coordinate carries its group's entry of `weights` and of `l2`, which is positive. The
+    penalty rises with each |b_j|, so its prox, dual norm and violations under sign constraints
+    are the usual ones of a vector whose entries of the wrong sign have been set to 0.
     """
 
     cdef double l1
     cdef const double[::1] l2
 
-    def __init__(self, label, weights, const double[::1] l2, double l1):
-        super().__init__(label, weights)
+    def __init__(self, label, weights, const double[::1] l2, double l1, signs=0):
+        super().__init__(label, weights, signs)
         self.l1 = l1
         self.l2 = l2
 
@@ -72,7 +80,7 @@ cdef class SparseGroup(Grouped):
         cdef Py_ssize_t k
         cdef double total = 0, value
         for k in range(self.start[g], self.start[g + 1]):
-            value = shrink(values[self.member[k]], threshold)
+            value = shrink(self.allowed(values, self.member[k]), threshold)
             total += value * value
         return sqrt(total)
 
@@ -82,6 +90,8 @@ cdef class SparseGroup(Grouped):
         for g in range(self.n_groups):
             sizes = 0
             for k in range(self.start[g], self.start[g + 1]):
+                if coef[self.member[k]] * self.signs[self.member[k]] < 0:
+                    return INFINITY
                 sizes += fabs(coef[self.member[k]])
             if sizes != 0:
                 total += self.weights[self.leader(g)] * (
@@ -105,8 +115,10 @@ cdef class SparseGroup(Grouped):
             shrinkage = 1 - threshold / length if length > threshold else 0.0
             for k in range(self.start[g], self.start[g + 1]):
                 j = self.member[k]
-                out[j] = shrinkage * shrink(point[j], step * self.l1) if shrinkage else 0.0
-                if step == 0:
+                out[j] = 0
+                if shrinkage:
+                    out[j] = shrinkage * shrink(self.allowed(point, j), step * self.l1)
+                if step == 0 and point[j] * self.signs[j] >= 0:
                     # The map is the identity, at 0 too.
                     jacobian.add(j, 1)
                     jacobian.close(1, 1)
@@ -139,7 +151,7 @@ cdef class SparseGroup(Grouped):
         cdef int _
         for k in range(first, stop):
             j = self.member[k]
-            out[j] = shrink(point[j], steps[j] * weight * self.l1)
+            out[j] = shrink(self.allowed(point, j), steps[j] * weight * self.l1)
             length = max(length, fabs(out[j]) - steps[j] * factor)
         for _ in range(MAX_NEWTON_STEPS):
             squares = slope = 0
@@ -169,7 +181,7 @@ cdef class SparseGroup(Grouped):
     cpdef Penalty restrict(self, const Py_ssize_t[::1] index):
         return SparseGroup(
             np.take(self.label, index), np.take(self.weights, index), np.take(self.l2, index),
-            self.l1,
+            self.l1, np.take(self.signs, index),
         )
 
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
@@ -178,7 +190,10 @@ cdef class SparseGroup(Grouped):
         if self.moves_unpenalised(correlation):
             return INFINITY
         if self.l1:
-            return Penalty.dual_norm(self, correlation)
+            # The iteration starts from its argument as a vector of coefficients.
+            for j in range(self.size):
+                self.scratch_point[j] = self.allowed(correlation, j)
+            return Penalty.dual_norm(self, self.scratch_point)
         for g in range(self.n_groups):
             j = self.leader(g)
             if self.weights[j]:
@@ -204,7 +219,7 @@ cdef class SparseGroup(Grouped):
                 excess = max(excess - alpha * weight, 0.0)
             for k in range(self.start[g], self.start[g + 1]):
                 j = self.member[k]
-                out[j] = excess if fabs(correlation[j]) >= threshold else 0.0
+                out[j] = excess if reach(correlation[j], self.signs[j]) >= threshold else 0.0
 
 
 @cython.final

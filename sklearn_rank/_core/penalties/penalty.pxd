@@ -1,3 +1,5 @@
+from libc.math cimport fabs
+
 from ..jacobian cimport Jacobian
 from ..losses.loss cimport Coordinate
 
@@ -29,7 +31,7 @@ cdef class Penalty:
     # About how large correlation[j] can be in that domain; infinite if it is unbounded.
     cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil
-    # Whether P is a weighted L1 norm, perhaps over coefficients >= 0.
+    # Whether P is a weighted L1 norm, perhaps with sign constraints.
     cdef bint is_weighted_l1(self) noexcept nogil
     # Make positive column scales equal wherever the prox needs equal steps, or is faster with
     # them. By default that is everywhere, and solvers then stall on columns of very unequal scales.
@@ -51,3 +53,8 @@ cdef void share_similar_scales(
 
 cdef inline double shrink(double value, double threshold) noexcept nogil:
     return value - min(max(value, -threshold), threshold)
+
+
+cdef inline double reach(double value, double required_sign) noexcept nogil:
+    """How far `value` goes in a direction that the coefficient may take; below 0 if in none."""
+    return required_sign * value if required_sign else fabs(value)

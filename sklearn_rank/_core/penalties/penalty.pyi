@@ -21,7 +21,7 @@ class Separable(Penalty):
         self,
         weights: NDArray[Any],
         ridge: float | NDArray[Any] = ...,
-        positive: bool | NDArray[Any] = ...,
+        signs: float | NDArray[Any] = ...,
     ) -> None: ...
 
 class Sum(Penalty):

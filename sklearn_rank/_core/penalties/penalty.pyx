@@ -150,40 +150,39 @@ cdef class Penalty:
 
 @cython.final
 cdef class Separable(Penalty):
-    """sum_j weights_j |b_j| + ridge_j b_j^2 / 2, over b_j >= 0 where `positive`.
+    """sum_j weights_j |b_j| + ridge_j b_j^2 / 2, over the b with signs_j b_j >= 0.
 
-    `ridge` and `positive` are given once for all coordinates, or for each. An infinite weight
+    `ridge` and `signs` are given once for all coordinates, or for each. An infinite weight
     holds its coefficient at 0. A path builds several of these penalties at every alpha, so of the
     scratch space they allocate only `scratch_out`.
     """
 
     # The constructor's arguments. Each is an array with an entry for every coordinate, or 0.
     cdef tuple arguments
-    # `ridges` is set only if `has_ridge`, and `positive` (0 or 1) only if `has_positive`.
-    cdef const double[::1] weights, ridges, positive
-    cdef bint has_ridge, has_positive
+    # `ridges` is set only if `has_ridge`, and `signs` (1, -1 or 0) only if `has_signs`.
+    cdef const double[::1] weights, ridges, signs
+    cdef bint has_ridge, has_signs
 
-    def __init__(self, weights, ridge=0, positive=False):
+    def __init__(self, weights, ridge=0, signs=0):
         weights = np.asarray(weights)
         self.weights, self.size, self.separable = weights, len(weights), True
         self.scratch_out = np.empty(self.size)
         self.has_ridge = ridge.any() if isinstance(ridge, np.ndarray) else ridge != 0
-        self.has_positive = positive.any() if isinstance(positive, np.ndarray) else positive
+        self.has_signs = signs.any() if isinstance(signs, np.ndarray) else signs != 0
         if self.has_ridge:
             self.ridges = ridge = np.full(self.size, ridge, dtype=float)
-        if self.has_positive:
-            self.positive = positive = np.full(self.size, positive, dtype=float)
-        self.arguments = weights, ridge, positive
+        if self.has_signs:
+            self.signs = signs = np.full(self.size, signs, dtype=float)
+        self.arguments = weights, ridge, signs
 
     cdef inline double ridge(self, Py_ssize_t j) noexcept nogil:
         return self.ridges[j] if self.has_ridge else 0.0
 
-    cdef inline bint is_positive(self, Py_ssize_t j) noexcept nogil:
-        return self.has_positive and self.positive[j] != 0
+    cdef inline double required_sign(self, Py_ssize_t j) noexcept nogil:
+        return self.signs[j] if self.has_signs else 0.0
 
     cdef inline double reach(self, Py_ssize_t j, double value) noexcept nogil:
-        """How far `value` goes in a direction that coefficient j may take."""
-        return value if self.is_positive(j) else fabs(value)
+        return reach(value, self.required_sign(j))
 
     cdef double value(self, const double[::1] coef) except? -1 nogil:
         cdef Py_ssize_t j
@@ -246,7 +245,7 @@ cdef class Separable(Penalty):
         return INFINITY if self.ridge(j) else self.weights[j]
 
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil:
-        return Coordinate(self.weights[j], self.ridge(j), self.is_positive(j))
+        return Coordinate(self.weights[j], self.ridge(j), self.required_sign(j))
 
     cdef void share_scale(self, double[::1] scale) noexcept nogil:
         """Each coordinate has a prox of its own, so the scales may stay unequal."""
@@ -386,7 +385,7 @@ def concatenate(penalties):
         return Sum(*penalties)
     table, start = np.zeros((3, sum([penalty.size for penalty in penalties]))), 0
     for part in penalties:
-        for k in range(3 if part.has_ridge or part.has_positive else 1):
+        for k in range(3 if part.has_ridge or part.has_signs else 1):
             table[k, start:start + part.size] = part.arguments[k]
         start += part.size
     return Separable(*table)

@@ -290,14 +290,14 @@ cdef class SubsetFit:
         cdef Py_ssize_t slot
         cdef Coordinate term
         for slot in range(1, self.n_slots):
-            term = Coordinate(0, 0, False)
+            term = Coordinate(0, 0, 0)
             if self.feature[slot] >= 0 and self.penalty.separable:
                 term = self.penalty.coordinate(self.feature[slot])
             if self.quadratic.sign[slot] and self.quadratic.ridge[slot] != factor * term.ridge:
                 self.quadratic.forget()
             self.quadratic.threshold[slot] = factor * term.threshold
             self.quadratic.ridge[slot] = factor * term.ridge
-            self.quadratic.positive[slot] = term.positive
+            self.quadratic.required_sign[slot] = term.required_sign
 
     cdef int build_descent(self) except -1:
         """Set up gradient steps. `Penalty.restrict` needs the features in ascending order."""

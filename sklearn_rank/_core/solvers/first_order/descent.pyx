@@ -118,7 +118,7 @@ cdef class CoordinateDescent(FirstOrder):
             overlap = overlap_with(self.problem.columns, j, &residual) + old * length
             squares = max(squares + old * (2 * overlap - old * length), 0.0)
             new = 0
-            if length > 0 and (overlap > 0 or not penalty.positive):
+            if length > 0 and overlap * penalty.required_sign >= 0:
                 new = self.loss.coordinate_minimum(fabs(overlap), length, squares, penalty)
             if new:
                 new = copysign(new, overlap)

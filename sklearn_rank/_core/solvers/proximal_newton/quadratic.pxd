@@ -13,7 +13,7 @@ cdef class Quadratic:
     # By feature. `descent` is minus the gradient of the quadratic and the ridge at `coef`, and
     # `sign` is 0 outside the support.
     cdef double[::1] coef, descent, sign, threshold, ridge, violation, scratch
-    cdef unsigned char[::1] positive
+    cdef double[::1] required_sign
     # R, with R'R = gram + diag(ridge) on the first `size` features of `support`.
     cdef double[:, ::1] factor
     cdef Py_ssize_t size

@@ -21,6 +21,7 @@ from ...blas cimport (
 )
 from ...losses.loss cimport Coordinate
 from ...ordering cimport keep_strongest
+from ...penalties.penalty cimport reach
 
 import numpy as np
 
@@ -53,7 +54,7 @@ cdef class Quadratic:
         self.threshold, self.ridge, self.violation = vectors[3], vectors[4], vectors[5]
         self.scratch, self.overlap, self.subgradient = vectors[6], vectors[7], vectors[8]
         self.direction = vectors[9]
-        self.positive = np.zeros(n_features, dtype=np.uint8)
+        self.required_sign = np.zeros(n_features)
         self.support = np.empty(rank, dtype=np.intp)
         self.loss = loss
 
@@ -69,7 +70,7 @@ cdef class Quadratic:
             if self.size and self.ridge[j] != alpha * own.ridge:
                 self.forget()
             self.threshold[j], self.ridge[j] = alpha * own.threshold, alpha * own.ridge
-            self.positive[j] = own.positive
+            self.required_sign[j] = own.required_sign
 
     cdef int minimise(self, const double[::1] start, const double[::1] gradient) except -1 nogil:
         cdef Py_ssize_t j, m = self.coef.shape[0]
@@ -150,7 +151,7 @@ cdef class Quadratic:
         cdef double excess
         for j in range(self.coef.shape[0]):
             self.violation[j] = 0
-            excess = self.descent[j] if self.positive[j] else fabs(self.descent[j])
+            excess = reach(self.descent[j], self.required_sign[j])
             excess -= (1 + ROUNDING) * divisor * self.threshold[j]
             if self.sign[j] == 0 and excess > 0 and self.gram[j, j] + self.ridge[j] > 0:
                 self.violation[j] = excess / sqrt(self.gram[j, j] + self.ridge[j])
@@ -255,7 +256,7 @@ cdef class Quadratic:
             j = self.support[k]
             closing = -self.sign[j] * self.direction[k]
             if self.sign[j] * self.coef[j] < length * closing and closing > 0 and (
-                self.threshold[j] > 0 or self.positive[j]
+                self.threshold[j] > 0 or self.required_sign[j]
             ):
                 length, blocking[0] = max(self.sign[j] * self.coef[j], 0.0) / closing, k
         if 0 < length < INFINITY:

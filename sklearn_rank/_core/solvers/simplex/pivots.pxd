@@ -7,8 +7,7 @@ cdef struct Feature:
     # In the units of a column of norm 1. `sign` is the side of 0 that the coefficient counts as on.
     # `reduced_cost` is the signed rate at which moving a held feature lowered the objective.
     Py_ssize_t index
-    double coef, threshold, sign, reduced_cost
-    bint positive
+    double coef, threshold, sign, reduced_cost, required_sign
 
 
 cdef enum Outcome:

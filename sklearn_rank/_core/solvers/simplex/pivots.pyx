@@ -170,8 +170,8 @@ cdef class Pivoting(Solver):
             correlation /= self.norms[feature.index]
             if feature.coef != 0:
                 feature.reduced_cost = correlation - feature.sign * feature.threshold
-            elif feature.positive:
-                feature.reduced_cost = max(correlation - feature.threshold, 0.0)
+            elif correlation * feature.required_sign < 0:
+                feature.reduced_cost = 0
             else:
                 feature.reduced_cost = shrink(correlation, feature.threshold)
             if fabs(feature.reduced_cost) > strongest:
@@ -249,7 +249,7 @@ cdef class Pivoting(Solver):
             if zero_time == INFINITY:
                 return False
             rate -= 2 * self.features[k].threshold * fabs(self.direction[k])
-            if rate <= 0 or self.features[k].positive:
+            if rate <= 0 or self.features[k].required_sign:
                 self.move(zero_time)
                 self.hold_at_zero(k)
                 return True

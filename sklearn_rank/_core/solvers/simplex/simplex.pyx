@@ -70,8 +70,8 @@ cdef double MOST_ENTRIES = 2e7
 cdef int MAX_REPAIRS = 3
 
 FEATURE = np.dtype(
-    [("index", "p"), *((name, "d") for name in ("coef", "threshold", "sign", "reduced_cost")),
-     ("positive", "i")],
+    [("index", "p")]
+    + [(name, "d") for name in ("coef", "threshold", "sign", "reduced_cost", "required_sign")],
     align=True,
 )
 
@@ -204,11 +204,11 @@ cdef class BaseSimplex(Pivoting):
             self.at_vertex = True
         for k in range(m):
             j = self.features[k].index
-            penalty = Coordinate(0, 0, False)
+            penalty = Coordinate(0, 0, 0)
             if j < self.problem.n_features:
                 penalty = self.problem.penalty.coordinate(j)
             self.features[k].threshold = self.problem.alpha * penalty.threshold / self.norms[j]
-            self.features[k].positive = penalty.positive
+            self.features[k].required_sign = penalty.required_sign
 
     cdef int step(self) except -1 nogil:
         # An interruption can leave a pivot half done.
@@ -245,7 +245,7 @@ cdef class BaseSimplex(Pivoting):
             exact = feature.coef + self.direction[k]
             if feature.sign * exact <= JITTER_ONLY * fabs(self.direction[k]):
                 # On collinear columns a large change is drift, and the other terms cancel it.
-                if feature.positive or fabs(exact) <= self.negligible:
+                if feature.required_sign or fabs(exact) <= self.negligible:
                     exact = 0
             self.coef[feature.index] = exact / self.norms[feature.index]
         self.problem.offer_coef(self.coef[:self.problem.n_features])
@@ -256,7 +256,7 @@ cdef class BaseSimplex(Pivoting):
         for k in range(self.basis.n_columns):
             feature = &self.features[k]
             feature.coef += self.direction[k]
-            if feature.sign * feature.coef < -self.negligible and not feature.positive:
+            if feature.sign * feature.coef < -self.negligible and not feature.required_sign:
                 feature.sign = -feature.sign
         self.residuals.refresh(self.column)
 
