@@ -1,6 +1,7 @@
 """Tuning-free, robust sparse regression for scikit-learn, with certified optima."""
 
 from . import datasets, inference, metrics, penalties, plotting
+from ._estimators.censored import CensoredRankLasso, CensoredRankLassoCV, censored_rank_lasso_path
 from ._estimators.constrained import ConstrainedLasso
 from ._estimators.lasso import SievedLasso, SievedLassoCV, sieved_lasso_path
 from ._estimators.logistic import (
@@ -20,6 +21,8 @@ from .inference._selector import FDRSelector
 __version__ = "0.4.0"
 
 __all__ = [
+    "CensoredRankLasso",
+    "CensoredRankLassoCV",
     "ConstrainedLasso",
     "FDRSelector",
     "QuantileLasso",
@@ -34,6 +37,7 @@ __all__ = [
     "SparseLTSCV",
     "SqrtLasso",
     "SqrtLassoCV",
+    "censored_rank_lasso_path",
     "datasets",
     "inference",
     "metrics",

@@ -22,6 +22,7 @@ from .._utils.typing import Array, Matrix
 from . import columns
 from .data import Data, Given
 from .sources import DenseSource, Source, SparseSource
+from .survival import refuse_outcomes
 from .tables import Findings, Units, column_labels, labelled, read_table
 
 # The types of X that are read in place. Any other is converted to float64.
@@ -192,6 +193,7 @@ def check_y(estimator: Any, y: Any, X: Matrix, reset: bool = False, quiet: bool 
     if y is None:
         name = type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+    refuse_outcomes(type(estimator).__name__, y)
     is_classifier = isinstance(estimator, ClassifierMixin)
     if is_classifier or not (type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype == float):
         y = y if sparse.issparse(y) else columns.read_complete("y", computed("y", y))

@@ -33,6 +33,8 @@ class Data:
     # Coefficients c with X @ c = 1, if those columns stand in for an intercept.
     constant: Array | None = None
     given: Given | None = None
+    # For censored times, whether each row's event was observed. `y` is then the log of the times.
+    events: Array | None = None
     _designs: dict[tuple[bool, bool], Design] = field(default_factory=dict, init=False)
 
     @cached_property

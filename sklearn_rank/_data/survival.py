@@ -40,6 +40,15 @@ def is_structured(y: Any) -> bool:
     return isinstance(y, np.ndarray) and y.dtype.names is not None
 
 
+def refuse_outcomes(name: str, y: Any) -> None:
+    """Point the user of an estimator that takes no censored times to those that do."""
+    if is_structured(y) and len(y.dtype) == 2:
+        raise ValueError(
+            f"y is a structured array with the fields {y.dtype.names}, which {name} cannot use. "
+            "For censored times, use CensoredRankLasso or CensoredRankLassoCV."
+        )
+
+
 def _columns_of(name: str, y: Any) -> list[tuple[Any, Any]]:
     """Return the label and the values of both columns."""
     y = columns.unwrapped(name, y)
@@ -136,6 +145,9 @@ class SurvivalCurve(NamedTuple):
 
     def at(self, values: Array) -> Array:
         return np.append(1.0, self.levels)[np.searchsorted(self.values, values, side="right")]
+
+    def count_beyond(self, values: Array) -> int:
+        return int(np.count_nonzero(values > self.values[-1]))
 
     @property
     def hides_median(self) -> bool:

@@ -155,7 +155,8 @@ class LinearModel(Upgradable):
     def _task(self, data: Data) -> Any:
         """Return the `Task` of fitting these data. This one is for any convex loss."""
         fit_intercept = self.fit_intercept or data.constant is not None
-        datafit, penalty = self._loss().bind(data.y, data.rows, fit_intercept), self._penalty()
+        datafit = self._loss_on(data).bind(data.y, data.rows, fit_intercept)
+        penalty = self._penalty()
         if not is_classifier(self):
             penalty = penalty._scaled_to(data.y, data.rows)
         design = data.design(datafit.centred, self.standardize)
@@ -195,6 +196,10 @@ class LinearModel(Upgradable):
     def _loss(self) -> Any:
         """Return the loss with this estimator's parameters."""
         return self._loss_type()
+
+    def _loss_on(self, data: Data, take: Callable[[Array], Array] | None = None) -> Any:
+        """Return the loss with what it needs of the rows besides y. `take` selects some rows."""
+        return self._loss()
 
     def _penalty(self) -> _Penalty:
         return _resolve(self.penalty, getattr(self, "feature_names_in_", None))

@@ -25,10 +25,10 @@ class Tried(NamedTuple):
     by_user: bool
 
 
-def warn_if_off_centre(name: str, fit: Fit, data: Data) -> None:
-    """Warn if a loss that ignores shifts has left the residuals far from 0."""
-    rows = data.rows
-    centre, scale = rows.median(fit.errors), rows.robust_scale(fit.errors)
+def warn_if_off_centre(name: str, fit: Fit, data: Data, centre: float | None = None) -> None:
+    """Warn if a loss that ignores shifts has left the residuals' `centre`, or median, far from 0."""
+    rows, scale = data.rows, data.rows.robust_scale(fit.errors)
+    centre = rows.median(fit.errors) if centre is None else centre
     allowed = scale * max(_OFF_CENTRE_SCALES, _OFF_CENTRE_ERRORS * 1.2533 / np.sqrt(rows.count))
     if abs(centre) > allowed + EXACT_FIT * rows.median(np.abs(data.y[rows.index])):
         warn(
@@ -71,4 +71,17 @@ def warn_if_tied(name: str, task: Task, fit: Fit, data: Data, tried: Tried) -> N
             f"Ties in y: {shares[commonest]:.0%} of the responses equal {values[commonest]:g}, "
             f"and so {name} {outcome}. A robust fit follows the bulk of the rows. Use "
             f"QuantileLasso at a {side} quantile, beyond the tie, or SqrtLasso for the mean."
+        )
+
+
+def warn_if_events_tied(name: str, task: Task, fit: Fit, data: Data, tried: Tried) -> None:
+    """Warn if a fit to censored times is empty only because many of them are tied."""
+    if not task.has_ties or fit.coef.any():
+        return
+    if tried.empty_down_to < _CLEARLY_BELOW * (task.largest_alpha_without_ties() or 0):
+        n_distinct = len(np.unique(data.rows.take(data.y)))
+        warn(
+            f"Ties in y: the times take only {n_distinct} distinct values, and so {name} selects "
+            "no feature. If the times were rounded, spread each one at random over the period "
+            "that it stands for."
         )

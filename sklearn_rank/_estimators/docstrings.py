@@ -151,17 +151,32 @@ intercept_ : float
 outliers_ : ndarray of shape (n_samples,)
     True for the training rows that ``flag_outliers`` flags.
 {diagnostics}""",
+    "censored_fitted": """
+coef_ : ndarray of shape (n_features,)
+    The effects on log time. One more unit of a feature multiplies the time by ``exp(coef_)``.
+intercept_ : float
+    The median of the residuals, from their Kaplan-Meier curve. If that curve stays above one
+    half, this is the largest residual, which is a lower bound on the median.
+residual_survival_ : ndarray of shape (n_steps, 2)
+    That curve. Each row holds a value of ``log(time) - X @ coef_ - intercept_``, and the
+    probability of exceeding it.
+{optimum}
+{effort}""",
     "diagnostics": """
+{optimum}
+scale_ : float
+    A robust estimate of the standard deviation of the errors on new rows, or 1 for a classifier.
+    It comes from held-out residuals, or from training residuals corrected for overfitting.
+{effort}""",
+    "optimum": """
 alpha_ : float
     The regularisation strength that was used.
 objective_ : float
     The value of the objective at the solution.
 dual_gap_ : float
     A proven bound on how far ``objective_`` is above the optimum, relative to its size. If the
-    objective is not convex, it is the gap of the convex approximation at the solution.
-scale_ : float
-    A robust estimate of the standard deviation of the errors on new rows, or 1 for a classifier.
-    It comes from held-out residuals, or from training residuals corrected for overfitting.
+    objective is not convex, it is the gap of the convex approximation at the solution.""",
+    "effort": """
 n_iter_ : int
     The number of solver iterations.
 solver_stats_ : dict
@@ -202,6 +217,11 @@ X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features
     The features.
 y : array-like of shape (n_samples,)
     The targets.""",
+    "censored_data": """
+X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features)
+    The features.
+y : structured array of shape (n_samples,), or table of shape (n_samples, 2)
+    Whether each event was observed, and the times, in either order.""",
     "sample_weight": """
 sample_weight : array-like of shape (n_samples,), default=None
     Nonnegative weights. At a fixed ``alpha``, an integer weight acts like repeating the row.""",

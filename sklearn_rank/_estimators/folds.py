@@ -6,9 +6,13 @@ Held-out rows get the weight 0, so X is not copied.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.base import is_classifier
+from sklearn.model_selection import check_cv
 
 from .._data.data import Data
 from .._data.sources import Source
@@ -26,6 +30,17 @@ _SAME_FIT = 1e-9
 class Fold(NamedTuple):
     train: Index
     test: Index
+
+
+def splitter_of(model: Any, data: Data, y: Any) -> tuple[Any, Any]:
+    """Return the splitter and the y for it. Events are treated as classes, if each fold gets some."""
+    if data.events is None:
+        return check_cv(model.cv, data.y, classifier=is_classifier(model)), y
+    splitter = check_cv(model.cv)
+    is_count = model.cv is None or isinstance(model.cv, Integral)
+    if is_count and np.bincount(data.events).min() >= splitter.n_splits:
+        splitter = check_cv(model.cv, data.events, classifier=True)
+    return splitter, data.events
 
 
 def make_folds(
@@ -56,6 +71,18 @@ def scored_folds(folds: list[Fold], data: Data) -> Array:
         raise ValueError(
             "At least 2 samples of nonzero weight are needed to train on, but no fold of cv has "
             "them together with a held-out row of positive weight."
+        )
+    return is_scored if data.events is None else _with_events(folds, is_scored, data, data.events)
+
+
+def _with_events(folds: list[Fold], is_scored: Array, data: Data, events: Array) -> Array:
+    """A fold needs an event to train on. Held-out rows are pooled, so one event serves them all."""
+    is_scored = is_scored & [_weights(data, fold)[events].any() for fold in folds]
+    if not any(events[fold.test].any() for fold in compress(folds, is_scored)):
+        raise ValueError(
+            "There are too few events to cross-validate: no fold of cv has one both among its "
+            "training rows and among its held-out rows. Use fewer folds or shuffled ones, or "
+            "CensoredRankLasso, which needs none."
         )
     return is_scored
 
@@ -135,7 +162,7 @@ def fit_fold(
     score = FoldScorer(scorer, data, fold.test) if scorer else None
     records, scores, advice = [], [], []
     for fit in _path(task, alphas, start):
-        records.append((fit.coef, fit.intercept, fit.gap * (fit.gap > allowed)))
+        records.append((fit.coef, model._fold_intercept(task, fit), fit.gap * (fit.gap > allowed)))
         advice.append(fit.advice)
         if score:
             scores.append(score(_fitted(model, task, fit, training, fold)))

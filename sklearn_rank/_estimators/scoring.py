@@ -56,7 +56,8 @@ def as_given(model: Any, data: Data, given: Given) -> tuple[Matrix, Any]:
     """Return X if it is a data frame in memory, or else None, and y with its own labels."""
     y = model.classes_[data.y] if is_classifier(model) else data.y
     frame = hasattr(given.X, "columns") and not is_dask(given.X)
-    return given.X if frame else None, given.y if frame and np.ndim(given.y) == 1 else y
+    is_given = data.events is not None or (frame and np.ndim(given.y) == 1)
+    return given.X if frame else None, given.y if is_given else y
 
 
 class Scorer(NamedTuple):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import compress
+from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ from .folds import (
     fit_fold,
     make_folds,
     scored_folds,
+    splitter_of,
 )
 from .path import make_grid, stack_by_alpha
 
@@ -106,10 +108,10 @@ class _Search:
             self._scorer = scoring.Scorer(function, frame, y, to_score, get_config())
 
         X = data.source.matrix() if frame is None else frame
-        splitter = check_cv(model.cv, data.y, classifier=is_classifier(model))
+        splitter, labels = splitter_of(model, data, y)
         self._weights = np.ones(len(data.y)) if weights is None else weights
         if not folds:
-            folds += make_folds(splitter, X, y, self._weights, to_split)
+            folds += make_folds(splitter, X, labels, self._weights, to_split)
         self._is_scored = scored_folds(folds, data)
         self._folds = list(compress(folds, self._is_scored))
 
@@ -175,7 +177,7 @@ class _Search:
         return -float(scores[0].mean()), -float(scores[1].mean())
 
     def _scores(self, models: list[FoldModels], at: slice) -> Array:
-        loss, rows = self._model._loss(), self._test_rows
+        loss, rows = self._model._loss_on(self._data, itemgetter(self._tests)), self._test_rows
         y = self._data.y[self._tests]
         errors = loss.held_out_errors(y, self._predictions(models, at), rows)
         means, stop = np.zeros((len(errors), len(models))), 0
@@ -202,6 +204,10 @@ class CrossValidated(LinearModel):
     def _path_task(self, data: Data) -> Task:
         """Return the task of one job: the path on a fold's training rows, or on all rows."""
         return self._task(data)
+
+    def _fold_intercept(self, task: Task, fit: Fit) -> Any:
+        """Return the intercept with which a fold's fit predicts its held-out rows."""
+        return fit.intercept
 
     def _worth_threads(self, data: Data) -> bool:
         return data.source.n_rows * data.source.n_columns >= self._loss_type.entries_for_threads

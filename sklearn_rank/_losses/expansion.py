@@ -99,12 +99,17 @@ class KinkedExpansion(Expansion):
         super().__init__(span)
         self._residual = residual = response.y - predictions
         self._step, self._order = response.step, np.argsort(residual)
-        count = min(len(residual), _QUANTILES)
-        sample = residual[self._order[np.linspace(0, len(residual) - 1, count).round().astype(int)]]
+        rows = self._rows_for_scale()
+        count = min(len(rows), _QUANTILES)
+        sample = residual[rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]]
         distances = (sample - sample[:, None])[np.triu_indices(count, 1)]
         self._is_exact = sample[-1] - sample[0] <= response.rounding
         self.scale = max(float(np.median(distances)), response.step, response.rounding)
         self._tie = max(_TIED * self.scale, response.rounding)
+
+    def _rows_for_scale(self) -> Index:
+        """Return two or more rows whose residuals show the scale, in ascending order of those."""
+        return self._order
 
     def _unexplained(self, tied_share: float) -> float:
         return 0.0 if self._is_exact else tied_share - self._step / self.scale

@@ -19,6 +19,9 @@ from .pipelines import final_model, names_of_features, target_transforms
 _LINE_WIDTH = 79
 _TOO_FLAT = 'The predictions are too flat at this alpha. To predict, use alpha="gcv".'
 
+_LOG_TIME = "The coefficients are effects on log time: a positive one means a longer time."
+_HIDDEN_MEDIAN = "Censoring hides the median time, so the intercept is only a lower bound."
+
 
 class _Text(str):
     """A string that an interactive prompt shows without quotes and escapes."""
@@ -45,9 +48,10 @@ def facts_of(model: Any, task: Task, fit: Fit, data: Data) -> dict[str, Any]:
     # Unlike `weights`, these do not include class weights or leverage weights.
     given = None if data.given is None else data.given.sample_weight
     rows, errors = data.rows, fit.errors
-    if is_classifier(model):
+    if is_classifier(model) or data.events is not None:
+        # These are measured by their predictions.
         errors = rows.take(data.source.predict(fit.coef)) + fit.intercept
-    measure = model._loss().measure_of_fit(rows.take(data.y), errors, rows)
+    measure = model._loss_on(data).measure_of_fit(rows.take(data.y), errors, rows)
     return {
         "column_scales": task.column_scales(),
         "n_rows": rows.count,
@@ -138,12 +142,14 @@ def _fit_facts(model: Any) -> dict[str, _Fact]:
     facts = {}
     if n_rows := stored_fact(model, "n_rows"):
         facts["rows"] = _Fact(str(n_rows))
+    if n_events := stored_fact(model, "n_events"):
+        facts["events"] = _Fact(str(n_events), "the other rows are censored" * (n_events < n_rows))
     if hasattr(model, "quantile"):
         facts["quantile"] = _Fact(f"{model.quantile:g}")
     facts["penalty"] = _Fact(_penalty_text(model._penalty()) + ", relaxed" * bool(model.relax))
     facts["penalty level"] = _Fact(_number(model.alpha_))
     facts["duality gap"] = _Fact(f"{model.dual_gap_:.1e}")
-    if not is_classifier(model):
+    if not (is_classifier(model) or n_events):
         of_constant = stored_fact(model, "scale_of_y")
         facts["residual scale"] = _Fact(_number(model.scale_), "on new rows", of_constant)
         facts["outliers"] = _Fact(str(_count_outliers(model)), "among the training rows")
@@ -282,6 +288,8 @@ def summary(estimator: Any, max_features: int | None = 20, *, feature_names: Any
     lines += _fact_lines(facts)
     if any(stored_fact(each, "too_flat") for each in getattr(model, "estimators_", [model])):
         lines.append(_TOO_FLAT)
+    if stored_fact(model, "n_events"):
+        lines += [_LOG_TIME] + [_HIDDEN_MEDIAN] * stored_fact(model, "hides_median")
     if by_quantile:
         lines += ["", *by_quantile]
     if groups and (listed := groups[0][:max_features]):

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data import checks
 from .._data.features import Features
+from .._estimators.censored import CensoredRegressor
 from .._reports.pipelines import final_model, model_inputs, names_of_features
 from .._reports.summary import stored_fact
 from .._utils import rules
@@ -117,6 +118,8 @@ def confidence_intervals(
         warn("The model was fitted with sample_weight. Pass it here too, or all rows count alike.")
     if intercept and not last.fit_intercept:
         raise ValueError("intercept=True needs a model with fit_intercept=True.")
+    if intercept and isinstance(last, CensoredRegressor):
+        raise ValueError("intercept=True is not available for censored times.")
     tables: list[Intervals] = []
     messages: dict[str, str] = {}
     with single_threaded_blas():

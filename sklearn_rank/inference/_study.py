@@ -24,8 +24,8 @@ def require_intervals(argument: str, model: Any) -> None:
     if not isinstance(model, LinearModel) or model._selection_model() is None:
         raise ValueError(
             f"{argument} must be a RankLasso, QuantileLasso, SqrtLasso, SievedLasso or "
-            f"SievedLogisticRegression, or one of their CV classes; {type(model).__name__} has no "
-            "confidence intervals."
+            "SievedLogisticRegression, or one of their CV classes, or a censored rank lasso; "
+            f"{type(model).__name__} has no confidence intervals."
         )
 
 
@@ -45,7 +45,8 @@ class Study:
     def __init__(self, model: Any, data: Data, clusters: Clusters, where: str = "") -> None:
         """`where` tells in messages which of a list of quantiles this is."""
         self._model, self.clusters, self.where = model._selection_model(), clusters, where
-        self.loss, self.is_named = model._loss(), hasattr(model, "feature_names_in_")
+        self.loss = model._loss_on(data, data.rows.take)
+        self.is_named = hasattr(model, "feature_names_in_")
         self.integer_labels = model._integer_labels
         # If the loss ignores shifts, the columns are centred even without an intercept.
         self.centred = model.fit_intercept or self.loss.ignores_shifts

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data import checks
 from .._data.leverage import robust_distances
+from .._estimators.censored import CensoredRegressor
 from .._reports.pipelines import model_inputs
 from .._reports.summary import strongest_features
 from .._utils import rules
@@ -35,6 +36,11 @@ class _Diagnosis(NamedTuple):
 
 def _diagnose(estimator: Any, X: Matrix, y: Any) -> _Diagnosis:
     model = model_of(estimator, "a regressor", is_regressor)
+    if isinstance(model, CensoredRegressor):
+        raise ValueError(
+            "This plot cannot show censored times, whose residuals are only lower bounds. The "
+            "model's residual_survival_ holds the Kaplan-Meier curve of its residuals."
+        )
     check_is_fitted(model)
     features, y = model_inputs(estimator, X, y)
     predictions = model.predict(features)
