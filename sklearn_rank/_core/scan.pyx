@@ -26,6 +26,23 @@ DTYPES = frozenset(map(np.dtype, ["f8", "f4", "i8", "i4", "i2", "u2", "i1", "u1"
 
 # Rows converted to single precision at a time, so that they stay in cache.
 cdef Py_ssize_t SKETCH_ROWS = 320
+# Rows with this many entries are read quickly in any order. It affects only the speed.
+cdef Py_ssize_t LONG_ROW = 256
+
+
+cdef inline void add_four_rows(
+    const number** row, Py_ssize_t stride, Py_ssize_t size, const double* w, const double* centre,
+    double* out,
+) noexcept nogil:
+    """out += w @ (rows - centre)."""
+    cdef Py_ssize_t j
+    cdef double w0 = w[0], w1 = w[1], w2 = w[2], w3 = w[3]
+    for j in range(size):
+        out[j] += (
+            w0 * (row[0][j * stride] - centre[j]) + w1 * (row[1][j * stride] - centre[j])
+        ) + (
+            w2 * (row[2][j * stride] - centre[j]) + w3 * (row[3][j * stride] - centre[j])
+        )
 
 
 cdef inline void add_rows(
@@ -42,14 +59,7 @@ cdef inline void add_rows(
             row[k] = x + min(i + k, n_rows - 1) * row_stride
             w[k] = weights[i + k] if i + k < n_rows else 0.0
         if second == NULL:
-            for j in range(size):
-                first[j] += (
-                    w[0] * (row[0][j * stride] - centre[j])
-                    + w[1] * (row[1][j * stride] - centre[j])
-                ) + (
-                    w[2] * (row[2][j * stride] - centre[j])
-                    + w[3] * (row[3][j * stride] - centre[j])
-                )
+            add_four_rows(row, stride, size, w, centre, first)
             continue
         for j in range(size):
             a, b = row[0][j * stride] - centre[j], row[1][j * stride] - centre[j]
@@ -255,16 +265,62 @@ def add_to_sketch(
 ):
     """Add factors[i] * (X[i] - centre) to out[positions[i]], for each row i."""
     cdef Py_ssize_t i, j, p = X.shape[1], right = X.strides[1] // <Py_ssize_t> sizeof(number)
-    cdef double* row
+    cdef bint along_rows = by_rows(X) and out.strides[1] == sizeof(double)
+    cdef const Py_ssize_t[::1] breaks
+    if along_rows and right == 1 and p >= LONG_ROW:
+        return add_by_position(X, factors, positions, centre, out)
+    if X.strides[0] == sizeof(number) and out.strides[0] == sizeof(double):
+        breaks = np.flatnonzero(np.diff(positions, prepend=-2, append=-2) != 1)
+        if 8 * breaks.shape[0] < X.shape[0]:
+            return add_by_run(X, factors, positions, breaks, centre, out)
     with nogil:
-        if by_rows(X) and out.strides[1] == sizeof(double):
+        if along_rows:
             for i in range(X.shape[0]):
-                row = &out[positions[i], 0]
-                add_centred(&X[i, 0], right, p, &centre[0], 1, factors[i], row)
+                add_centred(&X[i, 0], right, p, &centre[0], 1, factors[i], &out[positions[i], 0])
         else:
             for j in range(p):
                 for i in range(X.shape[0]):
                     out[positions[i], j] += factors[i] * (X[i, j] - centre[j])
+
+
+cdef add_by_position(
+    const number[:, :] X, const double[::1] factors, const Py_ssize_t[::1] positions,
+    const double[::1] centre, double[:, :] out,
+):
+    """`add_to_sketch` for long contiguous rows: up to four that have one position at a time."""
+    cdef const Py_ssize_t[::1] order = np.argsort(positions, kind="stable")
+    cdef Py_ssize_t k, target, done = 0
+    cdef const number* row[4]
+    cdef double w[4]
+    with nogil:
+        while done < X.shape[0]:
+            target = positions[order[done]]
+            for k in range(4):
+                if done < X.shape[0] and positions[order[done]] == target:
+                    row[k], w[k] = &X[order[done], 0], factors[order[done]]
+                    done += 1
+                else:
+                    row[k], w[k] = row[0], 0
+            add_four_rows(row, 1, X.shape[1], w, &centre[0], &out[target, 0])
+
+
+cdef add_by_run(
+    const number[:, :] X, const double[::1] factors, const Py_ssize_t[::1] positions,
+    const Py_ssize_t[::1] breaks, const double[::1] centre, double[:, :] out,
+):
+    """`add_to_sketch` for contiguous columns, whose positions count up between the `breaks`."""
+    cdef Py_ssize_t i, j, k, first
+    cdef const number* x
+    cdef double* target
+    cdef double own_centre
+    with nogil:
+        for j in range(X.shape[1]):
+            own_centre = centre[j]
+            for k in range(breaks.shape[0] - 1):
+                first = breaks[k]
+                x, target = &X[first, j], &out[positions[first], j]
+                for i in range(breaks[k + 1] - first):
+                    target[i] += (&factors[first])[i] * (x[i] - own_centre)
 
 
 cdef inline void convert(

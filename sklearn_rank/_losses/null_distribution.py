@@ -24,6 +24,10 @@ def permutations(rng: np.random.Generator, count: int, items: Array) -> Array:
 class NullDistribution(ABC):
     """The distribution of u, where the gradient in the coefficients is -X'u."""
 
+    # Whether all draws of u have one length, and are as likely after a change of any signs (at
+    # least if there are many rows). Only `IndependentGradients` can set it.
+    is_symmetric = False
+
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
 

@@ -171,6 +171,8 @@ class RankDatafit(Datafit):
 class RankScores(IndependentGradients):
     """The ranks of independent errors with one distribution are a random permutation."""
 
+    is_symmetric = True
+
     def std(self) -> float:
         return self._score_range() * ((self.rows.count + 1) / 3) ** 0.5
 

@@ -76,6 +76,8 @@ class SqrtDatafit(SquaredDatafit):
 class NormalNoise(IndependentGradients):
     """The gradient of the square-root loss under normal errors, whose scale cancels in it."""
 
+    is_symmetric = True
+
     def std(self) -> float:
         return self.rows.count**-0.5
 

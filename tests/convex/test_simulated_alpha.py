@@ -174,3 +174,45 @@ def test_asymptotic_alpha_is_a_close_bound_on_the_simulated_one(params, units, s
         for alpha in ("asymptotic", "auto")
     )
     assert simulated < bound < 1.6 * simulated
+
+
+def wide_columns(kind, rng, n_rows=520, n_columns=600):
+    if kind == "rare":
+        return 1.0 * (rng.random((n_rows, n_columns)) < 0.01) + np.eye(n_rows, n_columns)
+    if kind == "periodic":
+        return np.tile(np.eye(128)[np.arange(n_rows) % 128], 5)
+    return rng.standard_normal((n_rows, n_columns)) + 3
+
+
+@pytest.mark.parametrize(
+    ("model_type", "kind", "weighted"),
+    [
+        (sr.RankLasso, "normal", False),
+        (sr.RankLasso, "rare", True),
+        (sr.RankLasso, "periodic", False),
+        (sr.SqrtLasso, "normal", True),
+    ],
+)
+def test_alpha_on_wide_data_is_unbiased(model_type, kind, weighted):
+    rng = np.random.default_rng(0)
+    X = wide_columns(kind, rng)
+    y, weights = rng.standard_normal(len(X)), rng.integers(1, 4, len(X)) ** (1.0 * weighted)
+    norms = np.abs(null_products(model_type, X, weights, rng, 6000)).max(axis=1)
+    model = model_type(margin=1, confidence=0.9)
+    alphas = [model.set_params(random_state=seed).fit(X, y, weights).alpha_ for seed in range(12)]
+    # Each side has a simulation error of about 0.3%.
+    assert_allclose(np.mean(alphas), np.quantile(norms, 0.9), rtol=0.01)
+
+
+@pytest.mark.parametrize("alpha", ["auto", "bootstrap"])
+@pytest.mark.parametrize("penalty", ["l1", "slope"])
+def test_alpha_on_wide_data_ignores_the_form_of_the_matrix(alpha, penalty):
+    rng = np.random.default_rng(0)
+    X = wide_columns("rare", rng, n_columns=1100)
+    y, model = rng.standard_normal(len(X)), sr.RankLasso(alpha, penalty=penalty, n_draws=50)
+    expected = model.fit(X, y).alpha_
+    for other in [np.asfortranarray(X), X.astype(np.int8), 1e6 - 100 * X, sparse.csr_array(X)]:
+        assert_allclose(model.fit(other, y).alpha_, expected, rtol=1e-5)
+    weights = np.arange(len(X) + 5) >= 5
+    padded = np.vstack([np.full((5, 1100), 9.0), X]), np.append(np.zeros(5), y), weights
+    assert_allclose(model.fit(*padded).alpha_, expected, rtol=1e-5)

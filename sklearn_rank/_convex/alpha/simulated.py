@@ -12,6 +12,12 @@ count sketch, in which the centred rows are added at random into a few hundred s
 pass, and reproduces each correlation to about 0.04. A normal distribution with the exact X'X would
 be worse in two ways. It would overrate a column with few nonzero rows, whose sum is far from
 normal, and its draws would depend on the order of the columns.
+
+The columns of that sketch are rescaled to their exact norms. Among thousands of columns, that would
+lower alpha by about 1%, because the largest entry of X'u tends to come from a column whose norm is
+high by chance. So a wide X is sketched with random signs and is not rescaled. Each row then gets a
+score of the right size and a sign of its own, so X'u has the right distribution for any height of
+the sketch, provided that u is symmetric.
 """
 
 from collections.abc import Callable
@@ -22,10 +28,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._data.design import Design
-from ..._data.sources import DenseSource, Source
+from ..._data.sources import DenseSource, Draws, Source
+from ..._data.sources.source import RepeatedDraws, split_draws
 from ..._losses.null_distribution import IndependentGradients, NullDistribution
 from ..._utils.statistics import Rows, typical_distance
-from ..._utils.threads import split_range
 from ..._utils.typing import Array, Index
 from ...penalties import _Penalty
 from ..problem import ConvexProblem
@@ -36,7 +42,7 @@ _BOOTSTRAP_ROUNDS = 3
 # Errors closer than this share of the spread of y differ only by rounding, and are tied.
 _TIED_ERRORS = 1e-9
 
-# These constants change alpha by less than its simulation error.
+# These constants change alpha by about its simulation error, or less.
 # The rows of a count sketch: a prime, so that periodic columns spread over all of them.
 SKETCH_ROWS = 509
 # X is sketched if that divides its number of rows by at least this factor. On tables of thousands
@@ -44,10 +50,12 @@ SKETCH_ROWS = 509
 _LEAST_SHORTENING = 4
 # The most columns of a sketch, which is dense even if X is sparse.
 _MOST_SKETCH_COLUMNS = 4096
-# Draws are made in batches of about this number of entries, which bounds their memory.
-_BATCH_ENTRIES = 2**23
-# The fewest draws in a batch, since each batch costs a pass over X.
-_LEAST_BATCH = 25
+# A matrix is wide if it has this many columns, and they are not fewer than its rows or are too many
+# for a rescaled sketch. With fewer, the errors of the columns' norms would not average out.
+_LEAST_WIDE_COLUMNS = 512
+# The sketch of a wide X has this share of its rows, so that the draws cost about two passes over X.
+# The errors of its norms, 1 / sqrt(2 * height), set a minimum.
+_WIDE_SHARE, _LEAST_WIDE_HEIGHT = 1 / 24, 128
 
 
 class _SignFlips(NullDistribution):
@@ -69,10 +77,7 @@ class SeededDraws:
         self, distribution: NullDistribution, n_outputs: int, n_draws: int, seed: int
     ) -> None:
         self._distribution, self._seed = distribution, seed
-        size = max(
-            _BATCH_ENTRIES // (distribution.rows.count * n_outputs), -(-_LEAST_BATCH // n_outputs)
-        )
-        self._batches = split_range(n_draws, -(-n_draws // size))
+        self._batches = split_draws(n_draws, distribution.rows.count, n_outputs)
         self.heights = [n_outputs * (batch.stop - batch.start) for batch in self._batches]
 
     def batch(self, number: int) -> Array:
@@ -86,7 +91,8 @@ class SeededDraws:
 class _Simulation(NamedTuple):
     """X'u is distributed as units * (u @ (source - centre) * inv_scale)[usable].
 
-    `inv_scale` brings each column near the size 1, since the product is in single precision.
+    `inv_scale` brings each column near the size 1, since the product is in single precision. With
+    `repeats`, the distribution is that of the short draws of a `RepeatedDraws`.
     """
 
     source: Source
@@ -94,6 +100,15 @@ class _Simulation(NamedTuple):
     centre: Array
     inv_scale: Array
     units: Array
+    # The factors and the positions of the rows.
+    repeats: tuple[Array, Index] | None = None
+
+    def draws(self, n_outputs: int, n_draws: int, seed: int) -> Draws:
+        draws = SeededDraws(self.distribution, n_outputs, n_draws, seed)
+        if self.repeats is None:
+            return draws
+        short = np.vstack([draws.batch(number) for number in range(len(draws.heights))])
+        return RepeatedDraws(short, *self.repeats)
 
 
 def require_norm(penalty: _Penalty, option: str) -> None:
@@ -133,6 +148,27 @@ def sketch_pays(design: Design, height: int) -> bool:
     return narrow and design.n_rows >= _LEAST_SHORTENING * height
 
 
+def _wide_height(design: Design) -> int | None:
+    """Return the height of the sketch of a wide X, or None if X is not wide or has few rows."""
+    n_rows, n_columns = design.n_rows, design.source.n_columns
+    if n_columns < _LEAST_WIDE_COLUMNS or n_rows < _LEAST_SHORTENING * _LEAST_WIDE_HEIGHT:
+        return None
+    if n_columns < n_rows and sketch_pays(design, SKETCH_ROWS):
+        return None
+    return int(np.clip(_WIDE_SHARE * n_rows, _LEAST_WIDE_HEIGHT, SKETCH_ROWS))
+
+
+def _on_wide_sketch(
+    design: Design, short: NullDistribution, factors: Array, positions: Index
+) -> _Simulation:
+    repeats = design.rows.on_all_rows(factors), design.rows.on_all_rows(positions)
+    return _on_rows(design, short)._replace(repeats=repeats)
+
+
+def _random_signs(rng: np.random.Generator, count: int) -> Array:
+    return 2.0 * rng.integers(2, size=count, dtype=np.int8) - 1
+
+
 def _on_sketch(
     design: Design, sketch: Array, distribution: NullDistribution, units: Array
 ) -> _Simulation:
@@ -162,14 +198,23 @@ def _independent_rows(
     design: Design, distribution: NullDistribution, rng: np.random.Generator
 ) -> _Simulation:
     """Return the simulation of a known distribution, on a sketch if that is quicker."""
-    rows, height = design.rows, distribution.sketch_height(SKETCH_ROWS)
+    rows = design.rows
+    wide_height = _wide_height(design) if distribution.is_symmetric else None
+    height = wide_height or distribution.sketch_height(SKETCH_ROWS)
     # If a few rows hold most of the weight, their gradients are not independent.
-    if not (height and sketch_pays(design, height)) or rows.count < height * np.mean(
-        rows.weights**2
-    ):
+    if not height or rows.count < height * np.mean(rows.weights**2):
+        return _on_rows(design, distribution)
+    if not (wide_height or sketch_pays(design, height)):
         return _on_rows(design, distribution)
     distribution = cast(IndependentGradients, distribution)
+    short = distribution.on(Rows(height))
     factors = rows.weights / np.sqrt(rows.count)
+    if wide_height:
+        size = np.sqrt(np.mean(short.draws(rng, 1) ** 2))
+        factors *= distribution.std() / size * _random_signs(rng, rows.count)
+        # Each run of rows starts at a random position, so that no periodic column stays in one sum.
+        starts = rng.integers(height, size=rows.count // height + 1).repeat(height)[: rows.count]
+        return _on_wide_sketch(design, short, factors, (starts + np.arange(rows.count)) % height)
     # The norms that the sketch's columns should have. By chance theirs are slightly different.
     exact = _gradient_deviations(design)
     sketch = design.count_sketch(factors, rng.permutation(rows.count) % height, height)
@@ -178,7 +223,6 @@ def _independent_rows(
     # A column with two nonzero rows can cancel to 0 in the sketch.
     if (design.on_usable(np.linalg.norm(sketch, axis=0)) < 1e-6 * exact).any():
         return _on_rows(design, distribution)
-    short = distribution.on(Rows(height))
     ratio = np.sqrt(height) * distribution.std() / short.std()
     return _on_sketch(design, sketch, short, ratio * exact)
 
@@ -193,15 +237,16 @@ def _sign_flips(
     others = np.maximum(rows.count - totals, 1e-9)
     absorbed = np.bincount(clusters, gradient) / totals * (others.mean() / others - 1)
     gradient = gradient + rows.weights * absorbed[clusters]
-    height = min(len(totals), SKETCH_ROWS)
-    if not sketch_pays(design, height):
+    wide_height = _wide_height(design)
+    height = min(len(totals), wide_height or SKETCH_ROWS)
+    if not (wide_height or sketch_pays(design, height)):
         return _on_rows(design, _SignFlips(rows, gradient, clusters))
-    signs = 2.0 * rng.integers(2, size=len(totals), dtype=np.int8) - 1
-    sketch = design.count_sketch(signs[clusters] * gradient, clusters % height, height)
-    distribution = _SignFlips(Rows(height), np.ones(height), np.arange(height, dtype=np.intp))
-    return _on_sketch(
-        design, sketch, distribution, design.on_usable(np.linalg.norm(sketch, axis=0))
-    )
+    factors = _random_signs(rng, len(totals))[clusters] * gradient
+    short = _SignFlips(Rows(height), np.ones(height), np.arange(height, dtype=np.intp))
+    if wide_height:
+        return _on_wide_sketch(design, short, factors, clusters % height)
+    sketch = design.count_sketch(factors, clusters % height, height)
+    return _on_sketch(design, sketch, short, design.on_usable(np.linalg.norm(sketch, axis=0)))
 
 
 def _simulate(
@@ -213,11 +258,9 @@ def _simulate(
 ) -> float:
     """Return the `confidence` quantile of the dual norm of X'u."""
     # No batch of draws starts at n_draws, so a sketch is independent of them all.
-    source, distribution, centre, inv_scale, units = set_up(np.random.default_rng([seed, n_draws]))
-    draws, usable = (
-        SeededDraws(distribution, problem.n_outputs, n_draws, seed),
-        problem.design.usable,
-    )
+    simulation = set_up(np.random.default_rng([seed, n_draws]))
+    source, _, centre, inv_scale, units, _ = simulation
+    draws, usable = simulation.draws(problem.n_outputs, n_draws, seed), problem.design.usable
     limits = l1_weights(problem)
     if limits is None:
         reduce = partial(_dual_norms, problem.penalty, usable, units)

@@ -12,7 +12,7 @@ from ..._utils.memory_maps import is_mapped
 from ..._utils.statistics import Rows
 from ..._utils.threads import map_parts, split_range
 from ..._utils.typing import Array, Index, Matrix
-from .source import LocalSource
+from .source import Draws, LocalSource, Multiplier, RepeatedDraws
 
 # These constants change only speed and memory.
 # A thread's part of a pass has at least _SMALLEST_PART entries, to repay starting the thread,
@@ -130,6 +130,25 @@ class DenseSource(LocalSource):
 
     def multiplier(self, draws: Array, centre: Array, inv_scale: Array) -> Callable[[slice], Array]:
         return lambda panel: scan.sketch(self.X[:, panel], draws, centre[panel], inv_scale[panel])
+
+    def _over_batches(self, function: Callable[[Multiplier, Array], Array], draws: Draws) -> Array:
+        if not isinstance(draws, RepeatedDraws):
+            return super()._over_batches(function, draws)
+
+        def through_sketch(
+            short: Array, centre: Array, inv_scale: Array
+        ) -> Callable[[slice], Array]:
+            """Sketch one panel at a time, since a whole sketch could be a quarter the size of X."""
+
+            def panel_product(panel: slice) -> Array:
+                X = self.X[:, panel]
+                sketch = np.zeros_like(X, dtype=float, shape=(short.shape[1], X.shape[1]))
+                scan.add_to_sketch(X, draws.factors, draws.positions, centre[panel], sketch)
+                return scan.sketch(sketch, short, np.zeros(X.shape[1]), inv_scale[panel])
+
+            return panel_product
+
+        return function(through_sketch, draws.short)
 
     def matvec(self, used: Index, centre: Array, coef: Array, rows: Index | None) -> Array:
         X, n_rows = self.X, self.n_rows if rows is None else len(rows)

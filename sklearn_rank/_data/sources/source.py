@@ -16,6 +16,10 @@ from ..._utils.typing import Array, Index, Matrix
 _PANEL_WIDTH = 1024
 # The most entries of such a product that are held at once, if a norm needs whole rows of it.
 _PRODUCT_ENTRIES = 2**23
+# Draws are made in batches of about this number of entries, which bounds their memory.
+_BATCH_ENTRIES = 2**23
+# The fewest draws in a batch, since each batch costs a pass over X.
+_LEAST_BATCH = 25
 # The columns that BLAS adds to a Gram matrix in the time of one pass over X.
 _GRAM_COLUMNS_PER_PASS = 50
 # A block has about _BLOCK_ENTRIES entries, but at least _LEAST_BLOCK_ROWS rows.
@@ -30,6 +34,8 @@ FAN_IN = 8
 BlockFunction = Callable[..., Any]
 # Combines the results of neighbouring blocks, as `sum` and `np.concatenate` do.
 Combine = Callable[[list[Any]], Any]
+# A function like `LocalSource.multiplier`.
+Multiplier = Callable[[Array, Array, Array], Callable[[slice], Array]]
 
 
 class Draws(Protocol):
@@ -40,6 +46,29 @@ class Draws(Protocol):
 
     def batch(self, number: int) -> Array:
         """Return one batch in float32. It is the same in every process."""
+
+
+def split_draws(n_draws: int, n_rows: int, n_outputs: int = 1) -> list[slice]:
+    """Return the batches of `n_draws` draws, each of which has `n_outputs` vectors."""
+    size = max(_BATCH_ENTRIES // (n_rows * n_outputs), -(-_LEAST_BATCH // n_outputs))
+    return split_range(n_draws, -(-n_draws // size))
+
+
+class RepeatedDraws:
+    """Draws in which row i of X gets the entry positions[i] of a short draw, times factors[i].
+
+    Their product with X equals the product of the short draws with a count sketch of X.
+    """
+
+    def __init__(self, short: Array, factors: Array, positions: Index) -> None:
+        self.short, self.factors, self.positions = short, factors, positions
+        self._batches = split_draws(len(short), len(positions))
+        self.heights = [batch.stop - batch.start for batch in self._batches]
+
+    def batch(self, number: int) -> Array:
+        repeated = self.short[self._batches[number]].take(self.positions, axis=1)
+        repeated *= self.factors.astype(np.float32)
+        return repeated
 
 
 class Source(ABC):
@@ -252,8 +281,8 @@ class LocalSource(Source):
     def largest_products(
         self, draws: Draws, centre: Array, inv_scale: Array, factors: Array
     ) -> Array:
-        def largest(batch: Array) -> Array:
-            product = self.multiplier(batch, centre, inv_scale)
+        def largest(multiplier: Multiplier, batch: Array) -> Array:
+            product = multiplier(batch, centre, inv_scale)
             sizes = map_parts(
                 lambda at: scan.largest_sizes(product(at), factors[at]), self._panels()
             )
@@ -264,21 +293,22 @@ class LocalSource(Source):
     def reduce_products(
         self, draws: Draws, centre: Array, inv_scale: Array, reduce: Callable[[Array], Array]
     ) -> Array:
-        def reduced(batch: Array) -> Array:
+        def reduced(multiplier: Multiplier, batch: Array) -> Array:
             pieces = split_range(len(batch), 1 + len(batch) * self.n_columns // _PRODUCT_ENTRIES)
-            multipliers = (self.multiplier(batch[piece], centre, inv_scale) for piece in pieces)
-            products = (np.hstack(map_parts(each, self._panels())) for each in multipliers)
+            by_panel = (multiplier(batch[piece], centre, inv_scale) for piece in pieces)
+            products = (np.hstack(map_parts(each, self._panels())) for each in by_panel)
             return np.concatenate([reduce(product) for product in products])
 
         return self._over_batches(reduced, draws)
 
-    def _over_batches(self, function: Callable[[Array], Array], draws: Draws) -> Array:
+    def _over_batches(self, function: Callable[[Multiplier, Array], Array], draws: Draws) -> Array:
         """Hold at most two batches at once, so that memory does not grow with the cores.
 
         For a wide matrix only one batch is held, and the threads share its panels.
         """
         numbers, at_once = range(len(draws.heights)), 2 if len(self._panels()) <= 2 else 1
-        return np.concatenate(map_parts(lambda k: function(draws.batch(k)), numbers, at_once))
+        parts = map_parts(lambda k: function(self.multiplier, draws.batch(k)), numbers, at_once)
+        return np.concatenate(parts)
 
     def _panels(self) -> list[slice]:
         return split_range(self.n_columns, -(-self.n_columns // _PANEL_WIDTH))
