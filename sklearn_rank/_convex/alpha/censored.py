@@ -22,7 +22,7 @@ import numpy as np
 from ..._core.sieve.sieve import Solution
 from ..._losses.censored import CensoredDatafit
 from ..problem import ConvexProblem
-from .simulated import errors_with_ties, require_norm, sign_flip_alpha
+from .simulated import require_norm, sign_flip_alpha
 
 # These constants change alpha.
 # The relative gap of the fits from which it is scaled. The gradient's norm is then good to about 1%.
@@ -39,15 +39,18 @@ def censored_alpha(
     if not problem.design.n_columns:
         return 0.0, None
     datafit = cast(CensoredDatafit, problem.datafit)
+    observed, unweighted = datafit.null_distribution.observed, datafit.rows.unweighted
     free = problem.features(problem.compiled_penalty.correlation_limits()) == 0
     null = problem.solve_unpenalised(free) if free.any() else None
-    before = datafit.observed_gradient(errors_with_ties(problem, null))
+    before = observed(unweighted(null.residual) if null else datafit.y)
     alpha = margin * sign_flip_alpha(problem, before, None, confidence, n_draws, seed)
     first = problem.solve_convex(alpha, null, _ROUGH_GAP)
     support = free | (problem.features(first.coef) != 0)
     n_events = np.count_nonzero(datafit.row_events)
     if np.array_equal(support, free) or _EVENTS_PER_FEATURE * support.sum() > n_events:
         return alpha, first
-    refit = problem.solve_unpenalised(support, first, _ROUGH_GAP)
-    after = datafit.observed_gradient(errors_with_ties(problem, refit))
+    after = observed(unweighted(problem.solve_unpenalised(support, first, _ROUGH_GAP).residual))
+    # An exact fit says nothing about the noise.
+    if not (before.any() and after.any()):
+        return alpha, first
     return alpha * float(np.linalg.norm(after) / np.linalg.norm(before)), first

@@ -282,6 +282,20 @@ def simulated_alpha(problem: ConvexProblem, confidence: float, n_draws: int, see
     return _simulate(problem, set_up, confidence, n_draws, seed)
 
 
+def sign_flip_alpha(
+    problem: ConvexProblem,
+    gradient: Array,
+    clusters: Index | None,
+    confidence: float,
+    n_draws: int,
+    seed: int,
+) -> float:
+    """`clusters` numbers the rows of positive weight. By default each row is a cluster."""
+    clusters = np.arange(len(gradient), dtype=np.intp) if clusters is None else clusters
+    set_up = partial(_sign_flips, problem.design, gradient, clusters)
+    return _simulate(problem, set_up, confidence, n_draws, seed)
+
+
 def bootstrap_alpha(
     problem: ConvexProblem,
     clusters: Index | None,
@@ -292,14 +306,12 @@ def bootstrap_alpha(
 ) -> float:
     """Return alpha from sign flips of the gradient at the residuals, margin included.
 
-    `clusters` numbers the rows of positive weight; by default each row is a cluster. The first
-    residuals are those without penalised features, and later ones those of the relaxed fit at the
-    previous alpha, since any signal that is left in the residuals raises alpha.
+    The first residuals are those without penalised features, and later ones those of the relaxed
+    fit at the previous alpha, since any signal that is left in the residuals raises alpha.
     """
     design, datafit, rows = problem.design, problem.datafit, problem.design.rows
     if not design.n_columns:
         return 0.0
-    clusters = np.arange(rows.count, dtype=np.intp) if clusters is None else clusters
     free = problem.features(problem.compiled_penalty.correlation_limits()) == 0
     resolution = _TIED_ERRORS * typical_distance(datafit.y, rows.median(datafit.y)) or 1.0
     alpha, support, solution = 0.0, free, None
@@ -309,8 +321,7 @@ def bootstrap_alpha(
         # An exact fit says nothing about the noise.
         if not gradient.any():
             break
-        set_up = partial(_sign_flips, design, gradient, clusters)
-        alpha = margin * _simulate(problem, set_up, confidence, n_draws, seed)
+        alpha = margin * sign_flip_alpha(problem, gradient, clusters, confidence, n_draws, seed)
         if not remaining:
             break
         solution = problem.solve_convex(alpha, solution)
