@@ -1,5 +1,5 @@
 from .columns cimport Columns
-from .gram cimport LossHessian
+from .gram cimport LossHessian, RowGram
 from .jacobian cimport Jacobian
 from .losses.loss cimport Loss, SmoothLoss
 from .penalties.penalty cimport Penalty
@@ -63,6 +63,8 @@ cdef class Problem(Objective):
     cdef double[::1] trial_residual, trial_dual, trial_correlation
     # For `repair_dual`: the weakly penalised features, and the metric in which it projects.
     cdef LossHessian hessian
+    # For a censored loss, the metric is 1 on the rows that may move, and 0 on the others.
+    cdef RowGram movable
     # The loss if it is smooth, and otherwise None.
     cdef SmoothLoss smooth_loss
     cdef Py_ssize_t[::1] weak
@@ -99,7 +101,9 @@ cdef class Problem(Objective):
 
     cdef double limit_of(self, Py_ssize_t j, double* mean_slope) except? -1 nogil
     cdef bint needs_repair(self) except -1 nogil
+    cdef int offer_trial_dual(self) except -1 nogil
     cdef int keep_trial_dual_if_better(self) except -1 nogil
     cdef int find_weak(self) except -1 nogil
     cdef int sum_weak_gram(self) except -1
+    cdef bint factor_movable_rows(self) except -1 nogil
     cdef int repair_dual(self) except -1 nogil

@@ -6,7 +6,9 @@ The problem is to minimise f(y - A b) + alpha * P(b). By duality, any u gives th
 
 once it has been scaled down until both conjugates are finite. Scaling cannot help a feature with no
 penalty, whose A_j'u must be 0, so u is first projected to satisfy those features. The same goes for
-a feature whose column is so large that its penalty is next to nothing.
+a feature whose column is so large that its penalty is next to nothing. Nor can scaling help a
+censored row, whose u_i must be at least 0. So u is clipped there, and the projection leaves the
+rows at 0 where they are.
 
 Where A b explains nearly all of y, computing u'y directly suffers from cancellation. It is computed
 as u'r + (A'u)'b instead, with the residual r of the best b. That r is exact for a slightly
@@ -246,14 +248,21 @@ cdef class Problem(Objective):
             copy(residual, self.residual)
 
     cdef int offer_dual(self, const double[::1] dual) except -1 nogil:
-        self.rmatvec(dual, self.trial_correlation)
-        return self.offer_correlated(dual, self.trial_correlation)
+        copy(dual, self.trial_dual)
+        self.loss.clip_dual(self.trial_dual)
+        self.rmatvec(self.trial_dual, self.trial_correlation)
+        return self.offer_trial_dual()
 
     cdef int offer_correlated(
         self, const double[::1] dual, const double[::1] correlation
     ) except -1 nogil:
         copy(dual, self.trial_dual)
         copy(correlation, self.trial_correlation)
+        if self.loss.clip_dual(self.trial_dual):
+            self.rmatvec(self.trial_dual, self.trial_correlation)
+        return self.offer_trial_dual()
+
+    cdef int offer_trial_dual(self) except -1 nogil:
         self.keep_trial_dual_if_better()
         if self.needs_repair() and self.find_weak():
             self.repair_dual()
@@ -351,7 +360,7 @@ cdef class Problem(Objective):
         if count and changed:
             with gil:
                 self.sum_weak_gram()
-            if not damped_cholesky(self.weak_factor, count, ROUNDING):
+            if not (self.loss.censored or damped_cholesky(self.weak_factor, count, ROUNDING)):
                 self.n_weak = 0
         return self.n_weak > 0
 
@@ -359,6 +368,12 @@ cdef class Problem(Objective):
         weak = self.weak[:self.n_weak]
         if self.correction is None:
             self.correction = np.empty(self.loss.size)
+        if self.loss.censored:
+            # The matrix depends on the dual point, so `factor_movable_rows` sums it.
+            columns = self.columns if self.n_weak == self.n_features else self.columns.take(weak)
+            self.movable = RowGram(columns, self.loss.sqrt_weight)
+            self.weak_factor = None
+            return 0
         if self.columns.stream is not None:
             self.weak_factor = gram_of(self.columns.take(weak)).ravel()
             return 0
@@ -372,6 +387,29 @@ cdef class Problem(Objective):
                 self.columns, self.feature, self.output, self.weak[:self.n_weak],
                 &self.weak_factor[0],
             )
+
+    cdef bint factor_movable_rows(self) except -1 nogil:
+        """Factor the centred Gram matrix of the rows whose trial dual is not 0, if possible."""
+        cdef Py_ssize_t i, k, count = self.n_weak
+        cdef bint changed = self.weak_factor is None
+        cdef double[:, ::1] gram
+        for i in range(self.loss.size):
+            self.correction[i] = self.trial_dual[i] != 0
+            changed |= self.correction[i] != self.movable.weights[i]
+        if not changed:
+            return True
+        with gil:
+            gram = matrix = np.empty((count, count))
+            self.weak_factor = matrix.ravel()
+        self.movable.update(self.correction, 1)
+        self.movable.assemble(True, gram)
+        # A column can be constant on these rows, and then its entry is only a rounding error.
+        for k in range(count):
+            gram[k, k] += ROUNDING * self.norms[self.weak[k]] ** 2
+        if damped_cholesky(self.weak_factor, count, ROUNDING):
+            return True
+        self.n_weak = 0
+        return False
 
     cdef int repair_dual(self) except -1 nogil:
         """Move the trial dual point the least that makes it feasible for the weak features."""
@@ -389,7 +427,7 @@ cdef class Problem(Objective):
                 j = self.weak[k]
                 self.weak_step[k] = self.excess[j]
                 feasible &= fabs(self.weak_step[k]) <= noise * self.norms[j]
-            if feasible:
+            if feasible or (self.loss.censored and not self.factor_movable_rows()):
                 break
             cholesky_solve(self.weak_factor, self.n_weak, self.weak_step)
             fill(self.trial_coef, 0)
@@ -399,6 +437,10 @@ cdef class Problem(Objective):
             self.add_product(self.trial_coef, 1, self.correction)
             if self.smooth_loss is not None:
                 self.hessian.times(self.correction)
+            elif self.loss.censored:
+                self.movable.times(1, self.correction)
+                self.movable.centre(1, self.correction)
             axpy(self.loss.size, -1, &self.correction[0], &self.trial_dual[0])
+            self.loss.clip_dual(self.trial_dual)
             self.rmatvec(self.trial_dual, self.trial_correlation)
         return 0

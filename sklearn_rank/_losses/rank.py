@@ -64,8 +64,11 @@ class RankDatafit(Datafit):
             return SmoothedNewton, Simplex, *semismooth
         return SmoothedNewton, *semismooth
 
+    def _compile(self) -> RankLoss:
+        return RankLoss(self.rows.sqrt_weight, self.rows.total)
+
     def _prepare(self) -> None:
-        self.loss = RankLoss(self.rows.sqrt_weight, self.rows.total)
+        self.loss = self._compile()
         self.null_distribution = RankScores(self.rows)
         ordered = np.sort(self.y)
         self.offset = float(ordered[self.rows.count // 2])
@@ -89,9 +92,9 @@ class RankDatafit(Datafit):
         self._mean = self.rows.mean(values)
         self.response = weighted(values - self._mean)
         self._clipped_loss = loss(weighted(self._removed())) if len(cuts) else 0.0
-        if np.abs(values).max() > self._limit:
+        if np.abs(values).max() > self._limit and (whole := loss(self.response)):
             central = weighted(np.clip(values, -self._limit, self._limit))
-            self.relevant_share = max(loss(central) / loss(self.response), 1e-3)
+            self.relevant_share = max(loss(central) / whole, 1e-3)
 
     def _runs(self, y: Array | float) -> Index:
         return np.searchsorted(self._lows[1:], y, side="right")

@@ -25,12 +25,18 @@ cdef class Loss:
     cdef double degree
     # The square roots of the row weights, if the loss needs them.
     cdef const double[::1] sqrt_weight
+    # Whether some rows are censored. Their entries of a dual point must be at least 0, which no
+    # scaling can bring about. Such a loss must ignore shifts, and implement `clip_dual`.
+    cdef bint censored
 
     cdef double value(self, const double[::1] residual) except? -1 nogil
     # Write the subgradient of least norm.
     cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil
     # The least s such that dual / s is in the domain of the conjugate f*; 0 if that is everything.
     cdef double gauge(self, const double[::1] dual) except? -1 nogil
+    # Move a dual point to a nearby one whose gauge is finite. Return whether that took more than
+    # a shift and rounding.
+    cdef bint clip_dual(self, double[::1] dual) noexcept nogil
     # f*(factor * dual), for factor <= 1 / gauge(dual).
     cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil
     # out = prox of step * f at `point`, and dual = (point - out) / step, free of cancellation.
@@ -72,7 +78,10 @@ cdef class SmoothLoss(Loss):
 
 cdef class PairwiseLoss(Loss):
     # pair_weight * sum_{i < j} w_i w_j |v_i - v_j|, for the row weights w and v = r / sqrt(w).
+    # If it is `censored`, the sum is of w_i w_j max(v_j - v_i, 0) over the events i and all rows j.
     cdef double pair_weight
+    # 1 for an event and 0 for a censored row. It is set only if the loss is `censored`.
+    cdef const unsigned char[::1] event
     # Solvers borrow the sorter, since another would take the memory of several residuals.
     cdef Sorter sorter
 

@@ -24,6 +24,9 @@ cdef class Loss:
     cdef double gauge(self, const double[::1] dual) except? -1 nogil:
         return not_offered(self, "gauge")
 
+    cdef bint clip_dual(self, double[::1] dual) noexcept nogil:
+        return False
+
     cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
         return not_offered(self, "conjugate")
 

@@ -16,6 +16,9 @@ the rows whose density has moved are updated.
 Exact ties, as of a response in whole numbers, make the smoothing error linear in h and L far from
 its mean. Then the base is L itself, and the minimiser is extrapolated to h = 0.
 
+Gehan's loss for censored rows is such a sum too, in which a pair counts half for each event in it,
+plus a linear term. Only `Smoothing` knows the difference.
+
 Stop: on the duality gap. The method gives up where too few pairs are within h, as with few rows
 per feature or a tiny tolerance, and when many exact ties stall it.
 

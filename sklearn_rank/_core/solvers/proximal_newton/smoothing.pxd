@@ -9,7 +9,7 @@ cdef class Smoothing:
     # A pairwise loss with abs smoothed within `width`, at the latest residual given to `sort`.
     # `value` is the exact loss there, and L the smoothed loss's Hessian.
     cdef PairwiseLoss loss
-    cdef bint weighted
+    cdef bint weighted, censored
     cdef Py_ssize_t size
     cdef double width, value
     # A factor on the slope within the width. Above 1, the pairs now within it act as they would
@@ -21,6 +21,9 @@ cdef class Smoothing:
     # Sums over the positions before each: of the weights (if there are any), and of those times
     # the keys or anything.
     cdef double[::1] mass_below, sum_below, running
+    # Under censoring: the same sums over the events alone, and whether each position is an event.
+    cdef double[::1] event_mass_below, event_sum_below, event_running
+    cdef unsigned char[::1] event
     # Rows with more than `least_crowd` in their window, and keys within `grain` widths of each
     # other, form a group.
     cdef Py_ssize_t least_crowd
@@ -49,6 +52,9 @@ cdef class Smoothing:
         self, double factor, const double[::1] x, double[::1] out
     ) noexcept nogil
 
+    cdef void sum_events(self) noexcept nogil
+    cdef double window_mass(self, Py_ssize_t k) noexcept nogil
+    cdef double pair_mean(self, Py_ssize_t k, double over_events, double over_all) noexcept nogil
     cdef void find_windows(self, double width) noexcept nogil
     cdef Py_ssize_t find_groups(self, int* first, int* stop) noexcept nogil
     cdef double mass(self, Py_ssize_t k) noexcept nogil

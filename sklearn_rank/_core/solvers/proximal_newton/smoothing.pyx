@@ -7,7 +7,11 @@ S the sums of A over each group of them, and N the weight in each row's window,
 
 That needs two passes over A, in any order of its rows. If there are too many groups, nearly tied
 rows are grouped too, and rows with few neighbours are left out. L is then only close to the
-Hessian. """
+Hessian.
+
+Under censoring, a pair counts half for each event in it. So a row's sum over its pairs is half the
+sum over the events, plus, if it is an event itself, half the sum over all rows.
+"""
 
 cimport cython
 from libc.string cimport memset
@@ -17,6 +21,9 @@ import numpy as np
 # These change only the speed.
 # The wide window, in interquartile ranges.
 cdef double WIDE = 0.07
+# A censored row below all events has no gradient, and any curvature would predict a dual point that
+# is negative there. It gets this share of its own weight, just to keep the metric definite.
+cdef double IDLE_SHARE = 1e-3
 # The narrowest and the widest group of keys that are not equal, in widths.
 cdef double FINEST_GRAIN = 1 / 64.0
 cdef double COARSEST_GRAIN = 1 / 4.0
@@ -36,6 +43,13 @@ cdef inline Py_ssize_t window_end(const double* key, Py_ssize_t end, double limi
     return end
 
 
+cdef inline double twice_below(
+    double below, double up_to, double slope, double key, double window_sum
+) noexcept nogil:
+    """Twice the weight below a key, where the rows in its window count in part."""
+    return below + up_to + slope * ((up_to - below) * key - window_sum)
+
+
 @cython.final
 cdef class Smoothing:
     def __init__(self, PairwiseLoss loss):
@@ -47,6 +61,10 @@ cdef class Smoothing:
         self.key, self.sum_below, self.running = np.full(n + 4, np.nan), np.zeros(n + 1), None
         if self.weighted:
             self.sqrt_weight, self.mass_below = np.zeros((2, n + 1))
+        self.censored = loss.censored
+        if self.censored:
+            self.event_mass_below, self.event_sum_below = np.zeros((2, n + 1))
+            self.event = np.empty(n, dtype=np.uint8)
 
     cdef inline double mass(self, Py_ssize_t k) noexcept nogil:
         """The weight of the positions before k."""
@@ -54,6 +72,20 @@ cdef class Smoothing:
 
     cdef inline double sqrt_weight_at(self, Py_ssize_t k) noexcept nogil:
         return self.sqrt_weight[k] if self.weighted else 1.0
+
+    cdef inline double pair_mean(
+        self, Py_ssize_t k, double over_events, double over_all
+    ) noexcept nogil:
+        """The sum over the pairs of position k under censoring."""
+        return (over_events + self.event[k] * over_all) / 2
+
+    cdef inline double window_mass(self, Py_ssize_t k) noexcept nogil:
+        """The weight of the pairs in the window of position k, per unit of its own weight."""
+        cdef Py_ssize_t low = self.low[k], high = self.high[k]
+        cdef double mass = self.mass(high) - self.mass(low)
+        if not self.censored:
+            return mass
+        return self.pair_mean(k, self.event_mass_below[high] - self.event_mass_below[low], mass)
 
     cdef void sort(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t k, n = self.size
@@ -80,6 +112,23 @@ cdef class Smoothing:
             value += weight * distance
             self.sum_below[k + 1] = total
         self.value = self.loss.pair_weight * value
+        if self.censored:
+            self.sum_events()
+
+    cdef void sum_events(self) noexcept nogil:
+        """Set the sums over the events, and the loss, which counts only the distances from them."""
+        cdef Py_ssize_t k
+        cdef double weight, total = 0, value = 0, mass = 0, distance = 0
+        cdef const double* key = &self.loss.sorter.key[0]
+        for k in range(self.size):
+            self.event[k] = self.loss.event[self.order[k]]
+            weight = self.sqrt_weight_at(k) ** 2
+            distance += mass * (key[k] - key[max(k - 1, 0)])
+            value += weight * distance
+            mass += self.event[k] * weight
+            total += self.event[k] * weight * self.key[k]
+            self.event_mass_below[k + 1], self.event_sum_below[k + 1] = mass, total
+        self.value = self.loss.pair_weight * value
 
     cdef void find_windows(self, double width) noexcept nogil:
         cdef Py_ssize_t k, n = self.size, half = n // 2, lower_end = 0, upper_end = half
@@ -104,15 +153,21 @@ cdef class Smoothing:
         return self.gradient_in_windows(dual)
 
     cdef double gradient_in_windows(self, double[::1] dual) noexcept nogil:
-        cdef Py_ssize_t k, n = self.size
-        cdef double below, up_to, score, inverse = self.stiffness / self.width, linear = 0
+        cdef Py_ssize_t k, low, high, n = self.size
+        cdef double slope, score, inverse = self.stiffness / self.width, linear = 0
         cdef double factor = self.loss.pair_weight
         for k in range(n):
-            below, up_to = self.mass(self.low[k]), self.mass(self.high[k])
-            score = below + up_to - n + inverse * (self.high[k] - self.low[k] > 1) * (
-                (up_to - below) * self.key[k]
-                - (self.sum_below[self.high[k]] - self.sum_below[self.low[k]])
+            low, high = self.low[k], self.high[k]
+            slope = inverse * (high - low > 1)
+            score = -n + twice_below(
+                self.mass(low), self.mass(high), slope, self.key[k],
+                self.sum_below[high] - self.sum_below[low],
             )
+            if self.censored:
+                score = self.pair_mean(k, twice_below(
+                    self.event_mass_below[low], self.event_mass_below[high], slope, self.key[k],
+                    self.event_sum_below[high] - self.event_sum_below[low],
+                ), score - n)
             score *= factor * self.sqrt_weight_at(k)
             dual[self.order[k]] = score
             linear += score * self.sqrt_weight_at(k) * self.key[k]
@@ -126,13 +181,15 @@ cdef class Smoothing:
 
     cdef double densities(self, double[::1] out) noexcept nogil:
         cdef Py_ssize_t k, n = self.size
-        cdef double total = 0, spread = self.quantile(0.75) - self.quantile(0.25)
+        cdef double mass, least, total = 0, spread = self.quantile(0.75) - self.quantile(0.25)
         # If most residuals are tied, the interquartile range is 0.
         self.find_windows(WIDE * max(spread, 0.1 * self.value))
         for k in range(n):
-            out[self.order[k]] = self.loss.pair_weight / self.width * (
-                self.mass(self.high[k]) - self.mass(self.low[k])
-            )
+            mass = self.window_mass(k)
+            if self.censored:
+                least = 0.5 if self.event_mass_below[k] else IDLE_SHARE
+                mass = max(mass, least * self.sqrt_weight_at(k) ** 2)
+            out[self.order[k]] = self.loss.pair_weight / self.width * mass
             total += out[self.order[k]] * self.sqrt_weight_at(k) ** 2
         return total
 
@@ -145,20 +202,25 @@ cdef class Smoothing:
     cdef void add_hessian_times(
         self, double factor, const double[::1] x, double[::1] out
     ) noexcept nogil:
-        cdef Py_ssize_t i, k
-        cdef double total = 0, in_window
+        cdef Py_ssize_t i, k, low, high
+        cdef double total = 0, event_total = 0, term, in_window
         factor *= self.stiffness * self.loss.pair_weight / self.width
         for k in range(self.size):
-            total += self.sqrt_weight_at(k) * x[self.order[k]]
+            term = self.sqrt_weight_at(k) * x[self.order[k]]
+            total += term
             self.running[k + 1] = total
+            if self.censored:
+                event_total += self.event[k] * term
+                self.event_running[k + 1] = event_total
         for k in range(self.size):
-            if self.high[k] - self.low[k] > 1:
-                i = self.order[k]
-                in_window = self.running[self.high[k]] - self.running[self.low[k]]
-                out[i] += factor * (
-                    (self.mass(self.high[k]) - self.mass(self.low[k])) * x[i]
-                    - self.sqrt_weight_at(k) * in_window
-                )
+            i, low, high = self.order[k], self.low[k], self.high[k]
+            if high - low > 1:
+                in_window = self.running[high] - self.running[low]
+                if self.censored:
+                    in_window = self.pair_mean(
+                        k, self.event_running[high] - self.event_running[low], in_window
+                    )
+                out[i] += factor * (self.window_mass(k) * x[i] - self.sqrt_weight_at(k) * in_window)
 
     cdef Py_ssize_t find_groups(self, int* first, int* stop) noexcept nogil:
         """Count the groups, and write their positions unless `first` is NULL."""
@@ -194,7 +256,7 @@ cdef class Smoothing:
         cdef Py_ssize_t[:, ::1] windows = np.zeros((2, n_groups + 1), dtype=np.intp)
         first, stop = np.empty((2, n_groups + 1), dtype=np.intc)
         if self.running is None:
-            self.running = np.zeros(n + 1)
+            self.running, self.event_running = np.zeros(n + 1), np.zeros(self.censored * n + 1)
         with nogil:
             self.find_groups(&first[0], &stop[0])
             for k in range(n):
@@ -215,17 +277,23 @@ cdef class Smoothing:
                 windows[0, g], windows[1, g] = low, high
                 for k in range(first[g], stop[g]):
                     self.low[k], self.high[k] = first[low], stop[high - 1]
-                    by_row[self.order[k]] = self.mass(self.high[k]) - self.mass(self.low[k])
+                    by_row[self.order[k]] = self.window_mass(k)
                     group[self.order[k]] = g
+                    if self.censored and not self.event[k]:
+                        group[self.order[k]] += n_groups + 1
             by_rows.compute(by_row, out)
-        sums = by_rows.columns.group_sums(self.loss.sqrt_weight, group, n_groups + 1)
+        # The censored rows of the groups are summed apart, after the events.
+        n_sums = (1 + self.censored) * (n_groups + 1)
+        sums = by_rows.columns.group_sums(self.loss.sqrt_weight, group, n_sums)
+        event_sums = sums[:, :n_groups + 1]
         crossed = np.empty((len(sums), len(sums)))
         # A few features at a time, since each temporary array would be as large as `sums`.
         for at in np.array_split(np.arange(len(sums)), 1 + sums.size // SUMS_AT_ONCE):
             before = np.zeros((len(at), n_groups + 1))
-            np.cumsum(sums[at, :n_groups], axis=1, out=before[:, 1:])
+            of_all = event_sums[at] + sums[at, n_groups + 1:] if self.censored else sums[at]
+            np.cumsum(of_all[:, :n_groups], axis=1, out=before[:, 1:])
             within = before.take(windows[1], axis=1) - before.take(windows[0], axis=1)
-            crossed[at] = within @ sums.T
+            crossed[at] = within @ event_sums.T
         gram = np.asarray(out)
         gram -= (crossed + crossed.T) / 2
         gram *= self.stiffness * self.loss.pair_weight / self.width

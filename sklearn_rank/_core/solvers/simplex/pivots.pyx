@@ -30,7 +30,11 @@ cdef double CROSSING_WORK = 150
 
 
 cdef inline double weighted_score(Residuals residuals, Py_ssize_t row) noexcept nogil:
-    return residuals.weight[row] * residuals.score[residuals.head_of[row]]
+    cdef Py_ssize_t head = residuals.head_of[row]
+    cdef double score = residuals.weight[row] * residuals.score[head]
+    if residuals.censored:
+        score += residuals.event_weight[row] * residuals.event_score[head]
+    return score
 
 
 cdef class Pivoting(Solver):

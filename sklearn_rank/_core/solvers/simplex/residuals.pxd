@@ -20,6 +20,10 @@ cdef class Residuals:
     cdef Py_ssize_t[::1] head_of, following
     # By head: the score, which is the derivative of the loss in a residual, per unit of weight.
     cdef double[::1] score
+    # Under censoring, the events of a cluster have its `event_score` on top of that. `event_weight`
+    # is by row, and 0 for a censored one.
+    cdef bint censored
+    cdef double[::1] event_score, event_weight
     # The heads of the clusters whose scores may have changed since the owner last emptied the list.
     cdef Py_ssize_t[::1] moved
     cdef Py_ssize_t n_moved

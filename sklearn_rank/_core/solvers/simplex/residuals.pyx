@@ -16,6 +16,9 @@ import numpy as np
 
 # The least distance between neighbours, which rounding can leave slightly out of order.
 cdef double TINY = 1e-200
+# Under censoring the loss can be flat for ever beyond a kink. So a kink also ends the line search
+# if the rate that it leaves is below this share of its size, and may be a rounding error.
+cdef double FLAT = 1e-7
 
 CUT = np.dtype(
     [("head", "p"), ("first", "p"), ("count", "p"), ("side", "d"), ("rate", "d")], align=True
@@ -204,21 +207,26 @@ cdef class Ranking(Residuals):
 
     The clusters are kept in ascending order, which also decides which of two equal residuals counts
     as the higher. The kink at position k is that between the clusters k and k + 1.
+
+    If `event` marks only some rows, the loss is factor * sum w_i w_j max(r_j - r_i, 0) over those
+    rows i and all rows j. A pair's kink is then half as large for each censored row in it.
     """
 
     cdef Py_ssize_t n_clusters
     cdef double factor
-    # The head at each position, and the total weight of each head's cluster.
+    # The head at each position, and the total weight of each head's cluster and of its events.
     cdef Py_ssize_t[::1] head_at
-    cdef double[::1] cluster_weight
+    cdef double[::1] cluster_weight, cluster_events
     # Scratch space.
     cdef Py_ssize_t[::1] members, tied_heads
     cdef Sorter sorter
 
-    def __init__(self, weight, double factor):
+    def __init__(self, weight, double factor, event=None):
         super().__init__(weight)
+        self.censored = event is not None
+        self.event_weight = weight * np.asarray(event) if self.censored else weight
         self.head_at, self.members, self.tied_heads = np.empty((3, self.n_rows + 1), dtype=np.intp)
-        self.cluster_weight = np.empty(self.n_rows)
+        self.cluster_weight, self.cluster_events, self.event_score = np.zeros((3, self.n_rows))
         self.factor, self.sorter = factor, Sorter(self.n_rows)
 
     cdef void reset(self, const double[::1] residual) noexcept nogil:
@@ -228,18 +236,42 @@ cdef class Ranking(Residuals):
         for i in range(self.n_clusters):
             self.head_at[i] = self.sorter.order[i]
             self.head_of[i], self.following[i], self.cluster_weight[i] = i, -1, self.weight[i]
+            self.cluster_events[i] = self.event_weight[i]
         self.refresh(residual)
 
     cdef void refresh(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t k, head
-        # The weight below a cluster, minus the weight above it. The weights average 1.
-        cdef double balance = -self.n_rows
+        # The weights average 1. Rows count as half below and half above the others in their cluster.
+        cdef double events_below = 0, above = self.n_rows
         for k in range(self.n_clusters):
             head = self.head_at[k]
             self.height[k] = residual[head]
-            self.score[head] = self.factor * (balance + self.cluster_weight[head])
-            balance += 2 * self.cluster_weight[head]
+            self.score[head] = self.event_score[head] = 0
+            self.add_pairs(
+                head, events_below + self.cluster_events[head] / 2,
+                self.cluster_weight[head] / 2 - above,
+            )
+            events_below += self.cluster_events[head]
+            above -= self.cluster_weight[head]
         self.n_moved = 0
+
+    cdef inline void add_pairs(self, Py_ssize_t head, double events, double weight) noexcept nogil:
+        """The events below a cluster gain `events`, and the rows above it lose `weight`."""
+        if self.censored:
+            self.event_score[head] += self.factor * weight
+            add_score(self, head, self.factor * events)
+        else:
+            add_score(self, head, self.factor * (events + weight))
+
+    cdef inline void rise_past(self, Py_ssize_t head, Py_ssize_t other, double share) noexcept nogil:
+        """Update a cluster's scores when it passes another: 1 is from below it to above it."""
+        self.add_pairs(head, share * self.cluster_events[other], share * self.cluster_weight[other])
+
+    cdef inline double kink(
+        self, double weight, double events, double other_weight, double other_events
+    ) noexcept nogil:
+        """The jump in the slope of the loss where two sets of rows pass each other."""
+        return self.factor * (events * other_weight + other_events * weight)
 
     cdef Py_ssize_t find_cuts(
         self, const Py_ssize_t* rows, Py_ssize_t n_ties, const double* excess
@@ -252,7 +284,10 @@ cdef class Ranking(Residuals):
             row = rows[k]
             head = self.tied_heads[n_heads] = self.head_of[row]
             optimal = (self.following[row] < 0) & (
-                fabs(excess[row]) <= self.factor * self.weight[row] * self.weight[head]
+                2 * fabs(excess[row]) <= self.kink(
+                    self.weight[row], self.event_weight[row], self.weight[head],
+                    self.event_weight[head],
+                )
             )
             n_heads += (self.following[head] == row) & (not optimal)
         for k in range(n_heads):
@@ -261,11 +296,15 @@ cdef class Ranking(Residuals):
         return count
 
     cdef inline Cut best_cut(self, Py_ssize_t head, const double* excess) noexcept nogil:
-        """The rows to raise are those of the largest excess for their weight, so sort by that."""
+        """The rows to raise are those of the largest excess for their weight, so sort by that.
+
+        Under censoring, that holds among the events and among the censored rows.
+        """
         cdef Py_ssize_t* members = &self.members[0]
         cdef double* keys = &self.keys[0]
         cdef Py_ssize_t k, count = 0, n_raised = 0, row = self.following[head], last = head
-        cdef double key, total = 0, raised = 0, rate, best = 0, weight = self.cluster_weight[head]
+        cdef double key, total = 0, raised = 0, raised_events = 0, rate, best = 0
+        cdef double weight = self.cluster_weight[head], events = self.cluster_events[head]
         # By insertion, since the rows are still in their order from the last pivot. The head comes
         # last, with the excess that makes the cluster's sum 0.
         while True:
@@ -280,16 +319,21 @@ cdef class Ranking(Residuals):
                 break
             total += excess[row]
             row = self.following[row] if self.following[row] >= 0 else head
-        cdef Py_ssize_t head_place = k
+        if 0 < events < weight:
+            self.interleave(count, events)
+        cdef Py_ssize_t head_place = 0
         total = 0
         for k in range(count):
             row = members[k]
             if row != head:
                 self.following[last] = row
                 last = row
+            else:
+                head_place = k
             total += keys[k] * self.weight[row]
             raised += self.weight[row]
-            rate = total - self.factor * raised * (weight - raised)
+            raised_events += self.event_weight[row]
+            rate = total - self.kink(raised, raised_events, weight - raised, events - raised_events) / 2
             if rate > best and k < count - 1:
                 best, n_raised = rate, k + 1
         self.following[last] = -1
@@ -297,25 +341,56 @@ cdef class Ranking(Residuals):
             return Cut(head, members[n_raised], count - n_raised, -1, best)
         return Cut(head, members[0], n_raised, 1, best)
 
+    cdef void interleave(self, Py_ssize_t count, double events) noexcept nogil:
+        """Merge the sorted events and censored rows of `members`, so that the best set comes first.
+
+        A censored row is worth raising once its key exceeds what it adds to the kink. That falls
+        with each event that is raised.
+        """
+        cdef Py_ssize_t* members = &self.members[0]
+        cdef double* keys = &self.keys[0]
+        cdef Py_ssize_t k, place, row, next_event = 0, next_censored = 0
+        cdef double key, limit = self.factor * events / 2
+        for place in range(count):
+            # The places before `place` are final, and the others are still sorted.
+            next_event, next_censored = max(next_event, place), max(next_censored, place)
+            while next_event < count and not self.event_weight[members[next_event]]:
+                next_event += 1
+            while next_censored < count and self.event_weight[members[next_censored]]:
+                next_censored += 1
+            if next_event == count or next_censored == count:
+                return
+            k = next_censored if keys[next_censored] > limit else next_event
+            key, row = keys[k], members[k]
+            memmove(&keys[place + 1], &keys[place], (k - place) * sizeof(double))
+            memmove(&members[place + 1], &members[place], (k - place) * sizeof(Py_ssize_t))
+            keys[place], members[place] = key, row
+            limit -= self.factor * self.event_weight[row]
+
+    cdef inline void weigh_cluster(self, Py_ssize_t head) noexcept nogil:
+        """Sum afresh, since a difference would drift."""
+        cdef Py_ssize_t row = head
+        cdef double weight = 0, events = 0
+        while row >= 0:
+            weight += self.weight[row]
+            events += self.event_weight[row]
+            row = self.following[row]
+        self.cluster_weight[head], self.cluster_events[head] = weight, events
+
     cdef void split(self, Cut cut) noexcept nogil:
         cdef Py_ssize_t _, position = 0, before = cut.head, row = cut.first, last = row, later
-        cdef double weight = 0, rest = 0
         while self.following[before] != cut.first:
             before = self.following[before]
         for _ in range(cut.count):
-            weight += self.weight[row]
             self.head_of[row] = cut.first
             last, row = row, self.following[row]
         self.following[before], self.following[last] = row, -1
-        # Summed afresh, since a difference would drift.
-        row = cut.head
-        while row >= 0:
-            rest += self.weight[row]
-            row = self.following[row]
-        self.cluster_weight[cut.first], self.cluster_weight[cut.head] = weight, rest
+        self.weigh_cluster(cut.first)
+        self.weigh_cluster(cut.head)
         self.score[cut.first] = self.score[cut.head]
-        add_score(self, cut.first, cut.side * self.factor * rest)
-        add_score(self, cut.head, -cut.side * self.factor * weight)
+        self.event_score[cut.first] = self.event_score[cut.head]
+        self.rise_past(cut.first, cut.head, cut.side / 2)
+        self.rise_past(cut.head, cut.first, -cut.side / 2)
         while self.head_at[position] != cut.head:
             position += 1
         later = self.n_clusters - position
@@ -354,18 +429,19 @@ cdef class Ranking(Residuals):
         cdef double* fall = &self.fall[0]
         cdef int64_t* tree = &self.meetings[0]
         cdef int64_t mask = self.position_mask, end = marked(limit, 0, mask)
-        cdef double lower_rise, upper_drop, closing, least_speed = self.least_speed
+        cdef double drop, least_speed = self.least_speed, flat = FLAT * self.censored
         while tree[1] < end:
             position = tree[1] & mask
             lower, upper = self.head_at[position], self.head_at[position + 1]
-            lower_rise = 2 * self.factor * self.cluster_weight[upper]
-            upper_drop = 2 * self.factor * self.cluster_weight[lower]
-            closing = fall[position + 1] - fall[position]
-            rate[0] -= lower_rise * self.cluster_weight[lower] * closing
-            if rate[0] <= 0:
+            drop = (fall[position + 1] - fall[position]) * self.kink(
+                self.cluster_weight[lower], self.cluster_events[lower], self.cluster_weight[upper],
+                self.cluster_events[upper],
+            )
+            rate[0] -= drop
+            if rate[0] <= flat * drop:
                 return position
-            add_score(self, lower, lower_rise)
-            add_score(self, upper, -upper_drop)
+            self.rise_past(lower, upper, 1)
+            self.rise_past(upper, lower, -1)
             self.head_at[position], self.head_at[position + 1] = upper, lower
             height[position], height[position + 1] = height[position + 1], height[position]
             fall[position], fall[position + 1] = fall[position + 1], fall[position]
@@ -390,9 +466,9 @@ cdef class Ranking(Residuals):
             last, row = row, self.following[row]
         self.following[last] = self.following[head]
         self.following[head] = other
-        cdef double side = 1 if head == lower else -1
-        add_score(self, head, side * self.factor * self.cluster_weight[other])
+        self.rise_past(head, other, 0.5 if head == lower else -0.5)
         self.cluster_weight[head] += self.cluster_weight[other]
+        self.cluster_events[head] += self.cluster_events[other]
         self.head_at[position] = head
         position += 1
         memmove(&self.head_at[position], &self.head_at[position + 1], later * sizeof(Py_ssize_t))

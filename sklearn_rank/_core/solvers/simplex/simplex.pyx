@@ -1,10 +1,10 @@
-"""The simplex method for the rank and quantile losses with a weighted L1 penalty.
+"""The simplex method for the rank, Gehan and quantile losses with a weighted L1 penalty.
 
 Problem
     Minimise loss(r) + sum_j t_j |b_j|, with r = y - A b. This is a linear program. The loss has a
-    kink wherever two residuals tie (rank), or a residual ties with 0 (quantile). The pairs of rows
-    are never formed, since the order of the residuals stands for them all. The intercept of the
-    quantile loss is one more feature, without a penalty.
+    kink wherever two residuals tie (rank; under censoring, one must be an event), or a residual
+    ties with 0 (quantile). The pairs of rows are never formed, since the order of the residuals
+    stands for them all. The intercept of the quantile loss is one more feature, without a penalty.
 
     At a vertex, k basic features B are fixed by k ties. The other features are held where they
     are, which is 0 except after a start from a point that is not a vertex.
@@ -269,7 +269,8 @@ cdef class Simplex(BaseSimplex):
         return isinstance(problem.loss, PairwiseLoss) and problem.penalty.is_weighted_l1()
 
     cdef make_residuals(self, weight):
-        return Ranking(weight, (<PairwiseLoss> self.problem.loss).pair_weight)
+        cdef PairwiseLoss loss = <PairwiseLoss> self.problem.loss
+        return Ranking(weight, loss.pair_weight, loss.event if loss.censored else None)
 
 
 @cython.final
