@@ -8,11 +8,14 @@ from sklearn.base import BaseEstimator, clone, is_classifier
 import sklearn_rank
 from sklearn_rank.datasets import make_toeplitz
 
-ESTIMATOR_TYPES = [
+_ALL_TYPES = [
     value
     for value in map(vars(sklearn_rank).get, sklearn_rank.__all__)
     if isinstance(value, type) and issubclass(value, BaseEstimator) and hasattr(value, "predict")
 ]
+# These take a y of their own kind. `survival_cases` has data for them.
+CENSORED_TYPES = [sklearn_rank.CensoredRankLasso, sklearn_rank.CensoredRankLassoCV]
+ESTIMATOR_TYPES = [each for each in _ALL_TYPES if each not in CENSORED_TYPES]
 # For a test whose grid is cut short on purpose.
 short_grid = pytest.mark.filterwarnings("ignore:The grid of levels ends too early")
 

@@ -31,6 +31,8 @@ from .single_alpha import Bootstrapped
 # This changes only a warning. Past its end, a survival curve is known to lie between 0 and its last
 # level. That is close enough if the level is below this.
 _NEGLIGIBLE_SURVIVAL = 0.05
+# A log time within this of a step of the curve is at that step, whichever way it was rounded.
+_ROUNDING = 1e-10
 
 
 class CensoredRegressor(RegressorMixin, LinearModel):
@@ -73,7 +75,7 @@ class CensoredRegressor(RegressorMixin, LinearModel):
         self.residual_survival_ = np.column_stack(curve)
         super()._store(task, fit, data)
         self.intercept_ = np.float64(self.intercept_)
-        self._summary_facts["n_events"] = np.count_nonzero(task.problem.datafit.row_events)
+        self._summary_facts["n_events"] = int(task.problem.datafit.row_events.sum())
         self._summary_facts["hides_median"] = curve.hides_median
 
     def _warn_of_pitfalls(self, task: Any, fit: Fit, data: Data, tried: cautions.Tried) -> None:
@@ -144,7 +146,7 @@ class CensoredRegressor(RegressorMixin, LinearModel):
         if times.ndim != 1 or (times < 0).any():
             raise ValueError("times must be a nonnegative number, or a list of such numbers.")
         with np.errstate(divide="ignore"):
-            errors = np.log(times) - log_medians[:, None]
+            errors = np.log(times) - log_medians[:, None] + _ROUNDING
         curve = SurvivalCurve(*self.residual_survival_.T)
         if curve.levels[-1] > _NEGLIGIBLE_SURVIVAL and (n_late := curve.count_beyond(errors)):
             warn(

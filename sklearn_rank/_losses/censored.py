@@ -26,6 +26,9 @@ from .rank import RankExpansion
 # This changes the answer. In simulations, the standard errors of an unpenalised fit hold down to
 # this number of events per feature.
 _EVENTS_PER_FEATURE = 3.0
+# A fit ties some residuals, up to its rounding errors. A censored one that is within this of an
+# event's counts as tied, and so as the later. Residuals of log time have no unit.
+_TIED = 1e-7
 
 
 class CensoredDatafit(GehanDatafit):
@@ -41,7 +44,8 @@ class CensoredDatafit(GehanDatafit):
         self.null_distribution = GehanScores(self.rows, self.row_events)
 
     def survival_curve(self, errors: Array) -> SurvivalCurve:
-        return SurvivalCurve.kaplan_meier(errors, self.row_events, self.rows.weights)
+        events = self.row_events
+        return SurvivalCurve.kaplan_meier(errors + _TIED * ~events, events, self.rows.weights)
 
     def intercept_and_errors(self, residual: Array) -> tuple[float, Array]:
         intercept, errors = super().intercept_and_errors(residual)

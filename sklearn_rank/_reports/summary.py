@@ -86,6 +86,8 @@ def score_name(model: Any) -> str:
         return f"minus {model._loss().held_out_name}"
     if isinstance(scoring, str):
         return scoring
+    if repr(scoring) == "concordance_scorer":
+        return "concordance"
     # A scorer object has no public name, but its text shows the function that it wraps.
     text = repr(scoring)
     if match := re.match(r"make_scorer\((\w+)", text):
