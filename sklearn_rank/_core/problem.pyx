@@ -56,6 +56,9 @@ cdef class Objective:
         self.response_squares = inner(self.response, self.response)
         cdef double spread = sqrt(self.response_squares / loss.size) or INFINITY
         self.precision = ROUNDING + DBL_EPSILON * fabs(offset) / spread
+        # Under censoring, the loss can be far smaller than the responses that it is rounded with.
+        if loss.censored and 0 < null_value < spread < INFINITY:
+            self.precision *= spread / null_value
         self.exact_value = null_value * self.precision ** loss.degree
         self.trusted_correlation = np.empty(penalty.size)
         self.set_penalty(penalty, alpha)

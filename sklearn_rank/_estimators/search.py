@@ -8,9 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from joblib import delayed
 from sklearn import get_config
-from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
 from .._convex.alpha.grid import DEEPEST, LEAST_RATIO

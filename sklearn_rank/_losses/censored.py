@@ -173,4 +173,9 @@ class GehanExpansion(RankExpansion):
         width = 3 * np.count_nonzero(self._events) ** -0.4 * self.scale
         sums = self._pairs_of_rows(width).near(weights[None])[0]
         total = max(sums @ weights - weights**2 @ self._events, 1)
-        return self._pairs_of_bins(width), sums, 2 / width, 2 / width * total * n / (n * n - weights @ weights)
+        return (
+            self._pairs_of_bins(width),
+            sums,
+            2 / width,
+            2 / width * total * n / (n * n - weights @ weights),
+        )

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.losses.gehan import GehanLoss
 from .._core.losses.rank import RankLoss
 from .._utils.typing import Array
-from .rank import RankDatafit
+from .rank import LEAST_ROWS_TO_SMOOTH, RankDatafit
 
 
 class GehanDatafit(RankDatafit):
@@ -30,4 +30,7 @@ class GehanDatafit(RankDatafit):
             raise ValueError(
                 "Every row with a positive weight is censored, so there is no event to fit."
             )
+        self.gradient_size = RankDatafit.gradient_size * np.sqrt(self.rows.mean(1.0 * events))
+        # Censoring leaves fewer pairs to smooth, and most steps then go into the last digits.
+        self.converges_linearly = self.rows.count >= LEAST_ROWS_TO_SMOOTH
         return GehanLoss(self.rows.sqrt_weight, self.rows.total, events)

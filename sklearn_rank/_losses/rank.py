@@ -25,6 +25,10 @@ _WIDEST_GAP = 30
 # lowers the error by the same amount at every alpha, and leaves digits for the differences.
 _FARTHEST_HELD_OUT = 1e9
 
+# This changes the answer only within its tolerance. With fewer rows, too few residuals are close
+# together for smoothing to work.
+LEAST_ROWS_TO_SMOOTH = 250
+
 # These constants change confidence intervals.
 # The density's bandwidth is _BANDWIDTH * n**-0.4 times the median distance between residuals.
 # That rate balances the bias and the variance of an estimate from all pairs.
@@ -56,8 +60,7 @@ class RankDatafit(Datafit):
             return (AugmentedLagrangian,) if name == "alm" else (DualNewton, AugmentedLagrangian)
         # Each of these finishes some of the ill-conditioned problems on which the other stalls.
         semismooth = AugmentedLagrangian, DualNewton
-        if n_samples < 250:
-            # Too few residuals are close together for smoothing to work.
+        if n_samples < LEAST_ROWS_TO_SMOOTH:
             return (Simplex, *semismooth) if warm else semismooth
         if n_samples <= 1000:
             # Smoothed steps bring even a cold start near enough for the simplex method.

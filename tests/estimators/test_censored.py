@@ -229,7 +229,9 @@ def test_path_search_plots_and_pickles():
     assert marks["tuning-free level"] == pytest.approx(CensoredRankLasso().fit(X, y).alpha_)
     curve = plotting.CVCurveDisplay.from_estimator(search, ax=axes[1])
     assert curve.score_name == "minus Gehan loss"
-    assert plotting.CoefficientDisplay.from_estimator(search, X, y, features=[0], ax=axes[2]).lower > 0
+    assert (
+        plotting.CoefficientDisplay.from_estimator(search, X, y, features=[0], ax=axes[2]).lower > 0
+    )
     stored = pickle.dumps(search)
     assert b"sklearn_rank._" not in stored.replace(b"sklearn_rank._utils.pickling", b"")
     assert_array_equal(*(m.predict_survival_function(X, 1) for m in (search, pickle.loads(stored))))

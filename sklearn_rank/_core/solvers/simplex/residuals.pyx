@@ -241,7 +241,7 @@ cdef class Ranking(Residuals):
 
     cdef void refresh(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t k, head
-        # The weights average 1. Rows count as half below and half above the others in their cluster.
+        # The weights average 1. The rows of a cluster count as half below and half above it.
         cdef double events_below = 0, above = self.n_rows
         for k in range(self.n_clusters):
             head = self.head_at[k]
@@ -263,8 +263,10 @@ cdef class Ranking(Residuals):
         else:
             add_score(self, head, self.factor * (events + weight))
 
-    cdef inline void rise_past(self, Py_ssize_t head, Py_ssize_t other, double share) noexcept nogil:
-        """Update a cluster's scores when it passes another: 1 is from below it to above it."""
+    cdef inline void rise_past(
+        self, Py_ssize_t head, Py_ssize_t other, double share
+    ) noexcept nogil:
+        """Update a cluster's scores as it passes another: by 1 upwards, and by 1/2 from a tie."""
         self.add_pairs(head, share * self.cluster_events[other], share * self.cluster_weight[other])
 
     cdef inline double kink(
@@ -333,7 +335,9 @@ cdef class Ranking(Residuals):
             total += keys[k] * self.weight[row]
             raised += self.weight[row]
             raised_events += self.event_weight[row]
-            rate = total - self.kink(raised, raised_events, weight - raised, events - raised_events) / 2
+            rate = total - 0.5 * self.kink(
+                raised, raised_events, weight - raised, events - raised_events
+            )
             if rate > best and k < count - 1:
                 best, n_raised = rate, k + 1
         self.following[last] = -1
