@@ -173,6 +173,13 @@ cdef class Objective:
         return max(gap, DBL_EPSILON) if gap < 1 else 1.0
 
 
+cdef inline bint is_in_use(Problem problem, Py_ssize_t j) noexcept nogil:
+    """Under censoring, ties often hold an unpenalised coefficient at exactly 0."""
+    return problem.coef[j] != 0 or (
+        problem.loss.censored and problem.penalty.correlation_limit(j) == 0
+    )
+
+
 cdef class Problem(Objective):
     def __init__(
         self, loss, penalty, alpha, response, norms, null_value, columns, feature=None, output=None
@@ -334,7 +341,7 @@ cdef class Problem(Objective):
         cdef Py_ssize_t j
         cdef double length = norm(self.trial_dual), limit, mean_slope = -1
         for j in range(self.n_features):
-            if self.coef[j] != 0:
+            if is_in_use(self, j):
                 limit = self.alpha * self.limit_of(j, &mean_slope)
                 if limit < WEAK * length * self.norms[j] and (
                     fabs(self.trusted_correlation[j]) > limit or not self.penalty.separable
@@ -348,7 +355,7 @@ cdef class Problem(Objective):
         cdef bint changed = self.smooth_loss is not None
         cdef double weak_limit = WEAK * norm(self.trial_dual) / self.alpha, mean_slope = -1
         for j in range(self.n_features):
-            if self.coef[j] != 0 and self.limit_of(j, &mean_slope) < weak_limit * self.norms[j]:
+            if is_in_use(self, j) and self.limit_of(j, &mean_slope) < weak_limit * self.norms[j]:
                 changed |= count >= self.n_weak or self.weak[count] != j
                 self.weak[count] = j
                 count += 1
@@ -422,6 +429,7 @@ cdef class Problem(Objective):
         # With a shorter step, the correlations would lose digits beside the coefficients.
         for j in range(self.n_features):
             step = max(step, fabs(self.coef[j]) * self.norms[j] / length)
+        step = step or 1.0
         # The normal equations are inexact, so refine.
         for _ in range(6):
             self.find_excess(self.trial_correlation, self.coef, step)
