@@ -16,6 +16,8 @@ cdef class Objective:
     cdef double value, bound
     # The loss at coef = 0, and the objective below which a fit is exact to rounding.
     cdef double null_value, exact_value
+    # The loss of a vector as large as the response. Under censoring, `null_value` can be far less.
+    cdef double typical_value
     # The response's sum of squares, and the relative size of its rounding errors.
     cdef double response_squares, precision
     # If positive, what the gap is relative to, in place of the objective.

@@ -56,10 +56,10 @@ cdef class Objective:
         self.response_squares = inner(self.response, self.response)
         cdef double spread = sqrt(self.response_squares / loss.size) or INFINITY
         self.precision = ROUNDING + DBL_EPSILON * fabs(offset) / spread
-        # Under censoring, the loss can be far smaller than the responses that it is rounded with.
-        if loss.censored and 0 < null_value < spread < INFINITY:
-            self.precision *= spread / null_value
-        self.exact_value = null_value * self.precision ** loss.degree
+        self.typical_value = null_value
+        if loss.censored and spread < INFINITY:
+            self.typical_value = max(null_value, spread)
+        self.exact_value = self.typical_value * self.precision ** loss.degree
         self.trusted_correlation = np.empty(penalty.size)
         self.set_penalty(penalty, alpha)
 
@@ -150,7 +150,7 @@ cdef class Objective:
         # Terms that cancel leave more rounding in the residual than y alone does.
         size = 4 * DBL_EPSILON * sqrt(squares / (self.response_squares or INFINITY))
         size = max(self.precision, min(size, MOST_CANCELLATION))
-        self.exact_value = self.null_value * size ** self.loss.degree
+        self.exact_value = self.typical_value * size ** self.loss.degree
         # At a kink, u can be far shorter than the slope that a rounding error in r meets.
         if self.loss.degree == 1 and self.response_squares:
             slope = max(length, self.null_value / sqrt(self.response_squares))
