@@ -45,7 +45,7 @@ def refuse_outcomes(name: str, y: Any) -> None:
     if is_structured(y) and len(y.dtype) == 2:
         raise ValueError(
             f"y is a structured array with the fields {y.dtype.names}, which {name} cannot use. "
-            "For censored times, use CensoredRankLasso or CensoredRankLassoCV."
+            "For censored times, use CensoredRankLasso or CensoredRankLassoCV, which FDRSelector also takes as its estimator."
         )
 
 

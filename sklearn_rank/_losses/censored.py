@@ -17,15 +17,21 @@ from .._data.span import Span
 from .._data.survival import Outcomes, SurvivalCurve, concordance, distinct_ranks
 from .._utils.statistics import Rows
 from .._utils.typing import Array, Index
-from .expansion import Expansion, Response
+from .expansion import Expansion, Hessians, Response, inverse_factor
 from .gehan import GehanDatafit
 from .null_distribution import NullDistribution
 from .pairs import Pairs
 from .rank import RankExpansion
 
-# This changes the answer. In simulations, the standard errors of an unpenalised fit hold down to
-# this number of events per feature.
-_EVENTS_PER_FEATURE = 3.0
+# These constants change the answer.
+# In simulations, the standard errors of an unpenalised fit hold down to this number of events per
+# feature.
+_EVENTS_PER_FEATURE = 2.5
+# The density's bandwidth is this times n_events**-0.4 times the median distance between the events'
+# residuals.
+_BANDWIDTH = 3.0
+# A direction moves no event if they hold less than this share of its sum of squares.
+_FLAT = 1e-10
 # A fit ties some residuals, up to its rounding errors. A censored one that is within this of an
 # event's counts as tied, and so as the later. Residuals of log time have no unit.
 _TIED = 1e-7
@@ -149,17 +155,26 @@ class GehanExpansion(RankExpansion):
     """`events` is for the rows of positive weight. Events and censored rows share no bin."""
 
     def __init__(self, span: Span, response: Response, predictions: Array, events: Array) -> None:
-        self._events = events
+        self._events, self._n_events, n = events, np.count_nonzero(events), len(events)
         super().__init__(span, response, predictions)
-        ties = self._pairs_of_rows(self._step or self._tie)
-        scores = self._signed_sums(ties, self._weights[None])[0]
+        scores = self._signed_sums(self._pairs_of_rows(self._step or self._tie), self._weights[None])[0]
         self.scores, self.pooled_variance = self._weights * scores, span.rows.mean(scores**2)
-        codes, bins = np.unique(2 * self.bins + events, return_inverse=True)
-        self.bins, self._middles, self._bin_events = bins, self._middles[codes // 2], codes % 2
+        codes, self.bins = np.unique(2 * self.bins + events, return_inverse=True)
+        self._middles, self._bin_events = self._middles[codes // 2], codes % 2
+        # A row's leverage goes with the mean weight of its pairs, so it is high for a rare event.
+        self.sqrt_weight = self.sqrt_weight * np.sqrt(events + self._n_events / n)
+        self.dof = max(min(self.dof, self._n_events - span.rank), 1)
+        # Ties between censored rows, as at the end of a study, are no part of the loss.
+        surplus = (self._n_tied[events] - 1).sum() - span.rank * (span.rank + 1)
+        self.tied_share = self._unexplained(surplus / (self._n_events * (n - 1)))
+        self.least_curvature = np.sqrt(_FLAT) * self._pooled_curvature()
+
+    @cached_property
+    def to_hat(self) -> Array:  # type: ignore[override]
+        return inverse_factor(self.span.gram(self.sqrt_weight**2))
 
     def _rows_for_scale(self) -> Index:
-        events = self._order[self._events[self._order]]
-        return events if len(events) > 1 else self._order
+        return self._order[self._events[self._order]] if self._n_events > 1 else self._order
 
     def _pairs_of_rows(self, width: float) -> CensoredPairs:
         return CensoredPairs(self._residual, self._order, width, self._events)
@@ -170,7 +185,21 @@ class GehanExpansion(RankExpansion):
     @cached_property
     def _density(self) -> tuple[Pairs, Array, float, float]:
         n, weights = len(self._residual), self._weights
-        width = 3 * np.count_nonzero(self._events) ** -0.4 * self.scale
+        width = max(_BANDWIDTH * self._n_events**-0.4 * self.scale, self._step)
         sums = self._pairs_of_rows(width).near(weights[None])[0]
-        total = max(sums @ weights - weights**2 @ self._events, 1)
-        return self._pairs_of_bins(width), sums, 2 / width, 2 / width * total * n / (n * n - weights @ weights)
+        mean = max(sums @ weights - weights**2 @ self._events, 1) / max(n * n - weights @ weights, 1)
+        return self._pairs_of_bins(width), sums, 2 / width, 2 / width * mean * n
+
+    def hessians(self, span: Span) -> Hessians:
+        """Remove the curvature in directions that move no event.
+
+        An example is the dummy of a group without events. The data give its coefficient only a
+        lower bound, at which the fit happens to stop.
+        """
+        found = super().hessians(span)
+        shares, vectors = np.linalg.eigh(span.gram(self._weights * self._events))
+        unseen = vectors[:, shares < _FLAT * shares[-1]]
+        flat = unseen @ unseen.T
+        rest = np.eye(span.size) - flat
+        hessian = rest @ found.hessian @ rest + _FLAT * self._pooled_curvature() * flat
+        return found._replace(hessian=hessian)

@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 
 from .._data.span import Span
 from .._utils.typing import Array, Index
@@ -25,6 +26,12 @@ _QUANTILES = 100
 _POOLED_ROWS_PER_COLUMN = 5.0
 # In the curvature along a single direction, the mean density counts as this many rows.
 _POOLED_ROWS = 2.0
+
+
+def inverse_factor(hessian: Array) -> Array:
+    """Return the inverse of the lower Cholesky factor, which is `to_hat` for this Hessian."""
+    factor = cholesky(hessian, lower=True, check_finite=False)
+    return solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
 
 
 class Response(NamedTuple):

@@ -14,11 +14,15 @@ from ._factors import factor_dummies
 from ._rank_scores import spread_out
 from ._refit import Refit
 from ._sandwich import Status
+from ._study import Study
 from ._table import Intervals
 
 # These constants change which warnings are given.
 # If a larger share of the residuals is tied, their density cannot be estimated.
 _MOST_TIED = 0.05
+# If a share s of m events is at one time, the bias of a strong effect was about s**1.5 * sqrt(m)
+# standard errors, or up to twice that, in simulations.
+_MOST_COARSENESS = 0.5
 # The density at a quantile may differ by this factor from the density around it.
 _MOST_UNEVEN = 1.5
 # That takes a window of this many rows to judge, of which the fit passes through only a few.
@@ -41,6 +45,10 @@ _REASONS = {
     "has no cluster-robust error. Name the others in features to leave them out of the table.",
     Status.SEPARATED: "they separate the classes, so their coefficients are infinite.",
 }
+_NO_EVENTS = (
+    "the events do not determine them, as when a category has no event. Pool such a category with "
+    "another, or drop its feature."
+)
 
 
 def listed(names: Any) -> str:
@@ -49,7 +57,7 @@ def listed(names: Any) -> str:
 
 
 def missing_intervals(
-    names: Array, status: Array, left_out: Array, redundant: Array
+    names: Array, status: Array, left_out: Array, redundant: Array, study: Study
 ) -> Iterator[str]:
     """Say why intervals are NaN. `redundant` names the columns whose removal would mend that."""
     cases = [(left_out, "an infinite penalty weight leaves them out of the model.")]
@@ -59,6 +67,8 @@ def missing_intervals(
                 f" Here, dropping {redundant.tolist()} gives the rest their intervals, and so does "
                 "giving those columns an infinite penalty weight."
             )
+        if key == Status.SEPARATED and study.data.events is not None:
+            reason = _NO_EVENTS
         cases.append(((status == key) & ~left_out, reason))
     for affected, reason in cases:
         if affected.any():
@@ -113,12 +123,26 @@ def _is_uneven(fit: Refit, rows: Rows, quantile: float) -> bool:
     return max(sparsities) > _MOST_UNEVEN * min(sparsities)
 
 
+def _coarse_times(fit: Refit, events: Array) -> Iterator[str]:
+    """Rounding moves the logarithm of a short time a long way, which biases the estimates."""
+    counts = np.unique(fit.response.y[events], return_counts=True)[1]
+    share = (counts.max() - 1) / counts.sum()
+    if share**1.5 * counts.sum() ** 0.5 > _MOST_COARSENESS or fit.expansion.tied_share > _MOST_TIED:
+        yield (
+            f"Ties in y: {counts.max() / counts.sum():.0%} of the events are at one time. Times "
+            "that are rounded so coarsely can bias the estimates, and the intervals may then miss. "
+            "If they were rounded up or down, use the middle of each period."
+        )
+
+
 def doubtful_fit(method: Method) -> Iterator[str]:
     """Check the fit that all features share."""
     study, fit = method.study, method.fit
     if fit is None:
         return
-    if fit.expansion.tied_share > _MOST_TIED:
+    if study.data.events is not None:
+        yield from _coarse_times(fit, study.data.rows.take(study.data.events))
+    elif fit.expansion.tied_share > _MOST_TIED:
         yield (
             f"Ties in y leave {fit.expansion.tied_share:.0%} of the residuals tied{study.where}, "
             "so the intervals may be too narrow. If one value fills much of y, use the intervals "
@@ -134,8 +158,9 @@ def doubtful_fit(method: Method) -> Iterator[str]:
     if caution and 2 * method.sandwich.n_absorbed >= n_clusters:
         yield caution
     if method.n_fitted > max(most := study.refitter.most_features, 1):
+        counted = "rows" if study.data.events is None else "events"
         yield (
-            f"{method.n_fitted} features are fitted without a penalty, but these rows support "
+            f"{method.n_fitted} features are fitted without a penalty, but these {counted} support "
             f"about {int(most)}{study.where}. The intervals may not hold their coverage."
         )
 

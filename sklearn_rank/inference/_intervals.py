@@ -49,16 +49,16 @@ def confidence_intervals(
     Parameters
     ----------
     model : fitted estimator
-        A ``RankLasso``, ``QuantileLasso``, ``SqrtLasso``, ``SievedLasso`` or two-class
-        ``SievedLogisticRegression``, or one of their cross-validated classes. It may be inside a
-        ``Pipeline`` whose other steps do not look at ``y``, a search or a
+        A ``RankLasso``, ``CensoredRankLasso``, ``QuantileLasso``, ``SqrtLasso``, ``SievedLasso`` or
+        two-class ``SievedLogisticRegression``, or one of their cross-validated classes. It may be
+        inside a ``Pipeline`` whose other steps do not look at ``y``, a search or a
         ``TransformedTargetRegressor``. A feature whose penalty weight is 0 is always adjusted for,
         and one whose weight is infinite is left out. The model's ``resist_leverage`` and
         ``class_weight`` also apply to the intervals.
     X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features)
         The training features, as they were passed to ``fit``.
     y : array-like of shape (n_samples,)
-        The training responses.
+        The training responses, or the events and times of a censored model.
     features : list of str or int, or boolean mask, default=None
         The names or positions of the features, as the last step of a pipeline sees them.
         By default, all features get an interval.
@@ -76,7 +76,7 @@ def confidence_intervals(
         their ratios matter. They may be survey weights that depend on ``y``.
     intercept : bool, default=False
         Whether to add the intercept, as the table's attribute ``intercept``. This needs the
-        unpenalised method.
+        unpenalised method, and is not available for censored times.
     n_jobs : int, default=None
         The number of joblib jobs. It does not affect the result.
     verbose : int, default=0
@@ -175,7 +175,7 @@ def _tabulate(
     found, inv_scale = _scattered(found, usable), np.ones(len(wanted))
     inv_scale[usable] = design.inv_scale[features]
     left_out = np.isinf(study.penalty_weights[wanted])
-    messages += cautions.missing_intervals(names[wanted], found.status, left_out, names[redundant])
+    messages += cautions.missing_intervals(names[wanted], found.status, left_out, names[redundant], study)
     messages += cautions.few_clusters(method, names[wanted], found.n_clusters)
     is_named = study.is_named or any(name != f"x{j}" for j, name in enumerate(names))
     labels = names if is_named else np.arange(len(names), dtype=np.intp)
@@ -191,7 +191,7 @@ def _tabulate(
     )
     if intercept and isinstance(method, Unpenalised):
         found, name = method.intercept(confidence), np.array(["intercept"], dtype=object)
-        messages += cautions.missing_intervals(name, found.status, np.zeros(1, bool), name[:0])
+        messages += cautions.missing_intervals(name, found.status, np.zeros(1, bool), name[:0], study)
         table = replace(table, intercept=_table_of(method, found, name, np.ones(1), confidence))
     messages += cautions.doubtful_fit(method)
     return table, {message: message for message in messages} | cautions.serial_correlation(method)

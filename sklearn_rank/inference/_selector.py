@@ -119,7 +119,7 @@ class FDRSelector(SelectorMixin, MetaEstimatorMixin, Upgradable):
         X : array-like or sparse matrix of shape (n_samples, n_features)
             The features.
         y : array-like of shape (n_samples,)
-            The responses.
+            The responses, or the events and times if the estimator is for censored times.
         groups : array-like of shape (n_samples,), default=None
             The cluster of each row, such as its subject or site. The errors within a cluster may
             depend on each other. Under metadata routing, call ``set_fit_request(groups=True)`` on

@@ -273,7 +273,7 @@ def expected_failures(estimator):
     return failures
 
 
-@pytest.mark.filterwarnings("ignore:Ties in y")
+@pytest.mark.filterwarnings("ignore:Ties in y", "ignore:Censoring hides the median")
 @parametrize_with_checks(
     [Single(), Single(0.01), Search(alphas=4, cv=3)], expected_failed_checks=expected_failures
 )
