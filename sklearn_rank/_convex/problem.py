@@ -51,6 +51,8 @@ class ConvexProblem:
         design = design.without(penalty._excluded(design.source.n_columns))
         self.design, self.datafit, self.penalty, self.settings = design, datafit, penalty, settings
         self.n_outputs = datafit.loss.n_outputs
+        # The sign that the coefficients of each usable column must have, or 0.
+        self.signs = design.on_usable(penalty._signs(design.source.n_columns))
         # The matrix A that the core sees.
         self.matrix: Design | StackedDesign = self._stacked_design(
             design.allowing_streams() if datafit.can_stream else design
@@ -110,8 +112,7 @@ class ConvexProblem:
         return concatenate(parts)
 
     def weighted_l1(self, weights: Array) -> Penalty:
-        positive = self.penalty._is_positive()
-        return self._join([Separable(np.ascontiguousarray(row), 0, positive) for row in weights])
+        return self._join([Separable(np.ascontiguousarray(row), 0, self.signs) for row in weights])
 
     def features(self, values: Array) -> Array:
         """Return a view of a vector of the core with one row per output, and no intercepts."""
@@ -176,7 +177,7 @@ class ConvexProblem:
     def _free(self, compiled: Penalty) -> Index:
         """Return the columns whose coefficients have no penalty or constraint in any output."""
         limits = self.features(compiled.correlation_limits())
-        return np.flatnonzero(~limits.any(axis=0) & (not self.penalty._is_positive()))
+        return np.flatnonzero(~limits.any(axis=0) & (self.signs == 0))
 
     def _find_basis(self, free: Index) -> None:
         if not np.array_equal(free, self._basis_of):

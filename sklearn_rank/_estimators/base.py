@@ -28,8 +28,8 @@ from .._utils.rules import Rule
 from .._utils.statistics import EXACT_FIT, OUTLIER_CUTOFF
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Array, Matrix
-from ..penalties import _Grouped, _Penalty, _resolve, _Weighted
-from ..penalties._arguments import read_groups, read_weights
+from ..penalties import _Grouped, _Penalty, _resolve, _Signed, _Weighted
+from ..penalties._arguments import read_groups, read_signs, read_weights
 from . import cautions
 from .docstrings import documented
 from .transformed_target import check_target_transformer
@@ -138,6 +138,8 @@ class LinearModel(Upgradable):
             read_groups(features, self.penalty.groups)
         if isinstance(self.penalty, _Weighted):
             read_weights(features, self.penalty.weights)
+        if isinstance(self.penalty, _Signed):
+            read_signs(features, self.penalty.signs)
 
     def _intercept_variants(self, data: Data) -> list[Data]:
         """Return the ways to treat the intercept, to be tried in this order.
@@ -182,7 +184,7 @@ class LinearModel(Upgradable):
                 self.__dict__.update(zip((coef, intercept), moved, strict=True))
 
     def _has_allowed_signs(self, coef: Array) -> bool:
-        return not (self._penalty()._is_positive() and (coef < 0).any())
+        return not (coef * self._penalty()._signs(coef.shape[-1]) < 0).any()
 
     def _tried(self, fit: Fit) -> cautions.Tried:
         return cautions.Tried(fit.alpha, not isinstance(getattr(self, "alpha", "auto"), str))

@@ -116,8 +116,9 @@ class ConstrainedLasso(Regressor):
     def _bound(self, problem: ConvexProblem, data: Data) -> float:
         if self.max_rmse != "auto":
             return float(self.max_rmse)
-        excluded = problem.penalty._excluded(data.source.n_columns)
-        penalty = L1(np.where(excluded, np.inf, 1.0), problem.penalty._is_positive())
+        n_features = data.source.n_columns
+        weights = np.where(problem.penalty._excluded(n_features), np.inf, 1.0)
+        penalty = L1(weights, signs=problem.penalty._signs(n_features))
         pilot = SqrtLasso(penalty=penalty, fit_intercept=self.fit_intercept)
         pilot_problem = pilot._task(data).problem
         return noise_level(pilot_problem, pilot._choose_alpha(pilot_problem, data, Reuse())[0])

@@ -301,9 +301,9 @@ def _check_bounds(bounds: Any, x0: Array, penalty: _Penalty, alpha: float) -> tu
             "bounds need a penalty that is a sum over single parameters, such as 'l1' or 'scad'; "
             f"got {penalty}."
         )
-    excluded = penalty._excluded(len(x0))
-    lower = np.where(excluded | penalty._is_positive(), np.maximum(lower, 0), lower)
-    upper = np.where(excluded, np.minimum(upper, 0), upper)
+    excluded, signs = penalty._excluded(len(x0)), penalty._signs(len(x0))
+    lower = np.where(excluded | (signs > 0), np.maximum(lower, 0), lower)
+    upper = np.where(excluded | (signs < 0), np.minimum(upper, 0), upper)
     if (lower > upper).any():
         raise ValueError(f"bounds leave no value that the penalty {penalty} allows.")
     return lower, upper

@@ -6,6 +6,9 @@ formula is multiplied by ``alpha``, and ``b`` stands for the coefficients after 
 A weight of 0 leaves a feature unpenalised, and an infinite one leaves it out of the model. Weights
 may be a dict or a Series, keyed by feature name or position. Omitted features get a weight of 1.
 
+A sign of 1 keeps a coefficient nonnegative, -1 keeps it nonpositive, and 0 leaves it free. Signs
+are given as weights are, and omitted features are free.
+
 Groups may be one label per feature, a dict or Series from features to labels, lists of features
 (names or positions), a dict from labels to such lists, or a function that returns any of these from
 the feature names. A feature in no group is its own group.
@@ -26,7 +29,7 @@ from .._utils import rules
 from .._utils.pickling import Upgradable
 from .._utils.statistics import Rows
 from .._utils.typing import Array, Index
-from ._arguments import Groups, read_group_weights, read_groups, read_weights
+from ._arguments import Groups, read_group_weights, read_groups, read_signs, read_weights
 from ._by_column import GroupsByColumn
 from ._encoders import groups_from
 
@@ -68,6 +71,10 @@ class _Penalty(Upgradable):
         """Return the weight of each feature."""
         return np.ones(n_features)
 
+    def _signs(self, n_features: int) -> Array:
+        """Return the sign that each coefficient must have, or 0 if it is free."""
+        return np.zeros(n_features)
+
     def _own_factors(self, n_features: int) -> Array:
         """Return the factor that multiplies each coefficient's penalty if all others are 0."""
         return self._weights(n_features)
@@ -89,7 +96,8 @@ class _Penalty(Upgradable):
         compiled_penalty = self._compile(n_features)
         if alpha:
             return compiled_penalty
-        return Separable(np.where(self._excluded(n_features), np.inf, 0), 0, self._is_positive())
+        weights = np.where(self._excluded(n_features), np.inf, 0)
+        return Separable(weights, 0, self._signs(n_features))
 
     def _norm_part(self, n_features: int) -> CompiledPenalty | None:
         """Return the norm that the penalty resembles near 0, or None if it is flat there."""
@@ -97,9 +105,6 @@ class _Penalty(Upgradable):
 
     def _is_norm(self) -> bool:
         return True
-
-    def _is_positive(self) -> bool:
-        return False
 
     def _counts_dof(self) -> bool:
         """Return whether the distinct nonzero coefficients count a fit's degrees of freedom."""
@@ -111,6 +116,13 @@ class _Weighted(_Penalty):
 
     def _weights(self, n_features: int) -> Array:
         return read_weights(self._features(n_features), self.weights)
+
+
+class _Signed(_Penalty):
+    signs: Any
+
+    def _signs(self, n_features: int) -> Array:
+        return read_signs(self._features(n_features), self.signs)
 
 
 class _Grouped(_Penalty):
@@ -140,7 +152,7 @@ def _times(factor: float, weights: Array) -> Array:
     return np.multiply(factor, weights, out=weights.copy(), where=np.isfinite(weights))
 
 
-class L1(_Weighted):
+class L1(_Weighted, _Signed):
     """The lasso penalty, ``sum(weights * abs(b))``.
 
     Parameters
@@ -148,22 +160,32 @@ class L1(_Weighted):
     weights : array-like of shape (n_features,), dict or Series, default=None
         The weight of each feature. 0 leaves it unpenalised, and ``np.inf`` excludes it.
     positive : bool, default=False
-        Whether to keep all coefficients nonnegative.
+        Whether to keep all coefficients nonnegative. It is the same as ``signs`` of all 1.
+    signs : array-like of shape (n_features,), dict or Series, default=None
+        The sign of each coefficient: 1 for nonnegative, -1 for nonpositive, and 0 for free.
     """
 
-    def __init__(self, weights: Any = None, positive: bool = False) -> None:
+    def __init__(self, weights: Any = None, positive: bool = False, signs: Any = None) -> None:
         self.weights = weights
         self.positive = positive
+        self.signs = signs
 
     def _compile(self, n_features: int) -> CompiledPenalty:
+        return Separable(self._weights(n_features), 0, self._signs(n_features))
+
+    def _signs(self, n_features: int) -> Array:
         rules.FLAG.check("positive", self.positive)
-        return Separable(self._weights(n_features), signs=self.positive)
+        signs = super()._signs(n_features)
+        if self.positive and signs.min() < 0:
+            feature = self._features(n_features).label(int(signs.argmin()))
+            raise ValueError(
+                f"positive=True contradicts the sign -1 of feature {feature!r}. Leave out "
+                "positive, and give the sign 1 to each feature that must be nonnegative."
+            )
+        return np.ones(n_features) if self.positive else signs
 
-    def _is_positive(self) -> bool:
-        return self.positive
 
-
-class ElasticNet(_Quadratic):
+class ElasticNet(_Quadratic, _Signed):
     """The elastic net.
 
     ``sum(weights * (l1_ratio * abs(b) + (1 - l1_ratio) * b**2 / (2 * scale)))``
@@ -178,31 +200,38 @@ class ElasticNet(_Quadratic):
         The size of coefficient at which the squared term starts to matter, in the units of ``y``.
         None uses the normalised median absolute deviation of ``y`` (1 for a classifier), which
         makes the fit equivariant to the units of ``y``.
+    signs : array-like of shape (n_features,), dict or Series, default=None
+        The sign of each coefficient: 1 for nonnegative, -1 for nonpositive, and 0 for free.
     """
 
     def __init__(
-        self, l1_ratio: float = 0.5, weights: Any = None, scale: float | None = 1.0
+        self,
+        l1_ratio: float = 0.5,
+        weights: Any = None,
+        scale: float | None = 1.0,
+        signs: Any = None,
     ) -> None:
         self.l1_ratio = l1_ratio
         self.weights = weights
         self.scale = scale
+        self.signs = signs
 
     def _compile(self, n_features: int) -> CompiledPenalty:
         rules.number(0, 1).check("l1_ratio", self.l1_ratio)
         weights = self._weights(n_features)
         ridge = (1 - self.l1_ratio) / self._unit() * np.where(np.isinf(weights), 0, weights)
-        return Separable(_times(self.l1_ratio, weights), ridge)
+        return Separable(_times(self.l1_ratio, weights), ridge, self._signs(n_features))
 
     def _norm_part(self, n_features: int) -> CompiledPenalty | None:
         if not self.l1_ratio:
             return None
-        return Separable(self.l1_ratio * self._weights(n_features))
+        return Separable(self.l1_ratio * self._weights(n_features), 0, self._signs(n_features))
 
     def _is_norm(self) -> bool:
         return self.l1_ratio == 1
 
 
-class SparseGroup(_Grouped):
+class SparseGroup(_Grouped, _Signed):
     """The sparse group lasso, which selects whole groups and features within them.
 
     It is the sum over the groups ``g`` of::
@@ -221,12 +250,18 @@ class SparseGroup(_Grouped):
         The weight of each group. 0 leaves it unpenalised, and ``np.inf`` excludes it.
         An array follows the sorted labels, or the order in which the groups were listed. A key
         is a group's label or the name of one of its features.
+    signs : array-like of shape (n_features,), dict or Series, default=None
+        The sign of each coefficient: 1 for nonnegative, -1 for nonpositive, and 0 for free.
+        Signs belong to single features, not to groups.
     """
 
-    def __init__(self, groups: Any, l1_ratio: float = 0.5, weights: Any = None) -> None:
+    def __init__(
+        self, groups: Any, l1_ratio: float = 0.5, weights: Any = None, signs: Any = None
+    ) -> None:
         self.groups = groups
         self.l1_ratio = l1_ratio
         self.weights = weights
+        self.signs = signs
 
     def _numbers_and_weights(self, n_features: int) -> tuple[Index, Array]:
         groups = self._groups(n_features)
@@ -239,10 +274,11 @@ class SparseGroup(_Grouped):
     def _compile(self, n_features: int) -> CompiledPenalty:
         rules.number(0, 1).check("l1_ratio", self.l1_ratio)
         numbers, weights = self._numbers_and_weights(n_features)
+        signs = self._signs(n_features)
         if self.l1_ratio == 1:
-            return Separable(weights)
+            return Separable(weights, 0, signs)
         l2 = (1 - self.l1_ratio) * np.sqrt(np.bincount(numbers))[numbers]
-        return grouped.SparseGroup(numbers, weights, l2, self.l1_ratio)
+        return grouped.SparseGroup(numbers, weights, l2, self.l1_ratio, signs)
 
     def _counts_dof(self) -> bool:
         return False
@@ -364,10 +400,10 @@ class _Nonconvex(_Weighted):
 
     def _compile(self, n_features: int) -> CompiledPenalty:
         self._check()
-        return Separable(self._weights(n_features))
+        return Separable(self._weights(n_features), 0, self._signs(n_features))
 
     def _on_columns(self, columns: Index, n_features: int) -> "_Nonconvex":
-        """Return the same penalty on some of the features."""
+        """Return the penalty whose `_tangent` is for some of the features."""
         if self.weights is None:
             return self
         return self._replace(weights=self._weights(n_features)[columns], _names=None)
@@ -388,7 +424,7 @@ class _Nonconvex(_Weighted):
         raise NotImplementedError
 
 
-class _Folded(_Nonconvex):
+class _Folded(_Nonconvex, _Signed):
     """A folded concave penalty, such as SCAD or MCP.
 
     Its slope is 1 up to `_flat_until * knot`, and then falls linearly to 0 at `gamma * knot`.
@@ -396,10 +432,13 @@ class _Folded(_Nonconvex):
 
     _flat_until: float
 
-    def __init__(self, gamma: float = 3.7, scale: float | None = None, weights: Any = None) -> None:
+    def __init__(
+        self, gamma: float = 3.7, scale: float | None = None, weights: Any = None, signs: Any = None
+    ) -> None:
         self.gamma = gamma
         self.scale = scale
         self.weights = weights
+        self.signs = signs
 
     def _check(self) -> None:
         rules.number(self._flat_until + 1, above=True).check("gamma", self.gamma)
@@ -433,6 +472,8 @@ class SCAD(_Folded):
         to the units of ``y``. For the other losses it is 1.
     weights : array-like of shape (n_features,), dict or Series, default=None
         The weight of each feature. 0 leaves it unpenalised, and ``np.inf`` excludes it.
+    signs : array-like of shape (n_features,), dict or Series, default=None
+        The sign of each coefficient: 1 for nonnegative, -1 for nonpositive, and 0 for free.
     """
 
     _flat_until = 1.0
@@ -452,6 +493,8 @@ class MCP(_Folded):
         The unit in which ``b`` is measured, as for :class:`SCAD`.
     weights : array-like of shape (n_features,), dict or Series, default=None
         The weight of each feature. 0 leaves it unpenalised, and ``np.inf`` excludes it.
+    signs : array-like of shape (n_features,), dict or Series, default=None
+        The sign of each coefficient: 1 for nonnegative, -1 for nonpositive, and 0 for free.
     """
 
     _flat_until = 0.0

@@ -1,9 +1,9 @@
-"""Parse the `weights` and `groups` of a penalty.
+"""Parse the `weights`, `signs` and `groups` of a penalty.
 
 A dict or Series is always matched by its keys, and never read in order.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,16 +35,40 @@ def _as_weights(values: Any, size: int, unit: str) -> Array:
     return weights
 
 
+def _as_signs(values: Any, size: int, unit: str) -> Array:
+    signs = as_vector("signs", values, size, unit)
+    if len(others := signs[~np.isin(signs, (-1, 0, 1))]):
+        raise ValueError(
+            f"signs must be 1 (nonnegative), -1 (nonpositive) or 0 (free); got {others[0]:g}."
+        )
+    return signs
+
+
+def _by_feature(
+    features: Features,
+    argument: str,
+    given: Any,
+    default: float,
+    convert: Callable[[Any, int, str], Array],
+) -> Array:
+    result = np.full(features.count, default)
+    if hasattr(given, "items"):
+        positions = features.positions(argument, (key for key, _ in given.items()))
+        values = [value for _, value in given.items()]
+        result[positions] = convert(values, len(values), "key")
+    elif given is not None:
+        result = convert(given, features.count, "feature")
+    return result
+
+
 def read_weights(features: Features, weights: Any) -> Array:
     """Return one weight per feature. Features that are not mentioned get 1."""
-    result = np.ones(features.count)
-    if hasattr(weights, "items"):
-        positions = features.positions("weights", (key for key, _ in weights.items()))
-        values = [value for _, value in weights.items()]
-        result[positions] = _as_weights(values, len(values), "key")
-    elif weights is not None:
-        result = _as_weights(weights, features.count, "feature")
-    return result
+    return _by_feature(features, "weights", weights, 1.0, _as_weights)
+
+
+def read_signs(features: Features, signs: Any) -> Array:
+    """Return one sign per feature. Features that are not mentioned get 0."""
+    return _by_feature(features, "signs", signs, 0.0, _as_signs)
 
 
 def read_groups(features: Features, groups: Any) -> Groups:

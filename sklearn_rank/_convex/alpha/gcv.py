@@ -234,5 +234,5 @@ def _is_finished(
     else:
         return False
     correlation = solution.correlation
-    sizes = correlation if problem.penalty._is_positive() else np.abs(correlation)
+    sizes = np.where(problem.signs, problem.signs * correlation, np.abs(correlation))
     return bool((sizes <= allowed * grid.correlation_noise(problem, solution.dual)).all())

@@ -120,12 +120,12 @@ def require_norm(penalty: _Penalty, option: str) -> None:
 
 
 def l1_weights(problem: ConvexProblem) -> Array | None:
-    """Return the weights if the penalty is a weighted L1 norm, and otherwise None.
+    """Return the weights if the penalty is a weighted L1 norm without signs, or else None.
 
     Its dual norm needs no whole rows of X'u, which makes a fit on very wide data 2 to 3 times
     faster.
     """
-    if not problem.compiled_penalty.separable or problem.penalty._is_positive():
+    if not problem.compiled_penalty.separable or problem.signs.any():
         return None
     return problem.features(problem.compiled_penalty.correlation_limits())[0]
 
