@@ -71,11 +71,17 @@ class CensoredRegressor(RegressorMixin, LinearModel):
         return CensoredRankLasso()
 
     def _store(self, task: Any, fit: Fit, data: Data) -> None:
-        curve = task.problem.datafit.survival_curve(fit.errors)
+        datafit = task.problem.datafit
+        curve = datafit.survival_curve(fit.errors)
+        if datafit.fit_intercept and not datafit.finds_median:
+            # This is a fold's model, for a scorer.
+            shift = curve.median()
+            fit = fit._replace(intercept=fit.intercept + shift)
+            curve = curve._replace(values=curve.values - shift)
         self.residual_survival_ = np.column_stack(curve)
         super()._store(task, fit, data)
         self.intercept_ = np.float64(self.intercept_)
-        self._summary_facts["n_events"] = int(task.problem.datafit.row_events.sum())
+        self._summary_facts["n_events"] = int(datafit.row_events.sum())
         self._summary_facts["hides_median"] = curve.hides_median
 
     def _warn_of_pitfalls(self, task: Any, fit: Fit, data: Data, tried: cautions.Tried) -> None:
@@ -360,9 +366,11 @@ class CensoredRankLassoCV(CensoredRegressor, CrossValidated):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def _fold_intercept(self, task: Task, fit: Fit) -> float:
-        """Centre the predictions. A median that censoring nearly hides would differ by fold."""
-        return -float(fit.coef @ cast(ConvexTask, task).problem.design.centre)
+    def _fold_task(self, data: Data) -> Task:
+        """The held-out loss pools the folds, so it must not see the noise in their medians."""
+        task = self._task(data)
+        task.problem.datafit.finds_median = False
+        return cast(Task, task)
 
 
 @documented

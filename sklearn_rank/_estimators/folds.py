@@ -33,7 +33,7 @@ class Fold(NamedTuple):
 
 
 def splitter_of(model: Any, data: Data, y: Any) -> tuple[Any, Any]:
-    """Return the splitter and the y for it. Events are treated as classes, if each fold gets some."""
+    """Return the splitter and its y. Events are treated as classes, if each fold gets some."""
     if data.events is None:
         return check_cv(model.cv, data.y, classifier=is_classifier(model)), y
     splitter = check_cv(model.cv)
@@ -157,12 +157,12 @@ def fit_fold(
     model: Any, data: Data, alphas: Array, start: Any, fold: Fold, scorer: Scorer | None
 ) -> FoldResult:
     training = replace(data, sample_weight=_weights(data, fold))
-    task = model._path_task(training)
+    task = model._fold_task(training)
     allowed = task.loosen()
     score = FoldScorer(scorer, data, fold.test) if scorer else None
     records, scores, advice = [], [], []
     for fit in _path(task, alphas, start):
-        records.append((fit.coef, model._fold_intercept(task, fit), fit.gap * (fit.gap > allowed)))
+        records.append((fit.coef, fit.intercept, fit.gap * (fit.gap > allowed)))
         advice.append(fit.advice)
         if score:
             scores.append(score(_fitted(model, task, fit, training, fold)))

@@ -203,9 +203,8 @@ class CrossValidated(LinearModel):
         """Return the task of one job: the path on a fold's training rows, or on all rows."""
         return self._task(data)
 
-    def _fold_intercept(self, task: Task, fit: Fit) -> Any:
-        """Return the intercept with which a fold's fit predicts its held-out rows."""
-        return fit.intercept
+    def _fold_task(self, data: Data) -> Task:
+        return self._path_task(data)
 
     def _worth_threads(self, data: Data) -> bool:
         return data.source.n_rows * data.source.n_columns >= self._loss_type.entries_for_threads

@@ -41,6 +41,8 @@ class CensoredDatafit(GehanDatafit):
     """`events` may also be given for the rows of positive weight alone."""
 
     held_out_name = "Gehan loss"
+    # If False, the intercept only centres the predictions at 0, and the errors are left out.
+    finds_median = True
 
     def _prepare(self) -> None:
         if len(self.events) < self.rows.n_all:
@@ -54,12 +56,14 @@ class CensoredDatafit(GehanDatafit):
         return SurvivalCurve.kaplan_meier(errors + _TIED * ~events, events, self.rows.weights)
 
     def intercept_and_errors(self, residual: Array) -> tuple[float, Array]:
+        if not self.finds_median:
+            return 0.0, np.empty(0)
         intercept, errors = super().intercept_and_errors(residual)
         shift = self.survival_curve(errors).median()
         return intercept + shift, errors - shift
 
     def knot_scale(self, residual: Array) -> float:
-        """The rank loss's unit is the inverse of its curvature, of which censoring leaves a share."""
+        """The unit is inverse to the curvature, and censoring leaves only a share of that."""
         errors, weights = self.rows.unweighted(residual), self.rows.weights
         if not (scale := super().knot_scale(residual)):
             return scale
@@ -157,7 +161,9 @@ class GehanExpansion(RankExpansion):
     def __init__(self, span: Span, response: Response, predictions: Array, events: Array) -> None:
         self._events, self._n_events, n = events, np.count_nonzero(events), len(events)
         super().__init__(span, response, predictions)
-        scores = self._signed_sums(self._pairs_of_rows(self._step or self._tie), self._weights[None])[0]
+        scores = self._signed_sums(
+            self._pairs_of_rows(self._step or self._tie), self._weights[None]
+        )[0]
         self.scores, self.pooled_variance = self._weights * scores, span.rows.mean(scores**2)
         codes, self.bins = np.unique(2 * self.bins + events, return_inverse=True)
         self._middles, self._bin_events = self._middles[codes // 2], codes % 2
@@ -187,7 +193,9 @@ class GehanExpansion(RankExpansion):
         n, weights = len(self._residual), self._weights
         width = max(_BANDWIDTH * self._n_events**-0.4 * self.scale, self._step)
         sums = self._pairs_of_rows(width).near(weights[None])[0]
-        mean = max(sums @ weights - weights**2 @ self._events, 1) / max(n * n - weights @ weights, 1)
+        mean = max(sums @ weights - weights**2 @ self._events, 1) / max(
+            n * n - weights @ weights, 1
+        )
         return self._pairs_of_bins(width), sums, 2 / width, 2 / width * mean * n
 
     def hessians(self, span: Span) -> Hessians:

@@ -175,7 +175,9 @@ def _tabulate(
     found, inv_scale = _scattered(found, usable), np.ones(len(wanted))
     inv_scale[usable] = design.inv_scale[features]
     left_out = np.isinf(study.penalty_weights[wanted])
-    messages += cautions.missing_intervals(names[wanted], found.status, left_out, names[redundant], study)
+    messages += cautions.missing_intervals(
+        names[wanted], found.status, left_out, names[redundant], study
+    )
     messages += cautions.few_clusters(method, names[wanted], found.n_clusters)
     is_named = study.is_named or any(name != f"x{j}" for j, name in enumerate(names))
     labels = names if is_named else np.arange(len(names), dtype=np.intp)
@@ -191,7 +193,9 @@ def _tabulate(
     )
     if intercept and isinstance(method, Unpenalised):
         found, name = method.intercept(confidence), np.array(["intercept"], dtype=object)
-        messages += cautions.missing_intervals(name, found.status, np.zeros(1, bool), name[:0], study)
+        messages += cautions.missing_intervals(
+            name, found.status, np.zeros(1, bool), name[:0], study
+        )
         table = replace(table, intercept=_table_of(method, found, name, np.ones(1), confidence))
     messages += cautions.doubtful_fit(method)
     return table, {message: message for message in messages} | cautions.serial_correlation(method)
