@@ -65,7 +65,7 @@ cdef class Problem(Objective):
     cdef double[::1] trial_residual, trial_dual, trial_correlation
     # For `repair_dual`: the weakly penalised features, and the metric in which it projects.
     cdef LossHessian hessian
-    # For a censored loss, the metric is 1 on the rows that may move, and 0 on the others.
+    # For a censored loss, that metric depends on the dual point, and is kept here instead.
     cdef RowGram movable
     # The loss if it is smooth, and otherwise None.
     cdef SmoothLoss smooth_loss

@@ -7,8 +7,8 @@ The problem is to minimise f(y - A b) + alpha * P(b). By duality, any u gives th
 once it has been scaled down until both conjugates are finite. Scaling cannot help a feature with no
 penalty, whose A_j'u must be 0, so u is first projected to satisfy those features. The same goes for
 a feature whose column is so large that its penalty is next to nothing. Nor can scaling help a
-censored row, whose u_i must be at least 0. So u is clipped there, and the projection leaves the
-rows at 0 where they are.
+censored row, whose u_i must be at least 0. So u is clipped there, and the projection moves each
+entry in proportion to its size.
 
 Where A b explains nearly all of y, computing u'y directly suffers from cancellation. It is computed
 as u'r + (A'u)'b instead, with the residual r of the best b. That r is exact for a slightly
@@ -23,7 +23,7 @@ Names: `response` is y, `coef` is b, `dual` is u, and `correlation` is A'u.
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 
-from .blas cimport axpy, cholesky_solve, copy, damped_cholesky, fill, inner, norm
+from .blas cimport axpy, cholesky_solve, copy, damped_cholesky, fill, inner, max_abs, norm
 from .columns cimport Cursor, add_column, overlap
 from .penalties.penalty cimport shrink
 
@@ -42,6 +42,10 @@ cdef double WEAK = 1e-5
 # objective, and one below NEGLIGIBLE_TERM times the response if `tol` allows it.
 cdef double SMALL_TERM = 1e-4
 cdef double NEGLIGIBLE_TERM = 1e-7
+# Under censoring, a row's weight in the projection of a dual point is 0 or between LEAST_SHARE
+# and 1. It is updated when it has changed by STALE_FACTOR.
+cdef double LEAST_SHARE = 1e-4
+cdef double STALE_FACTOR = 3
 # A matrix with this many entries is assumed to fit in memory.
 cdef double SPARE_ENTRIES = 3e7
 
@@ -399,19 +403,24 @@ cdef class Problem(Objective):
             )
 
     cdef bint factor_movable_rows(self) except -1 nogil:
-        """Factor the centred Gram matrix of the rows whose trial dual is not 0, if possible."""
+        """Factor the centred Gram matrix in which each row counts by the size of its trial dual.
+
+        The projection then moves the small entries little, so that few of them pass 0 and have to
+        be clipped, and it leaves the zeros alone. Return whether there is such a factor.
+        """
         cdef Py_ssize_t i, k, count = self.n_weak
-        cdef bint changed = self.weak_factor is None
+        cdef double share, typical = norm(self.trial_dual) / sqrt(self.loss.size)
         cdef double[:, ::1] gram
         for i in range(self.loss.size):
-            self.correction[i] = self.trial_dual[i] != 0
-            changed |= self.correction[i] != self.movable.weights[i]
-        if not changed:
+            share = fabs(self.trial_dual[i]) / (typical * self.loss.sqrt_weight[i])
+            self.correction[i] = min(max(share, LEAST_SHARE), 1.0) if self.trial_dual[i] else 0.0
+        # This leaves the changes of the weights in `correction`.
+        self.movable.update(self.correction, STALE_FACTOR)
+        if self.weak_factor is not None and not max_abs(self.correction):
             return True
         with gil:
             gram = matrix = np.empty((count, count))
             self.weak_factor = matrix.ravel()
-        self.movable.update(self.correction, 1)
         self.movable.assemble(True, gram)
         # A column can be constant on these rows, and then its entry is only a rounding error.
         for k in range(count):
