@@ -85,15 +85,15 @@ def censored_noise(quick):
 
 
 def power_run(setting, seed):
-    X, y, _ = setting.draw([2, -2, 1], seed)
+    X, y, _ = setting.draw([3, 2, 0.5], seed)
     models = CensoredRankLasso(), CensoredRankLasso("bootstrap"), CensoredRankLasso(penalty="scad")
     selected = [model.fit(X, y).coef_ != 0 for model in models]
     return [(each[:3].mean(), each[3:].sum()) for each in selected]
 
 
 def censored_power(quick):
-    """The % of three strong signals that the default alpha finds; 100 runs."""
-    for setting in settings([(200, 500)], [0.2, 0.5, 0.8])[: 1 if quick else None]:
+    """The % of the coefficients 3, 2 and 0.5 that the default alpha finds; 100 runs."""
+    for setting in settings([(300, 500)], [0.2, 0.5, 0.8])[: 1 if quick else None]:
         (found, noise), *others = repeated(power_run, setting, quick, 100).mean(axis=0)
         note = f"with {noise:.2f} noise features"
         for name, (share, count) in zip(["bootstrap", "SCAD"], others, strict=True):

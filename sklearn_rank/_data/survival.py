@@ -45,7 +45,8 @@ def refuse_outcomes(name: str, y: Any) -> None:
     if is_structured(y) and len(y.dtype) == 2:
         raise ValueError(
             f"y is a structured array with the fields {y.dtype.names}, which {name} cannot use. "
-            "For censored times, use CensoredRankLasso or CensoredRankLassoCV, which FDRSelector also takes as its estimator."
+            "For censored times, use CensoredRankLasso or CensoredRankLassoCV, which FDRSelector "
+            "also takes as its estimator."
         )
 
 
@@ -128,7 +129,7 @@ def distinct_ranks(values: Array) -> tuple[Array, Array]:
 
 
 class SurvivalCurve(NamedTuple):
-    """A step function that is 1 before the first of `values`, and `levels[k]` from `values[k]` on."""
+    """A step function that starts at 1, and drops to `levels[k]` at `values[k]`."""
 
     values: Array
     levels: Array

@@ -26,7 +26,7 @@ class Tried(NamedTuple):
 
 
 def warn_if_off_centre(name: str, fit: Fit, data: Data, centre: float | None = None) -> None:
-    """Warn if a loss that ignores shifts has left the residuals' `centre`, or median, far from 0."""
+    """Warn if a loss that ignores shifts has left the median residual, `centre`, far from 0."""
     rows, scale = data.rows, data.rows.robust_scale(fit.errors)
     centre = rows.median(fit.errors) if centre is None else centre
     allowed = scale * max(_OFF_CENTRE_SCALES, _OFF_CENTRE_ERRORS * 1.2533 / np.sqrt(rows.count))

@@ -75,6 +75,7 @@ class CensoredDatafit(GehanDatafit):
         return self.rows.mean(1.0 * self.row_events) * super().deviance(residual, scale)
 
     def best_constant(self, y: Array, rows: Rows) -> float:
+        """Any constant will do, and the folds' predictions are centred at this one."""
         return 0.0
 
     def held_out_errors(self, y: Array, predictions: Array, rows: Rows) -> Array:
@@ -161,9 +162,8 @@ class GehanExpansion(RankExpansion):
     def __init__(self, span: Span, response: Response, predictions: Array, events: Array) -> None:
         self._events, self._n_events, n = events, np.count_nonzero(events), len(events)
         super().__init__(span, response, predictions)
-        scores = self._signed_sums(
-            self._pairs_of_rows(self._step or self._tie), self._weights[None]
-        )[0]
+        ties = self._pairs_of_rows(self._step or self._tie)
+        scores = self._signed_sums(ties, self._weights[None])[0]
         self.scores, self.pooled_variance = self._weights * scores, span.rows.mean(scores**2)
         codes, self.bins = np.unique(2 * self.bins + events, return_inverse=True)
         self._middles, self._bin_events = self._middles[codes // 2], codes % 2
@@ -190,12 +190,12 @@ class GehanExpansion(RankExpansion):
 
     @cached_property
     def _density(self) -> tuple[Pairs, Array, float, float]:
+        """As for the rank loss, with the events as the sample size."""
         n, weights = len(self._residual), self._weights
         width = max(_BANDWIDTH * self._n_events**-0.4 * self.scale, self._step)
         sums = self._pairs_of_rows(width).near(weights[None])[0]
-        mean = max(sums @ weights - weights**2 @ self._events, 1) / max(
-            n * n - weights @ weights, 1
-        )
+        among_others = max(sums @ weights - weights**2 @ self._events, 1)
+        mean = among_others / max(n * n - weights @ weights, 1)
         return self._pairs_of_bins(width), sums, 2 / width, 2 / width * mean * n
 
     def hessians(self, span: Span) -> Hessians:

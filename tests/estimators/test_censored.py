@@ -129,7 +129,7 @@ def test_other_estimators_point_to_the_censored_ones(model):
 def test_what_cannot_apply_says_so():
     X, y = censored()
     model = CensoredRankLasso().fit(X, y)
-    with pytest.raises(ValueError, match="censored times. Use CensoredRankLassoCV"):
+    with pytest.raises(ValueError, match=r"censored times\. Use CensoredRankLassoCV"):
         CensoredRankLasso("gcv").fit(X, y)
     with pytest.raises(AttributeError, match="cannot flag outliers"):
         model.flag_outliers(X, y)
@@ -158,12 +158,15 @@ def test_default_alpha_keeps_out_a_rare_group_that_is_followed_for_longer():
     assert np.mean(selects) <= 0.1
 
 
-def test_a_strong_signal_does_not_inflate_the_default_alpha():
-    X, y = censored(200, 100, share=0.7, coef=[3, -3, 0.7])
-    model, simulated_again = (CensoredRankLasso(each).fit(X, y) for each in ("auto", "bootstrap"))
-    assert model.alpha_ == pytest.approx(simulated_again.alpha_, rel=0.2)
-    assert model.coef_[:3].all()
-    assert CensoredRankLasso(penalty=L1({5: 0})).fit(X, y).coef_[[0, 1, 5]].all()
+def test_a_strong_signal_does_not_hide_a_weak_one_from_the_default_alpha():
+    X, y = censored(400, 50, share=0.6, coef=[3, -3, 0.4])
+    model = CensoredRankLasso().fit(X, y)
+    assert model.coef_.nonzero()[0].tolist() == [0, 1, 2]
+    shuffled = CensoredRankLasso().fit(X[::-1], y)
+    assert not shuffled.coef_.any()
+    assert model.alpha_ < 0.6 * shuffled.alpha_
+    assert CensoredRankLasso(penalty=L1({5: 0})).fit(X, y).coef_[[0, 1, 2, 5]].all()
+    assert CensoredRankLasso().fit(X, y, groups=np.arange(400) // 2).coef_[:3].all()
 
 
 @short_grid

@@ -10,25 +10,23 @@ The flips measure x from its overall mean, and not from its mean among the rows 
 therefore right if censoring does not depend on x, and otherwise err on the safe side. Permuting the
 gradient would not be safe: a rare group that is followed for longer looks like an effect.
 
-A strong signal inflates the gradient at zero coefficients, by up to a factor of 2. So if anything is
-selected, alpha is scaled by how much a refit shrinks the gradient. Simulating again would give
-nearly the same value at several times the cost.
+The gradient shrinks as a fit explains the times, since more censored residuals then fall below the
+events. A noise feature's correlation shrinks with it, so alpha is scaled to the norm of the gradient
+at its own fit, as in the scaled lasso. The gradient at an unpenalised refit would be too small for
+that, and let noise features in.
 """
-
-from typing import cast
 
 import numpy as np
 
 from ..._core.sieve.sieve import Solution
-from ..._losses.censored import CensoredDatafit
 from ..problem import ConvexProblem
 from .simulated import require_norm, sign_flip_alpha
 
 # These constants change alpha.
-# The relative gap of the fits from which it is scaled. The gradient's norm is then good to about 1%.
-_ROUGH_GAP = 1e-2
-# With fewer events than this per feature, the residuals of a refit are much smaller than the noise.
-_EVENTS_PER_FEATURE = 3
+# It is scaled up to this many times, each time from a fit with this relative gap.
+_MOST_ROUNDS, _ROUGH_GAP = 4, 1e-2
+# The scaling ends once it changes alpha by less than this share.
+_LEAST_CHANGE = 0.02
 
 
 def censored_alpha(
@@ -38,19 +36,22 @@ def censored_alpha(
     require_norm(problem.penalty, "auto")
     if not problem.design.n_columns:
         return 0.0, None
-    datafit = cast(CensoredDatafit, problem.datafit)
+    datafit = problem.datafit
     observed, unweighted = datafit.null_distribution.observed, datafit.rows.unweighted
     free = problem.features(problem.compiled_penalty.correlation_limits()) == 0
-    null = problem.solve_unpenalised(free) if free.any() else None
-    before = observed(unweighted(null.residual) if null else datafit.y)
-    alpha = margin * sign_flip_alpha(problem, before, None, confidence, n_draws, seed)
-    first = problem.solve_convex(alpha, null, _ROUGH_GAP)
-    support = free | (problem.features(first.coef) != 0)
-    n_events = np.count_nonzero(datafit.row_events)
-    if np.array_equal(support, free) or _EVENTS_PER_FEATURE * support.sum() > n_events:
-        return alpha, first
-    after = observed(unweighted(problem.solve_unpenalised(support, first, _ROUGH_GAP).residual))
-    # An exact fit says nothing about the noise.
-    if not (before.any() and after.any()):
-        return alpha, first
-    return alpha * float(np.linalg.norm(after) / np.linalg.norm(before)), first
+    solution = problem.solve_unpenalised(free) if free.any() else None
+    gradient = observed(unweighted(solution.residual) if solution else datafit.y)
+    alpha = margin * sign_flip_alpha(problem, gradient, None, confidence, n_draws, seed)
+    for _ in range(_MOST_ROUNDS):
+        solution = problem.solve_convex(alpha, solution, _ROUGH_GAP)
+        if not problem.features(solution.coef)[~free].any():
+            break
+        before, gradient = gradient, observed(unweighted(solution.residual))
+        # An exact fit says nothing about the noise.
+        if not (before.any() and gradient.any()):
+            break
+        ratio = float(np.linalg.norm(gradient) / np.linalg.norm(before))
+        alpha *= ratio
+        if ratio > 1 - _LEAST_CHANGE:
+            break
+    return alpha, solution
