@@ -134,7 +134,7 @@ def censored_intervals(quick):
     for setting in cases[:: 7 if quick else 1]:
         yield interval_figure(setting, quick, least=0.92, most=0.98)
     # With so few events, the intervals must either hold or warn.
-    for setting in settings([(200, 8), (60, 8)], [0.9])[: 1 if quick else None]:
+    for setting in settings([(200, 8), (60, 8), (200, 300)], [0.9])[: 1 if quick else None]:
         yield interval_figure(setting, quick)
 
 

@@ -113,8 +113,8 @@ def log_times(times: Array) -> Array:
     if (bad := np.flatnonzero(times <= 0)).size:
         raise ValueError(
             f"The times in y must be positive, since the model is for their logarithm; got "
-            f"{times[bad[0]]:g} in row {bad[0]}, and {len(bad) - 1} more such times. Drop those "
-            "rows or, if a time was rounded down to 0, give it half the unit of rounding."
+            f"{times[bad[0]]:g} in row {bad[0]}. Drop the rows with such times or, if a time was "
+            "rounded down to 0, give it half the unit of rounding."
         )
     return np.log(times)
 

@@ -289,7 +289,8 @@ class CensoredRankLasso(CensoredRegressor, Bootstrapped):
         return super()._choose_alpha(problem, data, reuse)
 
     def _solve(self, task: ConvexTask, data: Data, reuse: Reuse) -> Fit:
-        if self._simulates(data):
+        if self._simulates(data) and not hasattr(reuse.start, "coef_"):
+            # Without a warm start, the rough fit from which alpha came is the best one.
             return self._fit_at(task, data, *self._simulate(task.problem, data), select=True)
         return super()._solve(task, data, reuse)
 
@@ -301,7 +302,8 @@ class CensoredRankLassoCV(CensoredRegressor, CrossValidated):
     The default score is minus Gehan's loss over the pairs of all held-out rows, so a fold may have
     few events or none. A number of folds gives each its share of the events. A splitter receives
     the events as its ``y``, so ``StratifiedKFold`` works. A scorer receives a structured array with
-    the fields ``event`` and ``time``.
+    the fields ``event`` and ``time``, which scikit-learn's own scorers cannot use. A fold without
+    an event to train on is left out.
 
     Parameters
     ----------
@@ -365,6 +367,14 @@ class CensoredRankLassoCV(CensoredRegressor, CrossValidated):
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
+
+    def _check(self, X: Matrix, y: Any, sample_weight: Any, /, **metadata: Any) -> Data:
+        if isinstance(self.scoring, str):
+            raise ValueError(
+                f"scikit-learn's named scorers, such as {self.scoring!r}, cannot score censored "
+                "times. Use scoring=None, or sklearn_rank.metrics.concordance_scorer."
+            )
+        return super()._check(X, y, sample_weight, **metadata)
 
     def _fold_task(self, data: Data) -> Task:
         """The held-out loss pools the folds, so it must not see the noise in their medians."""

@@ -23,6 +23,8 @@ _MOST_TIED = 0.05
 # If a share s of m events is at one time, the bias of a strong effect was about s**1.5 * sqrt(m)
 # standard errors, or up to twice that, in simulations.
 _MOST_COARSENESS = 0.5
+# With fewer events, the debiased intervals of strong effects covered too seldom in simulations.
+_LEAST_EVENTS_TO_SELECT = 50
 # The density at a quantile may differ by this factor from the density around it.
 _MOST_UNEVEN = 1.5
 # That takes a window of this many rows to judge, of which the fit passes through only a few.
@@ -141,7 +143,13 @@ def doubtful_fit(method: Method) -> Iterator[str]:
     if fit is None:
         return
     if study.data.events is not None:
-        yield from _coarse_times(fit, study.data.rows.take(study.data.events))
+        events = study.data.rows.take(study.data.events)
+        yield from _coarse_times(fit, events)
+        if method.name == "debiased" and events.sum() < _LEAST_EVENTS_TO_SELECT:
+            yield (
+                f"With only {events.sum()} events, the debiased method can miss features that it "
+                "should adjust for. The intervals may not hold their coverage."
+            )
     elif fit.expansion.tied_share > _MOST_TIED:
         yield (
             f"Ties in y leave {fit.expansion.tied_share:.0%} of the residuals tied{study.where}, "

@@ -131,6 +131,8 @@ def test_what_cannot_apply_says_so():
     model = CensoredRankLasso().fit(X, y)
     with pytest.raises(ValueError, match=r"censored times\. Use CensoredRankLassoCV"):
         CensoredRankLasso("gcv").fit(X, y)
+    with pytest.raises(ValueError, match="'r2', cannot score censored times"):
+        CensoredRankLassoCV(scoring="r2").fit(X, y)
     with pytest.raises(AttributeError, match="cannot flag outliers"):
         model.flag_outliers(X, y)
     for display in plotting.ResidualDisplay, plotting.OutlierDisplay, plotting.QQDisplay:
@@ -147,12 +149,12 @@ def test_ties_that_empty_the_model_are_named():
 
 
 def test_default_alpha_keeps_out_a_rare_group_that_is_followed_for_longer():
-    """An alpha from permutations of the gradient selects this group in a fifth of the runs."""
+    """An alpha from permutations of the gradient selects this group in a quarter of the runs."""
     selects = []
     for seed in range(100):
         rng = np.random.default_rng(seed)
-        X = np.column_stack([np.arange(150) < 15, rng.normal(size=150)])
-        time, end = rng.exponential(size=150), np.where(X[:, 0], 10, rng.uniform(0, 0.1, 150))
+        X = np.column_stack([np.arange(150) < 10, rng.normal(size=150)])
+        time, end = rng.exponential(size=150), np.where(np.arange(150) < 20, 10, 0.001)
         y = outcomes(time <= end, np.minimum(time, end))
         selects.append(CensoredRankLasso(n_draws=200).fit(X, y).coef_.any())
     assert np.mean(selects) <= 0.1

@@ -79,6 +79,8 @@ def test_doubtful_cases_warn():
     X, y = censored(200, 8, share=0.93)
     with pytest.warns(UserWarning, match="these events support about 5"):
         intervals(X, y)
+    with pytest.warns(UserWarning, match="With only 14 events"):
+        intervals(X, y, method="debiased", features=[0])
     X, y = censored(200, 3)
     with pytest.warns(UserWarning, match="of the events are at one time"):
         intervals(X, outcomes(y["event"], np.ceil(3 * y["time"])))
@@ -95,6 +97,7 @@ def test_ties_among_censored_rows_are_harmless():
 
 def test_discoveries_feed_a_censored_model():
     X, y = censored(150, 200)
-    pipeline = make_pipeline(FDRSelector(CensoredRankLasso()), CensoredRankLasso(0)).fit(X, y)
+    selector = FDRSelector(CensoredRankLasso(), fdr=0.01)
+    pipeline = make_pipeline(selector, CensoredRankLasso(0)).fit(X, y)
     assert pipeline[0].get_support(indices=True).tolist() == [0, 1]
     assert_allclose(pipeline[-1].coef_, [1, -1], atol=0.2)

@@ -11,9 +11,9 @@ therefore right if censoring does not depend on x, and otherwise err on the safe
 gradient would not be safe: a rare group that is followed for longer looks like an effect.
 
 The gradient shrinks as a fit explains the times, since more censored residuals then fall below the
-events. A noise feature's correlation shrinks with it, so alpha is scaled to the norm of the gradient
-at its own fit, as in the scaled lasso. The gradient at an unpenalised refit would be too small for
-that, and let noise features in.
+events. A noise feature's correlation shrinks with it, so alpha is scaled to the gradient's norm at
+its own fit, as in the scaled lasso. The norm at an unpenalised refit is too small for that, and
+would let noise features in.
 """
 
 import numpy as np
