@@ -79,7 +79,7 @@ def on_gram_if_faster(problem: ConvexProblem, n_alphas: int = 1) -> ConvexProble
 
 
 def _factorise(design: Design, response: Array) -> Factor:
-    cosines, error = design.cosines()
+    cosines, error = design.cosines
     width, length = len(cosines), np.linalg.norm(response)
     extended = np.empty((width + 1, width + 1), order="F")
     extended[:width, :width], extended[width, width] = cosines, 1.0

@@ -22,7 +22,7 @@ from .._utils.typing import Array, Matrix
 from . import columns
 from .data import Data, Given
 from .sources import DenseSource, Source, SparseSource
-from .tables import Findings, Units, column_labels, labelled, read_table
+from .tables import Findings, Units, column_labels, column_of, labelled, read_table
 
 # The types of X that are read in place. Any other is converted to float64.
 _READABLE_DTYPES = [np.dtype(np.float64), np.dtype(bool), *scan.DTYPES]
@@ -192,32 +192,65 @@ def check_y(estimator: Any, y: Any, X: Matrix, reset: bool = False, quiet: bool 
     if y is None:
         name = type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
-    is_classifier = isinstance(estimator, ClassifierMixin)
-    if is_classifier or not (type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype == float):
-        y = y if sparse.issparse(y) else columns.read_complete("y", computed("y", y))
-        if not (type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype.kind != "c"):
-            y = column_or_1d(y, warn=not quiet)
-            check_consistent_length(X, y)
-        if is_classifier:
-            if y.dtype.kind == "f":
-                assert_all_finite(y, input_name="y")
-            return y
-        y = _as_response(estimator, y, reset)
-    if not np.isfinite(largest := np.abs(y).max()):
-        assert_all_finite(columns.read_complete("y", y), input_name="y")
-    if largest > 1e150 or 0 < largest < 1e-140:
-        raise ValueError("y is too large or too small to square; rescale it.")
-    return np.ascontiguousarray(y)
+    if _is_plain_column(y, X) and y.dtype == float and not isinstance(estimator, ClassifierMixin):
+        return _within_range("y", y)
+    y = y if sparse.issparse(y) else columns.unwrapped("y", computed("y", y))
+    if not sparse.issparse(y) and len(column_labels(y) or ()) < 2:
+        y = columns.read_complete("y", y)
+    if not sparse.issparse(y) and len(y.shape) == 2 and y.shape[1] > 1:
+        return _read_responses(estimator, y, X, reset)
+    if not _is_plain_column(y, X):
+        y = column_or_1d(y, warn=not quiet)
+        check_consistent_length(X, y)
+    if not isinstance(estimator, ClassifierMixin):
+        return _as_response(estimator, "y", y, reset)
+    if y.dtype.kind == "f":
+        assert_all_finite(y, input_name="y")
+    return y
 
 
-def _as_response(estimator: Any, y: Array, reset: bool) -> Array:
+def _is_plain_column(y: Any, X: Matrix) -> bool:
+    return type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype.kind != "c"
+
+
+def response_key(position: int) -> str:
+    """Return the name of one of several responses, in errors and in `_time_units`."""
+    return f"y[:, {position}]"
+
+
+def _read_responses(estimator: Any, y: Matrix, X: Matrix, reset: bool) -> Array:
+    """Read each column of a table or an array as a y of its own would be read."""
+    if not estimator._takes_several_responses:
+        kind = "Classifier" if isinstance(estimator, ClassifierMixin) else "Regressor"
+        raise ValueError(
+            f"y should be a 1d array, got an array of shape {tuple(y.shape)} instead. "
+            f"{type(estimator).__name__} fits one response. To fit a model to each column, wrap "
+            f"it in sklearn.multioutput.MultiOutput{kind}."
+        )
+    responses = np.empty(y.shape, order="F")
+    check_consistent_length(X, responses)
+    for k in range(y.shape[1]):
+        values = columns.read_complete(response_key(k), column_of(y, k))
+        responses[:, k] = _as_response(estimator, response_key(k), values, reset)
+    return responses
+
+
+def _as_response(estimator: Any, name: str, y: Array, reset: bool) -> Array:
     units = estimator._time_units
     if columns.is_time(y := columns.with_numpy_times(y)) and units is not None:
         if reset:
-            units["y"] = y.dtype
-        elif "y" not in units:
-            _warn_of_new_times("y")
-    return columns.as_numbers("y", y, (units or {}).get("y"))
+            units[name] = y.dtype
+        elif name not in units:
+            _warn_of_new_times(name)
+    return _within_range(name, columns.as_numbers(name, y, (units or {}).get(name)))
+
+
+def _within_range(name: str, y: Array) -> Array:
+    if not np.isfinite(largest := np.abs(y).max()):
+        assert_all_finite(columns.read_complete(name, y), input_name=name)
+    if largest > 1e150 or 0 < largest < 1e-140:
+        raise ValueError(f"{name} is too large or too small to square; rescale it.")
+    return np.ascontiguousarray(y)
 
 
 def _is_within_float_range(weights: Array) -> bool:
@@ -259,6 +292,11 @@ def check_targets(
     """Check the y and the weights with which a fitted model's predictions for X are compared."""
     local = lined_up(X, {"y": y, "sample_weight": sample_weight})
     y = check_y(estimator, local["y"], predictions, quiet=quiet)
+    if estimator._takes_several_responses and y.shape != predictions.shape:
+        raise ValueError(
+            f"y must have as many columns as it had in fit ({predictions[0].size}); "
+            f"got {y[0].size}."
+        )
     return y, check_weights(local["sample_weight"], len(y))
 
 

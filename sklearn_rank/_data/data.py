@@ -21,7 +21,10 @@ class Given(NamedTuple):
 
 @dataclass(eq=False)
 class Data:
-    """For a classifier, `y` holds positions in `classes_`."""
+    """For a classifier, `y` holds positions in `classes_`.
+
+    `y` has a column for each of several responses only until a model is set up for each of them.
+    """
 
     source: Source
     y: Array
@@ -44,6 +47,13 @@ class Data:
         if (key := (centred, standardize)) not in self._designs:
             self._designs[key] = Design.build(self.source, self.rows, centred, standardize)
         return self._designs[key]
+
+    def require_one_response(self, subject: str) -> None:
+        if self.y.ndim == 2:
+            raise ValueError(
+                f"{subject} needs one response, so y should be a 1d array, but it has "
+                f"{self.y.shape[1]} columns. Pass one column at a time."
+            )
 
     def with_y(self, y: Array) -> "Data":
         """Return the same X and weights with another response."""

@@ -137,7 +137,8 @@ class Design:
         design = copy.copy(self)
         design.usable, design.n_columns = self.usable[index], len(index)
         design.inv_scale, design.norms = self.inv_scale[index], self.norms[index]
-        vars(design).pop("_sparse_copy", None)
+        for cached in ("_sparse_copy", "cosines"):
+            vars(design).pop(cached, None)
         return design
 
     def without(self, excluded: Array) -> "Design":
@@ -222,8 +223,9 @@ class Design:
         sums *= self.inv_scale
         return sums.T
 
+    @cached_property
     def cosines(self) -> tuple[Array, float]:
-        """Return the cosines between the columns, and a bound on their rounding errors."""
+        """The cosines between the columns, and a bound on their rounding errors."""
         rows, epsilon = self.rows, np.finfo(float).eps
         # The rounding error of a long sum grows like the square root of its length.
         error = 4 * epsilon * np.sqrt(rows.count)

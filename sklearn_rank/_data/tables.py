@@ -93,7 +93,7 @@ def _numeric_block(X: Matrix) -> tuple[list[int], Matrix]:
     return plain, np.asarray(block.to_numpy(), dtype=np.float64)
 
 
-def _column_of(X: Matrix, j: int) -> Any:
+def column_of(X: Matrix, j: int) -> Any:
     if nw.dependencies.is_pandas_dataframe(X):
         return X.iloc[:, j]
     return X[:, j] if isinstance(X, np.ndarray) else nw.from_native(X)[:, j]
@@ -111,7 +111,7 @@ def read_table(X: Matrix, units: Units) -> tuple[Matrix, Findings]:
     result, labels = np.empty(X.shape, order="F"), column_labels(X)
     result[:, plain] = block
     for j in sorted(set(range(X.shape[1])) - set(plain)):
-        column = columns.read_column("X", _column_of(X, j))
+        column = columns.read_column("X", column_of(X, j))
         if columns.is_time(values := columns.with_numpy_times(column.values)):
             findings.units[j] = values.dtype
             if column.missing.any():

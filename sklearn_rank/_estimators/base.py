@@ -32,7 +32,6 @@ from ..penalties import _Grouped, _Penalty, _resolve, _Signed, _Weighted
 from ..penalties._arguments import read_groups, read_signs, read_weights
 from . import cautions
 from .docstrings import documented
-from .transformed_target import check_target_transformer
 
 Model = TypeVar("Model", bound="LinearModel")
 
@@ -70,6 +69,9 @@ class LinearModel(Upgradable):
     # What `_data.checks` remembers of the columns of X. Old pickles have neither.
     _time_units: Units | None = None
     _integer_labels: list[Any] | None = None
+    # Whether y may have several columns. The model of one such column has its name in `_response`.
+    _takes_several_responses: ClassVar[bool] = False
+    _response: str | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -83,7 +85,7 @@ class LinearModel(Upgradable):
         self: Model, X: Matrix, y: Any, sample_weight: Any = None, /, **metadata: Any
     ) -> Model:
         """Fit a copy and take over its attributes, so that a failure leaves the old model whole."""
-        model = self._copy(_time_units=None)
+        model = self._copy(_time_units=None, _response=None)
         data = model._check(X, y, sample_weight, **metadata)
         reuse = Reuse(start=self if getattr(self, "warm_start", False) else None)
         with single_threaded_blas():
@@ -122,6 +124,10 @@ class LinearModel(Upgradable):
         data = checks.check_data(self, X, y, sample_weight, metadata)
         if is_new and self._integer_labels:
             self._warn_of_integer_keys(Features(data.source.n_columns, None, self._integer_labels))
+        return self._reweighted(data)
+
+    def _reweighted(self, data: Data) -> Data:
+        """Return the data with any weights that the estimator derives from the response."""
         return data
 
     def _uses_gcv(self) -> bool:
@@ -236,7 +242,7 @@ class LinearModel(Upgradable):
 
         Parameters
         ----------
-        {data}
+        {data_or_responses}
         {sample_weight}
 
         Returns
@@ -304,16 +310,10 @@ class Regressor(RegressorMixin, LinearModel):
 
         Returns
         -------
-        ndarray of shape (n_samples,)
+        ndarray of shape (n_samples,) or (n_samples, n_responses)
             The predictions.
         """
         return self._linear_predictions(X)
-
-    def _linear_predictions(self, X: Matrix) -> Array:
-        predictions = super()._linear_predictions(X)
-        if predictions.ndim == 2:
-            check_target_transformer(predictions)
-        return predictions
 
     @documented
     def score(self, X: Matrix, y: Any, sample_weight: Any = None) -> float:
@@ -329,6 +329,7 @@ class Regressor(RegressorMixin, LinearModel):
         -------
         float
             The score. It is at most 1, and it is 0 for a model that predicts the mean of ``y``.
+            With several responses, it is the mean of their scores.
         """
         predictions = self.predict(X)
         y, weights = checks.check_targets(self, X, y, sample_weight, predictions, quiet=True)
@@ -348,8 +349,8 @@ class Regressor(RegressorMixin, LinearModel):
         Returns
         -------
         ndarray of shape (n_samples,)
-            True for an outlier. On the training data this is ``outliers_``. A list of quantiles
-            gives a column for each.
+            True for an outlier. On the training data this is ``outliers_``. There is a column
+            for each of several responses or quantiles.
         """
         predictions = self._linear_predictions(X)
         return self._flags(checks.check_targets(self, X, y, None, predictions)[0], predictions)

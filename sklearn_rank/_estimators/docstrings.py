@@ -33,6 +33,12 @@ estimators_ : list of estimators
     attributes then have one row or entry per quantile, so ``coef_`` has the shape
     (n_quantiles, n_features). ``outliers_`` and the predictions have one column per quantile.
     With ``alpha="gcv"``, ``alphas_`` and ``criterion_`` are lists with one array per quantile.""",
+    "responses": """
+estimators_ : list of estimators
+    The fitted model of each response, present only if ``y`` has several columns. The other
+    attributes then have one row or entry per response, so ``coef_`` has the shape
+    (n_responses, n_features). Attributes with an entry per sample, and the predictions, have one
+    column per response. With ``alpha="gcv"``, ``alphas_`` and ``criterion_`` are lists.""",
     "penalty": """
 penalty : {"l1", "scad", "mcp", "slope"} or penalty object, default="l1"
     The penalty on the coefficients. See :mod:`sklearn_rank.penalties` for the objects.
@@ -202,6 +208,11 @@ X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features
     The features.
 y : array-like of shape (n_samples,)
     The targets.""",
+    "data_or_responses": """
+X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features)
+    The features.
+y : array-like of shape (n_samples,) or (n_samples, n_responses)
+    The targets. Only the rank, square-root and squared losses take several responses.""",
     "sample_weight": """
 sample_weight : array-like of shape (n_samples,), default=None
     Nonnegative weights. At a fixed ``alpha``, an integer weight acts like repeating the row.""",

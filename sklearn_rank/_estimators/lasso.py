@@ -47,6 +47,7 @@ class SievedLasso(SquaresRegressor, GCVTuned):
     ----------
     {fitted}
     {gcv}
+    {responses}
 
     References
     ----------
@@ -135,6 +136,7 @@ class SievedLassoCV(SquaresRegressor, CrossValidated):
     ----------
     {searched}
     {fitted}
+    {responses}
     """
 
     _loss_type = SquaredDatafit

@@ -45,6 +45,7 @@ def path_of(
 ) -> Path:
     """Return the path under a model's settings. The model records the features' names."""
     data = model._check(X, y, sample_weight)
+    data.require_one_response("A path")
     with single_threaded_blas():
         for variant in model._intercept_variants(data):
             task = model._task(variant)

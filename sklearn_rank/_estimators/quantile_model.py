@@ -1,8 +1,6 @@
 """What the quantile loss's estimators share, for one quantile and for a list of them.
 
-A list is fitted as one model per quantile. These models share the validated data, the design, the
-folds and the simulation of alpha, and each starts from its neighbour. Each reaches the optimum
-that it would reach on its own.
+A list is fitted as one model per quantile, each of which starts from its neighbour.
 """
 
 from functools import partial
@@ -19,23 +17,18 @@ from .._task import Fit, Task
 from .._utils.progress import warn
 from .._utils.rules import QUANTILES, Rule, is_list, list_of, number
 from .._utils.typing import Array, Matrix
-from .base import Regressor, Reuse
+from .base import Reuse
 from .cautions import Tried
 from .docstrings import documented
 from .gcv import BOOTSTRAP_OR_GCV_ALPHA
+from .stacked import Stacked
+from .transformed_target import check_target_transformer
 
 Model = TypeVar("Model", bound="QuantileModel")
 
-# The fitted attributes to which a list of quantiles adds a first axis.
-_STACKED = (
-    *("coef_", "intercept_", "alpha_", "objective_", "dual_gap_", "scale_", "n_iter_"),
-    *("alphas_", "cv_scores_", "coef_path_", "intercept_path_"),
-)
 
-
-class QuantileModel(Regressor):
+class QuantileModel(Stacked):
     quantile: Any
-    estimators_: list[Any]
     _loss_type = QuantileDatafit
     _rules: ClassVar[dict[str, Rule]] = {
         "quantile": QUANTILES,
@@ -68,10 +61,9 @@ class QuantileModel(Regressor):
                 single.__dict__["alpha"] = float(alpha)
         return singles
 
-    def _fit_checked(self, variants: list[Data], reuse: Reuse) -> None:
-        self.__dict__.pop("estimators_", None)
+    def _fit_singles(self, variants: list[Data], reuse: Reuse) -> list[Any] | None:
         if (singles := self._singles()) is None:
-            return super()._fit_checked(variants, reuse)
+            return None
         fitted = list(getattr(reuse.start, "estimators_", []))
         alphas = SharedAlphas(np.sort([each.quantile for each in singles]))
         # Fit the central quantiles first, and start each fit from the nearest one so far.
@@ -80,20 +72,13 @@ class QuantileModel(Regressor):
             simulate = partial(alphas.simulate, single.quantile)
             single._fit_checked(variants, Reuse(start, reuse.folds, simulate))
             fitted.append(single)
-        self._gather(singles)
+        return singles
 
-    def _gather(self, singles: list[Any]) -> None:
-        # The paths of alpha="gcv" differ in length, so their attributes are lists.
-        listed = ("alphas_", "criterion_") if hasattr(singles[0], "criterion_") else ()
-        for name in dict.fromkeys(_STACKED + listed):
-            if hasattr(singles[0], name):
-                values = [getattr(each, name) for each in singles]
-                setattr(self, name, values if name in listed else np.array(values))
-        self.estimators_ = singles
-        self.outliers_ = np.column_stack([each.outliers_ for each in singles])
-        self.__dict__["solver_stats_"] = [each.solver_stats_ for each in singles]
-        self._summary_facts = singles[0]._summary_facts
-        self._clustered = getattr(singles[0], "_clustered", False)
+    def _linear_predictions(self, X: Matrix) -> Array:
+        predictions = super()._linear_predictions(X)
+        if predictions.ndim == 2:
+            check_target_transformer(predictions)
+        return predictions
 
     def _warn_of_pitfalls(self, task: Task, fit: Fit, data: Data, tried: Tried) -> None:
         """At the user's own alpha, a quantile on a tie or an extreme row needs no warning."""
@@ -158,9 +143,3 @@ class QuantileModel(Regressor):
             for each, column in zip(self.estimators_, predictions.T, strict=True)
         ]
         return float(np.mean(scores))
-
-    def _flags(self, y: Array, predictions: Array) -> Array:
-        if not hasattr(self, "estimators_"):
-            return super()._flags(y, predictions)
-        pairs = zip(self.estimators_, predictions.T, strict=True)
-        return np.column_stack([each._flags(y, column) for each, column in pairs])

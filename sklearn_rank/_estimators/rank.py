@@ -9,26 +9,26 @@ from .._path import Path
 from .._utils.rules import FLAG, Rule
 from .._utils.threads import single_threaded_blas
 from .._utils.typing import Matrix, Seed
-from .base import Regressor
 from .docstrings import documented
 from .gcv import BOOTSTRAP_OR_GCV_ALPHA, GCVTuned
 from .leverage import leverage_weights
 from .path import compute_path
 from .search import CrossValidated
 from .single_alpha import Bootstrapped
+from .stacked import MultiResponse
 
 
-class RankRegressor(Regressor):
+class RankRegressor(MultiResponse):
     """What the rank loss's estimators share."""
 
     resist_leverage: bool
     _loss_type = RankDatafit
     _rules: ClassVar[dict[str, Rule]] = {"resist_leverage": FLAG, "alpha": BOOTSTRAP_OR_GCV_ALPHA}
 
-    def _check(self, X: Matrix, y: Any, sample_weight: Any, /, **metadata: Any) -> Data:
-        data = super()._check(X, y, sample_weight, **metadata)
+    def _reweighted(self, data: Data) -> Data:
         self.__dict__.pop("leverage_weights_", None)
-        if not self.resist_leverage:
+        # Of several responses, each gets weights of its own later.
+        if not self.resist_leverage or data.y.ndim == 2:
             return data
         rows, excluded = data.rows, self._penalty()._excluded(data.source.n_columns)
         with single_threaded_blas():
@@ -70,6 +70,7 @@ class RankLasso(RankRegressor, Bootstrapped, GCVTuned):
     {fitted}
     {gcv}
     {leverage_weights}
+    {responses}
 
     References
     ----------
@@ -161,6 +162,7 @@ class RankLassoCV(RankRegressor, CrossValidated):
     {searched}
     {fitted}
     {leverage_weights}
+    {responses}
 
     Examples
     --------

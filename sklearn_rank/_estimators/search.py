@@ -334,7 +334,7 @@ class CrossValidated(LinearModel):
 
         Parameters
         ----------
-        {data}
+        {data_or_responses}
         {sample_weight}
         {groups}
         {routed}

@@ -89,7 +89,7 @@ class Bootstrapped(SingleAlpha):
 
         Parameters
         ----------
-        {data}
+        {data_or_responses}
         {sample_weight}
         groups : array-like of shape (n_samples,), default=None
             A cluster label of any type for each row, such as its subject or site. The errors of a

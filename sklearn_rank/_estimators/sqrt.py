@@ -6,15 +6,15 @@ from .._losses.squares import SqrtDatafit
 from .._path import Path
 from .._utils.rules import Rule, one_of
 from .._utils.typing import Matrix, Seed
-from .base import Regressor
 from .docstrings import documented
 from .gcv import BOOTSTRAP_OR_GCV_ALPHA, GCVTuned
 from .path import compute_path
 from .search import CrossValidated
 from .single_alpha import Bootstrapped
+from .stacked import MultiResponse
 
 
-class SquaresRegressor(Regressor):
+class SquaresRegressor(MultiResponse):
     """What the estimators of the square-root and squared losses share."""
 
     _loss_type: ClassVar[Any] = SqrtDatafit
@@ -52,6 +52,7 @@ class SqrtLasso(SquaresRegressor, Bootstrapped, GCVTuned):
     ----------
     {fitted}
     {gcv}
+    {responses}
 
     References
     ----------
@@ -129,6 +130,7 @@ class SqrtLassoCV(SquaresRegressor, CrossValidated):
     ----------
     {searched}
     {fitted}
+    {responses}
     """
 
     _single_alpha_type = SqrtLasso

@@ -69,10 +69,29 @@ def _effects(model: Any) -> Array:
     return np.atleast_2d(model.coef_) * (1.0 if scales is None else scales)
 
 
+def _strengths(model: Any) -> Array:
+    """Return the sizes of the effects, in units in which several responses can be compared."""
+    scales = [stored_fact(each, "scale_of_y") or 1.0 for each in getattr(model, "estimators_", [])]
+    return np.abs(_effects(model)) / np.reshape(scales or 1.0, (-1, 1))
+
+
+def _has_several_responses(model: Any) -> bool:
+    return hasattr(model, "estimators_") and model._takes_several_responses
+
+
+def require_one_response(model: Any, subject: str) -> None:
+    if _has_several_responses(model):
+        raise ValueError(
+            f"{subject} is for one response, and the model was fitted to several. Pass one of its "
+            "estimators_, or after transformers make_pipeline(pipeline[:-1], "
+            "pipeline[-1].estimators_[k])."
+        )
+
+
 def strongest_features(model: Any) -> Index:
     """Return the positions of the selected features, by descending standardised effect."""
     selected = np.flatnonzero(np.atleast_2d(model.coef_).any(axis=0))
-    return selected[np.argsort(-np.abs(_effects(model)[:, selected]).max(axis=0), kind="stable")]
+    return selected[np.argsort(-_strengths(model)[:, selected].max(axis=0), kind="stable")]
 
 
 def score_name(model: Any) -> str:
@@ -110,7 +129,7 @@ def _kept_groups(model: Any, names: list[str]) -> tuple[list[str], int] | None:
     if not hasattr(penalty, "groups"):
         return None
     groups = penalty._groups(len(names))
-    strength = np.bincount(groups.numbers, (_effects(model) ** 2).sum(axis=0))
+    strength = np.bincount(groups.numbers, (_strengths(model) ** 2).sum(axis=0))
     kept = np.unique(groups.numbers[strongest_features(model)])
     # A feature that is in no group forms its own group, which takes its name.
     labels = dict(zip(groups.numbers, names, strict=True)) | dict(enumerate(groups.labels))
@@ -140,6 +159,8 @@ def _fit_facts(model: Any) -> dict[str, _Fact]:
         facts["rows"] = _Fact(str(n_rows))
     if hasattr(model, "quantile"):
         facts["quantile"] = _Fact(f"{model.quantile:g}")
+    if model._response is not None:
+        facts["response"] = _Fact(model._response)
     facts["penalty"] = _Fact(_penalty_text(model._penalty()) + ", relaxed" * bool(model.relax))
     facts["penalty level"] = _Fact(_number(model.alpha_))
     facts["duality gap"] = _Fact(f"{model.dual_gap_:.1e}")
@@ -185,23 +206,32 @@ def _fact_lines(facts: dict[str, _Fact]) -> list[str]:
     ]
 
 
-def _facts_by_quantile(model: Any) -> tuple[dict[str, _Fact], list[str]]:
-    """Return the facts that all quantiles have in common, and the lines of a table of the rest."""
+def _facts_by_model(model: Any) -> tuple[dict[str, _Fact], list[str]]:
+    """Return the facts that all `estimators_` share, and the lines of a table of the others."""
     columns = [
         _fit_facts(each) | {"features selected": _Fact(str(np.count_nonzero(each.coef_)))}
         for each in model.estimators_
     ]
-    common = {name: columns[0].pop(name) for name in ("rows", "penalty")}
-    rows = {name: [each[name] for each in columns] for name in columns[0]}
+    common = {name: columns[0][name] for name in ("rows", "penalty")}
+    # A constant response lacks some facts.
+    fullest = max(columns, key=len)
+    rows = {
+        name: [each.get(name, _Fact("-", fact.note)) for each in columns]
+        for name, fact in fullest.items()
+        if name not in common
+    }
     lines = _aligned([[name, *(fact.value for fact in row)] for name, row in rows.items()])
     notes = map(_note, rows.values())
     return common, [f"{line}  {note}".rstrip() for line, note in zip(lines, notes, strict=True)]
 
 
 def _output_labels(model: Any) -> list[str]:
-    """Name the rows of a `coef_` that has one for each class or quantile."""
+    """Name the rows of a `coef_` that has one for each class, response or quantile."""
     if hasattr(model, "estimators_"):
-        return [f"{each.quantile:g}" for each in model.estimators_]
+        return [
+            f"{each.quantile:g}" if each._response is None else each._response
+            for each in model.estimators_
+        ]
     return [str(label) for label in model.classes_]
 
 
@@ -212,7 +242,8 @@ def _feature_rows(model: Any, names: list[str], listed: Index) -> list[list[str]
     headings = ["coefficient"] if is_single else _output_labels(model)
     table = [["feature", *headings], ["(intercept)", *map(_number, np.ravel(model.intercept_))]]
     table += [[names[j], *map(_number, coef[:, j])] for j in listed]
-    if stored_fact(model, "column_scales") is not None:
+    # The effects on several responses have different units, so one column cannot show them.
+    if stored_fact(model, "column_scales") is not None and not _has_several_responses(model):
         effects = _effects(model)[:, listed]
         # With several classes or quantiles, show the effect on the one that the feature moves most.
         largest = effects[np.abs(effects).argmax(axis=0), np.arange(len(listed))]
@@ -272,7 +303,7 @@ def summary(estimator: Any, max_features: int | None = 20, *, feature_names: Any
     names = names_of_features(estimator, feature_names)
     selected = strongest_features(model)
     is_list, groups = hasattr(model, "estimators_"), _kept_groups(model, names)
-    facts, by_quantile = _facts_by_quantile(model) if is_list else (_fit_facts(model), [])
+    facts, by_model = _facts_by_model(model) if is_list else (_fit_facts(model), [])
 
     lines = [f"{type(model).__name__}: {len(selected)} of {len(names)} features selected"]
     if transforms := target_transforms(estimator):
@@ -282,8 +313,8 @@ def summary(estimator: Any, max_features: int | None = 20, *, feature_names: Any
     lines += _fact_lines(facts)
     if any(stored_fact(each, "too_flat") for each in getattr(model, "estimators_", [model])):
         lines.append(_TOO_FLAT)
-    if by_quantile:
-        lines += ["", *by_quantile]
+    if by_model:
+        lines += ["", *by_model]
     if groups and (listed := groups[0][:max_features]):
         text = ", ".join(listed + _remainder(groups[0], listed))
         lines += ["", *textwrap.wrap(f"groups, strongest first: {text}", _LINE_WIDTH)]

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._data import checks
 from .._data.features import Features
 from .._reports.pipelines import final_model, model_inputs, names_of_features
-from .._reports.summary import stored_fact
+from .._reports.summary import require_one_response, stored_fact
 from .._utils import rules
 from .._utils.progress import warn
 from .._utils.threads import single_threaded_blas
@@ -100,6 +100,7 @@ def confidence_intervals(
     last = final_model(model)
     require_intervals("model", last)
     check_is_fitted(last)
+    require_one_response(last, "confidence_intervals")
     rules.check_arguments(
         {"confidence": confidence, "method": method, "n_jobs": n_jobs, "verbose": verbose},
         method=rules.one_of("auto", "unpenalised", "debiased"),

@@ -72,6 +72,7 @@ def studies_of(model: Any, X: Matrix, y: Any, sample_weight: Any, groups: Any) -
     model = model._copy()
     # Class weights and leverage weights become sample weights here.
     data = model._check(X, y, sample_weight, groups=groups)
+    data.require_one_response("Inference")
     data.rows.require_two()
     if is_classifier(model):
         n_present = len(np.unique(data.rows.take(data.y)))

@@ -5,6 +5,7 @@ from typing import Any
 
 from .._estimators.base import LinearModel
 from .._reports.pipelines import final_model
+from .._reports.summary import require_one_response
 from .._utils.pickling import PickledByPublicName
 from .._utils.rules import is_list
 
@@ -71,6 +72,7 @@ def model_of(
             "estimators_, or after transformers make_pipeline(pipeline[:-1], "
             "pipeline[-1].estimators_[k]). QuantileDisplay shows the coefficients of all."
         )
+    require_one_response(model, "This plot")
     return model
 
 
