@@ -263,8 +263,7 @@ class Classifier(ClassifierMixin, LinearModel):
         Parameters
         ----------
         {data}
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weights of the rows.
+        {score_weight}
 
         Returns
         -------
@@ -322,8 +321,7 @@ class Regressor(RegressorMixin, LinearModel):
         Parameters
         ----------
         {data}
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weights of the rows.
+        {score_weight}
 
         Returns
         -------

@@ -216,6 +216,9 @@ y : array-like of shape (n_samples,) or (n_samples, n_responses)
     "sample_weight": """
 sample_weight : array-like of shape (n_samples,), default=None
     Nonnegative weights. At a fixed ``alpha``, an integer weight acts like repeating the row.""",
+    "score_weight": """
+sample_weight : array-like of shape (n_samples,), default=None
+    The weights of the rows.""",
     "groups": """
 groups : array-like of shape (n_samples,), default=None
     The group of each row, for a splitter such as ``GroupKFold``.""",

@@ -126,8 +126,7 @@ class QuantileModel(Stacked):
         Parameters
         ----------
         {data}
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weights of the rows.
+        {score_weight}
 
         Returns
         -------

@@ -135,3 +135,15 @@ def test_a_nonlinear_fit_keeps_the_signs():
 def test_bad_signs_are_named(penalty, message):
     with pytest.raises(ValueError, match=message):
         sr.RankLasso(0.1, penalty=penalty).fit(*data())
+
+
+@pytest.mark.parametrize(
+    "model", [sr.RankLasso("gcv"), sr.SqrtLasso(0.005), sr.RankLassoCV(alphas=8, cv=3)], ids=repr
+)
+def test_all_signs_of_minus_one_mirror_a_positive_fit(model):
+    X, y = data(30)
+    negative = clone(model).set_params(penalty=L1(signs=-np.ones(X.shape[1]))).fit(-X, y)
+    positive = clone(model).set_params(penalty=L1(positive=True)).fit(X, y)
+    assert_allclose(getattr(negative, "alphas_", 0), getattr(positive, "alphas_", 0), rtol=1e-6)
+    assert_allclose(negative.coef_, -positive.coef_, atol=1e-4)
+    assert negative.n_iter_ == positive.n_iter_

@@ -80,6 +80,13 @@ def correlation_noise(problem: ConvexProblem, dual: Array) -> Array:
     return problem.matrix.norms * np.linalg.norm(dual) / np.sqrt(problem.design.n_rows)
 
 
+def _allowed_noise(problem: ConvexProblem, dual: Array) -> Array:
+    """Return `correlation_noise`, with signs that would let each feature enter."""
+    noise = correlation_noise(problem, dual)
+    problem.features(noise)[:, problem.signs < 0] *= -1
+    return noise
+
+
 def alphas_down_to(problem: ConvexProblem, alpha: float) -> Array:
     """Return the larger alphas that a cold start should descend through. Mostly there are none.
 
@@ -92,11 +99,11 @@ def alphas_down_to(problem: ConvexProblem, alpha: float) -> Array:
         return np.empty(0)
     if not (loss := datafit.loss.value_at(datafit.response)):
         return np.empty(0)
-    noise = correlation_noise(problem, datafit.loss.gradient_at(datafit.response))
+    noise = _allowed_noise(problem, datafit.loss.gradient_at(datafit.response))
     noise[problem.compiled_penalty.correlation_limits() == 0] = 0
     # A few columns of a large scale enter early, but cannot interpolate.
-    noise = np.minimum(noise, np.sort(noise)[-min(len(noise), problem.design.n_rows // 4 + 1)])
-    noise_alpha = _entry_alpha(problem, _norm_part(problem), loss, noise)
+    most = np.sort(np.abs(noise))[-min(len(noise), problem.design.n_rows // 4 + 1)]
+    noise_alpha = _entry_alpha(problem, _norm_part(problem), loss, np.clip(noise, -most, most))
     if not 0 < alpha < (_SMALL_ALPHA if datafit.interpolates else _SMALL_ALPHA**3) * noise_alpha:
         return np.empty(0)
     alphas = noise_alpha * _DESCENT
@@ -120,7 +127,7 @@ def useful_range(problem: ConvexProblem, score: float) -> tuple[Solution, float,
     (null, correlation), norm = _null_fit(problem), _norm_part(problem)
     if not correlation.any():
         return null, 1.0, 1.0
-    noise = np.where(correlation != 0, score * correlation_noise(problem, null.dual), 0.0)
+    noise = np.where(correlation != 0, score * _allowed_noise(problem, null.dual), 0.0)
     largest, entry = (_entry_alpha(problem, norm, null.objective, c) for c in (correlation, noise))
     return null, (1 + 1e-6) * largest or 1.0, entry
 
