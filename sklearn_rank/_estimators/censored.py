@@ -169,8 +169,7 @@ class CensoredRegressor(RegressorMixin, LinearModel):
         Parameters
         ----------
         {censored_data}
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weights of the rows.
+        {score_weight}
 
         Returns
         -------
