@@ -56,10 +56,10 @@ cdef class Objective:
         self.response_squares = inner(self.response, self.response)
         cdef double spread = sqrt(self.response_squares / loss.size) or INFINITY
         self.precision = ROUNDING + DBL_EPSILON * fabs(offset) / spread
-        # Under censoring, the loss can be far smaller than the responses that it is rounded with.
-        if loss.censored and 0 < null_value < spread < INFINITY:
-            self.precision *= spread / null_value
-        self.exact_value = null_value * self.precision ** loss.degree
+        self.typical_value = null_value
+        if loss.censored and spread < INFINITY:
+            self.typical_value = max(null_value, spread)
+        self.exact_value = self.typical_value * self.precision ** loss.degree
         self.trusted_correlation = np.empty(penalty.size)
         self.set_penalty(penalty, alpha)
 
@@ -150,7 +150,7 @@ cdef class Objective:
         # Terms that cancel leave more rounding in the residual than y alone does.
         size = 4 * DBL_EPSILON * sqrt(squares / (self.response_squares or INFINITY))
         size = max(self.precision, min(size, MOST_CANCELLATION))
-        self.exact_value = self.null_value * size ** self.loss.degree
+        self.exact_value = self.typical_value * size ** self.loss.degree
         # At a kink, u can be far shorter than the slope that a rounding error in r meets.
         if self.loss.degree == 1 and self.response_squares:
             slope = max(length, self.null_value / sqrt(self.response_squares))
@@ -171,6 +171,13 @@ cdef class Objective:
         cdef double gap = fabs(self.value - max(self.bound, 0.0)) - ROUNDING / 4 * self.value
         gap /= self.unit or self.value
         return max(gap, DBL_EPSILON) if gap < 1 else 1.0
+
+
+cdef inline bint is_in_use(Problem problem, Py_ssize_t j) noexcept nogil:
+    """Under censoring, ties often hold an unpenalised coefficient at exactly 0."""
+    return problem.coef[j] != 0 or (
+        problem.loss.censored and problem.penalty.correlation_limit(j) == 0
+    )
 
 
 cdef class Problem(Objective):
@@ -334,7 +341,7 @@ cdef class Problem(Objective):
         cdef Py_ssize_t j
         cdef double length = norm(self.trial_dual), limit, mean_slope = -1
         for j in range(self.n_features):
-            if self.coef[j] != 0:
+            if is_in_use(self, j):
                 limit = self.alpha * self.limit_of(j, &mean_slope)
                 if limit < WEAK * length * self.norms[j] and (
                     fabs(self.trusted_correlation[j]) > limit or not self.penalty.separable
@@ -348,7 +355,7 @@ cdef class Problem(Objective):
         cdef bint changed = self.smooth_loss is not None
         cdef double weak_limit = WEAK * norm(self.trial_dual) / self.alpha, mean_slope = -1
         for j in range(self.n_features):
-            if self.coef[j] != 0 and self.limit_of(j, &mean_slope) < weak_limit * self.norms[j]:
+            if is_in_use(self, j) and self.limit_of(j, &mean_slope) < weak_limit * self.norms[j]:
                 changed |= count >= self.n_weak or self.weak[count] != j
                 self.weak[count] = j
                 count += 1
@@ -422,6 +429,7 @@ cdef class Problem(Objective):
         # With a shorter step, the correlations would lose digits beside the coefficients.
         for j in range(self.n_features):
             step = max(step, fabs(self.coef[j]) * self.norms[j] / length)
+        step = step or 1.0
         # The normal equations are inexact, so refine.
         for _ in range(6):
             self.find_excess(self.trial_correlation, self.coef, step)
