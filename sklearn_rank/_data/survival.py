@@ -45,7 +45,8 @@ def refuse_outcomes(name: str, y: Any) -> None:
     if is_structured(y) and len(y.dtype) == 2:
         raise ValueError(
             f"y is a structured array with the fields {y.dtype.names}, which {name} cannot use. "
-            "For censored times, use CensoredRankLasso or CensoredRankLassoCV, which FDRSelector also takes as its estimator."
+            "For censored times, use CensoredRankLasso or CensoredRankLassoCV, which FDRSelector "
+            "also takes as its estimator."
         )
 
 
@@ -112,8 +113,8 @@ def log_times(times: Array) -> Array:
     if (bad := np.flatnonzero(times <= 0)).size:
         raise ValueError(
             f"The times in y must be positive, since the model is for their logarithm; got "
-            f"{times[bad[0]]:g} in row {bad[0]}, and {len(bad) - 1} more such times. Drop those "
-            "rows or, if a time was rounded down to 0, give it half the unit of rounding."
+            f"{times[bad[0]]:g} in row {bad[0]}. Drop the rows with such times or, if a time was "
+            "rounded down to 0, give it half the unit of rounding."
         )
     return np.log(times)
 
@@ -128,7 +129,7 @@ def distinct_ranks(values: Array) -> tuple[Array, Array]:
 
 
 class SurvivalCurve(NamedTuple):
-    """A step function that is 1 before the first of `values`, and `levels[k]` from `values[k]` on."""
+    """A step function that starts at 1, and drops to `levels[k]` at `values[k]`."""
 
     values: Array
     levels: Array

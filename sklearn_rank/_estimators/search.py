@@ -337,7 +337,7 @@ class CrossValidated(LinearModel):
 
         Parameters
         ----------
-        {data}
+        {data_or_responses}
         {sample_weight}
         {groups}
         {routed}
