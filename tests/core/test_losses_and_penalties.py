@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 from oracles import CONVEX_PENALTIES, N_FEATURES, NORMS, conic_loss, minimum
 from scipy.special import log_softmax
+from survival_oracles import conic_gehan
 
 from sklearn_rank._core.gram import LossHessian
+from sklearn_rank._core.losses.gehan import GehanLoss
 from sklearn_rank._core.losses.logistic import BinomialLoss, MultinomialLoss
 from sklearn_rank._core.losses.radial import SqrtLoss, SquaredLoss
 from sklearn_rank._core.losses.rank import RankLoss
@@ -15,6 +17,7 @@ from sklearn_rank._core.losses.rank import RankLoss
 N = 25
 COUNTS = np.resize([1.0, 3, 2, 1, 4], N)
 SQRT_WEIGHT = np.sqrt(COUNTS / COUNTS.mean())
+EVENTS = np.arange(N) % 3 == 1
 
 
 def formula(name, weights=None):
@@ -28,6 +31,11 @@ def formula(name, weights=None):
 LOSSES = {
     "rank": (RankLoss(np.ones(N), N), formula("rank")),
     "weighted_rank": (RankLoss(SQRT_WEIGHT, COUNTS.sum()), formula("rank", COUNTS)),
+    "gehan": (GehanLoss(np.ones(N), N, EVENTS), lambda r: conic_gehan(r, EVENTS, np.ones(N))),
+    "weighted_gehan": (
+        GehanLoss(SQRT_WEIGHT, COUNTS.sum(), ~EVENTS),
+        lambda r: conic_gehan(r / SQRT_WEIGHT, ~EVENTS, COUNTS),
+    ),
     "sqrt": (SqrtLoss(N), formula("sqrt")),
     "bound": (SqrtLoss(N, 0.5), lambda r: cp.pos(formula("sqrt")(r) - 0.5)),
     "squares": (SquaredLoss(N), formula("squares")),

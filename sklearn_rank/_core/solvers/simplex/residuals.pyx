@@ -51,6 +51,13 @@ cdef inline double time_to_cross(
     return time_to_meet(height[1] - height[0], fall[1] - fall[0], least_speed)
 
 
+cdef inline double kink(
+    double weight, double events, double other_weight, double other_events
+) noexcept nogil:
+    """The jump in the slope of a pairwise loss, over its factor, where two sets of rows pass."""
+    return events * other_weight + other_events * weight
+
+
 cdef inline void add_score(Residuals residuals, Py_ssize_t head, double change) noexcept nogil:
     """Once the list of moved clusters is as long as the rows, it stands for all of them."""
     residuals.score[head] += change
@@ -263,22 +270,18 @@ cdef class Ranking(Residuals):
         else:
             add_score(self, head, self.factor * (events + weight))
 
-    cdef inline void rise_past(
-        self, Py_ssize_t head, Py_ssize_t other, double share
-    ) noexcept nogil:
-        """Update a cluster's scores as it passes another: by 1 upwards, and by 1/2 from a tie."""
-        self.add_pairs(head, share * self.cluster_events[other], share * self.cluster_weight[other])
-
-    cdef inline double kink(
-        self, double weight, double events, double other_weight, double other_events
-    ) noexcept nogil:
-        """The jump in the slope of the loss where two sets of rows pass each other."""
-        return self.factor * (events * other_weight + other_events * weight)
+    cdef inline void pass_half(self, Py_ssize_t head, Py_ssize_t other, double side) noexcept nogil:
+        """For a cluster that moves up (side 1) or down (-1) into or out of a tie with other."""
+        side /= 2
+        self.add_pairs(head, side * self.cluster_events[other], side * self.cluster_weight[other])
 
     cdef Py_ssize_t find_cuts(
         self, const Py_ssize_t* rows, Py_ssize_t n_ties, const double* excess
     ) noexcept nogil:
         cdef Py_ssize_t k, row, head, n_heads = 0, count = 0
+        cdef const double* weight = &self.weight[0]
+        cdef const double* events = &self.event_weight[0]
+        cdef double factor = self.factor
         cdef bint optimal
         # List each cluster once, but for the pairs whose excess is in range, which are the most.
         # Counting takes the place of branches that could not be predicted.
@@ -286,10 +289,8 @@ cdef class Ranking(Residuals):
             row = rows[k]
             head = self.tied_heads[n_heads] = self.head_of[row]
             optimal = (self.following[row] < 0) & (
-                2 * fabs(excess[row]) <= self.kink(
-                    self.weight[row], self.event_weight[row], self.weight[head],
-                    self.event_weight[head],
-                )
+                2 * fabs(excess[row])
+                <= factor * kink(weight[row], events[row], weight[head], events[head])
             )
             n_heads += (self.following[head] == row) & (not optimal)
         for k in range(n_heads):
@@ -307,6 +308,7 @@ cdef class Ranking(Residuals):
         cdef Py_ssize_t k, count = 0, n_raised = 0, row = self.following[head], last = head
         cdef double key, total = 0, raised = 0, raised_events = 0, rate, best = 0
         cdef double weight = self.cluster_weight[head], events = self.cluster_events[head]
+        cdef double half = self.factor / 2
         # By insertion, since the rows are still in their order from the last pivot. The head comes
         # last, with the excess that makes the cluster's sum 0.
         while True:
@@ -321,21 +323,22 @@ cdef class Ranking(Residuals):
                 break
             total += excess[row]
             row = self.following[row] if self.following[row] >= 0 else head
-        if 0 < events < weight:
+        cdef Py_ssize_t head_place = k
+        if self.censored and 0 < events < weight:
             self.interleave(count, events)
-        cdef Py_ssize_t head_place = 0
+            head_place = 0
+            while members[head_place] != head:
+                head_place += 1
         total = 0
         for k in range(count):
             row = members[k]
             if row != head:
                 self.following[last] = row
                 last = row
-            else:
-                head_place = k
             total += keys[k] * self.weight[row]
             raised += self.weight[row]
             raised_events += self.event_weight[row]
-            rate = total - 0.5 * self.kink(
+            rate = total - half * kink(
                 raised, raised_events, weight - raised, events - raised_events
             )
             if rate > best and k < count - 1:
@@ -393,8 +396,8 @@ cdef class Ranking(Residuals):
         self.weigh_cluster(cut.head)
         self.score[cut.first] = self.score[cut.head]
         self.event_score[cut.first] = self.event_score[cut.head]
-        self.rise_past(cut.first, cut.head, cut.side / 2)
-        self.rise_past(cut.head, cut.first, -cut.side / 2)
+        self.pass_half(cut.first, cut.head, cut.side)
+        self.pass_half(cut.head, cut.first, -cut.side)
         while self.head_at[position] != cut.head:
             position += 1
         later = self.n_clusters - position
@@ -433,19 +436,30 @@ cdef class Ranking(Residuals):
         cdef double* fall = &self.fall[0]
         cdef int64_t* tree = &self.meetings[0]
         cdef int64_t mask = self.position_mask, end = marked(limit, 0, mask)
-        cdef double drop, least_speed = self.least_speed, flat = FLAT * self.censored
+        cdef const double* weight = &self.cluster_weight[0]
+        cdef const double* events = &self.cluster_events[0]
+        cdef double lower_rise, upper_drop, closing, drop, least_speed = self.least_speed
         while tree[1] < end:
             position = tree[1] & mask
             lower, upper = self.head_at[position], self.head_at[position + 1]
-            drop = (fall[position + 1] - fall[position]) * self.kink(
-                self.cluster_weight[lower], self.cluster_events[lower], self.cluster_weight[upper],
-                self.cluster_events[upper],
-            )
-            rate[0] -= drop
-            if rate[0] <= flat * drop:
-                return position
-            self.rise_past(lower, upper, 1)
-            self.rise_past(upper, lower, -1)
+            closing = fall[position + 1] - fall[position]
+            if self.censored:
+                drop = kink(weight[lower], events[lower], weight[upper], events[upper])
+                drop *= self.factor * closing
+                rate[0] -= drop
+                if rate[0] <= FLAT * drop:
+                    return position
+                self.add_pairs(lower, events[upper], weight[upper])
+                self.add_pairs(upper, -events[lower], -weight[lower])
+            else:
+                # The same with fewer operations, since a path spends most of its time here.
+                lower_rise = 2 * self.factor * weight[upper]
+                upper_drop = 2 * self.factor * weight[lower]
+                rate[0] -= lower_rise * weight[lower] * closing
+                if rate[0] <= 0:
+                    return position
+                add_score(self, lower, lower_rise)
+                add_score(self, upper, -upper_drop)
             self.head_at[position], self.head_at[position + 1] = upper, lower
             height[position], height[position + 1] = height[position + 1], height[position]
             fall[position], fall[position + 1] = fall[position + 1], fall[position]
@@ -470,7 +484,7 @@ cdef class Ranking(Residuals):
             last, row = row, self.following[row]
         self.following[last] = self.following[head]
         self.following[head] = other
-        self.rise_past(head, other, 0.5 if head == lower else -0.5)
+        self.pass_half(head, other, 1 if head == lower else -1)
         self.cluster_weight[head] += self.cluster_weight[other]
         self.cluster_events[head] += self.cluster_events[other]
         self.head_at[position] = head
