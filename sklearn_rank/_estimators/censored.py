@@ -8,10 +8,12 @@ import numpy as np
 from sklearn.base import RegressorMixin
 
 from .._convex.alpha.censored import censored_alpha
+from .._convex.alpha.simulated import require_norm
 from .._convex.problem import ConvexProblem
 from .._convex.task import ConvexTask
 from .._core.sieve.sieve import Solution
 from .._data import checks, columns
+from .._data.clusters import cluster_numbers
 from .._data.data import Data, Given
 from .._data.survival import ONLY_ORDER_MATTERS, Outcomes, SurvivalCurve, log_times, read_outcomes
 from .._losses.censored import CensoredDatafit
@@ -207,8 +209,9 @@ class CensoredRankLasso(CensoredRegressor, Bootstrapped):
 
         - ``"auto"`` simulates a value that keeps noise features out of the model. With SCAD or
           MCP, the second stage of the fit may use a smaller value.
-        - ``"bootstrap"`` repeats that simulation on the residuals of up to two refits. It is
-          slower, and is what ``"auto"`` means if ``groups`` are given to ``fit``.
+        - ``"bootstrap"`` repeats that simulation on the residuals of its fits, where ``"auto"``
+          only rescales it. It is slower, and is what ``"auto"`` means if ``groups`` are given to
+          ``fit``.
     {penalty}
     {standardize}
     {relax}
@@ -276,22 +279,26 @@ class CensoredRankLasso(CensoredRegressor, Bootstrapped):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _simulates(self, data: Data) -> bool:
-        return isinstance(self.alpha, str) and self.alpha == "auto" and data.groups is None
-
-    def _simulate(self, problem: ConvexProblem, data: Data) -> tuple[float, Solution | None]:
-        return censored_alpha(problem, self.margin, self.confidence, self.n_draws, data.seed)
+    def _simulate(self, problem: ConvexProblem, data: Data) -> tuple[float, Solution | None, bool]:
+        """Return alpha, a rough fit there, and whether a nonconvex penalty may choose a smaller."""
+        require_norm(problem.penalty, str(self.alpha))
+        clusters = None
+        if data.groups is not None:
+            clusters = cluster_numbers(data.groups, data.rows, warn_if_few=True)
+        is_plain = self.alpha == "auto" and clusters is None
+        options = self.margin, self.confidence, self.n_draws, data.seed
+        return *censored_alpha(problem, clusters, not is_plain, *options), is_plain
 
     def _choose_alpha(self, problem: ConvexProblem, data: Data, reuse: Reuse) -> tuple[float, bool]:
-        if self._simulates(data):
-            return self._simulate(problem, data)[0], True
-        return super()._choose_alpha(problem, data, reuse)
+        if not isinstance(self.alpha, str):
+            return super()._choose_alpha(problem, data, reuse)
+        alpha, _, select = self._simulate(problem, data)
+        return alpha, select
 
     def _solve(self, task: ConvexTask, data: Data, reuse: Reuse) -> Fit:
-        if self._simulates(data) and not hasattr(reuse.start, "coef_"):
-            # Without a warm start, the rough fit from which alpha came is the best one.
-            return self._fit_at(task, data, *self._simulate(task.problem, data), select=True)
-        return super()._solve(task, data, reuse)
+        if not isinstance(self.alpha, str) or hasattr(reuse.start, "coef_"):
+            return super()._solve(task, data, reuse)
+        return self._fit_at(task, data, *self._simulate(task.problem, data))
 
 
 @documented

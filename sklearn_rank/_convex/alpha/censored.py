@@ -16,11 +16,14 @@ its own fit, as in the scaled lasso. The norm at an unpenalised refit is too sma
 would let noise features in.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..._core.sieve.sieve import Solution
+from ..._utils.typing import Index
 from ..problem import ConvexProblem
-from .simulated import require_norm, sign_flip_alpha
+from .simulated import sign_flip_alpha
 
 # These constants change alpha.
 # It is scaled up to this many times, each time from a fit with this relative gap.
@@ -30,10 +33,17 @@ _LEAST_CHANGE = 0.02
 
 
 def censored_alpha(
-    problem: ConvexProblem, margin: float, confidence: float, n_draws: int, seed: int
+    problem: ConvexProblem,
+    clusters: Index | None,
+    simulate_again: bool,
+    margin: float,
+    *options: Any,
 ) -> tuple[float, Solution | None]:
-    """Return alpha with its margin, and a point from which the fit there can start."""
-    require_norm(problem.penalty, "auto")
+    """Return alpha with its margin, and a point from which the fit there can start.
+
+    With `simulate_again`, each new gradient gets a simulation in place of the scaling. Clusters
+    need that, since a fit changes how their rows are correlated. `options` go to `sign_flip_alpha`.
+    """
     if not problem.design.n_columns:
         return 0.0, None
     datafit = problem.datafit
@@ -41,17 +51,19 @@ def censored_alpha(
     free = problem.features(problem.compiled_penalty.correlation_limits()) == 0
     solution = problem.solve_unpenalised(free) if free.any() else None
     gradient = observed(unweighted(solution.residual) if solution else datafit.y)
-    alpha = margin * sign_flip_alpha(problem, gradient, None, confidence, n_draws, seed)
+    alpha = margin * sign_flip_alpha(problem, gradient, clusters, *options)
     for _ in range(_MOST_ROUNDS):
         solution = problem.solve_convex(alpha, solution, _ROUGH_GAP)
         if not problem.features(solution.coef)[~free].any():
             break
-        before, gradient = gradient, observed(unweighted(solution.residual))
+        before, gradient, last = gradient, observed(unweighted(solution.residual)), alpha
         # An exact fit says nothing about the noise.
         if not (before.any() and gradient.any()):
             break
-        ratio = float(np.linalg.norm(gradient) / np.linalg.norm(before))
-        alpha *= ratio
-        if ratio > 1 - _LEAST_CHANGE:
+        if simulate_again:
+            alpha = margin * sign_flip_alpha(problem, gradient, clusters, *options)
+        else:
+            alpha *= float(np.linalg.norm(gradient) / np.linalg.norm(before))
+        if alpha > (1 - _LEAST_CHANGE) * last:
             break
     return alpha, solution
