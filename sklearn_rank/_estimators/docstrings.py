@@ -233,7 +233,7 @@ X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features
     The features.
 y : array-like of shape (n_samples,) or (n_samples, n_responses)
     The targets. Only the rank, square-root and squared losses take several responses. The
-    estimators for censored times take the events and the times, as in :class:`CensoredRankLasso`.""",
+    estimators for censored times take events and times, as in :class:`CensoredRankLasso`.""",
     "sample_weight": """
 sample_weight : array-like of shape (n_samples,), default=None
     Nonnegative weights. At a fixed ``alpha``, an integer weight acts like repeating the row.""",
