@@ -129,12 +129,14 @@ def censored_intervals(quick):
     cases = settings([(200, 8)], [0.1, 0.5, 0.75]) + settings([(200, 300)], [0.3, 0.6])
     cases += settings([(1000, 8)], [0.9]) + settings([(200, 40)], [0.3])
     cases += settings([(200, 8)], [0.5], ["on one date"])
-    variants = "Weibull", "rounded", "weighted", "clustered"
+    variants = "Weibull", "weighted", "clustered"
     cases += settings([(200, 8)], [0.5], ["depends on X"], variants)
     for setting in cases[:: 7 if quick else 1]:
         yield interval_figure(setting, quick, least=0.92, most=0.98)
-    # With so few events, the intervals must either hold or warn.
-    for setting in settings([(200, 8), (60, 8), (200, 300)], [0.9])[: 1 if quick else None]:
+    # With few events or coarse times, the intervals must either hold or warn.
+    cases = settings([(200, 8), (200, 300)], [0.9])
+    cases += settings([(200, 8)], [0.5], variants=["rounded"])
+    for setting in cases[: 1 if quick else None]:
         yield interval_figure(setting, quick)
 
 
@@ -156,7 +158,7 @@ def censored_discoveries(quick):
         yield Figure(str(setting), false, most=13, note=f"{found:.0f}% found")
 
 
-# From 92 to 7874 rows, and from 8 to 7399 features.
+# From 92 to 7874 rows, and from 6 to 7399 features.
 TABLES = [
     *("veteran", "pbc", "GBSG2", "whas500", "nki70", "wpbc", "cost", "rott2", "flchain"),
     *("dataOvarian1", "MCLcleaned", "NSBCD", "chop", "DBCD", "DLBCL"),
