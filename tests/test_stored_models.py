@@ -14,7 +14,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ESTIMATOR_TYPES, fitted, name_of, outputs, quick, regression, target
+from cases import (
+    CENSORED_TYPES,
+    ESTIMATOR_TYPES,
+    fitted,
+    name_of,
+    outputs,
+    quick,
+    regression,
+    target,
+)
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from oracles import CONCAVE_PENALTIES, CONVEX_PENALTIES, N_FEATURES
@@ -77,7 +86,7 @@ def test_released_arguments_keep_their_order_and_defaults(file):
         assert current[name][: len(positional)] == positional, name
 
 
-@pytest.mark.parametrize("model_type", ESTIMATOR_TYPES)
+@pytest.mark.parametrize("model_type", ESTIMATOR_TYPES + CENSORED_TYPES)
 def test_source_can_be_read_and_pickles_do_not_name_its_module(model_type):
     assert inspect.getsource(model_type).count(f"class {model_type.__name__}(") == 1
     stored = pickle.dumps(model_type())
@@ -109,6 +118,15 @@ def signatures():
 def test_every_estimator_is_stored():
     files = [pickle.loads(path.read_bytes()) for path in FOLDER.glob("*.pkl")]
     assert {type(model) for *_, records in files for model, _ in records} == set(ESTIMATOR_TYPES)
+
+
+def as_times(y):
+    """Return censored times, with every fourth row censored."""
+    return np.column_stack([np.arange(len(y)) % 4 > 0, np.exp(np.arcsinh(y))])
+
+
+def short_path(name, X, y, **grid):
+    return PUBLIC[name](X, as_times(y) if name.startswith("censored") else y > 0, **grid)
 
 
 def new_axes(count=1):
@@ -143,6 +161,7 @@ def public_objects(X, y):
             lambda coef: X @ coef - y, np.zeros(4), random_state=0
         ),
     }
+    objects |= {each.__name__: quick(each).fit(frame, as_times(y)) for each in CENSORED_TYPES}
     objects |= {name: PUBLIC[name] for name in metrics.__all__ if name.endswith("_scorer")}
     required = {"SparseGroup": [groups], "Exclusive": [[0, 0, 1, 1]], "TrimmedL1": [2]}
     for name in penalties.__all__:
@@ -174,6 +193,8 @@ def use(value, X, y):
         axes = np.ravel(draw(value).ax_)[0]
         points = [each.get_offsets().data for each in axes.collections]
         return [*(line.get_xydata() for line in axes.lines), *map(np.array, points)]
+    if hasattr(value, "predict_survival_function"):
+        return [value.predict(frame), value.predict_survival_function(frame, [0.5, 1])]
     if hasattr(value, "predict"):
         return [value.predict(frame), clone(value).fit(frame, y).coef_ != 0]
     if hasattr(value, "get_params"):
@@ -181,6 +202,9 @@ def use(value, X, y):
     if type(value) is type(metrics.trimmed_rmse_scorer):
         # This class is scikit-learn's. Its older versions read attributes that newer ones omit.
         value.__dict__ = vars(make_scorer(max)) | vars(value)
+    if value is metrics.concordance_scorer:
+        times = as_times(y)
+        return [value(sklearn_rank.CensoredRankLasso(0.01, tol=1e-12).fit(X, times), X, times)]
     return [value(sklearn_rank.QuantileLasso(0.01, tol=1e-12).fit(X, y), X, y)]
 
 
@@ -262,7 +286,7 @@ def test_new_pickles_of_objects_name_no_private_module_and_work():
 def test_new_pickles_of_functions_and_paths_name_no_private_module():
     X, y = regression()
     values = [value for value in PUBLIC.values() if inspect.isfunction(value)]
-    values += [PUBLIC[name](X, y > 0, alphas=2, eps=0.5) for name in PATH_FUNCTIONS]
+    values += [short_path(name, X, y, alphas=2, eps=0.5) for name in PATH_FUNCTIONS]
     assert not unstable_modules(values)
 
 
@@ -308,7 +332,7 @@ if __name__ == "__main__":
     records = [(fit, outputs(fit, X)) for fit in (fitted(model, X, y) for model in models)]
     lists = [quick(each, quantile=[0.75, 0.25, 0.5]).fit(X, y) for each in QUANTILE_TYPES]
     list_records = [(fit, fit.predict(X)) for fit in lists]
-    paths = [getattr(sklearn_rank, name)(X, y > 0, alphas=3, eps=0.3) for name in PATH_FUNCTIONS]
+    paths = [short_path(name, X, y, alphas=3, eps=0.3) for name in PATH_FUNCTIONS]
     selector = sklearn_rank.FDRSelector().fit(X[:, :8], y)
     selection = selector, X[:, :8], selector.transform(X[:, :8])
     version = sklearn_rank.__version__

@@ -3,7 +3,6 @@
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
 from scipy.special import entr, expit
 
 from .._core.losses.logistic import BinomialLoss, MultinomialLoss
@@ -14,7 +13,7 @@ from .._data.span import Span
 from .._utils.statistics import Rows, log_probabilities
 from .._utils.typing import Array
 from .datafit import Datafit, Solvers
-from .expansion import Expansion, Hessians, Response
+from .expansion import Expansion, Hessians, Response, inverse_factor
 from .null_distribution import NullDistribution, permutations
 
 # These constants change confidence intervals.
@@ -180,8 +179,7 @@ class LogisticExpansion(Expansion):
 
     @cached_property
     def to_hat(self) -> Array:  # type: ignore[override]
-        factor = cholesky(self._hessian, lower=True, check_finite=False)
-        return solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
+        return inverse_factor(self._hessian)
 
     def hessians(self, span: Span) -> Hessians:
         hessian = self._hessian if span is self.span else span.gram(self.sqrt_weight**2)

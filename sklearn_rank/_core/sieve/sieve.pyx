@@ -294,6 +294,8 @@ cdef class Sieve:
         """Test a reduced problem's dual point against all columns."""
         dual, own = as_array(problem.dual), as_array(problem.correlation)
         if problem.n_features == self.whole.penalty.size:
+            # Its bound is taken over, and so must be the rounding errors that were found with it.
+            self.whole.exact_value = problem.exact_value
             return self.offer(dual, own, problem.bound)
         index = self.working_set.index if index is None else index
         correlation = self.design.rmatvec(dual)
