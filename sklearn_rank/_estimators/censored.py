@@ -30,9 +30,12 @@ from .path import compute_path
 from .search import CrossValidated
 from .single_alpha import Bootstrapped
 
-# This changes only a warning. Past its end, a survival curve is known to lie between 0 and its last
-# level. That is close enough if the level is below this.
+# These two constants change only warnings. Past its end, a survival curve is known to lie between 0
+# and its last value. That is close enough if the value is below this.
 _NEGLIGIBLE_SURVIVAL = 0.05
+# With fewer events than this for each selected feature, the training residuals are so small that
+# the central 80% of a predicted curve held under 70% of new times in simulations.
+_LEAST_EVENTS_PER_FEATURE = 5
 # A log time within this of a step of the curve is at that step, whichever way it was rounded.
 _ROUNDING = 1e-10
 
@@ -133,8 +136,9 @@ class CensoredRegressor(RegressorMixin, LinearModel):
 
         All rows share one curve, ``residual_survival_``, whose time axis is stretched by
         ``exp(X @ coef_ + intercept_)``. If the largest residual is censored, that curve ends above
-        0. Later times get its last level, which is an upper bound, with a warning if that level is
-        above 0.05.
+        0. Later times get its last value, which is an upper bound, with a warning if that value is
+        above 0.05. There is also a warning if the model has more than one feature for every five
+        events, since its probabilities are then too confident.
 
         Parameters
         ----------
@@ -161,6 +165,13 @@ class CensoredRegressor(RegressorMixin, LinearModel):
                 f"Censoring hides {n_late} of these {errors.size} survival probabilities, whose "
                 "times are beyond what the training rows have shown. They are given as "
                 f"{curve.levels[-1]:.2f}, which is only an upper bound. Ask for earlier times."
+            )
+        n_selected, n_events = np.count_nonzero(self.coef_), self._summary_facts["n_events"]
+        if n_events < _LEAST_EVENTS_PER_FEATURE * n_selected:
+            warn(
+                f"{self._name()} has selected {n_selected} features with only {n_events} events, "
+                "so it fits the training rows more closely than new ones. Its survival "
+                "probabilities are too close to 0 and 1. A larger alpha makes them more reliable."
             )
         return curve.at(errors)
 

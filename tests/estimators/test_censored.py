@@ -82,6 +82,13 @@ def test_a_hidden_median_warns_only_where_it_matters():
         model.predict_survival_function(X, [0, 100])
 
 
+def test_survival_probabilities_of_an_overfitted_model_warn():
+    X, y = censored(40, 30, share=0.1)
+    model = CensoredRankLasso(0.01).fit(X, y)
+    with pytest.warns(UserWarning, match="too close to 0 and 1"):
+        model.predict_survival_function(X, 0)
+
+
 def test_units_weights_and_containers_do_not_change_the_model():
     X, y = censored()
     weights = np.arange(len(y)) % 3

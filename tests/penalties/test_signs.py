@@ -54,6 +54,31 @@ def test_the_optimum_is_that_of_a_conic_solver(loss, name):
     assert_allclose([objective.value, model.objective_], best, rtol=2e-6)
 
 
+@pytest.mark.parametrize("name", ["weighted", "weighted_group"])
+def test_the_censored_optimum_is_that_of_a_conic_solver(name):
+    (X, log_time), (penalty, formula) = data(), oracles.CONVEX_PENALTIES[name]
+    events, b = np.arange(50) % 3 > 0, cp.Variable(X.shape[1])
+    residual = cp.reshape(log_time - X @ b, (1, 50), order="C")
+    pairs = np.ones((events.sum(), 1)) @ residual - residual.T[events] @ np.ones((1, 50))
+    objective = 2 * cp.sum(cp.pos(pairs)) / (50 * 49) + 0.03 * formula(b)
+    best = oracles.minimum(objective, [cp.multiply(SIGNS, b) >= 0])
+    model = sr.CensoredRankLasso(0.03, penalty=with_signs(penalty), standardize=False)
+    b.value = model.fit(X, np.column_stack([events, np.exp(log_time)])).coef_
+    assert (SIGNS * model.coef_ >= 0).all()
+    assert_allclose([objective.value, model.objective_], best, rtol=2e-6)
+
+
+@pytest.mark.parametrize("name", ["weighted", "weighted_group"])
+def test_a_trimmed_fit_is_the_constrained_optimum_on_its_rows(name):
+    (X, y), (penalty, formula) = data(80), oracles.CONVEX_PENALTIES[name]
+    model = sr.SparseLTS(0.05, penalty=with_signs(penalty), standardize=False, n_starts=10)
+    kept, b = model.fit(X, y).inlier_mask_, cp.Variable(X.shape[1])
+    loss = cp.sum_squares(y[kept] - X[kept] @ b - cp.Variable()) / (2 * kept.sum())
+    best = oracles.minimum(loss + 0.05 * formula(b), [cp.multiply(SIGNS, b) >= 0])
+    assert (SIGNS * [model.raw_coef_, model.coef_] >= 0).all()
+    assert_allclose(model.objective_, best, rtol=2e-6)
+
+
 @short_grid
 @pytest.mark.parametrize("estimator_type", ESTIMATOR_TYPES, ids=name_of)
 @pytest.mark.parametrize("penalty", [L1(), SCAD(), SparseGroup(oracles.GROUPS)], ids=name_of)
