@@ -31,8 +31,9 @@ print(model.summary())
 # The coefficients are effects on log time, so a negative one means a shorter life. Bilirubin
 # matters most. The treatment, ``trt``, is not selected.
 #
-# The penalty shrinks the coefficients, and the confidence intervals do not. They are wide, because
-# each holds all the other measurements fixed, and many of those reflect the same damage.
+# The penalty shrinks the coefficients, but the confidence intervals are computed without shrinkage.
+# Each interval is for the effect of one measurement with all the others held fixed. Many of the
+# measurements reflect the same damage, so the intervals are wide.
 CoefficientDisplay.from_estimator(model, X, y)
 plt.show()
 
