@@ -12,6 +12,7 @@ from .datafit import LossDefinition
 
 class TrimmedLoss(LossDefinition):
     held_out_name = "capped mean squared error"
+    solver_names = (*LossDefinition.solver_names, "pgm")
 
     def __init__(self, support_fraction: float) -> None:
         self.support_fraction = support_fraction

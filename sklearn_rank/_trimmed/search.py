@@ -2,7 +2,8 @@
 
 The first starts are a few random rows each, which are likely to be free of outliers. The others
 come in waves, and are random parts of the best subsets so far. Every start takes a few
-concentration steps, and the best starts of each wave then run to a local optimum.
+concentration or proximal gradient steps, and the best starts of each wave then run to a local
+optimum.
 """
 
 from collections.abc import Iterable, Sequence
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from joblib import delayed
 
+from .._core.columns import Columns
 from .._core.penalties.penalty import Penalty
 from .._core.trimmed.linear import Concentration
 from .._core.trimmed.subset import SubsetFit
@@ -32,6 +34,8 @@ class Depth(NamedTuple):
     tol: float
     max_steps: int
     max_swaps: int
+    # The most pairs of rows that one swap exchanges.
+    max_pairs: int = 1
 
 
 # These trade time against the chance of missing the best optimum.
@@ -59,6 +63,9 @@ _START_ROWS = 3
 # Every other start has enough rows to determine all coefficients, if that is at most this number.
 # A larger start could not be hoped to be clean.
 _MAX_START_ROWS = 20
+# On sparse columns, the last swaps may cost as much as _POLISH_PRODUCTS products with the design.
+# A fit is expected to make _SWAPS_PER_FIT of them, of up to _MAX_PAIRS pairs of rows each.
+_POLISH_PRODUCTS, _SWAPS_PER_FIT, _MAX_PAIRS = 100_000, 40, 16
 
 # These change only the speed.
 # The most starts in one job. A batch shares its setup and its Gram matrix.
@@ -68,6 +75,11 @@ LARGE_SIZE = 60_000
 # A design of up to this number of entries is copied, so that a start never calls back into Python.
 # That is for wide data, whose working set changes at every step.
 _MAX_COPIED = 2**21
+# A design is held as sparse columns if they store at most this share of its entries. With
+# fewer than _MIN_SPARSE_COLUMNS columns, dense concentration steps are cheap anyway.
+_MAX_STORED_SHARE, _MIN_SPARSE_COLUMNS = 0.25, 100
+# Columns count as copies of each other if they agree to about this number of digits.
+_MATCHING_DIGITS = 11
 
 
 class Candidate(NamedTuple):
@@ -109,7 +121,7 @@ class Runner(NamedTuple):
 
 @dataclass
 class SubsetSearch:
-    """The data of a search. It holds no compiled object, so it can be sent to other processes."""
+    """The data of a search. It can be sent to other processes."""
 
     design: Design
     response: Array
@@ -121,6 +133,12 @@ class SubsetSearch:
     central_rows: list[Array]
     # The constant that was subtracted from y to give `response`.
     offset: float = 0.0
+    # Whether to take proximal gradient steps even where concentration steps are better.
+    only_gradient: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Compiled columns cannot be pickled. A copy makes its own."""
+        return {name: value for name, value in vars(self).items() if name != "columns"}
 
     @cached_property
     def Xt(self) -> Array | None:
@@ -129,6 +147,40 @@ class SubsetSearch:
         return (
             self.design.columns(np.arange(p)) if 0 < p * len(self.response) <= _MAX_COPIED else None
         )
+
+    @cached_property
+    def is_sparse(self) -> bool:
+        """Whether enough columns are mostly 0 for a sparse copy of the design to pay."""
+        design, source = self.design, self.design.source
+        if design.n_columns < _MIN_SPARSE_COLUMNS or not source.can_compress(design.rows):
+            return False
+        density = source.common_values(design.rows, design.usable)[1]
+        is_full = density > source.most_density
+        fits = np.count_nonzero(is_full) * design.n_rows <= _MAX_COPIED
+        return bool(fits and np.where(is_full, 1, density).mean() <= _MAX_STORED_SHARE)
+
+    @cached_property
+    def columns(self) -> Columns | None:
+        """The whole design for the compiled search, or None if that is too large to copy."""
+        if self.is_sparse:
+            return self.design.held_columns(np.arange(self.design.n_columns))
+        return None if self.Xt is None else Columns(self.Xt)
+
+    @cached_property
+    def originals(self) -> Index | None:
+        """For each column, the first one that equals it up to its sign. Gradient steps need this.
+
+        Such copies are common among sparse columns: the words that occur only in one document are
+        all the same column. They are recognised by their products with two random vectors.
+        """
+        if not (self.is_sparse or self.only_gradient):
+            return None
+        probes = np.random.default_rng(0).standard_normal((2, self.design.n_rows))
+        mantissa, exponent = np.frexp(np.abs([self.design.rmatvec(probe) for probe in probes]))
+        # Rounding the products lets columns match that differ by the rounding errors of scaling.
+        keys = np.ldexp(mantissa.round(_MATCHING_DIGITS), exponent)
+        _, first, group = np.unique(keys[0] + 1j * keys[1], return_index=True, return_inverse=True)
+        return first[group]
 
     @property
     def is_large(self) -> bool:
@@ -148,11 +200,13 @@ class SubsetSearch:
         compiled = self.penalty._compile_at(alpha, self.design.source.n_columns)
         return compiled.restrict(self.design.usable)
 
-    def subset_fit(self, alpha: float) -> SubsetFit:
+    def subset_fit(self, alpha: float, always_gram: bool = False) -> SubsetFit:
         # Without a penalty every feature is needed, unless they outnumber the rows.
         sieve = self.sieve and (alpha > 0 or len(self.design.usable) > self.n_kept)
-        data = self.design, self.Xt, self.response, self.fit_intercept
-        return SubsetFit(*data, self.compiled_penalty(alpha), alpha, sieve)
+        data = self.design, self.columns, self.response, self.fit_intercept
+        # Without a penalty, swaps matter most, and cost no more on sparse columns than on others.
+        steps = self.only_gradient, always_gram or not alpha, self.originals
+        return SubsetFit(*data, self.compiled_penalty(alpha), alpha, sieve, *steps)
 
     def to_original(self, coef: Array, intercept: float) -> tuple[Array, float]:
         """Convert a fit on the design to the units of X and y."""
@@ -214,6 +268,21 @@ class SubsetSearch:
             found += candidates
             runner.effort.add(stats)
         return best_distinct(found)[:n_best]
+
+    def polish(self, alpha: float, found: list[Candidate], runner: Runner) -> list[Candidate]:
+        """Give the best fits on sparse columns the swaps that the search found too expensive."""
+        if not (self.is_sparse and self.columns):
+            return found
+        swap_work = (1 + len(found[0].support)) ** 2 * len(self.response)
+        n_swaps = int(_POLISH_PRODUCTS * self.columns.work / swap_work)
+        if not n_swaps:
+            return found
+        depth = THOROUGH._replace(max_swaps=min(n_swaps, THOROUGH.max_swaps), max_pairs=_MAX_PAIRS)
+        starts = Starts(found[: 1 + n_swaps // _SWAPS_PER_FIT])
+        fit = self.subset_fit(alpha, always_gram=True)
+        found = found + self.descend(fit, starts, depth, len(starts.fits))
+        runner.effort.add(fit.stats())
+        return best_distinct(found)
 
     def explore(
         self,

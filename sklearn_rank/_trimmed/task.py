@@ -114,6 +114,10 @@ class TrimmedTask(Task):
         options: Options,
     ) -> None:
         self.source, self.rows, self.penalty = source, rows, penalty
+        self._only_gradient = settings.solver == "pgm"
+        if self._only_gradient:
+            # That method is the search's. The fits of given rows need a solver with a duality gap.
+            settings = settings._replace(solver="auto")
         self.settings, self.options = settings, options
         self.n_kept = max(n_kept(rows.count, options.support_fraction), min(rows.count, 2))
         source.check_finite()
@@ -156,9 +160,9 @@ class TrimmedTask(Task):
         in_both = _ranks(np.maximum(in_x, in_y))
         central = [in_x < h, in_y < h, in_both < h, in_both < len(sample) / 2]
         design = self._design_of(source, rows, self.scaling.spread)
-        sieve, offset = bool(self.settings.sieve), self._offset
+        sieve, offset, gradient = bool(self.settings.sieve), self._offset, self._only_gradient
         return SubsetSearch(
-            design, response, fit_intercept, self.penalty, h, sieve, central, offset
+            design, response, fit_intercept, self.penalty, h, sieve, central, offset, gradient
         )
 
     def _design_of(self, source: Source, rows: Rows, spread: Array) -> Design:
@@ -351,6 +355,7 @@ class TrimmedTask(Task):
             improve = partial(self.search.improve, alpha, depth=THOROUGH, runner=self.runner)
             if has_many_rows:
                 found = improve(Starts(found[:_N_PROMOTED]))
+            found = self.search.polish(alpha, found, self.runner)
             found = self._with_categories(found, improve)
         return self._finish(alpha, found, selection)
 
@@ -370,11 +375,11 @@ class TrimmedTask(Task):
         # has replaced a nonconvex penalty.
         exact_raw = not (reweight and (convex or rough))
         sweeper = Sweeper(self.search, self.pilot, rough)
+        swept = sweeper.sweep(alphas, state or [], self.options.n_starts, self.runner)
         # On a small table, setting up a convex problem at every alpha costs more than solving it.
         is_plain = convex and self.settings.solver == "auto" and not self.settings.relax
-        is_small = self.search.Xt is not None
+        is_small = self.search.Xt is not None and not sweeper.fit.prefers_gradient()
         quick = sweeper.fit if is_plain and is_small and sweeper.fit.penalty.separable else None
-        swept = sweeper.sweep(alphas, state or [], self.options.n_starts, self.runner)
         for alpha, found in zip(alphas, swept, strict=True):
             # Reweighting restores categories too, which is enough for choosing alpha.
             if not (rough and reweight):

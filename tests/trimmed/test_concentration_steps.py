@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from oracles import trimmed_loss
 from sklearn.linear_model import Lasso
 
+from sklearn_rank._core.columns import Columns
 from sklearn_rank._core.trimmed.linear import Concentration
 from sklearn_rank._core.trimmed.subset import SubsetFit
 from sklearn_rank._data.design import Design
@@ -17,39 +18,62 @@ from sklearn_rank.penalties import L1, Fused
 ALPHA = 0.1
 
 
-def subset_fit(X, y, penalty, copy_design=True):
+def subset_fit(X, y, penalty, copy_design=True, only_gradient=False):
     n, p = X.shape
     design = Design(DenseSource(X), Rows(n), np.zeros(p), np.ones(p), np.ones(p))
-    Xt = X.T.copy() if copy_design else None
-    return SubsetFit(design, Xt, y, True, penalty._compile(p), ALPHA, True)
+    columns = Columns(X.T.copy()) if copy_design else None
+    return SubsetFit(design, columns, y, True, penalty._compile(p), ALPHA, True, only_gradient)
 
 
-def descend(X, y, penalty, max_steps, max_swaps):
+def descend(X, y, penalty, only_gradient, max_steps, max_swaps, max_pairs=1):
     """Return the objective that is reported, and the point, after a start from 0."""
-    batch = Concentration(subset_fit(X, y, penalty), 90, 1e-10, max_steps, max_swaps, 1)
+    batch = Concentration(
+        subset_fit(X, y, penalty, only_gradient=only_gradient),
+        90,
+        1e-10,
+        max_steps,
+        max_swaps,
+        max_pairs,
+        1,
+    )
     batch.run_point(np.zeros(X.shape[1]), 0.0)
     return batch.results()[0][:3]
 
 
 @pytest.mark.parametrize(
-    ("penalty", "formula"),
+    ("penalty", "only_gradient", "formula"),
     [
-        (L1(), lambda b: np.abs(b).sum()),
-        (Fused(0.5), lambda b: np.abs(b).sum() + 0.5 * np.abs(np.diff(b)).sum()),
+        (L1(), False, lambda b: np.abs(b).sum()),
+        (L1(), True, lambda b: np.abs(b).sum()),
+        (Fused(0.5), False, lambda b: np.abs(b).sum() + 0.5 * np.abs(np.diff(b)).sum()),
     ],
-    ids=["concentration", "proximal gradient"],
+    ids=["concentration", "proximal gradient", "coupled penalty"],
 )
-def test_every_step_and_swap_lowers_the_objective(penalty, formula):
+def test_every_step_and_swap_lowers_the_objective(penalty, only_gradient, formula):
     X, y, _ = make_contaminated(120, 150, random_state=0)
     history = []
     for limits in [*((k, 0) for k in range(12)), *((200, k) for k in range(4))]:
-        reported, coef, intercept = descend(X, y, penalty, *limits)
+        reported, coef, intercept = descend(X, y, penalty, only_gradient, *limits)
         history.append(trimmed_loss(y - intercept - X @ coef, 90) + ALPHA * formula(coef))
         assert reported == pytest.approx(history[-1], rel=1e-12)
     changes = np.diff(history)
     assert np.all(changes <= 1e-12)
     assert np.all(changes[:2] < -1e-4)
     assert history[-1] < history[-4] - 1e-6
+
+
+@pytest.mark.parametrize("only_gradient", [False, True])
+def test_swaps_of_many_pairs_lower_the_objective(only_gradient):
+    rng = np.random.default_rng(0)
+    X = np.eye(15)[rng.integers(15, size=120)] * 10
+    limits, totals = [(0, 4), (1, 4), (200, 4)], np.zeros(3)
+    for y in rng.standard_normal((10, 120)):
+        for k, limit in enumerate(limits):
+            reported, coef, intercept = descend(X, y, L1(), only_gradient, 200, *limit)
+            value = trimmed_loss(y - intercept - X @ coef, 90) + ALPHA * np.abs(coef).sum()
+            assert reported == pytest.approx(value, rel=1e-12)
+            totals[k] += value
+    assert totals[0] > totals[1] > totals[2]
 
 
 @pytest.mark.parametrize("copy_design", [True, False])

@@ -1,3 +1,4 @@
+from ..columns cimport Columns
 from ..jacobian cimport Jacobian
 from ..penalties.penalty cimport Penalty
 
@@ -14,8 +15,7 @@ cdef bint keep_within(
 
 
 cdef class TrimmedDescent:
-    # Minimises (sum of the n_kept smallest r_i(x)^2) / (2 n_kept) + alpha * penalty(x), where
-    # the penalty covers the first block of x and any further entries form a second, free block.
+    # Minimises (sum of the n_kept smallest r_i(x)^2) / (2 n_kept) + alpha * penalty(x).
     cdef Penalty penalty
     cdef double alpha
     cdef Py_ssize_t n_samples, n_kept
@@ -29,8 +29,7 @@ cdef class TrimmedDescent:
     cdef double[::1] trial, trial_residual, sizes, previous, previous_gradient, point, steps
     # The root mean square of each column of the Jacobian over the kept rows.
     cdef double[::1] scale
-    cdef double[2] inverse_step
-    cdef double trial_cutoff
+    cdef double inverse_step, trial_cutoff
     cdef Jacobian prox_jacobian
 
     # trial_residual = r(trial)
@@ -52,10 +51,11 @@ cdef class TrimmedDescent:
 
 
 cdef class LinearDescent(TrimmedDescent):
-    # r = response - Xt' x - intercept. The intercept, if fitted, is the last variable.
-    cdef const double[:, ::1] Xt
+    # r = response - columns @ x - intercept. The intercept, if fitted, centres r on the kept rows.
+    cdef Columns columns
     cdef const double[::1] response
     cdef bint has_intercept
+    cdef double intercept, trial_intercept
 
     # Step from `trial` until the objective falls by less than the share `tol`.
     cdef int descend(self, double tol, Py_ssize_t max_steps) except -1 nogil

@@ -6,22 +6,23 @@ Update: with K the h rows of smallest residual at x, and g the gradient of their
 
     x+ = prox(x - t g, alpha * t),    t_j = 1 / (eta * scale_j^2).
 
-The penalised entries of x share one eta and the intercept has another, both from the
-Barzilai-Borwein rule. They are raised until F falls by a share of sum((x+ - x)^2 / t).
+The Barzilai-Borwein rule gives eta, which is raised until F falls by a share of
+sum((x+ - x)^2 / t).
 
 Stop: when no step lowers F. Callers add their own limits on the decrease and the steps.
 
 Yagishita (2024), "Fast algorithm for sparse least trimmed squares via trimmed-regularized
 reformulation", adds one shift per row, penalised by the trimmed sum of squares. Here the shifts are
 minimised out exactly, which is a selection. Trimmed rows then add no curvature, so leverage points
-do not shorten the steps.
+do not shorten the steps. A linear model's intercept is minimised out too, which centres the columns
+on K. Columns with a large mean, such as dummies, then do not shorten the steps either.
 
 Names: `n_kept` is h, `kept` is K, `value` is F, `inverse_step` is eta and `penalty` is P.
 """
 
 from libc.math cimport INFINITY, fabs, sqrt
 
-from ..blas cimport combine, copy, project
+from ..blas cimport copy
 from ..ordering cimport select
 
 import numpy as np
@@ -39,6 +40,8 @@ cdef int MAX_BACKTRACKS = 60
 cdef double MIN_INVERSE_STEP = 1e-8
 # A descent ends after this many small decreases in a row, since Barzilai-Borwein steps are uneven.
 cdef int IDLE_STEPS = 3
+# Centring leaves a column at least this share of its squares, since the rest may be rounding error.
+cdef double CONSTANT = 1e-10
 
 
 cdef inline double size_of(double residual) noexcept nogil:
@@ -74,15 +77,24 @@ cdef bint keep_within(
     return changed
 
 
+cdef double kept_sum(const double[::1] values, const unsigned char[::1] kept) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double value, total = 0
+    for i in range(values.shape[0]):
+        value = values[i]
+        total += value if kept[i] else 0.0
+    return total
+
+
 cdef class TrimmedDescent:
-    def __init__(self, Penalty penalty, double alpha, n_variables, n_samples, n_kept):
+    def __init__(self, Penalty penalty, double alpha, n_samples, n_kept):
         self.penalty, self.alpha, self.n_samples, self.n_kept = penalty, alpha, n_samples, n_kept
         self.kept = np.zeros(n_samples, dtype=np.uint8)
         self.residual, self.weighted, self.trial_residual, self.sizes = np.empty((4, n_samples))
         (
             self.x, self.gradient, self.trial, self.previous, self.previous_gradient, self.point,
             self.steps, self.scale,
-        ) = np.zeros((8, n_variables))
+        ) = np.zeros((8, penalty.size))
         self.prox_jacobian = Jacobian(penalty.size)
 
     cdef int find_residual(self) except -1 nogil:
@@ -109,9 +121,7 @@ cdef class TrimmedDescent:
             self.trial_cutoff = trimming_cutoff(self.trial_residual, self.n_kept, self.sizes)
             for i in range(self.n_kept):
                 total += self.sizes[i] * self.sizes[i]
-        return total / (2 * self.n_kept) + self.alpha * self.penalty.value(
-            self.trial[:self.penalty.size]
-        )
+        return total / (2 * self.n_kept) + self.alpha * self.penalty.value(self.trial)
 
     cdef int accept(self, double value) except -1 nogil:
         cdef Py_ssize_t i
@@ -130,94 +140,98 @@ cdef class TrimmedDescent:
         self.find_scale()
         for j in range(self.scale.shape[0]):
             self.scale[j] = self.scale[j] or 1.0
-        self.penalty.share_scale(self.scale[:self.penalty.size])
-        self.inverse_step[0] = self.inverse_step[1] = 1
+        self.penalty.share_scale(self.scale)
+        self.inverse_step = 1
         return 0
 
     cdef int step(self) except -1 nogil:
-        cdef Py_ssize_t j, block, split = self.penalty.size, size = self.x.shape[0]
-        cdef double step, change, value, factor = FIRST_BACKTRACK
-        cdef double[2] moved, curvature
+        cdef Py_ssize_t j, size = self.penalty.size
+        cdef double step, change, value, moved, curvature = 0, factor = FIRST_BACKTRACK
         cdef int _
         self.n_iter += 1
         for _ in range(MAX_BACKTRACKS):
             for j in range(size):
-                step = 1 / (self.inverse_step[j >= split] * self.scale[j] * self.scale[j])
-                self.trial[j] = self.point[j] = self.x[j] - step * self.gradient[j]
+                step = 1 / (self.inverse_step * self.scale[j] * self.scale[j])
+                self.point[j] = self.x[j] - step * self.gradient[j]
                 self.steps[j] = self.alpha * step
             self.prox_jacobian.clear(0)
-            self.penalty.prox(
-                self.point[:split], self.steps[:split], self.trial[:split], self.prox_jacobian
-            )
+            self.penalty.prox(self.point, self.steps, self.trial, self.prox_jacobian)
             self.clip_trial()
-            moved[0] = moved[1] = curvature[0] = curvature[1] = 0
+            moved = 0
             for j in range(size):
                 change = (self.trial[j] - self.x[j]) * self.scale[j]
-                moved[j >= split] += change * change
-            change = self.inverse_step[0] * moved[0] + self.inverse_step[1] * moved[1]
+                moved += change * change
+            change = self.inverse_step * moved
             if not change > ROUNDING * self.value:
                 return 0
             value = self.evaluate()
             if value <= self.value - SUFFICIENT_DECREASE * change:
                 break
-            self.inverse_step[0] *= factor
-            self.inverse_step[1] *= factor
+            self.inverse_step *= factor
             factor *= BACKTRACK_GROWTH
         else:
             return 0
         copy(self.x, self.previous)
         copy(self.gradient, self.previous_gradient)
         self.accept(value)
-        # One Barzilai-Borwein step for each block.
         for j in range(size):
-            curvature[j >= split] += (self.x[j] - self.previous[j]) * (
+            curvature += (self.x[j] - self.previous[j]) * (
                 self.gradient[j] - self.previous_gradient[j]
             )
-        for block in range(2):
-            if curvature[block] > 0:
-                self.inverse_step[block] = max(curvature[block] / moved[block], MIN_INVERSE_STEP)
-        # The free block is an intercept, whose own curvature is 1, so its step stays near that.
-        self.inverse_step[1] = min(max(self.inverse_step[1], 0.5), 2 * self.inverse_step[0] + 1)
+        if curvature > 0:
+            self.inverse_step = max(curvature / moved, MIN_INVERSE_STEP)
         return 1
 
 
 cdef class LinearDescent(TrimmedDescent):
-    def __init__(self, Xt, response, bint has_intercept, penalty, alpha):
-        n = len(response)
-        super().__init__(penalty, alpha, len(Xt) + has_intercept, n, n)
-        self.Xt, self.response, self.has_intercept = Xt, response, has_intercept
+    def __init__(self, Columns columns, response, bint has_intercept, penalty, alpha):
+        super().__init__(penalty, alpha, columns.n_rows, columns.n_rows)
+        self.columns, self.response, self.has_intercept = columns, response, has_intercept
 
     cdef int find_residual(self) except -1 nogil:
         cdef Py_ssize_t i
-        cdef double intercept = self.trial[self.penalty.size] if self.has_intercept else 0.0
-        for i in range(self.n_samples):
-            self.trial_residual[i] = self.response[i] - intercept
-        combine(self.Xt, self.trial, -1, self.trial_residual)
+        cdef double* residual = &self.trial_residual[0]
+        copy(self.response, self.trial_residual)
+        self.columns.matvec(self.trial, -1, self.trial_residual)
+        if self.has_intercept:
+            self.trial_intercept = kept_sum(self.trial_residual, self.kept) / self.n_kept
+            for i in range(self.n_samples):
+                residual[i] -= self.trial_intercept
         return 0
 
     cdef int find_gradient(self) except -1 nogil:
-        cdef Py_ssize_t i, j
-        cdef double total = 0
-        project(self.Xt, self.weighted, self.gradient)
-        for j in range(self.penalty.size):
-            self.gradient[j] = -self.gradient[j]
+        cdef Py_ssize_t i
+        cdef double mean = 0
+        self.intercept = self.trial_intercept
         if self.has_intercept:
-            for i in range(self.n_samples):
-                total -= self.weighted[i]
-            self.gradient[self.penalty.size] = total
-        return 0
+            mean = kept_sum(self.weighted, self.kept) / self.n_kept
+        for i in range(self.n_samples):
+            self.weighted[i] = self.kept[i] * mean - self.weighted[i]
+        return self.columns.rmatvec(self.weighted, self.gradient)
 
     cdef int find_scale(self) except -1 nogil:
-        cdef Py_ssize_t i, j
-        cdef double total, entry
+        cdef Py_ssize_t i, j, k, position, n_unstored
+        cdef double entry, total, squares, variation
+        cdef const unsigned char* kept = &self.kept[0]
         for j in range(self.penalty.size):
-            total = 0
-            for i in range(self.n_samples):
-                entry = self.kept[i] * self.Xt[j, i]
-                total += entry * entry
-            self.scale[j] = sqrt(total / self.n_kept)
-        if self.has_intercept:
-            self.scale[self.penalty.size] = 1
+            position, total, squares = self.columns.dense_index[j], 0, 0
+            if position >= 0:
+                for i in range(self.n_samples):
+                    entry = kept[i] * self.columns.dense[position, i]
+                    total += entry
+                    squares += entry * entry
+            else:
+                n_unstored = self.n_kept
+                for k in range(self.columns.start[j], self.columns.start[j + 1]):
+                    i = self.columns.row[k]
+                    entry = kept[i] * (self.columns.value[k] - self.columns.shift[j])
+                    total += entry
+                    squares += entry * entry
+                    n_unstored -= kept[i]
+                total -= n_unstored * self.columns.shift[j]
+                squares += n_unstored * self.columns.shift[j] * self.columns.shift[j]
+            variation = squares - self.has_intercept * total * total / self.n_kept
+            self.scale[j] = sqrt(max(variation, CONSTANT * squares) / self.n_kept)
         return 0
 
     cdef int descend(self, double tol, Py_ssize_t max_steps) except -1 nogil:

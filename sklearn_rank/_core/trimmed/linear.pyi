@@ -3,7 +3,14 @@ from .subset import SubsetFit
 
 class Concentration:
     def __init__(
-        self, fit: SubsetFit, n_kept: int, tol: float, max_steps: int, max_swaps: int, n_best: int
+        self,
+        fit: SubsetFit,
+        n_kept: int,
+        tol: float,
+        max_steps: int,
+        max_swaps: int,
+        max_pairs: int,
+        n_best: int,
     ) -> None: ...
     def run_point(self, coef: Array, intercept: float) -> None: ...
     def run_subsets(self, masks: Array, coef: Array) -> None: ...

@@ -10,6 +10,11 @@ squares and its penalty by
 
     ((1 + H_jj) r_i^2 - (1 - H_ii) r_j^2 - 2 H_ij r_i r_j) / ((1 - H_ii) (1 + H_jj) + H_ij^2).
 
+Rows that share few columns have H_ij near 0, so many pairs of them can be swapped at once.
+
+Where `SubsetFit` takes proximal gradient steps (descent.pyx), a run of those replaces each
+concentration step. Swaps need G, so they are left out where it is expensive.
+
 Stop: when no step or swap lowers the objective, or after a given number of steps.
 
 The steps are those of Rousseeuw and Van Driessen, "Computing LTS regression for large data sets"
@@ -36,6 +41,8 @@ cdef Py_ssize_t N_SWAP_CANDIDATES = 8
 cdef double MIN_DECREASE = 1e-9
 # The tolerance of the first fit to a start's rows, which only has to choose the next rows.
 cdef double START_TOL = 1e-3
+# A row with 1 - leverage below this has a feature of its own. The formula does not hold for it.
+cdef double MIN_DIVISOR = 1e-3
 
 
 @cython.final
@@ -43,7 +50,7 @@ cdef class Concentration:
     """Runs a batch of starts without the GIL, and keeps the best `n_best` distinct results."""
 
     cdef SubsetFit fit
-    cdef Py_ssize_t n_kept, max_steps, max_swaps
+    cdef Py_ssize_t n_kept, max_steps, max_swaps, max_pairs
     cdef double tol, value
     cdef double[::1] sizes, cross, weights, saved
     # The results: their objectives, coefficients, intercepts and kept rows.
@@ -51,9 +58,9 @@ cdef class Concentration:
     cdef double[:, ::1] coefs
     cdef unsigned char[:, ::1] subsets
 
-    def __init__(self, SubsetFit fit, n_kept, tol, max_steps, max_swaps, n_best):
+    def __init__(self, SubsetFit fit, n_kept, tol, max_steps, max_swaps, max_pairs, n_best):
         cdef Py_ssize_t n = fit.n_samples, p = fit.n_features
-        self.fit, self.n_kept = fit, n_kept
+        self.fit, self.n_kept, self.max_pairs = fit, n_kept, max_pairs
         self.tol, self.max_steps, self.max_swaps = tol, max_steps, max_swaps
         self.sizes, self.cross = np.empty(n), np.empty(n)
         self.weights, self.saved = np.empty(p + 1), np.empty(p)
@@ -75,7 +82,7 @@ cdef class Concentration:
             if not self.fit.add_violators() and not changed and self.fit.is_exact():
                 break
             before = self.value
-            self.fit.improve(self.tol, True)
+            self.fit.improve(self.tol, True, self.fit.is_exact())
             changed = self.trim()
             if not self.value < (1 - self.tol) * before:
                 break
@@ -119,22 +126,53 @@ cdef class Concentration:
         kept[entering], kept[leaving] = True, False
         return 1
 
+    cdef Py_ssize_t mark_swaps(self, Py_ssize_t limit) except -1 nogil:
+        """Exchange up to `limit` pairs of rows, as if H were diagonal. Return their number."""
+        cdef Py_ssize_t i, entering, leaving, count = 0, n = self.fit.n_samples
+        cdef double least, most, divisor
+        cdef unsigned char* kept = &self.fit.rows[0]
+        self.fit.whiten()
+        for i in range(n):
+            # What a kept row would save by leaving, or what a trimmed row would add by entering.
+            divisor = 1 - self.fit.leverage[i] if kept[i] else 1 + self.fit.leverage[i]
+            self.sizes[i] = self.fit.residual[i] * self.fit.residual[i]
+            self.sizes[i] /= divisor if divisor > MIN_DIVISOR else 1.0
+        while count < limit:
+            least, most, entering, leaving = INFINITY, 0, 0, 0
+            for i in range(n):
+                if kept[i] and self.sizes[i] > most:
+                    leaving, most = i, self.sizes[i]
+                elif not kept[i] and self.sizes[i] < least:
+                    entering, least = i, self.sizes[i]
+            if not most > least:
+                break
+            kept[entering], kept[leaving] = True, False
+            self.sizes[entering], self.sizes[leaving] = 0, INFINITY
+            count += 1
+        return count
+
     cdef int swap_rows(self) except -1 nogil:
-        """Swap while that lowers the objective."""
-        cdef Py_ssize_t _
+        """Swap while that lowers the objective. Each failure halves the number of pairs."""
+        cdef Py_ssize_t _, count = self.max_pairs
         cdef double before, intercept
-        for _ in range(self.max_swaps):
-            if not self.mark_best_swap():
+        cdef bint is_single
+        for _ in range(self.max_swaps if self.fit.has_cheap_gram else 0):
+            is_single = count <= 1
+            count = self.mark_best_swap() if is_single else self.mark_swaps(count)
+            if is_single and not count:
                 break
             before, intercept = self.value, self.fit.intercept
             copy(self.fit.coef, self.saved)
-            self.fit.improve(self.tol, False)
+            self.fit.improve(self.tol, False, self.fit.is_exact())
             self.trim()
-            if not self.value < (1 - MIN_DECREASE) * before:
-                self.fit.move_to(self.saved, intercept)
-                self.trim()
+            if self.value < (1 - MIN_DECREASE) * before:
+                self.concentrate()
+                continue
+            self.fit.move_to(self.saved, intercept)
+            self.trim()
+            if is_single:
                 break
-            self.concentrate()
+            count //= 2
         return 0
 
     cdef int descend(self) except -1 nogil:
@@ -174,7 +212,7 @@ cdef class Concentration:
                     count += masks[k, i]
                 self.fit.move_to(coef, total / count if self.fit.has_intercept else 0.0)
                 self.fit.add_violators()
-                self.fit.improve(START_TOL, False)
+                self.fit.improve(START_TOL, False, self.fit.is_exact())
                 self.descend()
 
     def results(self):

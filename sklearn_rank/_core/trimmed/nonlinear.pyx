@@ -37,7 +37,7 @@ cdef class NonlinearDescent(TrimmedDescent):
     cdef object jacobian
 
     def __init__(self, model, Penalty penalty, double alpha, n_kept):
-        super().__init__(penalty, alpha, penalty.size, model.shape[0], n_kept)
+        super().__init__(penalty, alpha, model.shape[0], n_kept)
         self.model, self.lower, self.upper = model, model.lower, model.upper
 
     cdef void clip_trial(self) noexcept nogil:

@@ -1,5 +1,6 @@
 cimport cython
 
+from ..columns cimport Columns
 from ..penalties.penalty cimport Penalty
 from ..solvers.proximal_newton.quadratic cimport Quadratic
 from .descent cimport LinearDescent
@@ -14,8 +15,14 @@ cdef class SubsetFit:
     cdef double alpha
     cdef Py_ssize_t n_samples, n_features
     cdef bint has_intercept
-    # The transpose of the whole design, or None if that is too large to copy.
-    cdef const double[:, ::1] Xt
+    # The whole design, or None if that is too large to copy.
+    cdef Columns columns
+    cdef bint is_sparse
+    # Whether a search takes gradient steps under every penalty, and whether sparse columns use the
+    # Gram matrix even where it is expensive.
+    cdef bint only_gradient, always_gram
+    # None, or for each column the first one that equals it up to its sign.
+    cdef const Py_ssize_t[::1] original
     cdef const double[::1] response, norms
     cdef unsigned char[::1] rows
     # The present point. `residual` covers all rows, and `masked` is 0 outside `rows`.
@@ -23,13 +30,14 @@ cdef class SubsetFit:
     cdef double intercept
     cdef double[::1] correlation, violation, scratch
 
-    # The working set. Slot 0 is the intercept, and an empty slot has the feature -1.
+    # The working set. Slot 0 is the intercept, and an empty slot has the feature -1. Sparse
+    # columns are written to `held` only when the Gram matrix needs them.
     cdef Py_ssize_t n_slots, next_slot
     cdef double[:, ::1] held
     cdef Py_ssize_t[::1] feature, slot_of, entering
     cdef double[::1] slot_coef, slot_correlation
     # `quadratic.gram` is that of the rows `gram_rows`, except in the slots marked `stale`.
-    cdef bint has_gram
+    cdef bint has_gram, has_cheap_gram
     cdef Quadratic quadratic
     cdef unsigned char[::1] gram_rows, stale
     # The largest that each diagonal entry has been since it was computed afresh.
@@ -42,6 +50,8 @@ cdef class SubsetFit:
     cdef Py_ssize_t[::1] descent_slots
     # After `whiten`: inv(R') A' for the nonzero features, where G = R'R, and each row's leverage.
     cdef double[:, ::1] whitened
+    # Room for some columns of inv(R').
+    cdef double[:, ::1] inverse
     cdef double[::1] leverage
     cdef double work
     # `n_exact` counts the iterations that took the active-set method.
@@ -51,11 +61,12 @@ cdef class SubsetFit:
     cdef int move_to(self, const double[::1] coef, double intercept) except -1 nogil
     # Scan all features, add the worst violators to the working set, and return their number.
     cdef Py_ssize_t add_violators(self) except -1 nogil
-    # Lower the objective on `rows` over the working set: to its minimum if `is_exact`, and else by
+    # Whether a search should take exact steps on the present working set.
+    cdef bint is_exact(self) noexcept nogil
+    # Lower the objective on `rows` over the working set: to its minimum if `exact`, and else by
     # gradient steps, until it falls by less than the share `tol`. With `trim` those steps may also
     # exchange rows, which leaves `rows` out of date.
-    cdef bint is_exact(self) noexcept nogil
-    cdef int improve(self, double tol, bint trim) except -1 nogil
+    cdef int improve(self, double tol, bint trim, bint exact) except -1 nogil
     # The objective on `rows`.
     cdef double objective(self) noexcept nogil
     # Fill `whitened` and `leverage`, and return the number of independent columns in use.
@@ -64,10 +75,14 @@ cdef class SubsetFit:
     cdef Py_ssize_t mask_residual(self) noexcept nogil
     cdef void find_residual(self) noexcept nogil
     cdef int resize(self, Py_ssize_t n_slots) except -1
+    cdef bint is_redundant(self, Py_ssize_t j) noexcept nogil
+    cpdef bint prefers_gradient(self) noexcept
+    cdef void write_slot(self, Py_ssize_t slot) noexcept nogil
     cdef int hold(self, Py_ssize_t count) except -1 nogil
     cdef int update_gram(self) except -1 nogil
     cdef void add_rows(self, Py_ssize_t count, double sign) noexcept nogil
     cdef void refresh_slots(self) noexcept nogil
     cdef void set_thresholds(self, double factor) noexcept nogil
     cdef int build_descent(self) except -1
+    cdef void whiten_sparse(self, Py_ssize_t size) noexcept nogil
     cdef int count_work(self, double work) except -1 nogil

@@ -1,6 +1,7 @@
 from typing import Any
 
-from ..._utils.typing import Array
+from ..._utils.typing import Array, Index
+from ..columns import Columns
 from ..penalties.penalty import Penalty
 
 class SubsetFit:
@@ -8,13 +9,17 @@ class SubsetFit:
     def __init__(
         self,
         design: Any,
-        Xt: Array | None,
+        columns: Columns | None,
         response: Array,
         has_intercept: bool,
         penalty: Penalty,
         alpha: float,
         sieve: bool,
+        only_gradient: bool = False,
+        always_gram: bool = False,
+        original: Index | None = None,
     ) -> None: ...
+    def prefers_gradient(self) -> bool: ...
     def set_alpha(self, alpha: float) -> None: ...
     def solve(
         self, rows: Array, alpha: float, coef: Array, intercept: float, tol: float, max_rounds: int

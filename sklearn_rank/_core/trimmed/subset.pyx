@@ -6,7 +6,8 @@ Update: a round computes the correlations A'r over K, adds the features that mos
 optimality conditions to a working set, and minimises over that set. For a separable penalty it uses
 the active-set method on the Gram matrix G of the working set. When K changes, a a' is added to G
 for each row a that enters, and subtracted for each row that leaves. Other penalties, and very wide
-working sets, take proximal gradient steps.
+working sets, take proximal gradient steps (descent.pyx). So do large working sets of sparse
+columns, for which a step costs only their nonzero entries, whereas the factor of G is dense.
 
 Stop: when no feature is left to add, or a round lowers the objective by less than the share `tol`.
 A search computes no duality gaps. The fits that a user sees get theirs afterwards.
@@ -24,8 +25,10 @@ from ..blas cimport (
     add_tile_gram, check_signals, combine, copy, cross_products, fill, inner, mirror,
     project, solve_rows,
 )
+from ..columns cimport Cursor, add_column
 from ..losses.loss cimport Coordinate
 from ..ordering cimport keep_strongest
+from ..penalties.penalty cimport reach
 from ..problem cimport Problem
 
 import numpy as np
@@ -33,7 +36,7 @@ import numpy as np
 from ..._utils.memory import allocate
 from ..losses.radial import SquaredLoss
 
-# These change only the speed of a fit.
+# These change the speed of a fit, and through it which local optimum a search ends at.
 # The number of slots with which a working set starts.
 cdef Py_ssize_t FIRST_SLOTS = 48
 # The share of spare slots after a working set has grown.
@@ -51,17 +54,36 @@ cdef Py_ssize_t BLOCK_ROWS = 256, BLOCK_COLUMNS = 16
 cdef double CANCELLED = 1e-4
 # The most proximal gradient steps in one round.
 cdef Py_ssize_t MAX_STEPS = 100
+# On sparse columns, a round with a tolerance of ROUGH_TOL or more takes only MAX_ROUGH_STEPS. Its
+# fit nearly interpolates, and would go on gaining long after it has chosen its rows.
+cdef double ROUGH_TOL = 1e-3
+cdef Py_ssize_t MAX_ROUGH_STEPS = 15
+# A search that takes only gradient steps multiplies their tolerance by this. They advance slowly on
+# correlated columns, where stopping early would rank the starts wrongly.
+cdef double GRADIENT_TOL_SHARE = 0.01
+# The tolerance of the gradient steps that prepare an exact fit.
+cdef double SUPPORT_TOL = 1e-4
+# What a gradient step costs for each row and each slot, beside its two products with the columns.
+cdef double STEP_OVERHEAD = 100
+# Sparse columns take gradient steps once the cube of the number of slots is this multiple of the
+# cost of a step. Dense columns never do: gradient steps were slower on every shape that was tried.
+cdef double GRADIENT_RATIO = 20
 # The number of multiplications between two checks for Ctrl-C.
 cdef double UNINTERRUPTED_WORK = 1e8
 
 
 @cython.final
 cdef class SubsetFit:
-    def __init__(self, design, Xt, response, has_intercept, penalty, alpha, sieve):
-        """`Xt` is the transpose of the whole design, or None if that is too large to copy."""
+    def __init__(
+        self, design, Columns columns, response, has_intercept, penalty, alpha, sieve,
+        only_gradient=False, always_gram=False, original=None,
+    ):
+        """`columns` holds the whole design, or is None if that is too large to copy."""
         cdef Py_ssize_t n = len(response), p = len(design.norms)
         cdef double[:, ::1] by_row = np.zeros((3, n)), by_feature = np.zeros((4, p))
-        self.design, self.Xt = design, Xt
+        self.design, self.columns, self.original = design, columns, original
+        self.only_gradient, self.always_gram = only_gradient, always_gram
+        self.is_sparse = columns is not None and columns.n_dense < p
         self.response, self.norms, self.has_intercept = response, design.norms, has_intercept
         self.penalty, self.alpha = penalty, alpha
         self.n_samples, self.n_features = n, p
@@ -73,7 +95,6 @@ cdef class SubsetFit:
         self.listed = np.empty(max(n, p + 1), dtype=np.intp)
         self.whitened = np.empty((0, n))
         self.resize(min(FIRST_SLOTS, p + 1) if sieve else p + 1)
-        fill(self.held[0], has_intercept)
         # A penalty cannot be restricted to no features at all.
         self.entering[0] = 0
         self.hold(not self.slot_of[0])
@@ -83,14 +104,19 @@ cdef class SubsetFit:
         cdef Py_ssize_t j, count = 0, old = self.n_slots, n = self.n_samples
         cdef double[:, ::1] by_slot = np.zeros((3, n_slots))
         held, feature = allocate(n_slots, n), np.full(n_slots, -1, dtype=np.intp)
-        held[old:] = 0
         if old:
-            held[:old], feature[:old] = self.held, self.feature
+            feature[:old] = self.feature
+        if not self.is_sparse:
+            held[old:] = 0
+            if old:
+                held[:old] = self.held
+        held[0] = self.has_intercept
         self.held, self.feature, self.n_slots = held, feature, n_slots
         self.slot_coef, self.slot_correlation, self.peak = by_slot[0], by_slot[1], by_slot[2]
         self.has_gram = n_slots <= MAX_SLOTS_PER_ROW * n + 2 * FIRST_SLOTS
+        self.has_cheap_gram = self.has_gram and not self.prefers_gradient()
         self.quadratic = Quadratic(n_slots, n_slots) if self.has_gram else None
-        self.stale = np.zeros(n_slots, dtype=np.uint8)
+        self.stale = np.full(n_slots, self.is_sparse, dtype=np.uint8)
         self.gram_rows[:] = False
         self.block = np.empty(max(n_slots * min(n, BLOCK_ROWS), n * min(n_slots, BLOCK_COLUMNS)))
         self.products = np.empty(n_slots * BLOCK_COLUMNS)
@@ -102,11 +128,19 @@ cdef class SubsetFit:
             self.hold(count)
         return 0
 
+    cpdef bint prefers_gradient(self) noexcept:
+        """Whether sparse columns make gradient steps much cheaper than factorising G."""
+        cdef double step, m = self.n_slots
+        if not self.is_sparse or self.always_gram:
+            return False
+        step = 2 * self.columns.work * m / self.n_features + STEP_OVERHEAD * (self.n_samples + m)
+        return m * m * m > GRADIENT_RATIO * step
+
     cdef int hold(self, Py_ssize_t count) except -1 nogil:
         """Give slots to the first `count` features of `entering`, by evicting idle features."""
         cdef Py_ssize_t j, k, slot, n_free = 0, n_slots = self.n_slots
         cdef bint wanted, holds_all = n_slots > self.n_features
-        cdef const double[:, ::1] columns = self.Xt
+        cdef const double[:, ::1] fetched
         # Slots are reused in cyclic order, so that a feature that has just entered stays a while.
         for k in range(n_slots - 1):
             slot = 1 + (self.next_slot - 1 + k) % (n_slots - 1)
@@ -122,9 +156,9 @@ cdef class SubsetFit:
             return 0 if n_slots > self.n_features else self.hold(count)
         if not count:
             return 0
-        if self.Xt is None:
+        if self.columns is None:
             with gil:
-                columns = self.design.columns(np.asarray(self.entering[:count]))
+                fetched = self.design.columns(np.asarray(self.entering[:count]))
         self.has_descent = False
         for k in range(count):
             slot, j = self.listed[k], self.entering[k]
@@ -133,9 +167,18 @@ cdef class SubsetFit:
             if self.has_gram and self.quadratic.sign[slot]:
                 self.quadratic.forget()
             self.feature[slot], self.slot_of[j], self.stale[slot] = j, slot, True
-            copy(columns[k if self.Xt is None else j], self.held[slot])
+            if self.columns is None:
+                copy(fetched[k], self.held[slot])
+            elif not self.is_sparse:
+                self.write_slot(slot)
         self.next_slot = self.listed[count - 1] + 1
         return 0
+
+    cdef void write_slot(self, Py_ssize_t slot) noexcept nogil:
+        if self.feature[slot] < 0:
+            fill(self.held[slot], 0)
+        else:
+            self.columns.write(self.feature[slot], 0, self.n_samples, &self.held[slot, 0])
 
     cdef int move_to(self, const double[::1] coef, double intercept) except -1 nogil:
         cdef Py_ssize_t j, count = 0
@@ -157,7 +200,11 @@ cdef class SubsetFit:
         for slot in range(1, self.n_slots):
             self.slot_coef[slot] = self.coef[self.feature[slot]] if self.feature[slot] >= 0 else 0.0
         copy(self.response, self.residual)
-        combine(self.held, self.slot_coef, -1, self.residual)
+        if self.is_sparse:
+            combine(self.held[:1], self.slot_coef, -1, self.residual)
+            self.columns.matvec(self.coef, -1, self.residual)
+        else:
+            combine(self.held, self.slot_coef, -1, self.residual)
 
     cdef Py_ssize_t mask_residual(self) noexcept nogil:
         """Fill `masked`, and return the number of rows."""
@@ -185,8 +232,8 @@ cdef class SubsetFit:
         if self.n_slots > self.n_features:
             return 0
         n_rows = self.mask_residual()
-        if self.Xt is not None:
-            project(self.Xt, self.masked, self.correlation)
+        if self.columns is not None:
+            self.columns.rmatvec(self.masked, self.correlation)
         else:
             with gil:
                 found = self.design.rmatvec(np.asarray(self.masked))
@@ -198,8 +245,8 @@ cdef class SubsetFit:
             if self.coef[j] != 0:
                 self.violation[j] = 0
                 n_nonzero += 1
-            elif separable:
-                self.violation[j] /= self.norms[j]
+            elif separable and self.violation[j] > 0:
+                self.violation[j] = 0 if self.is_redundant(j) else self.violation[j] / self.norms[j]
         max_added = min(MIN_ADDED + <Py_ssize_t> (ADDED_SHARE * n_nonzero), 2 * n_rows)
         keep_strongest(self.violation, max_added, not separable, self.scratch)
         for j in range(self.n_features):
@@ -209,6 +256,21 @@ cdef class SubsetFit:
             self.hold(count)
             self.find_residual()
         return count
+
+    cdef bint is_redundant(self, Py_ssize_t j) noexcept nogil:
+        """Whether an earlier copy of this violator can take its place at no greater penalty.
+
+        Gradient steps would share the effect among all copies, and so inflate the working set.
+        """
+        cdef Coordinate term
+        if self.original is None or self.original[j] == j:
+            return False
+        term = self.penalty.coordinate(self.original[j])
+        return (
+            not term.ridge
+            and term.threshold <= self.penalty.coordinate(j).threshold
+            and reach(self.correlation[self.original[j]], term.required_sign) > 0
+        )
 
     cdef int update_gram(self) except -1 nogil:
         cdef Py_ssize_t i, slot, side, count, n_rows = 0, n_changed = 0, n_stale = 0
@@ -222,6 +284,8 @@ cdef class SubsetFit:
             n_changed += rows[i] ^ before[i]
         for slot in range(m):
             n_stale += self.stale[slot]
+            if self.is_sparse and self.stale[slot] and slot:
+                self.write_slot(slot)
         if n_changed * m + n_stale * n >= n_rows * m:
             gram[:, :], self.peak[:], self.gram_rows[:], self.stale[:] = 0, 0, False, False
             n_changed, n_stale = n_rows, 0
@@ -302,23 +366,26 @@ cdef class SubsetFit:
     cdef int build_descent(self) except -1:
         """Set up gradient steps. `Penalty.restrict` needs the features in ascending order."""
         index = np.flatnonzero(self.slot_of)
-        slots = np.asarray(self.slot_of)[index]
-        self.descent_slots = np.append(slots, np.zeros(<int> self.has_intercept, dtype=np.intp))
+        self.descent_slots = slots = np.asarray(self.slot_of)[index]
+        if self.is_sparse:
+            columns = self.columns.take(index)
+        else:
+            columns = Columns(np.asarray(self.held)[slots])
         self.descent = LinearDescent(
-            np.asarray(self.held)[slots], self.response, self.has_intercept,
-            self.penalty.restrict(index), self.alpha,
+            columns, self.response, self.has_intercept, self.penalty.restrict(index), self.alpha
         )
         self.has_descent = True
         return 0
 
     cdef bint is_exact(self) noexcept nogil:
-        return self.has_gram and self.penalty.separable
+        return self.has_cheap_gram and self.penalty.separable and not self.only_gradient
 
-    cdef int improve(self, double tol, bint trim) except -1 nogil:
+    cdef int improve(self, double tol, bint trim, bint exact) except -1 nogil:
         cdef Py_ssize_t k, slot, n_rows = self.mask_residual()
         cdef double size = <double> self.n_slots * (self.n_samples + self.n_slots)
+        cdef bint is_rough
         self.n_iter += 1
-        if self.is_exact():
+        if exact:
             self.n_exact += 1
             self.update_gram()
             self.set_thresholds(self.alpha * n_rows)
@@ -335,9 +402,13 @@ cdef class SubsetFit:
                 self.descent.trial[k] = self.slot_coef[self.descent_slots[k]]
             self.descent.kept[:] = self.rows
             self.descent.n_kept, self.descent.fixed_rows, self.descent.n_iter = n_rows, not trim, 0
-            self.descent.descend(tol, MAX_STEPS)
+            if self.only_gradient:
+                tol *= GRADIENT_TOL_SHARE
+            is_rough = self.is_sparse and tol >= ROUGH_TOL
+            self.descent.descend(tol, MAX_ROUGH_STEPS if is_rough else MAX_STEPS)
             for k in range(self.descent_slots.shape[0]):
                 self.slot_coef[self.descent_slots[k]] = self.descent.x[k]
+            self.slot_coef[0] = self.descent.intercept
             self.count_work(4 * size * (1 + self.descent.n_iter))
         self.intercept = self.slot_coef[0]
         for slot in range(1, self.n_slots):
@@ -367,15 +438,43 @@ cdef class SubsetFit:
         if size > self.whitened.shape[0]:
             with gil:
                 self.whitened = allocate(min(2 * size, self.n_slots), self.n_samples)
-        for k in range(size):
-            copy(self.held[self.quadratic.support[k]], self.whitened[k])
-        solve_rows(&self.quadratic.factor[0, 0], self.n_slots, self.whitened[:size])
+                self.inverse = np.empty((self.whitened.shape[0], 2 * BLOCK_COLUMNS))
+        if self.is_sparse and size > 2 * self.inverse.shape[1]:
+            self.whiten_sparse(size)
+        else:
+            for k in range(size):
+                copy(self.held[self.quadratic.support[k]], self.whitened[k])
+            solve_rows(&self.quadratic.factor[0, 0], self.n_slots, self.whitened[:size])
         for k in range(size):
             column = &self.whitened[k, 0]
             for i in range(self.n_samples):
                 leverage[i] += column[i] * column[i]
         self.count_work(<double> size * size * self.n_samples)
         return size
+
+    cdef void whiten_sparse(self, Py_ssize_t size) noexcept nogil:
+        """Multiply A' by inv(R') in blocks of columns. Unlike a solve, this skips zeros."""
+        cdef Py_ssize_t i, k, slot, first = 0, width = self.inverse.shape[1]
+        cdef const double* tile
+        cdef Cursor cursor
+        self.whitened[:size] = 0
+        while first < size:
+            self.inverse[:, :] = 0
+            for k in range(min(width, size - first)):
+                self.inverse[k, k] = 1
+            tile = &self.quadratic.factor[first, first]
+            solve_rows(tile, self.n_slots, self.inverse[:size - first])
+            for i in range(size - first):
+                # Only the cursor's values and shift are used, so it needs no opening.
+                cursor = Cursor(&self.whitened[first + i, 0], 0, 0)
+                for k in range(min(width, i + 1)):
+                    slot = self.quadratic.support[first + k]
+                    if slot:
+                        add_column(self.columns, self.feature[slot], self.inverse[i, k], &cursor)
+                    else:
+                        cursor.shift += self.has_intercept * self.inverse[i, k]
+                self.columns.close(&cursor)
+            first += width
 
     cdef int count_work(self, double work) except -1 nogil:
         self.work += work
@@ -394,25 +493,33 @@ cdef class SubsetFit:
         double tol, Py_ssize_t max_rounds,
     ):
         """Fit some rows from a start. Return the coefficients, the intercept and all residuals."""
-        cdef Py_ssize_t number
+        cdef Py_ssize_t number, n_added
         cdef double before, value = INFINITY
+        cdef bint exact = False
         self.set_alpha(alpha)
         with nogil:
             self.rows[:] = rows
             self.move_to(coef, intercept)
             for number in range(max_rounds):
-                if not self.add_violators() and number and self.is_exact():
+                n_added = self.add_violators()
+                if exact and not n_added:
                     break
-                self.improve(tol, False)
+                exact = self.has_gram and self.penalty.separable
+                if exact and not self.has_cheap_gram and (n_added or not number):
+                    # Gradient steps find the support, at far less cost per feature.
+                    exact = False
+                    self.improve(SUPPORT_TOL, False, exact)
+                    continue
+                self.improve(tol, False, exact)
                 before, value = value, self.objective()
                 if not value < (1 - tol) * before:
                     break
         return np.array(self.coef), self.intercept, np.array(self.residual)
 
     def duality_gap(self):
-        """Return the relative duality gap of the last fit. This needs `Xt`."""
+        """Return the relative duality gap of the last fit. This needs `columns`."""
         rows = np.asarray(self.rows).view(bool)
-        Xt, y = np.asarray(self.Xt).compress(rows, axis=1), np.asarray(self.response)[rows]
+        Xt, y = self.columns.toarray().compress(rows, axis=1), np.asarray(self.response)[rows]
         if self.has_intercept:
             Xt -= Xt.mean(axis=1, keepdims=True)
             y -= y.mean()
@@ -450,7 +557,9 @@ cdef class SubsetFit:
 
     def stats(self):
         """Return the work done so far, in the form that `Effort.add` takes."""
-        steps = {"Concentration": self.n_exact, "TrimmedDescent": self.n_iter - self.n_exact}
+        # Beside a search by gradient steps, the active-set method only fits given rows.
+        exact = "ActiveSet" if self.only_gradient else "Concentration"
+        steps = {exact: self.n_exact, "TrimmedDescent": self.n_iter - self.n_exact}
         return {
             "n_iter": self.n_iter,
             "sieve_rounds": self.n_scans,
