@@ -1,56 +1,28 @@
-"""RankLasso: published results, and speed."""
+"""RankLasso: speed beside TFRE and a linear program, and the enhanced sieve."""
 
+import importlib.util
 import warnings
 from functools import partial
 
 import numpy as np
-from harness import Figure, in_processes, main, peak_memory, speed_up, timed
+from harness import (
+    ACCURACY,
+    PEER_SECONDS,
+    Figure,
+    as_good,
+    main,
+    peak_memory,
+    peer_time,
+    speed_up,
+    stopwatch,
+    timed,
+)
 from scipy import sparse
 from scipy.optimize import linprog
 
 from sklearn_rank import RankLasso
 from sklearn_rank.datasets import make_equicorrelated
-
-# Mean objectives in Table 8 of Bai and Li, 2022, "A Highly Efficient Adaptive-Sieving-Based
-# Algorithm for the High-Dimensional Rank Lasso Problem".
-TABLE_8 = {
-    ("normal", 0.25): (2.1744, 9.5967),
-    ("normal", 1): (2.6893, 9.9378),
-    ("normal", 2): (3.1158, 10.2303),
-    # The row called a mixture fits the weighted sum 0.95 N(0, 1) + 0.05 N(0, 100), which is normal.
-    ("normal", 1.1525): (2.7576, 9.9725),
-    ("mixture", 1): (2.7576, 9.9725),
-    ("t", 2): (3.5774, 10.5935),
-    ("cauchy", 1): (11.3205, 18.1334),
-}
-
-
-def optimum(signal, noise, variance, seed):
-    X, y, _ = make_equicorrelated(
-        coef=signal, noise=noise, noise_scale=np.sqrt(variance), random_state=seed
-    )
-    return RankLasso(standardize=False).fit(X, y).objective_
-
-
-def published(quick):
-    """Mean objective over 200 data sets at 200 x 1000, as % off Table 8 of Bai and Li."""
-    for (noise, variance), values in TABLE_8.items():
-        means = []
-        for signal, value in zip(["E1", "E2"], values, strict=True):
-            cases = [(signal, noise, variance, seed) for seed in range(2 if quick else 200)]
-            objectives = in_processes(optimum, cases)
-            means.append(mean := np.mean(objectives))
-            error = np.std(objectives) / np.sqrt(len(objectives))
-            note = f"{mean:.4f} (s.e. {error:.3f}, median {np.median(objectives):.3f}) for {value}"
-            name = f"{signal}, {noise} noise times sqrt({variance})"
-            yield Figure(name, abs(100 * (mean / value - 1)), most=2, note=note)
-        if noise == "cauchy":
-            # The objective has no mean, but both signals share the noise, which then cancels.
-            ours, theirs = np.ptp(means), np.ptp(values)
-            note = f"{ours:.4f} for {theirs:.4f}"
-            yield Figure(
-                "E2 less E1, cauchy noise", abs(100 * (ours / theirs - 1)), most=2, note=note
-            )
+from sklearn_rank.metrics import rank_dispersion
 
 
 def dual_program(X, y, alpha):
@@ -77,8 +49,53 @@ def dual_program(X, y, alpha):
     )
 
 
+def against_tfre(signal, shape):
+    """Compare with TFRE's first stage, at our alpha.
+
+    By default TFRE fits a random sample of the pairs of rows, which is another objective. So it
+    gets all pairs for the comparison at equal accuracy, and its default is reported separately.
+    """
+    from TFRE import TFRE
+
+    X, y, _ = make_equicorrelated(*shape, coef=signal, random_state=0)
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    model = RankLasso(RankLasso().fit(X, y).alpha_)
+    ours, _ = timed(partial(model.fit, X, y))
+
+    class GivenAlpha(TFRE):
+        def est_lambda(self, *arguments):
+            return model.alpha
+
+    def fit(**options):
+        return GivenAlpha().fit(X, y, second_stage="none", **options).TFRE_Lasso.beta_TFRE_Lasso[1:]
+
+    def objective(coef):
+        return rank_dispersion(y, X @ coef) + model.alpha * np.abs(coef).sum()
+
+    outcome = peer_time(
+        lambda tol: fit(incomplete=False, thresh=tol),
+        lambda coef: as_good(objective(coef), model.objective_),
+        np.logspace(-2, -8, 4),
+        PEER_SECONDS[1],
+    )
+    yield speed_up(f"{signal} {shape[0]} x {shape[1]}: speed-up over TFRE", ours, *outcome)
+    np.random.seed(0)
+    theirs, coef = stopwatch(fit)
+    yield speed_up("    over TFRE with its default sample of pairs", ours, theirs)
+    excess = objective(coef) / model.objective_ - 1
+    note = "" if excess <= ACCURACY else f"TFRE does not reach the accuracy of {ACCURACY:g}"
+    yield Figure("    its objective over ours, less 1", excess, note=note)
+
+
 def rank_speed(quick):
-    """The whole fit at tol=1e-6, beside our own linear program on HiGHS, and in passes over X."""
+    """The whole fit at tol=1e-6, beside TFRE and our own LP on HiGHS, and in passes over X."""
+    if importlib.util.find_spec("TFRE"):
+        # These are the smallest problems of Bai and Li (2022). Larger ones take TFRE minutes.
+        for signal in ["E1"] if quick else ["E1", "E2"]:
+            yield from against_tfre(signal, (30, 5) if quick else (100, 400))
+    else:
+        print("TFRE is not installed, so it is left out. It needs Eigen and pybind11 to build.")
+
     for signal, least in [("E1", 200), ("E2", 50)]:
         X, y, _ = make_equicorrelated(
             *(30, 50) if quick else (200, 1000), coef=signal, random_state=0
@@ -134,7 +151,7 @@ def enhanced_sieve(quick):
         yield Figure(name, totals[1, 0] / totals[0, 0], note=note)
 
 
-BENCHMARKS = published, rank_speed, enhanced_sieve
+BENCHMARKS = rank_speed, enhanced_sieve
 
 if __name__ == "__main__":
     main(*BENCHMARKS)

@@ -1,9 +1,8 @@
-"""SparseLTS: speed against ltsReg, LassoCV and a baseline of ours, and how honest its flags are."""
+"""SparseLTS: speed against ltsReg and LassoCV, and how honest its flags are."""
 
 import shutil
 import subprocess
 import tempfile
-import warnings
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -15,69 +14,47 @@ from harness import (
     in_processes,
     main,
     speed_up,
-    stopwatch,
     time_ratio,
     timed,
 )
 from ordinary import panel_times
-from sklearn.linear_model import Lasso
+from scipy import sparse
 from sklearn.model_selection import KFold, cross_val_predict
 
 from sklearn_rank import RankLassoCV, SparseLTS, SparseLTSCV
 from sklearn_rank.datasets import make_contaminated
 
-# The number that Alfons, Croux and Gelper (2013) recommend.
-FAST_SLTS_STARTS = 500
-
-
-def starts(model, peer, count):
-    return f"{model.n_starts} random starts against {peer}'s {count}"
-
-
-def fast_slts(X, y, alpha, n_starts):
-    """Return the objective of FAST-SLTS (Alfons, Croux and Gelper, 2013).
-
-    This is our own Python loop around `Lasso`, and says nothing of the speed of robustHD.
-    """
-    X = X / (1.4826 * np.median(np.abs(X - np.median(X, axis=0)), axis=0))
-    h, rng = -(-3 * len(y) // 4), np.random.default_rng(0)
-
-    def concentrate(rows, n_steps):
-        lasso, value = Lasso(alpha, warm_start=True), np.inf
-        for _ in range(n_steps):
-            lasso.fit(X[rows], y[rows])
-            squares = (y - lasso.intercept_ - X @ lasso.coef_) ** 2
-            rows, previous = np.argsort(squares)[:h], value
-            value = squares[rows].mean() / 2 + alpha * np.abs(lasso.coef_).sum()
-            if value >= previous:
-                break
-        return value, rows
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        starts = [concentrate(rng.choice(len(y), 3, replace=False), 3) for _ in range(n_starts)]
-        best = sorted(starts, key=lambda start: start[0])[:10]
-        return min(concentrate(rows, 100)[0] for _, rows in best)
-
 
 def trimmed_speed(quick):
-    """SparseLTS(0.1) on one thread, against our own Python FAST-SLTS."""
-    n_starts = 5 if quick else FAST_SLTS_STARTS
+    """The cost of cross-validation and of more rows. `paper_trimmed` compares with FAST-SLTS."""
     for seed in range(1 if quick else 3):
         X, y, _ = make_contaminated(100, 20 if quick else 1000, random_state=seed)
-        ours, model = timed(partial(SparseLTS(0.1).fit, X, y))
-        theirs, value = stopwatch(partial(fast_slts, X, y, 0.1, n_starts))
-        yield speed_up(f"100 x 1000, seed {seed}: speed-up over our FAST-SLTS", ours, theirs)
-        note = starts(model, "our FAST-SLTS", n_starts)
-        yield Figure("    objective over its", model.objective_ / value, most=1 + 1e-9, note=note)
+        ours = timed(partial(SparseLTS(0.1).fit, X, y))[0]
         search = timed(partial(SparseLTSCV(alphas=3 if quick else 30).fit, X, y))[0]
-        yield time_ratio("    SparseLTSCV() over SparseLTS(0.1)", search, ours, most=15)
+        name = f"100 x 1000, seed {seed}: SparseLTSCV() over SparseLTS(0.1)"
+        yield time_ratio(name, search, ours, most=15)
     small, large = (
         timed(partial(SparseLTS(0.1).fit, *make_contaminated(n, 50, random_state=0)[:2]))[0]
         for n in ((100, 200) if quick else (10**4, 10**5))
     )
     note = f"{large:.2f} s over {small:.2f} s"
     yield Figure("time at 100000 x 50 over 10000 x 50", large / small, most=15, note=note)
+
+
+def trimmed_sparse(quick):
+    """Time on columns that are mostly 0, over that on full columns of the same shape."""
+    rng = np.random.default_rng(0)
+    n, p = (60, 30) if quick else (900, 600)
+    full, noise = rng.standard_normal((n, p)), rng.standard_t(3, n)
+    tables = {
+        "2% nonzero": sparse.csc_array(full * (rng.random((n, p)) < 0.02)),
+        "dummies of 3 factors": np.eye(p // 3)[rng.integers(p // 3, size=(n, 3))].reshape(n, p),
+    }
+    for model in (SparseLTS(), SparseLTSCV(alphas=3 if quick else 30)):
+        unit = timed(partial(model.fit, full, full[:, :5].sum(axis=1) + noise))[0]
+        for name, X in tables.items():
+            seconds = timed(partial(model.fit, X, 2 * X[:, ::15].sum(axis=1) + noise))[0]
+            yield time_ratio(f"{type(model).__name__}, {n} x {p}, {name}", seconds, unit, most=5)
 
 
 def has_robustbase():
@@ -109,7 +86,7 @@ def trimmed_unpenalised(quick):
         yield speed_up(f"{name} {X.shape}: speed-up over ltsReg", ours, theirs, least=least)
         # ltsReg rounds the number of kept rows its own way, so both fits are measured with ours.
         value = np.sort(errors**2)[: model.inlier_mask_.sum()].mean() / 2
-        note = starts(model, "ltsReg", n_starts)
+        note = f"{model.n_starts} random starts against ltsReg's {n_starts}"
         yield Figure("    objective over ltsReg's", model.objective_ / value, note=note)
 
 
@@ -188,6 +165,7 @@ BENCHMARKS = (
     trimmed_unpenalised,
     trimmed_panel,
     trimmed_speed,
+    trimmed_sparse,
     trimmed_small_samples,
     trimmed_accuracy,
     trimmed_genes,
