@@ -28,7 +28,6 @@ from sklearn_rank import RankLasso, SparseLTS, SqrtLasso, sieved_lasso_path
 from sklearn_rank.datasets import (
     make_contaminated,
     make_equicorrelated,
-    make_grouped,
     make_toeplitz,
 )
 from sklearn_rank.penalties import Exclusive, SparseGroup
@@ -98,8 +97,11 @@ def paper_rank_lasso(quick):
 
 def paper_sieving(quick):
     """Yuan, Lin, Sun and Toh (2023), section 5.1: Newton paths with the sieve and without it."""
-    shape = (30, 4, 10) if quick else (200, 20, 500)
-    X, y, _, groups = make_grouped(*shape, n_active=1, random_state=0)
+    n, p = (30, 100) if quick else (500, 20_000)
+    # Each of 20 groups of neighbouring features has a few positive coefficients.
+    rng, groups = np.random.default_rng(1), np.arange(p) // (p // 20)
+    coef = rng.uniform(0, 10, p) * (rng.permutation(p) < n // 5)
+    X, y, _ = make_toeplitz(n, p, coef=coef, random_state=0)
     penalties = {
         "lasso": "l1",
         "exclusive lasso": Exclusive(groups),

@@ -49,7 +49,7 @@ def dual_program(X, y, alpha):
     )
 
 
-def against_tfre(signal, shape):
+def against_tfre(shape):
     """Compare with TFRE's first stage, at our alpha.
 
     By default TFRE fits a random sample of the pairs of rows, which is another objective. So it
@@ -57,7 +57,7 @@ def against_tfre(signal, shape):
     """
     from TFRE import TFRE
 
-    X, y, _ = make_equicorrelated(*shape, coef=signal, random_state=0)
+    X, y, _ = make_equicorrelated(*shape, random_state=0)
     X = (X - X.mean(axis=0)) / X.std(axis=0)
     model = RankLasso(RankLasso().fit(X, y).alpha_)
     ours, _ = timed(partial(model.fit, X, y))
@@ -78,7 +78,7 @@ def against_tfre(signal, shape):
         np.logspace(-2, -8, 4),
         PEER_SECONDS[1],
     )
-    yield speed_up(f"{signal} {shape[0]} x {shape[1]}: speed-up over TFRE", ours, *outcome)
+    yield speed_up(f"E1 {shape[0]} x {shape[1]}: speed-up over TFRE", ours, *outcome)
     np.random.seed(0)
     theirs, coef = stopwatch(fit)
     yield speed_up("    over TFRE with its default sample of pairs", ours, theirs)
@@ -90,9 +90,9 @@ def against_tfre(signal, shape):
 def rank_speed(quick):
     """The whole fit at tol=1e-6, beside TFRE and our own LP on HiGHS, and in passes over X."""
     if importlib.util.find_spec("TFRE"):
-        # These are the smallest problems of Bai and Li (2022). Larger ones take TFRE minutes.
-        for signal in ["E1"] if quick else ["E1", "E2"]:
-            yield from against_tfre(signal, (30, 5) if quick else (100, 400))
+        # Larger problems, and the signal E2, take TFRE minutes even with its default settings.
+        for shape in [(30, 5)] if quick else [(40, 50), (100, 400)]:
+            yield from against_tfre(shape)
     else:
         print("TFRE is not installed, so it is left out. It needs Eigen and pybind11 to build.")
 

@@ -381,6 +381,8 @@ class TrimmedTask(Task):
         is_small = self.search.Xt is not None and not sweeper.fit.prefers_gradient()
         quick = sweeper.fit if is_plain and is_small and sweeper.fit.penalty.separable else None
         for alpha, found in zip(alphas, swept, strict=True):
+            if not rough and sweeper.fit.prefers_gradient():
+                found = self.search.polish(alpha, found[:1], self.runner)
             # Reweighting restores categories too, which is enough for choosing alpha.
             if not (rough and reweight):
                 found = self._with_categories(found, partial(sweeper.improve, alpha))
