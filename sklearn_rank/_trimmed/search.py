@@ -65,7 +65,7 @@ _START_ROWS = 3
 _MAX_START_ROWS = 20
 # On sparse columns, the last swaps may cost as much as _POLISH_PRODUCTS products with the design.
 # A fit is expected to make _SWAPS_PER_FIT of them, of up to _MAX_PAIRS pairs of rows each.
-_POLISH_PRODUCTS, _SWAPS_PER_FIT, _MAX_PAIRS = 100_000, 40, 16
+_POLISH_PRODUCTS, _SWAPS_PER_FIT, _MAX_PAIRS = 50_000, 40, 16
 
 # These change only the speed.
 # The most starts in one job. A batch shares its setup and its Gram matrix.

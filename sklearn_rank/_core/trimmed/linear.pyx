@@ -76,15 +76,16 @@ cdef class Concentration:
 
     cdef int concentrate(self) except -1 nogil:
         cdef Py_ssize_t _
-        cdef double before
+        cdef double before, tol
         cdef bint changed = True
         for _ in range(self.max_steps):
             if not self.fit.add_violators() and not changed and self.fit.is_exact():
                 break
             before = self.value
-            self.fit.improve(self.tol, True, self.fit.is_exact())
+            tol = self.fit.useful_tol(self.tol)
+            self.fit.improve(tol, True, self.fit.is_exact())
             changed = self.trim()
-            if not self.value < (1 - self.tol) * before:
+            if not self.value < (1 - tol) * before:
                 break
         return 0
 

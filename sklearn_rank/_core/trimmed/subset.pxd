@@ -63,6 +63,9 @@ cdef class SubsetFit:
     cdef Py_ssize_t add_violators(self) except -1 nogil
     # Whether a search should take exact steps on the present working set.
     cdef bint is_exact(self) noexcept nogil
+    # Where gradient steps stand in for an expensive Gram matrix, they only need to find the rows
+    # and the support. Return `tol`, loosened accordingly.
+    cdef double useful_tol(self, double tol) noexcept nogil
     # Lower the objective on `rows` over the working set: to its minimum if `exact`, and else by
     # gradient steps, until it falls by less than the share `tol`. With `trim` those steps may also
     # exchange rows, which leaves `rows` out of date.

@@ -61,7 +61,7 @@ cdef Py_ssize_t MAX_ROUGH_STEPS = 15
 # A search that takes only gradient steps multiplies their tolerance by this. They advance slowly on
 # correlated columns, where stopping early would rank the starts wrongly.
 cdef double GRADIENT_TOL_SHARE = 0.01
-# The tolerance of the gradient steps that prepare an exact fit.
+# The tolerance of the gradient steps that are followed by an exact fit.
 cdef double SUPPORT_TOL = 1e-4
 # What a gradient step costs for each row and each slot, beside its two products with the columns.
 cdef double STEP_OVERHEAD = 100
@@ -379,6 +379,9 @@ cdef class SubsetFit:
 
     cdef bint is_exact(self) noexcept nogil:
         return self.has_cheap_gram and self.penalty.separable and not self.only_gradient
+
+    cdef double useful_tol(self, double tol) noexcept nogil:
+        return max(tol, SUPPORT_TOL) if self.has_gram and not self.has_cheap_gram else tol
 
     cdef int improve(self, double tol, bint trim, bint exact) except -1 nogil:
         cdef Py_ssize_t k, slot, n_rows = self.mask_residual()
