@@ -10,6 +10,7 @@ import leverage
 import migration
 import models
 import ordinary
+import papers
 import quantile_lists
 import quantiles
 import rank
@@ -27,5 +28,5 @@ if __name__ == "__main__":
     speed += censored_speed, default_alpha
     size = scale, tall, large_intervals
     trust = reliability, accuracy, selection, intervals, leverage, migration, censored
-    modules = *speed, *size, *trust
+    modules = *speed, *size, *trust, papers
     main(*(benchmark for module in modules for benchmark in module.BENCHMARKS))

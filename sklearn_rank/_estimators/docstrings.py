@@ -105,10 +105,11 @@ solver : {"auto", "cd", "ppdna", "alm"}, default="auto"
     squares problem. This chooses the method for those problems, as in :class:`SievedLasso`.
     ``"auto"`` may also solve them directly on the Hessian. See :doc:`/solvers`.""",
     "trimmed_solver": """
-solver : {"auto", "cd", "ppdna", "alm"}, default="auto"
-    The method for the final least squares fits on the kept rows, as in :class:`SievedLasso`. It
-    does not affect the search for those rows. That search takes concentration steps, or trimmed
-    proximal gradient steps under a penalty that couples the features.""",
+solver : {"auto", "pgm", "cd", "ppdna", "alm"}, default="auto"
+    ``"pgm"`` searches for the rows to keep with the trimmed proximal gradient method. ``"auto"``
+    does so only on many sparse features or under a penalty that couples the features, and
+    otherwise takes the faster concentration steps. The other values search as ``"auto"`` does, and
+    name the method for the least squares fits on the kept rows, as in :class:`SievedLasso`.""",
     "control": """
 sieve : bool or "enhanced", default=True
     Whether to solve on a small working set of features, which grows until the fit is optimal for
