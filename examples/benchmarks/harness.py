@@ -6,10 +6,14 @@ Most peers are serial, so every side gets one thread, in Python and in R.
 import argparse
 import multiprocessing
 import os
+import select
+import subprocess
+import tempfile
 import time
 import tracemalloc
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +26,8 @@ ACCURACY = 1e-5
 # A peer's run is abandoned at this multiple of our time, within the range of seconds. The speed-up
 # is then a lower bound, so stopping early can only understate it.
 PEER_PATIENCE, PEER_SECONDS = 25, (2, 20)
+# Seconds in which a peer in another program must start and read the data.
+START_LIMIT = 120
 
 
 class Run:
@@ -133,6 +139,43 @@ def peer_time(fit, accurate, tolerances, limit):
     finally:
         process.kill()
         process.join()
+
+
+def _answer(process, limit):
+    """Return the next line that a process prints, or None if it takes too long."""
+    if not select.select([process.stdout], [], [], limit)[0]:
+        return None
+    if not (line := process.stdout.readline()):
+        raise RuntimeError(f"{process.args[0]} stopped; its message is above.")
+    return line
+
+
+def served_time(command, arrays, accurate, tolerances, limit):
+    """Return what `loosest` does for a peer that another program runs and times.
+
+    The program finds the arrays in its working folder, as raw float64 in Fortran order, and prints
+    a line when it has read them. For each tolerance on its input, it writes the files "coefs" and
+    "intercepts" in the same way and prints the seconds. `accurate` judges these two flat arrays.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in arrays.items():
+            np.asarray(values, dtype=float).T.tofile(Path(folder, name))
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+
+        def attempt(tol):
+            print(tol, file=process.stdin, flush=True)
+            # The added second is for writing the path.
+            if (seconds := _answer(process, limit + 1)) is None:
+                return None
+            path = (np.fromfile(Path(folder, name)) for name in ("coefs", "intercepts"))
+            return float(seconds), accurate(*path)
+
+        with subprocess.Popen(command, cwd=folder, **pipes) as process:
+            try:
+                _answer(process, START_LIMIT)
+                return loosest(attempt, tolerances, limit)
+            finally:
+                process.kill()
 
 
 def fastest(peers, ours):

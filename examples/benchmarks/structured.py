@@ -1,4 +1,4 @@
-"""The squared and logistic losses against glmnet, scikit-learn, skglm, celer and sortedl1.
+"""The squared and logistic losses against glmnet, scikit-learn, skglm, celer, sortedl1 and adelie.
 
 Every model has an intercept. Data are centred and in Fortran order, which the peers prefer, so
 under the squared loss the Python peers are spared fitting it. A case is a single fit at a fraction
@@ -7,6 +7,7 @@ of the largest useful alpha, or a 20-point path down to 1e-4 of it.
 
 from functools import partial
 
+import adelie_peer
 import glmnet
 import numpy as np
 import tables
@@ -18,12 +19,14 @@ from harness import (
     fastest,
     geometric_mean,
     main,
+    peer_limit,
     peer_time,
     speed_up,
     timed,
 )
 from scipy.stats import norm
 from sklearn.linear_model import LogisticRegression, lasso_path
+from sklearn.preprocessing import SplineTransformer
 
 from sklearn_rank import rank_lasso_path, sieved_lasso_path, sieved_logistic_path
 from sklearn_rank.datasets import make_toeplitz
@@ -61,7 +64,7 @@ class Lasso:
     """What a contest needs: our path, the objective, and each peer's path at a tolerance."""
 
     path = staticmethod(sieved_lasso_path)
-    glmnet_family = "gaussian"
+    family = "gaussian"
 
     def __init__(self, X, y):
         self.X, self.y, self.penalty = X, y, "l1"
@@ -92,8 +95,6 @@ class Lasso:
 
 
 class Slope(Lasso):
-    glmnet_family = None
-
     def __init__(self, X, y):
         self.X, self.y, self.penalty = X, y, "slope"
         self.weights = norm.isf(np.arange(1, X.shape[1] + 1) * 0.05 / X.shape[1])
@@ -114,28 +115,27 @@ class Slope(Lasso):
 
 
 class GroupLasso(Lasso):
-    glmnet_family = None
-
-    def __init__(self, X, y):
-        self.X, self.y = X, y
-        self.penalty = SparseGroup(np.arange(X.shape[1]) // GROUP_SIZE, l1_ratio=0)
+    def __init__(self, X, y, group_size=GROUP_SIZE):
+        super().__init__(X[:, : X.shape[1] - X.shape[1] % group_size], y)
+        self.group_size = group_size
+        self.penalty = SparseGroup(np.arange(self.X.shape[1]) // group_size, l1_ratio=0)
 
     def norm(self, coefs):
-        blocks = coefs.reshape(-1, GROUP_SIZE, coefs.shape[1])
-        return np.sqrt(GROUP_SIZE) * np.linalg.norm(blocks, axis=1).sum(axis=0)
+        blocks = coefs.reshape(-1, self.group_size, coefs.shape[1])
+        return np.sqrt(self.group_size) * np.linalg.norm(blocks, axis=1).sum(axis=0)
 
     def skglm(self, alphas, tol):
         import skglm
 
-        model = skglm.GroupLasso(GROUP_SIZE, tol=tol, fit_intercept=False, warm_start=True)
-        return warm_path(model, self.X, self.y, "alpha", np.sqrt(GROUP_SIZE) * alphas)
+        model = skglm.GroupLasso(self.group_size, tol=tol, fit_intercept=False, warm_start=True)
+        return warm_path(model, self.X, self.y, "alpha", np.sqrt(self.group_size) * alphas)
 
     peers = (skglm,)
 
 
 class Logistic(Lasso):
     path = staticmethod(sieved_logistic_path)
-    glmnet_family = "binomial"
+    family = "binomial"
 
     def __init__(self, X, y):
         super().__init__(X, np.where(y > np.median(y), 1.0, -1.0))
@@ -151,17 +151,19 @@ class Logistic(Lasso):
 
     def sklearn(self, alphas, tol):
         """liblinear penalises the intercept, but hardly at this scaling."""
-        model = LogisticRegression(solver="liblinear", tol=tol, intercept_scaling=1e3)
-        # scikit-learn 1.8 changed how the penalty is named.
-        l1 = {"penalty": "l1"} if getattr(model, "penalty", None) == "l2" else {"l1_ratio": 1}
-        model.set_params(max_iter=10**4, random_state=0, **l1)
+        model = LogisticRegression(l1_ratio=1, solver="liblinear", intercept_scaling=1e3)
+        model.set_params(tol=tol, max_iter=10**4, random_state=0)
         return warm_path(model, self.X, self.y, "C", 1 / (len(self.y) * alphas))
 
     peers = (skglm, sklearn)
 
 
-def race(contest, fractions, quick):
-    """Return our time, and the name, the time and the verdict of the fastest peer."""
+class LogisticGroupLasso(GroupLasso, Logistic):
+    peers = ()
+
+
+def time_ours(contest, fractions):
+    """Return our time, the alphas, and a test of whether a path is as accurate as ours."""
     X, y = contest.X, contest.y
     path = partial(contest.path, X, y, penalty=contest.penalty)
     alphas = path(alphas=1).alphas[0] * np.atleast_1d(fractions)
@@ -173,9 +175,16 @@ def race(contest, fractions, quick):
         return as_good(objective(coefs, intercepts), goal)
 
     ours, result = timed(partial(path, alphas=alphas))
-    goal, peers = objective(result.coefs, result.intercepts), {}
-    if contest.glmnet_family and glmnet.wanted(quick):
-        peers["glmnet"] = partial(glmnet.glmnet_time, X, y, alphas, contest.glmnet_family, accurate)
+    goal = objective(result.coefs, result.intercepts)
+    return ours, alphas, accurate
+
+
+def race(contest, fractions, quick):
+    """Return our time, and the name, the time and the verdict of the fastest peer."""
+    (ours, alphas, accurate), peers = time_ours(contest, fractions), {}
+    if contest.penalty == "l1" and glmnet.wanted(quick):
+        problem = contest.X, contest.y, alphas, contest.family
+        peers["glmnet"] = partial(glmnet.glmnet_time, *problem, accurate)
     for peer in contest.peers:
         fit = partial(peer, contest, alphas)
         peers[peer.__name__] = partial(peer_time, fit, lambda path: accurate(*path), TOLERANCES)
@@ -231,6 +240,43 @@ def group_speed(quick):
     yield from compare(GroupLasso, SMALLER_CASES, quick, 1)
 
 
+def adelie_contests(quick):
+    """Yield the name, the contest and the size of the groups of each path."""
+    rng = np.random.default_rng(0)
+    n, p = (50, 100) if quick else (500, 10000)
+    X = np.asfortranarray(rng.standard_normal((n, p)))
+    y = X[:, rng.choice(p, 30, replace=False)] @ rng.standard_normal(30) + rng.standard_normal(n)
+    yield f"{n} x {p}, groups of 10", GroupLasso(X, y, 10), 10
+    yield f"{n} x {p}, groups of 10, logistic", LogisticGroupLasso(X, y, 10), 10
+    yield f"{n} x {p}, logistic, L1", Logistic(X, y), 1
+    if quick:
+        return
+    if tables.available("riboflavin"):
+        X, y = tables.load("riboflavin")
+        splines = SplineTransformer(n_knots=4, include_bias=False, order="F").fit_transform(X)
+        yield "riboflavin, 5 splines for each gene", GroupLasso(splines, y, 5), 5
+    for name in filter(tables.available, ["leukemia", "ames", "tissue", "protein"]):
+        X, y = tables.load(name)
+        contest = LogisticGroupLasso if name == "leukemia" else GroupLasso
+        X = np.asfortranarray(tables.standardised(X))
+        yield f"{name}, groups of 5", contest(X, y, 5), 5
+
+
+def adelie_speed(quick):
+    """Speed-up over adelie, on paths of 50 values down to 0.01 of the largest alpha."""
+    if not adelie_peer.python():
+        print("adelie is left out, because SKLEARN_RANK_ADELIE does not name its Python")
+        return
+    figures = []
+    for name, contest, group_size in adelie_contests(quick):
+        ours, alphas, accurate = time_ours(contest, np.geomspace(1, 0.01, 50))
+        problem = contest.X, contest.y, group_size, alphas, contest.family
+        theirs = adelie_peer.adelie_time(*problem, accurate, peer_limit(ours))
+        figures.append(speed_up(name, ours, *theirs, 1))
+        yield figures[-1]
+    yield geometric_mean("geometric mean", figures, 2.5)
+
+
 def logistic_speed(quick):
     """Speed-up of L1 logistic regression over the fastest of glmnet, skglm and scikit-learn."""
     yield from compare(Logistic, SMALLER_CASES | TALL_CASES, quick, 1)
@@ -260,7 +306,7 @@ def sieve_gain(quick):
     yield Figure("one pass y @ X, in ms", 1e3 * timed(lambda: y @ X)[0])
 
 
-BENCHMARKS = lasso_speed, slope_speed, group_speed, logistic_speed, sieve_gain
+BENCHMARKS = lasso_speed, slope_speed, group_speed, adelie_speed, logistic_speed, sieve_gain
 
 if __name__ == "__main__":
     main(*BENCHMARKS)
