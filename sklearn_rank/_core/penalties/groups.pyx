@@ -8,6 +8,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from ..jacobian cimport Jacobian
+from ..losses.loss cimport Coordinate
 from .penalty cimport Penalty, reach, share_similar_scales, shrink
 
 import numpy as np
@@ -69,6 +70,9 @@ cdef class SparseGroup(Grouped):
         super().__init__(label, weights, signs)
         self.l1 = l1
         self.l2 = l2
+        cdef Py_ssize_t g
+        for g in range(self.n_groups):
+            self.largest_block = max(self.largest_block, self.start[g + 1] - self.start[g])
 
     cdef inline Py_ssize_t leader(self, Py_ssize_t g) noexcept nogil:
         """A coordinate of group g, at which to read what its members share."""
@@ -204,6 +208,18 @@ cdef class SparseGroup(Grouped):
 
     cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil:
         return self.weights[j]
+
+    cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil:
+        return Coordinate(self.weights[j] * self.l1 if self.l1 else 0.0, 0, self.signs[j])
+
+    cdef void write_blocks(self, Py_ssize_t[::1] stride, double[::1] norm_weight) noexcept nogil:
+        cdef Py_ssize_t g, j, k
+        for g in range(self.n_groups):
+            for k in range(self.start[g], self.start[g + 1]):
+                j = self.member[k]
+                norm_weight[j] = self.weights[j] * self.l2[j]
+                if norm_weight[j] and k + 1 < self.start[g + 1]:
+                    stride[j] = self.member[k + 1] - j
 
     cdef void violation(
         self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out

@@ -11,6 +11,9 @@ cdef class Penalty:
     cdef readonly Py_ssize_t size
     # Whether P is a sum over coordinates, each described by `coordinate`.
     cdef readonly bint separable
+    # If P is such a sum plus weighted Euclidean norms of disjoint blocks of coordinates, the size
+    # of the largest block, and otherwise 0. Coordinates in larger blocks have no ridge term.
+    cdef readonly Py_ssize_t largest_block
     cdef double[::1] scratch_point, scratch_steps, scratch_out
     cdef Jacobian scratch_jacobian
 
@@ -31,6 +34,9 @@ cdef class Penalty:
     # About how large correlation[j] can be in that domain; infinite if it is unbounded.
     cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil
+    # For each coordinate in such a block, write how far on the block's next coordinate is, if it
+    # has one, and the weight on the block's norm. Both arrays start as 0.
+    cdef void write_blocks(self, Py_ssize_t[::1] stride, double[::1] norm_weight) noexcept nogil
     # Whether P is a weighted L1 norm, perhaps with sign constraints.
     cdef bint is_weighted_l1(self) noexcept nogil
     # Make positive column scales equal wherever the prox needs equal steps, or is faster with

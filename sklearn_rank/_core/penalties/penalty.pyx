@@ -96,6 +96,9 @@ cdef class Penalty:
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil:
         not_offered(self, "coordinate")
 
+    cdef void write_blocks(self, Py_ssize_t[::1] stride, double[::1] norm_weight) noexcept nogil:
+        """By default there are none."""
+
     cdef bint is_weighted_l1(self) noexcept nogil:
         cdef Py_ssize_t j
         if not self.separable:
@@ -166,6 +169,7 @@ cdef class Separable(Penalty):
     def __init__(self, weights, ridge=0, signs=0):
         weights = np.asarray(weights)
         self.weights, self.size, self.separable = weights, len(weights), True
+        self.largest_block = 1
         self.scratch_out = np.empty(self.size)
         self.has_ridge = ridge.any() if isinstance(ridge, np.ndarray) else ridge != 0
         self.has_signs = signs.any() if isinstance(signs, np.ndarray) else signs != 0
@@ -271,13 +275,17 @@ cdef class Sum(Penalty):
 
     def __init__(self, *parts):
         cdef Penalty part
-        self.parts, self.separable = parts, True
+        self.parts, self.separable, self.largest_block = parts, True, 1
         self.start = np.zeros(len(parts) + 1, dtype=np.intp)
         for part in parts:
             self.size += part.size
             self.n_parts += 1
             self.start[self.n_parts] = self.size
             self.separable &= part.separable
+            if self.largest_block and not part.separable:
+                self.largest_block = part.largest_block and max(
+                    self.largest_block, part.largest_block
+                )
         self.scratch_out = np.empty(self.size)
 
     cdef inline PyObject* part(self, Py_ssize_t k) noexcept nogil:
@@ -356,6 +364,12 @@ cdef class Sum(Penalty):
     cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil:
         cdef Py_ssize_t k = self.part_of(j)
         return (<Penalty> self.part(k)).coordinate(j - self.start[k])
+
+    cdef void write_blocks(self, Py_ssize_t[::1] stride, double[::1] norm_weight) noexcept nogil:
+        cdef Py_ssize_t k, first, stop
+        for k in range(self.n_parts):
+            first, stop = self.start[k], self.start[k + 1]
+            (<Penalty> self.part(k)).write_blocks(stride[first:stop], norm_weight[first:stop])
 
     cdef void share_scale(self, double[::1] scale) noexcept nogil:
         cdef Py_ssize_t k

@@ -17,14 +17,14 @@ cost more than a whole solve by a later solver of the relay.
 """
 
 cimport cython
-from libc.math cimport copysign, fabs, log, sqrt
+from libc.math cimport log, sqrt
 
-from ...blas cimport copy, inner, max_abs
-from ...columns cimport Cursor, add_column, overlap as overlap_with
+from ...blas cimport copy, max_abs
 from ...jacobian cimport Jacobian
-from ...losses.loss cimport Coordinate, RadialLoss, is_radial
+from ...losses.loss cimport is_radial
 from ...problem cimport Problem
 from .anderson cimport Anderson
+from .blocks cimport Blocks
 from ..solver cimport Solver
 
 import numpy as np
@@ -36,6 +36,8 @@ cdef Py_ssize_t DEPTH = 6
 # is expected to be within EARLY_FACTOR times the target. Otherwise further accuracy is cheap.
 cdef double EXPENSIVE_PRODUCT = 1e6
 cdef double EARLY_FACTOR = 2
+# A block of up to this many coefficients is always small enough for coordinate descent.
+cdef double SMALL_BLOCK = 30
 # Gradient steps between two evaluations of the gap.
 cdef int GRADIENT_STEPS = 15
 # Backtracking starts at LENGTHENING times the last step length, and halves that.
@@ -47,6 +49,14 @@ cdef double MOST_EXPANDED = 1e8
 cdef double MEMORY = 0.5
 # The first iterations say little about that rate, so this share of a successor's cost is spent.
 cdef double TRIAL_SHARE = 0.15
+
+
+cdef bint has_small_blocks(Problem problem) noexcept nogil:
+    """Whether the penalty is a sum over blocks whose Gram matrices are cheap beside the columns."""
+    cdef double column_work = problem.product_work / max(problem.n_features, 1)
+    return problem.penalty.separable or (
+        0 < problem.penalty.largest_block <= max(SMALL_BLOCK, column_work)
+    )
 
 
 cdef class FirstOrder(Solver):
@@ -81,13 +91,13 @@ cdef class CoordinateDescent(FirstOrder):
 
     cdef double[::1] coef, residual, extrapolated, move
     cdef Anderson anderson
-    cdef RadialLoss loss
+    cdef Blocks blocks
 
     cdef bint accepts(self, Problem problem):
-        return problem.penalty.separable and is_radial(problem.loss)
+        return has_small_blocks(problem) and is_radial(problem.loss)
 
     cdef int attach(self, Problem problem) except -1:
-        self.problem, self.loss = problem, <RadialLoss> problem.loss
+        self.problem, self.blocks = problem, Blocks(problem)
         self.coef, self.residual = np.empty(problem.n_features), np.empty(problem.loss.size)
         self.extrapolated, self.move = np.empty(problem.n_features), np.empty(problem.n_features)
         self.anderson = Anderson(DEPTH, problem.n_features)
@@ -95,40 +105,15 @@ cdef class CoordinateDescent(FirstOrder):
 
     cdef int resume(self) except -1:
         FirstOrder.attach(self, self.problem)
+        self.blocks.refresh()
         copy(self.problem.coef, self.coef)
         copy(self.problem.residual, self.residual)
         return 0
 
     cdef Py_ssize_t sweep(self, bint nonzero_only) except -1 nogil:
-        """Update each coefficient once; return how many are nonzero."""
-        cdef Py_ssize_t j, visited = 0, nonzero = 0
-        cdef double squares = inner(self.residual, self.residual), old, new, overlap, length
-        cdef Coordinate penalty
-        cdef Cursor residual = self.problem.columns.open(&self.residual[0])
-        for j in range(self.problem.n_features):
-            old = self.coef[j]
-            if nonzero_only and old == 0:
-                continue
-            visited += 1
-            length = self.problem.norms[j] * self.problem.norms[j]
-            penalty = self.problem.penalty.coordinate(j)
-            penalty.threshold *= self.problem.alpha
-            penalty.ridge *= self.problem.alpha
-            # Both as they would be with this coefficient at 0.
-            overlap = overlap_with(self.problem.columns, j, &residual) + old * length
-            squares = max(squares + old * (2 * overlap - old * length), 0.0)
-            new = 0
-            if length > 0 and overlap * penalty.required_sign >= 0:
-                new = self.loss.coordinate_minimum(fabs(overlap), length, squares, penalty)
-            if new:
-                new = copysign(new, overlap)
-                squares -= new * (2 * overlap - new * length)
-                nonzero += 1
-            if new != old:
-                add_column(self.problem.columns, j, old - new, &residual)
-                self.coef[j] = new
-        self.problem.columns.close(&residual)
-        self.spend((visited + nonzero) * (self.problem.product_work / self.coef.shape[0] + 50))
+        """Update each block once; return how many coefficients are nonzero."""
+        cdef Py_ssize_t nonzero = self.blocks.sweep(self.coef, self.residual, nonzero_only)
+        self.spend(self.blocks.work)
         return nonzero
 
     cdef int offer_iterate(self) except -1 nogil:
@@ -136,13 +121,9 @@ cdef class CoordinateDescent(FirstOrder):
         self.problem.offer_evaluated(self.coef, self.residual, value)
 
     cdef int extrapolate(self) except -1 nogil:
-        cdef Py_ssize_t j
-        if not self.anderson.mix(self.extrapolated):
-            return 0
-        for j in range(self.problem.n_features):
-            if self.extrapolated[j] * self.coef[j] <= 0:
-                self.extrapolated[j] = 0
-        self.problem.offer_coef(self.extrapolated)
+        if self.anderson.mix(self.extrapolated):
+            self.blocks.stop_at_kinks(self.coef, self.extrapolated)
+            self.problem.offer_coef(self.extrapolated)
         return 0
 
     cdef int step(self) except -1 nogil:
@@ -189,7 +170,7 @@ cdef class ProximalGradient(FirstOrder):
     cdef double length, momentum
 
     cdef bint accepts(self, Problem problem):
-        return not problem.penalty.separable and is_radial(problem.loss)
+        return not has_small_blocks(problem) and is_radial(problem.loss)
 
     cdef int attach(self, Problem problem) except -1:
         FirstOrder.attach(self, problem)
