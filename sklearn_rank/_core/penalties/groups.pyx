@@ -13,7 +13,7 @@ from .penalty cimport Penalty, reach, share_similar_scales, shrink
 
 import numpy as np
 
-# Newton's method for the length of a group converges monotonically, mostly within ten steps.
+# Newton's method for a group's length or dual norm converges monotonically, mostly in ten steps.
 cdef int MAX_NEWTON_STEPS = 200
 
 
@@ -38,14 +38,6 @@ cdef class Grouped(Penalty):
     cdef inline double allowed(self, const double[::1] values, Py_ssize_t j) noexcept nogil:
         """values[j], or 0 if coefficient j may not take its sign."""
         return 0.0 if values[j] * self.signs[j] < 0 else values[j]
-
-    cdef bint moves_unpenalised(self, const double[::1] correlation) noexcept nogil:
-        """Whether an unpenalised coordinate has a correlation, which no scaling can remove."""
-        cdef Py_ssize_t j
-        for j in range(self.size):
-            if self.weights[j] == 0 and self.allowed(correlation, j) != 0:
-                return True
-        return False
 
     cdef void share_scale(self, double[::1] scale) noexcept nogil:
         cdef Py_ssize_t g, first
@@ -189,21 +181,29 @@ cdef class SparseGroup(Grouped):
         )
 
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
-        cdef Py_ssize_t g, j
-        cdef double largest = 0
-        if self.moves_unpenalised(correlation):
-            return INFINITY
-        if self.l1:
-            # The iteration starts from its argument as a vector of coefficients.
-            for j in range(self.size):
-                self.scratch_point[j] = self.allowed(correlation, j)
-            return Penalty.dual_norm(self, self.scratch_point)
+        """The least s with norm(shrink(c_g, s * weight * l1)) <= s * weight * l2 in every group.
+
+        Most groups satisfy this at the s of those before them. For the others, the difference of
+        the two sides is convex and falls with s, so Newton's method finds the root from below.
+        """
+        cdef Py_ssize_t g, k
+        cdef double largest = 0, l1, l2, length, sizes, step
+        cdef int _
         for g in range(self.n_groups):
-            j = self.leader(g)
-            if self.weights[j]:
-                largest = max(
-                    largest, self.shrunk_norm(correlation, g, 0) / (self.weights[j] * self.l2[j])
-                )
+            l1 = self.weights[self.leader(g)] * self.l1
+            l2 = self.weights[self.leader(g)] * self.l2[self.leader(g)]
+            for _ in range(MAX_NEWTON_STEPS if l2 < INFINITY else 0):
+                length, sizes = self.shrunk_norm(correlation, g, largest * l1), 0
+                if not length > largest * l2:
+                    break
+                if not l2:
+                    return INFINITY
+                for k in range(self.start[g], self.start[g + 1]):
+                    sizes += fabs(shrink(self.allowed(correlation, self.member[k]), largest * l1))
+                step = (length - largest * l2) / (l2 + l1 * sizes / length)
+                largest += step
+                if not step > DBL_EPSILON * largest:
+                    break
         return largest
 
     cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil:
@@ -290,7 +290,12 @@ cdef class Exclusive(Grouped):
         return Exclusive(np.take(self.label, index), np.take(self.weights, index))
 
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
-        return INFINITY if self.moves_unpenalised(correlation) else 0.0
+        """No scaling can remove the correlation of an unpenalised coordinate."""
+        cdef Py_ssize_t j
+        for j in range(self.size):
+            if self.weights[j] == 0 and self.allowed(correlation, j) != 0:
+                return INFINITY
+        return 0
 
     cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
         cdef Py_ssize_t g, j, k

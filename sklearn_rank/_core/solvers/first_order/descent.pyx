@@ -25,6 +25,7 @@ from ...losses.loss cimport is_radial
 from ...problem cimport Problem
 from .anderson cimport Anderson
 from .blocks cimport Blocks
+from .lengths cimport Lengths
 from ..solver cimport Solver
 
 import numpy as np
@@ -59,6 +60,16 @@ cdef bint has_small_blocks(Problem problem) noexcept nogil:
     )
 
 
+import os  # DEBUG
+from libc.stdio cimport printf  # DEBUG
+cdef bint DBG = "DBG" in os.environ  # DEBUG
+cdef double LEN = 2, FALL = .5  # DEBUG
+cdef Py_ssize_t MODE = 1  # DEBUG
+cdef double[1] TOTAL  # DEBUG
+def tune(depth=6, ln=2, fall=.5, mode=1, early=2, trial=.15):  # DEBUG
+    global DEPTH, LEN, FALL, MODE, EARLY_FACTOR, TRIAL_SHARE  # DEBUG
+    DEPTH, LEN, FALL, MODE, EARLY_FACTOR, TRIAL_SHARE = depth, ln, fall, mode, early, trial  # DEBUG
+    t = TOTAL[0]; TOTAL[0] = 0; return t  # DEBUG
 cdef class FirstOrder(Solver):
     # The recent fall of log(gap), and the work that it took.
     cdef double progress, recent_work, start_work
@@ -87,17 +98,19 @@ cdef class FirstOrder(Solver):
 
 @cython.final
 cdef class CoordinateDescent(FirstOrder):
-    """Exact minimisation in one coefficient at a time, with Anderson extrapolation."""
+    """Sweeps over the penalty's blocks of coefficients, with Anderson extrapolation."""
 
     cdef double[::1] coef, residual, extrapolated, move
     cdef Anderson anderson
     cdef Blocks blocks
+    # None if the penalty is separable.
+    cdef Lengths lengths
 
     cdef bint accepts(self, Problem problem):
         return has_small_blocks(problem) and is_radial(problem.loss)
 
     cdef int attach(self, Problem problem) except -1:
-        self.problem, self.blocks = problem, Blocks(problem)
+        self.problem, self.blocks, self.lengths = problem, Blocks(problem), None
         self.coef, self.residual = np.empty(problem.n_features), np.empty(problem.loss.size)
         self.extrapolated, self.move = np.empty(problem.n_features), np.empty(problem.n_features)
         self.anderson = Anderson(DEPTH, problem.n_features)
@@ -106,9 +119,16 @@ cdef class CoordinateDescent(FirstOrder):
     cdef int resume(self) except -1:
         FirstOrder.attach(self, self.problem)
         self.blocks.refresh()
+        if self.problem.penalty.separable:
+            self.lengths = None
+        elif self.lengths is None:
+            self.lengths = Lengths(self.blocks)
+        self.take_best()
+        return 0
+
+    cdef void take_best(self) noexcept nogil:
         copy(self.problem.coef, self.coef)
         copy(self.problem.residual, self.residual)
-        return 0
 
     cdef Py_ssize_t sweep(self, bint nonzero_only) except -1 nogil:
         """Update each block once; return how many coefficients are nonzero."""
@@ -116,20 +136,32 @@ cdef class CoordinateDescent(FirstOrder):
         self.spend(self.blocks.work)
         return nonzero
 
-    cdef int offer_iterate(self) except -1 nogil:
-        cdef double value = self.problem.objective(self.coef, self.residual)
-        self.problem.offer_evaluated(self.coef, self.residual, value)
+    cdef int offer(self, const double[::1] coef, const double[::1] residual) except -1 nogil:
+        self.problem.offer_evaluated(coef, residual, self.problem.objective(coef, residual))
 
-    cdef int extrapolate(self) except -1 nogil:
-        if self.anderson.mix(self.extrapolated):
-            self.blocks.stop_at_kinks(self.coef, self.extrapolated)
-            self.problem.offer_coef(self.extrapolated)
-        return 0
+    cdef int rescale(self, double sweeps_work) except -1 nogil:
+        """Offer `extrapolated` with the best lengths of its blocks, if those are cheap to find.
+
+        Returns whether it has done so. The problem's `trial_dual` then holds their dual point.
+        """
+        if self.lengths is None:
+            return 0
+        cdef double work = self.lengths.forecast(self.extrapolated)
+        if not work < LEN * sweeps_work:
+            return 0
+        self.spend(work)
+        if not self.lengths.optimise(
+            self.extrapolated, self.problem.trial_residual, self.problem.trial_dual
+        ):
+            return 0
+        self.offer(self.extrapolated, self.problem.trial_residual)
+        self.take_best()
+        return 1
 
     cdef int step(self) except -1 nogil:
         cdef Py_ssize_t j, k, nonzero = 0
         cdef double work = self.work, before = self.problem.gap(), first_move = 0, move
-        cdef bint expensive = self.problem.product_work > EXPENSIVE_PRODUCT
+        cdef bint expensive = self.problem.product_work > EXPENSIVE_PRODUCT, is_mixed = False
         self.anderson.count = 0
         for k in range(DEPTH):
             copy(self.coef, self.move)
@@ -137,21 +169,33 @@ cdef class CoordinateDescent(FirstOrder):
             for j in range(self.problem.n_features):
                 self.move[j] = (self.coef[j] - self.move[j]) * self.problem.norms[j]
             self.anderson.add(self.coef, self.move)
-            # The gap falls about as the moves do, so this may be far enough.
+            # The gap falls about as the moves do, so this may be far enough. If they hardly fall,
+            # an extrapolation is needed even for a small gain.
             move = max_abs(self.move)
             first_move = first_move or move
-            if k and expensive and move * before < EARLY_FACTOR * self.target * first_move:
+            if DBG: printf("%.0e ", move)  # DEBUG
+            if k and expensive and (
+                move < first_move * min(EARLY_FACTOR * self.target / before, FALL)
+            ):
                 break
         else:
-            self.offer_iterate()
-            self.extrapolate()
-            copy(self.problem.coef, self.coef)
-            copy(self.problem.residual, self.residual)
-            self.sweep(True)
-        self.offer_iterate()
-        self.problem.loss.gradient(self.residual, self.problem.trial_dual)
+            is_mixed = self.anderson.mix(self.extrapolated)
+        self.offer(self.coef, self.residual)
+        if is_mixed:
+            self.blocks.stop_at_kinks(self.coef, self.extrapolated)
+        else:
+            copy(self.coef, self.extrapolated)
+        if not self.rescale(self.work - work):
+            if is_mixed:
+                self.problem.offer_coef(self.extrapolated)
+                self.take_best()
+                self.sweep(True)
+                self.offer(self.coef, self.residual)
+            self.problem.loss.gradient(self.residual, self.problem.trial_dual)
         self.problem.offer_dual(self.problem.trial_dual)
         self.spend(self.problem.product_work * (1 + <double> nonzero / self.problem.n_features))
+        if DBG: printf(" m %ld nz %ld gap %.1e -> %.1e\n", self.problem.n_features, nonzero, before, self.problem.gap())  # DEBUG
+        TOTAL[0] += self.work - work  # DEBUG
         self.check_progress(before, self.work - work, nonzero)
         return 0
 
