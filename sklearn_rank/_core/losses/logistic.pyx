@@ -1,7 +1,8 @@
 """Mean negative log-likelihoods. The response is 0, so the residual is minus the logits."""
 
 cimport cython
-from libc.math cimport INFINITY, exp, fabs, log, log1p, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, log, sqrt
+from libc.string cimport memcmp
 
 from ..blas cimport copy, max_abs
 from .loss cimport SmoothLoss
@@ -23,16 +24,41 @@ cdef inline double x_log_x(double x, double rounding) noexcept nogil:
 
 
 cdef inline double complement_x_log_x(double x) noexcept nogil:
-    return (1 - x) * log1p(-x) if x < 0.5 else x_log_x(1 - x, 1e-15)
+    """(1 - x) log(1 - x). The last term makes up for the rounding of 1 - x."""
+    cdef double rest = 1 - x
+    return x_log_x(rest, 1e-15) + ((1 - rest) - x)
+
+
+cdef inline double log_one_plus(double x) noexcept nogil:
+    """As accurate as the C library's log1p, and several times faster."""
+    cdef double total = 1 + x
+    return log(total) + (x - (total - 1)) / total
 
 
 cdef class Likelihood(SmoothLoss):
+    """The value and the gradient need the same exponentials, so the latest ones are kept."""
+
     cdef const Py_ssize_t[::1] label
+    # The latest residual, each logit's odds against the likeliest class there, and the loss.
+    cdef double[::1] latest, odds
+    cdef double latest_value
 
     def __init__(self, const double[::1] sqrt_weight, const Py_ssize_t[::1] label, int n_outputs):
         super().__init__(sqrt_weight.shape[0], n_outputs)
         self.sqrt_weight = sqrt_weight
         self.label = label
+        self.latest, self.odds = np.full(self.size, NAN), np.full(self.size, NAN)
+        self.latest_value = NAN
+
+    cdef double find_odds(self, const double[::1] residual) noexcept nogil:
+        """Set `odds`, and return the loss."""
+        return NAN
+
+    cdef double value(self, const double[::1] residual) except? -1 nogil:
+        if memcmp(&residual[0], &self.latest[0], self.size * sizeof(double)):
+            copy(residual, self.latest)
+            self.latest_value = self.find_odds(residual)
+        return self.latest_value
 
     cdef double gauge(self, const double[::1] dual) except? -1 nogil:
         """A probability outside [0, 1] is refused by `conjugate`, and not scaled away."""
@@ -49,25 +75,34 @@ cdef class BinomialLoss(Likelihood):
         super().__init__(sqrt_weight, label, 1)
         self.row_curvature = np.ones(self.size)
 
-    cdef double value(self, const double[::1] residual) except? -1 nogil:
+    cdef double find_odds(self, const double[::1] residual) noexcept nogil:
         cdef Py_ssize_t i
         cdef double total = 0, error
+        # Short loops let the processor overlap the calls.
         for i in range(self.size):
-            error = (2 * self.label[i] - 1) * residual[i] / self.sqrt_weight[i]
-            total += self.sqrt_weight[i] ** 2 * (max(error, 0.0) + log1p(exp(-fabs(error))))
+            self.odds[i] = exp(-fabs(residual[i]) / self.sqrt_weight[i])
+        for i in range(self.size):
+            error = (2 * self.label[i] - 1) * residual[i]
+            total += self.sqrt_weight[i] * (
+                (error + fabs(error)) / 2 + self.sqrt_weight[i] * log_one_plus(self.odds[i])
+            )
         return total / self.size
 
     cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
         cdef Py_ssize_t i
-        cdef double sign, error, odds, wrong, right
+        cdef double sign, wrong, right, share = 1.0 / self.size
+        cdef double probability[2]
+        cdef bint is_wrong
+        self.value(residual)
         for i in range(self.size):
             sign = 2 * self.label[i] - 1
-            error = sign * residual[i] / self.sqrt_weight[i]
-            odds = exp(-fabs(error))
-            wrong = (1 if error > 0 else odds) / (1 + odds)
-            right = (odds if error > 0 else 1) / (1 + odds)
-            dual[i] = sign * self.sqrt_weight[i] * wrong / self.size
-            self.row_curvature[i] = (wrong * max(right, LEAST_CURVATURE) + TINY) / self.size
+            # Indexing instead of branching, which could not be predicted.
+            is_wrong = sign * residual[i] > 0
+            probability[1] = 1 / (1 + self.odds[i])
+            probability[0] = self.odds[i] * probability[1]
+            wrong, right = probability[is_wrong], probability[1 - is_wrong]
+            dual[i] = sign * self.sqrt_weight[i] * wrong * share
+            self.row_curvature[i] = (wrong * max(right, LEAST_CURVATURE) + TINY) * share
 
     cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
         cdef Py_ssize_t i
@@ -104,54 +139,49 @@ cdef class MultinomialLoss(Likelihood):
     """
 
     cdef double[:, ::1] probability
-    cdef double[::1] odds
 
     def __init__(self, sqrt_weight, label, Py_ssize_t n_classes):
         super().__init__(sqrt_weight, label, n_classes)
         self.probability = np.full((n_classes, self.n_samples), 1.0 / n_classes)
-        self.odds = np.empty(n_classes)
 
-    cdef double row_loss(self, const double[::1] residual, Py_ssize_t i) noexcept nogil:
-        """Also leaves the odds against the likeliest class in `odds`."""
-        cdef Py_ssize_t k, n = self.n_samples, best = 0
-        cdef double others = 0
-        for k in range(1, self.n_outputs):
-            if residual[k * n + i] < residual[best * n + i]:
-                best = k
-        for k in range(self.n_outputs):
-            self.odds[k] = exp((residual[best * n + i] - residual[k * n + i]) / self.sqrt_weight[i])
-            if k != best:
-                others += self.odds[k]
-        return log1p(others) + (
-            residual[self.label[i] * n + i] - residual[best * n + i]
-        ) / self.sqrt_weight[i]
-
-    cdef double value(self, const double[::1] residual) except? -1 nogil:
-        cdef Py_ssize_t i
-        cdef double total = 0
-        for i in range(self.n_samples):
-            total += self.sqrt_weight[i] ** 2 * self.row_loss(residual, i)
-        return total / self.n_samples
+    cdef double find_odds(self, const double[::1] residual) noexcept nogil:
+        """The odds of one row follow each other."""
+        cdef Py_ssize_t i, k, best, n = self.n_samples
+        cdef double total = 0, others, least, sqrt_weight
+        cdef double* odds
+        for i in range(n):
+            best, least, sqrt_weight = 0, residual[i], self.sqrt_weight[i]
+            for k in range(1, self.n_outputs):
+                if residual[k * n + i] < least:
+                    best, least = k, residual[k * n + i]
+            odds, others = &self.odds[i * self.n_outputs], 0
+            for k in range(self.n_outputs):
+                odds[k] = exp((least - residual[k * n + i]) / sqrt_weight)
+            odds[best] = 0
+            for k in range(self.n_outputs):
+                others += odds[k]
+            odds[best] = 1
+            total += sqrt_weight * (
+                sqrt_weight * log_one_plus(others) + (residual[self.label[i] * n + i] - least)
+            )
+        return total / n
 
     cdef int gradient(self, const double[::1] residual, double[::1] dual) except -1 nogil:
         cdef Py_ssize_t i, k, n = self.n_samples, label
-        cdef double wrong, total
+        cdef double wrong, own, scale, share
+        cdef const double* odds
+        self.value(residual)
         for i in range(n):
-            self.row_loss(residual, i)
-            label = self.label[i]
-            wrong = 0
+            odds, label, wrong = &self.odds[i * self.n_outputs], self.label[i], 0
             for k in range(self.n_outputs):
-                if k != label:
-                    wrong += self.odds[k]
-            total = wrong + self.odds[label]
+                wrong += odds[k] * (k != label)
+            scale = self.sqrt_weight[i] / ((wrong + odds[label]) * n)
+            own = max(odds[label], LEAST_CURVATURE)
+            share = 1 / (wrong + own)
             for k in range(self.n_outputs):
-                dual[k * n + i] = self.sqrt_weight[i] * (wrong if k == label else -self.odds[k]) / (
-                    total * n
-                )
-            self.odds[label] = max(self.odds[label], LEAST_CURVATURE)
-            total = wrong + self.odds[label]
-            for k in range(self.n_outputs):
-                self.probability[k, i] = self.odds[k] / total + TINY
+                dual[k * n + i] = -scale * odds[k]
+                self.probability[k, i] = share * odds[k] + TINY
+            dual[label * n + i], self.probability[label, i] = scale * wrong, share * own
 
     cdef double conjugate(self, const double[::1] dual, double factor) except? -1 nogil:
         cdef Py_ssize_t i, k, n = self.n_samples
