@@ -113,13 +113,37 @@ cdef class Columns:
                 self.write(j, 0, self.n_rows, &out[j, 0])
         return result
 
-    def times_rows(self, factors):
-        """Return the columns with each row multiplied by its factor."""
-        dense = np.asarray(self.dense) * factors
+    def times_rows(self, const double[::1] factors, const double[::1] slopes=None):
+        """Return the columns with each row multiplied by its factor.
+
+        With `slopes`, column j first loses slopes[j] times the last column, which must be dense. If
+        any column is sparse, the last one must be `sqrt_weight`.
+        """
+        cdef Py_ssize_t i, j, k, n = self.n_rows
+        cdef double slope
+        cdef double* out
+        cdef const double* source
+        cdef const double* last
+        Xt = np.empty((self.n_dense, self.n_rows))
+        cdef double[:, ::1] dense = Xt
+        cdef double[::1] value = np.empty(self.start[self.n_columns])
+        with nogil:
+            for j in range(self.n_columns):
+                for k in range(self.start[j], self.start[j + 1]):
+                    value[k] = self.value[k] * factors[self.row[k]]
+                k = self.dense_index[j]
+                if k >= 0:
+                    source, last = &self.dense[k, 0], &self.dense[self.n_dense - 1, 0]
+                    slope, out = 0.0 if slopes is None else slopes[j], &dense[k, 0]
+                    for i in range(n):
+                        out[i] = (source[i] - slope * last[i]) * factors[i]
         if self.n_dense == self.n_columns:
-            return Columns(dense)
-        entries = self.start, self.row, self.value * factors[self.row]
-        return Columns(dense, self.dense_index, *entries, self.shift, self.sqrt_weight * factors)
+            return Columns(Xt)
+        shift = np.array(self.shift)
+        if slopes is not None:
+            np.add(shift, slopes, out=shift, where=np.less(self.dense_index, 0))
+        sqrt_weight = np.multiply(self.sqrt_weight, factors)
+        return Columns(Xt, self.dense_index, self.start, self.row, value, shift, sqrt_weight)
 
     def norms(self):
         """Return each column's norm."""

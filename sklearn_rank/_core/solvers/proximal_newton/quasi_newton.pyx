@@ -165,9 +165,11 @@ cdef class QuasiNewton(LineSearching):
                     columns[j, i] = scale * factor[i * m + j]
                 norms[j] = norm(columns[j])
             self.spend(m * (m / 25.0 + 5) * m)
-        return self.minimise_least_squares(Xt, norms, residual)
+        return self.minimise_least_squares(Xt, norms, residual, 0)
 
-    cdef int minimise_least_squares(self, columns, norms, double[::1] residual) except -1:
+    cdef int minimise_least_squares(
+        self, columns, norms, double[::1] residual, double certifiable
+    ) except -1:
         cdef Problem problem = self.problem
         cdef Problem model = Problem(
             SquaredLoss(residual.shape[0]), problem.penalty, problem.alpha, residual, norms, 0.0,
@@ -195,6 +197,9 @@ cdef class QuasiNewton(LineSearching):
             # A better bound alone can meet the target, and that gives no step.
             while model.value >= before and target > MODEL_SHARE * min(self.target, 1e-6):
                 target *= TIGHTENING
+                self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
+            if 2 * (before - model.value) < certifiable:
+                target = MODEL_SHARE * self.target * problem.value / model.unit
                 self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
             copy(model.coef, self.goal)
         return self.spend(self.model_solver.work - work)
