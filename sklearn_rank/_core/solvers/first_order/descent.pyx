@@ -2,10 +2,10 @@
 
 Problem: minimise f(y - A b) + alpha * P(b), for a loss f that depends only on the residual's norm.
 
-Coordinate descent, for a separable P. Update: set each b_j in turn to the exact minimiser given the
-others, which needs only A_j'r and r'r. Every few sweeps, try the affine mixture of the latest
-iterates whose moves cancel best (Bertrand and Massias, 2021, "Anderson acceleration of coordinate
-descent").
+Coordinate descent, for a P that is a sum over single coefficients or over groups. Update: improve
+each such block in turn, given the others (blocks.pyx). Every few sweeps, try the affine mixture of
+the latest iterates whose moves cancel best (Bertrand and Massias, 2021, "Anderson acceleration of
+coordinate descent"). With groups, then choose all their lengths at once (lengths.pyx).
 
 Accelerated proximal gradient, for any other P (Beck and Teboulle, 2009, "A fast iterative
 shrinkage-thresholding algorithm for linear inverse problems"). Update: b+ = prox(z + t A'u), with u
@@ -34,9 +34,12 @@ import numpy as np
 # Sweeps between two extrapolations, which halve the time of a lasso on wide, dense data.
 cdef Py_ssize_t DEPTH = 6
 # If a product costs more than EXPENSIVE_PRODUCT, as on text data, the sweeps end as soon as the gap
-# is expected to be within EARLY_FACTOR times the target. Otherwise further accuracy is cheap.
+# is expected to be within EARLY_FACTOR times the target, and the moves have fallen to EARLY_FALL times
+# the first. Otherwise further accuracy is cheap, or needs an extrapolation.
 cdef double EXPENSIVE_PRODUCT = 1e6
-cdef double EARLY_FACTOR = 2
+cdef double EARLY_FACTOR = 2, EARLY_FALL = 0.5
+# The best lengths of the groups may cost this multiple of the sweeps before them.
+cdef double LENGTHS_SHARE = 2
 # A block of up to this many coefficients is always small enough for coordinate descent.
 cdef double SMALL_BLOCK = 30
 # Gradient steps between two evaluations of the gap.
@@ -60,16 +63,6 @@ cdef bint has_small_blocks(Problem problem) noexcept nogil:
     )
 
 
-import os  # DEBUG
-from libc.stdio cimport printf  # DEBUG
-cdef bint DBG = "DBG" in os.environ  # DEBUG
-cdef double LEN = 2, FALL = .5  # DEBUG
-cdef Py_ssize_t MODE = 1  # DEBUG
-cdef double[1] TOTAL  # DEBUG
-def tune(depth=6, ln=2, fall=.5, mode=1, early=2, trial=.15):  # DEBUG
-    global DEPTH, LEN, FALL, MODE, EARLY_FACTOR, TRIAL_SHARE  # DEBUG
-    DEPTH, LEN, FALL, MODE, EARLY_FACTOR, TRIAL_SHARE = depth, ln, fall, mode, early, trial  # DEBUG
-    t = TOTAL[0]; TOTAL[0] = 0; return t  # DEBUG
 cdef class FirstOrder(Solver):
     # The recent fall of log(gap), and the work that it took.
     cdef double progress, recent_work, start_work
@@ -147,7 +140,7 @@ cdef class CoordinateDescent(FirstOrder):
         if self.lengths is None:
             return 0
         cdef double work = self.lengths.forecast(self.extrapolated)
-        if not work < LEN * sweeps_work:
+        if not work < LENGTHS_SHARE * sweeps_work:
             return 0
         self.spend(work)
         if not self.lengths.optimise(
@@ -169,13 +162,11 @@ cdef class CoordinateDescent(FirstOrder):
             for j in range(self.problem.n_features):
                 self.move[j] = (self.coef[j] - self.move[j]) * self.problem.norms[j]
             self.anderson.add(self.coef, self.move)
-            # The gap falls about as the moves do, so this may be far enough. If they hardly fall,
-            # an extrapolation is needed even for a small gain.
+            # The gap falls about as the moves do, so this may be far enough.
             move = max_abs(self.move)
             first_move = first_move or move
-            if DBG: printf("%.0e ", move)  # DEBUG
             if k and expensive and (
-                move < first_move * min(EARLY_FACTOR * self.target / before, FALL)
+                move < first_move * min(EARLY_FACTOR * self.target / before, EARLY_FALL)
             ):
                 break
         else:
@@ -194,8 +185,6 @@ cdef class CoordinateDescent(FirstOrder):
             self.problem.loss.gradient(self.residual, self.problem.trial_dual)
         self.problem.offer_dual(self.problem.trial_dual)
         self.spend(self.problem.product_work * (1 + <double> nonzero / self.problem.n_features))
-        if DBG: printf(" m %ld nz %ld gap %.1e -> %.1e\n", self.problem.n_features, nonzero, before, self.problem.gap())  # DEBUG
-        TOTAL[0] += self.work - work  # DEBUG
         self.check_progress(before, self.work - work, nonzero)
         return 0
 
