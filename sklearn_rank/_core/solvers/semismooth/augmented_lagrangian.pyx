@@ -21,6 +21,10 @@ Update
     I - V is zero except where the loss has a kink, so for the rank loss H involves only the rows
     whose residuals are tied.
 
+    On nearly collinear columns, such as spectra, the terms of A b cancel, and b moves much further
+    than the residual does. The terms in I would hold it back. So `balance` is multiplied, and
+    `damping` divided, by the `cancellation`, which is about b'b / y'y if that is above 1.
+
 Stopping rule
     g says how far u+ is from dual feasibility. Newton's method stops when each g_j is below a
     share of the largest correlation that the penalty allows feature j. The share shrinks with the
@@ -45,7 +49,7 @@ The constants below change only the speed: the duality gap decides when a proble
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 
-from ...blas cimport copy, max_abs, norm
+from ...blas cimport copy, inner, max_abs, norm
 from ...problem cimport Problem
 from .newton cimport MAX_NEWTON_STEPS, Newton
 from .newton_system cimport Affine
@@ -61,12 +65,15 @@ cdef double TYPICAL_STEPS = 50
 cdef double BALANCE = 0.15
 cdef double LEAST_BALANCE = 0.4
 cdef double MOST_BALANCE = 20
+# The cancellation is this multiple of b'b / y'y. Results are much the same from 1 to 5.
+cdef double CANCELLATION = 2
 # The unit of t is STEP_UNIT * balance^BALANCE_POWER natural steps, and a problem starts at
 # sqrt(gap) units. A start ten times shorter about doubles the Newton steps.
 cdef double STEP_UNIT = 0.22
 cdef double BALANCE_POWER = 0.4
 # A first subproblem that takes more than IDEAL_FIRST_STEPS Newton steps makes the next problem
 # start with a longer t, by up to MOST_LENGTHENING. That helps on wide data at a small alpha.
+# A penalty that is not separable has kinks of its own, which a longer t does not smooth.
 cdef double IDEAL_FIRST_STEPS = 14
 cdef double MOST_LENGTHENING = 3
 # The range of t, in units. Without a floor, t shrinks until rounding errors dominate.
@@ -107,8 +114,8 @@ cdef double TINY = 1e-300
 cdef class AugmentedLagrangian(Newton):
     """One update of the multipliers for each proximal step."""
 
-    # t, its unit, and the penalty's step over the loss's.
-    cdef double loss_step, step_unit, balance
+    # t, its unit, the penalty's step over the loss's, and the cancellation that this allows for.
+    cdef double loss_step, step_unit, balance, cancellation
     # norm(u), the scale of the gradient. It at most halves in a step, since u can vanish.
     cdef double dual_length
     # A cap on the gap in the stopping rule. It is 1 until the first subproblem is solved.
@@ -159,7 +166,13 @@ cdef class AugmentedLagrangian(Newton):
         self.step_unit = STEP_UNIT * self.balance ** BALANCE_POWER * self.natural_step()
         self.first_step_factor = min(max(self.first_step_factor, 1.0), LONGEST_STEP)
         self.loss_step = self.first_step_factor * self.step_unit * sqrt(self.problem.gap())
-        self.gap_cap = 1
+        self.gap_cap = self.cancellation = 1
+
+    cdef void allow_for_cancellation(self) noexcept nogil:
+        cdef double ratio = inner(self.point, self.point) / (self.problem.response_squares or INFINITY)
+        self.balance /= self.cancellation
+        self.cancellation = max(CANCELLATION * ratio, 1.0)
+        self.balance *= self.cancellation
 
     cdef int evaluate(self) except -1 nogil:
         cdef Py_ssize_t i, j
@@ -198,7 +211,7 @@ cdef class AugmentedLagrangian(Newton):
 
     cdef int solve_system(self) except -1 nogil:
         cdef double error = min(1.0, norm(self.gradient) / self.dual_length)
-        cdef double damping = PROXIMAL_WEIGHT + DAMPING * error
+        cdef double damping = (PROXIMAL_WEIGHT + DAMPING * error) / self.cancellation
         cdef double inverse = 1 / self.loss_step
         return self.system.solve(
             Affine((1 / self.balance + damping) * inverse, -inverse / self.balance),
@@ -210,6 +223,7 @@ cdef class AugmentedLagrangian(Newton):
         cdef int steps
         self.dual_length = max(norm(self.loss_multiplier), self.dual_length / 2, TINY)
         copy(self.point, self.centre)
+        self.allow_for_cancellation()
         self.set_penalty_step(self.loss_step * self.balance)
         steps = self.minimise()
         copy(self.dual, self.loss_multiplier)
@@ -225,7 +239,7 @@ cdef class AugmentedLagrangian(Newton):
 
     cdef void adapt(self, int steps) noexcept nogil:
         """Set up the next subproblem from the Newton steps that the last one took."""
-        if self.gap_cap == 1:
+        if self.gap_cap == 1 and self.problem.penalty.separable:
             self.first_step_factor *= min(steps / IDEAL_FIRST_STEPS, MOST_LENGTHENING)
         self.gap_cap = max(self.gap_cap / 2, LEAST_GAP_CAP)
         if steps == MAX_NEWTON_STEPS:
