@@ -26,12 +26,13 @@ cdef class Blocks:
     cdef unsigned char[::1] has_gram
     cdef double[::1] zeros
 
-    # The state of a sweep: the residual r, r'r, the work so far, and the columns read so far.
+    # The state of a sweep: the residual r, r'r, and so far its work, the columns that it has read
+    # and the coefficients that it has left nonzero.
     cdef double[::1] residual_values
     cdef Cursor residual
     cdef double squares, work
-    cdef Py_ssize_t n_read
-    # The block at hand: its rows of `grams`, and its weight times alpha.
+    cdef Py_ssize_t n_read, n_nonzero
+    # The block at hand: its positions in `member`, and its weight times alpha.
     cdef Py_ssize_t first, size
     cdef double weight
     # By member: the thresholds times alpha, the required signs, A'r as it would be with the block
@@ -40,11 +41,9 @@ cdef class Blocks:
 
     # Read the blocks again if the problem's penalty has changed.
     cdef int refresh(self) except -1
-    # Update each block once, or each nonzero one, together with the residual. Sets `work`, and
-    # returns the number of nonzero coefficients.
-    cdef Py_ssize_t sweep(
-        self, double[::1] coef, double[::1] residual, bint nonzero_only
-    ) noexcept nogil
+    # Update each block once, or each nonzero one, together with the residual. Sets `work` and
+    # `n_nonzero`.
+    cdef void sweep(self, double[::1] coef, double[::1] residual, bint nonzero_only) noexcept nogil
     # Where `trial` has passed a kink of the penalty on its way from `coef`, set it to 0.
     cdef void stop_at_kinks(self, const double[::1] coef, double[::1] trial) noexcept nogil
 

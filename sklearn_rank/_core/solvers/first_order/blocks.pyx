@@ -15,8 +15,8 @@ of its columns, c their products with the residual at x = 0, and r / s the gradi
 
 A block that is 0, or that step 3 takes to 0, starts from the best multiple of z. Each step lowers
 the objective, and only the minimiser is left unchanged. The steps work on G alone, so the block's
-columns are read twice, for c and for the new residual. Minimising exactly in each block, as Yang
-and Hastie (2024) do, saved no sweeps here, and has no closed form with thresholds or signs.
+columns are read twice, for c and for the new residual. Repeating steps 2 and 3 until the block
+has converged saves hardly any sweeps.
 
 Names: `new` is x, `overlap` is c, `fitted` is G x, `weight` is w, and `divisor` is s.
 """
@@ -60,13 +60,14 @@ cdef class Blocks:
         self.n_blocks = m
         if self.penalty.separable:
             return 0
-        cdef Py_ssize_t[::1] stride = np.zeros(m, dtype=np.intp)
+        cdef Py_ssize_t[:, ::1] indices = np.zeros((3, m + 1), dtype=np.intp)
+        cdef Py_ssize_t[::1] stride = indices[0, :m]
         cdef double[:, ::1] by_member = np.empty((5, self.penalty.largest_block))
         self.threshold, self.required_sign, self.overlap = by_member[0], by_member[1], by_member[2]
         self.new, self.fitted = by_member[3], by_member[4]
         self.grams = np.empty((m, self.penalty.largest_block))
         self.has_gram, self.zeros = np.zeros(m, dtype=np.uint8), np.zeros(self.loss.size)
-        self.member, self.start = np.empty(m, dtype=np.intp), np.zeros(m + 1, dtype=np.intp)
+        self.member, self.start = indices[1], indices[2]
         self.norm_weight, self.n_blocks = np.zeros(m), 0
         self.penalty.write_blocks(stride, self.norm_weight)
         for leader in range(m):
@@ -81,9 +82,7 @@ cdef class Blocks:
                 self.start[self.n_blocks] = count
         return 0
 
-    cdef Py_ssize_t sweep(
-        self, double[::1] coef, double[::1] residual, bint nonzero_only
-    ) noexcept nogil:
+    cdef void sweep(self, double[::1] coef, double[::1] residual, bint nonzero_only) noexcept nogil:
         cdef Py_ssize_t g, j, nonzero = 0
         cdef bint separable = self.penalty.separable
         self.squares, self.residual = inner(residual, residual), self.columns.open(&residual[0])
@@ -99,7 +98,7 @@ cdef class Blocks:
         self.work += (self.n_read + nonzero) * (
             self.problem.product_work / coef.shape[0] + CALL_WORK
         )
-        return nonzero
+        self.n_nonzero = nonzero
 
     cdef inline bint update_coordinate(self, Py_ssize_t j, double* coef) noexcept nogil:
         """Return whether the coefficient ends as nonzero."""
@@ -155,11 +154,11 @@ cdef class Blocks:
         explained = self.apply_gram()
         self.squares = max(squares + 2 * short_dot(size, overlap, new) + explained, 0.0)
         add_multiple(size, 1, &self.fitted[0], overlap)
-        if not was_zero:
-            self.descend(self.loss.divisor(max(squares, 0.0), 0))
-        if (was_zero or not self.find_way_out(NULL) or not self.rescale()) and (
-            self.find_way_out(new)
-        ):
+        cdef bint stays_nonzero = not was_zero and self.find_way_out(NULL)
+        if stays_nonzero:
+            self.descend(self.loss.divisor(squares, 0))
+            stays_nonzero = self.rescale()
+        if not stays_nonzero and self.find_way_out(new):
             self.apply_gram()
             if self.rescale():
                 self.descend(self.loss.divisor(self.squares_left(), 0))
@@ -234,7 +233,7 @@ cdef class Blocks:
         return max(squares, 0.0)
 
     cdef bint find_way_out(self, double* direction) noexcept nogil:
-        """Return whether 0 is not the minimiser. If given, `direction` becomes z, or else 0."""
+        """Step 1: whether the minimiser is nonzero. Any `direction` becomes z if so, else 0."""
         cdef Py_ssize_t k
         cdef double divisor = self.loss.divisor(self.squares, 0), excess, squares = 0
         for k in range(self.size):

@@ -38,8 +38,8 @@ cdef Py_ssize_t DEPTH = 6
 # the first. Otherwise further accuracy is cheap, or needs an extrapolation.
 cdef double EXPENSIVE_PRODUCT = 1e6
 cdef double EARLY_FACTOR = 2, EARLY_FALL = 0.5
-# The best lengths of the groups may cost this multiple of the sweeps before them.
-cdef double LENGTHS_SHARE = 2
+# The best lengths of the groups may cost as much as this many sweeps.
+cdef double LENGTHS_SWEEPS = 12
 # A block of up to this many coefficients is always small enough for coordinate descent.
 cdef double SMALL_BLOCK = 30
 # Gradient steps between two evaluations of the gap.
@@ -104,8 +104,9 @@ cdef class CoordinateDescent(FirstOrder):
 
     cdef int attach(self, Problem problem) except -1:
         self.problem, self.blocks, self.lengths = problem, Blocks(problem), None
-        self.coef, self.residual = np.empty(problem.n_features), np.empty(problem.loss.size)
-        self.extrapolated, self.move = np.empty(problem.n_features), np.empty(problem.n_features)
+        cdef double[:, ::1] by_feature = np.empty((3, problem.n_features))
+        self.coef, self.extrapolated, self.move = by_feature[0], by_feature[1], by_feature[2]
+        self.residual = np.empty(problem.loss.size)
         self.anderson = Anderson(DEPTH, problem.n_features)
         return self.resume()
 
@@ -123,60 +124,65 @@ cdef class CoordinateDescent(FirstOrder):
         copy(self.problem.coef, self.coef)
         copy(self.problem.residual, self.residual)
 
-    cdef Py_ssize_t sweep(self, bint nonzero_only) except -1 nogil:
-        """Update each block once; return how many coefficients are nonzero."""
-        cdef Py_ssize_t nonzero = self.blocks.sweep(self.coef, self.residual, nonzero_only)
-        self.spend(self.blocks.work)
-        return nonzero
+    cdef int sweep(self, bint nonzero_only) except -1 nogil:
+        self.blocks.sweep(self.coef, self.residual, nonzero_only)
+        return self.spend(self.blocks.work)
 
     cdef int offer(self, const double[::1] coef, const double[::1] residual) except -1 nogil:
         self.problem.offer_evaluated(coef, residual, self.problem.objective(coef, residual))
 
-    cdef int rescale(self, double sweeps_work) except -1 nogil:
-        """Offer `extrapolated` with the best lengths of its blocks, if those are cheap to find.
+    cdef bint can_rescale(self, const double[::1] coef) noexcept nogil:
+        """Whether there are groups, and their best lengths are cheap beside the last sweep."""
+        return self.lengths is not None and (
+            self.lengths.forecast(coef) < LENGTHS_SWEEPS * self.blocks.work
+        )
 
-        Returns whether it has done so. The problem's `trial_dual` then holds their dual point.
+    cdef int rescale(self) except -1 nogil:
+        """Offer `extrapolated` at its best lengths, if possible, and return whether that was done.
+
+        The problem's `trial_dual` then holds the dual point that goes with them.
         """
-        if self.lengths is None:
-            return 0
-        cdef double work = self.lengths.forecast(self.extrapolated)
-        if not work < LENGTHS_SHARE * sweeps_work:
-            return 0
-        self.spend(work)
-        if not self.lengths.optimise(
+        if not self.can_rescale(self.extrapolated) or not self.lengths.optimise(
             self.extrapolated, self.problem.trial_residual, self.problem.trial_dual
         ):
             return 0
+        self.spend(self.lengths.work)
         self.offer(self.extrapolated, self.problem.trial_residual)
         self.take_best()
         return 1
 
-    cdef int step(self) except -1 nogil:
-        cdef Py_ssize_t j, k, nonzero = 0
-        cdef double work = self.work, before = self.problem.gap(), first_move = 0, move
-        cdef bint expensive = self.problem.product_work > EXPENSIVE_PRODUCT, is_mixed = False
+    cdef int sweep_and_mix(self) except -1 nogil:
+        """Take a few sweeps, and return whether `extrapolated` holds a mixture of their results."""
+        cdef Py_ssize_t j, k
+        cdef double first_move = 0, fall, expected, enough = EARLY_FACTOR * self.target
+        cdef bint expensive = self.problem.product_work > EXPENSIVE_PRODUCT
         self.anderson.count = 0
         for k in range(DEPTH):
             copy(self.coef, self.move)
-            nonzero = self.sweep(k > 0)
+            self.sweep(k > 0)
             for j in range(self.problem.n_features):
                 self.move[j] = (self.coef[j] - self.move[j]) * self.problem.norms[j]
             self.anderson.add(self.coef, self.move)
-            # The gap falls about as the moves do, so this may be far enough.
-            move = max_abs(self.move)
-            first_move = first_move or move
-            if k and expensive and (
-                move < first_move * min(EARLY_FACTOR * self.target / before, EARLY_FALL)
-            ):
+            # The gap falls about as the moves do, and the best lengths then square it.
+            first_move = first_move or max_abs(self.move)
+            fall = max_abs(self.move) / first_move
+            expected = fall * self.problem.gap()
+            if k > 1 and expected * expected < enough and self.can_rescale(self.coef):
                 break
-        else:
-            is_mixed = self.anderson.mix(self.extrapolated)
+            if expensive and expected < enough and fall < EARLY_FALL:
+                return 0
+        return self.anderson.mix(self.extrapolated)
+
+    cdef int step(self) except -1 nogil:
+        cdef double work = self.work, before = self.problem.gap()
+        cdef bint is_mixed = self.sweep_and_mix()
+        cdef Py_ssize_t nonzero = self.blocks.n_nonzero
         self.offer(self.coef, self.residual)
         if is_mixed:
             self.blocks.stop_at_kinks(self.coef, self.extrapolated)
         else:
             copy(self.coef, self.extrapolated)
-        if not self.rescale(self.work - work):
+        if not self.rescale():
             if is_mixed:
                 self.problem.offer_coef(self.extrapolated)
                 self.take_best()

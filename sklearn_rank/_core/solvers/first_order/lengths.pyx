@@ -44,10 +44,11 @@ cdef class Lengths:
                     self.count += 1
                     break
         cdef double count = self.count, n = self.problem.loss.size
+        self.work = INFINITY
         # Z must have full rank, and must not outgrow sparse columns.
-        if not 0 < count < n or count * n > self.problem.product_work:
-            return INFINITY
-        return count * (n * (count / 12 + 4) + count * count / 25)
+        if 0 < count < n and count * n <= self.problem.product_work:
+            self.work = count * (n * (count / 12 + 4) + count * count / 25)
+        return self.work
 
     cdef void collect(self, const double[::1] coef) noexcept nogil:
         """Write Z and p."""
