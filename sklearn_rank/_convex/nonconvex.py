@@ -5,9 +5,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from scipy.special import betaln
 
+from .._core.losses.loss import SmoothLoss
+from .._core.penalties.tangent import Tangent
 from .._core.sieve.sieve import Solution
 from .._utils.typing import Array
-from ..penalties import _Nonconvex
+from ..penalties import _Folded, _Nonconvex
 from .alpha.grid import alpha_max
 from .majorisation import Step, majorise
 from .problem import ConvexProblem
@@ -46,21 +48,25 @@ def second_stage(
     select: bool,
     tol: float | None = None,
     nearby: Solution | None = None,
+    on_path: bool = False,
 ) -> tuple[float, Solution, dict[str, Any]]:
     """Return alpha, a stationary point that is reached from the L1 solution, and statistics.
 
     With `select`, alpha is chosen at or below the given one. A `tol` above the problem's asks for a
-    rough descent. `nearby` is the result at a neighbouring alpha, which may serve as a start.
+    rough descent. `nearby` is the result at a neighbouring alpha, which may serve as a start. A fit
+    `on_path` may take a faster route, which now and then ends at another stationary point.
     """
     design = problem.design
     penalty = cast(_Nonconvex, problem.penalty)._on_columns(design.usable, design.source.n_columns)
     scale = penalty.scale or problem.datafit.knot_scale(first.residual)
     if size := penalty._least_support():
         first = _widen(problem, alpha, first, size)
+    tol = tol or problem.settings.tol
     if select:
         run = _best_run(problem, penalty, alpha, scale, first)
+    elif on_path and isinstance(penalty, _Folded) and isinstance(problem.datafit.loss, SmoothLoss):
+        run = _descend_in_solver(problem, penalty, alpha, scale, first, tol)
     else:
-        tol = tol or problem.settings.tol
         least_change = _LEAST_CHANGE * tol if tol > problem.settings.tol else -np.inf
         run = _descend(problem, penalty, alpha, scale, first, tol, nearby, least_change)
     clipped = problem.datafit.clipped_loss()
@@ -110,6 +116,34 @@ def _widen(problem: ConvexProblem, alpha: float, first: Solution, size: int) -> 
         alpha = _WIDENING * (alpha if step else min(alpha, alpha_max(problem)))
         first = problem.solve_convex(alpha, first)
     return first
+
+
+def _descend_in_solver(
+    problem: ConvexProblem,
+    penalty: _Folded,
+    alpha: float,
+    scale: float,
+    start: Solution,
+    tol: float,
+) -> _Run:
+    """Let the solver move the tangent as it goes, so that only the last one needs a certificate.
+
+    Where that has not led down to a stationary point, the plain descent takes over.
+    """
+    slopes, knot = problem.compiled_penalty.correlation_limits(), alpha * scale
+    signs = np.zeros(len(slopes))
+    problem.features(signs)[:] = problem.signs
+    tangent = Tangent(slopes, signs, penalty._flat_until * knot, penalty.gamma * knot, start.coef)
+    loss = problem.datafit.loss.value_at(start.residual)
+    before = loss + alpha * (tangent.value_at(start.coef) + tangent.offset)
+    end = problem.solve(tangent, alpha, start, tol)
+    after = end.objective + alpha * tangent.offset
+    if after > (1 + tol) * before:
+        return _descend(problem, penalty, alpha, scale, start, tol)
+    if end.gap <= tol and tangent.touches(end.coef):
+        return _Run(alpha, end._replace(objective=after), [before, after])
+    rest = _descend(problem, penalty, alpha, scale, end, tol)
+    return rest._replace(history=[before, *rest.history])
 
 
 def _descend(

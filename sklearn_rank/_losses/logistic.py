@@ -8,8 +8,10 @@ from scipy.special import entr, expit
 
 from .._core.losses.logistic import BinomialLoss, MultinomialLoss
 from .._core.penalties.penalty import Penalty
+from .._core.penalties.tangent import Tangent
 from .._core.solvers.least_squares import LEAST_SQUARES_SOLVERS
 from .._core.solvers.proximal_newton.proximal_newton import ProximalNewton
+from .._core.solvers.proximal_newton.reweighted_newton import ReweightedNewton
 from .._data.span import Span
 from .._utils.statistics import Rows, log_probabilities
 from .._utils.typing import Array
@@ -27,6 +29,7 @@ _FEATURES_PER_SQRT_EVENTS = 2.0
 _LEAST_VARIANCE = 1e-11
 
 _PROXIMAL_NEWTON = {name: partial(ProximalNewton, name) for name in LEAST_SQUARES_SOLVERS}
+_REWEIGHTED_NEWTON = {name: partial(ReweightedNewton, name) for name in LEAST_SQUARES_SOLVERS}
 
 
 class LogisticDatafit(Datafit):
@@ -45,7 +48,7 @@ class LogisticDatafit(Datafit):
         name: str, n_samples: int, n_features: int, penalty: Penalty, warm: bool
     ) -> Solvers:
         """Always use proximal Newton steps. `name` chooses the solver of their quadratic models."""
-        return (_PROXIMAL_NEWTON[name],)
+        return ((_REWEIGHTED_NEWTON if isinstance(penalty, Tangent) else _PROXIMAL_NEWTON)[name],)
 
     def _set_data(self, y: Array, rows: Rows, fit_intercept: bool) -> None:
         self._n_classes = int(y.max()) + 1

@@ -17,9 +17,10 @@ from cpython.pyport cimport PY_SSIZE_T_MAX
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY
 
-from ..blas cimport axpy
+from ..blas cimport axpy, copy
 from ..losses.loss cimport Loss, SmoothLoss
 from ..penalties.penalty cimport Penalty
+from ..penalties.tangent cimport Tangent
 from ..problem cimport Objective, Problem
 from ..solvers.solver cimport Solver
 from .enhanced cimport least_violating_dual
@@ -141,7 +142,11 @@ cdef class Sieve:
             if not (grew or first) and solver.n_iter == before:
                 break
             self.take_coef()
-            self.check(self.reduced)
+            self.follow_tangent()
+            if self.is_separated():
+                self.certificate = np.zeros(self.loss.size), np.zeros(penalty.size)
+            else:
+                self.check(self.reduced)
             self.enhance(tol)
             rounds += 1
             largest = max(largest, self.reduced.n_features)
@@ -205,7 +210,7 @@ cdef class Sieve:
         elif self.reduced is not None and penalty is self.whole.penalty:
             self.reduced.set_penalty(self.reduced.penalty, alpha)
         elif self.reduced is not None:
-            self.reduced.set_penalty(penalty.restrict(self.working_set.index), alpha)
+            self.reduced.set_penalty(part_of(penalty, self.working_set.index), alpha)
         self.whole.set_penalty(penalty, alpha)
 
     cdef bint hold(self, index) except -1:
@@ -218,7 +223,7 @@ cdef class Sieve:
     cdef Problem restrict(self, WorkingSet working_set):
         index = working_set.index
         cdef Problem problem = Problem(
-            self.loss, self.whole.penalty.restrict(index), self.whole.alpha, self.response,
+            self.loss, part_of(self.whole.penalty, index), self.whole.alpha, self.response,
             self.design.norms[index], self.null_value, working_set.held, working_set.feature,
             working_set.output,
         )
@@ -232,10 +237,19 @@ cdef class Sieve:
     cdef hand_points_to(self, Problem problem, index):
         """Give a reduced problem the current primal and dual points."""
         cdef const double[::1] coef = self.coef[index], residual = self.residual
-        cdef const double[::1] dual = self.dual, correlation = self.correlation[index]
+        # Newton's method makes its own dual points, so for a smooth loss one is not worth a repair.
+        # The bound on the whole problem is also one on a part of it.
+        cdef bint is_smooth = problem.smooth_loss is not None
+        pair = self.certificate if is_smooth else (self.dual, self.correlation)
+        cdef const double[::1] dual = pair[0], correlation = pair[1][index]
         with nogil:
             problem.offer_evaluated(coef, residual, self.whole.value)
-            problem.offer_correlated(dual, correlation)
+            if is_smooth:
+                copy(dual, problem.dual)
+                copy(correlation, problem.correlation)
+                problem.bound = self.whole.bound
+            else:
+                problem.offer_correlated(dual, correlation)
 
     cdef propose(self, bint drop):
         """Return the features that the next working set should have."""
@@ -289,6 +303,17 @@ cdef class Sieve:
             self.n_nonzero += coef[index[k]] != 0
         self.residual = as_array(self.reduced.residual)
         self.whole.value = self.reduced.value
+
+    cdef follow_tangent(self):
+        """If the solver has moved its part of a tangent, move the whole, whose bound is then void."""
+        if isinstance(self.whole.penalty, Tangent) and (<Tangent> self.whole.penalty).follow(
+            self.reduced.penalty, self.working_set.index
+        ):
+            self.whole.bound = -INFINITY
+
+    cdef bint is_separated(self):
+        """Whether a smooth loss has been driven to 0, which makes 0 the best dual point."""
+        return isinstance(self.loss, SmoothLoss) and self.whole.value <= self.whole.exact_value
 
     cdef check(self, Problem problem, index=None):
         """Test a reduced problem's dual point against all columns."""
@@ -349,6 +374,8 @@ cdef class Sieve:
         elif aims_at_zero:
             budget = POLISH_WORK + POLISH_SHARE * work_spent
         cdef bint pruned
+        if isinstance(self.reduced.penalty, Tangent):
+            (<Tangent> self.reduced.penalty).is_moving = False
         with nogil:
             self.solver.run(max(target, MIN_GAP), last_iter, self.solver.work + budget)
             bound, self.reduced.bound = self.reduced.bound, self.whole.bound
@@ -376,6 +403,12 @@ def extrapolate(older, newer, double share):
         if not out[j] * after[j] > 0:
             out[j] = 0
     return Solution(*fields)
+
+
+cdef Penalty part_of(Penalty penalty, index):
+    if isinstance(penalty, Tangent):
+        return (<Tangent> penalty).part(index)
+    return penalty.restrict(index)
 
 
 cdef as_array(const double[::1] values):

@@ -15,50 +15,45 @@ forecast to need less work.
 Stop: on the duality gap.
 """
 
-cimport cython
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
-from ...blas cimport copy, inner, mirror
+from ...blas cimport copy, fill, inner, mirror
 from ...columns cimport Columns
-from ...gram cimport LossHessian, RowGram
 from ...problem cimport Problem
-from .quasi_newton cimport QuasiNewton
 
 import numpy as np
 
 # These change only the speed.
-# A Gram matrix may have GRAM_PER_ENTRY entries for each that a product with R A costs, and FEW_ENTRIES
-# besides. That rules out text.
+# A Gram matrix may have GRAM_PER_ENTRY entries for each that a product with R A costs, and
+# FEW_ENTRIES besides. That rules out text.
 cdef double GRAM_PER_ENTRY = 8, FEW_ENTRIES = 4e4
+# The work of allocating and assembling an entry of a Gram matrix.
+cdef double ENTRY_WORK = 20
 # About how many models a Gram matrix serves.
-cdef double MODELS_PER_GRAM = 2
+cdef double MODELS_PER_GRAM = 3
 # A model on a Gram matrix takes about this many passes over the rows of its support if the penalty
 # is separable, and otherwise over the whole matrix.
-cdef double ACTIVE_SET_PASSES = 15, SPLITTING_PASSES = 60
-# A model on weighted columns takes SET_UP_PRODUCTS products and SET_UP_WORK operations to set up. It
-# is expected to take DESCENT_PRODUCTS products to solve, until some have been solved.
-cdef double SET_UP_PRODUCTS = 12, SET_UP_WORK = 5e5, DESCENT_PRODUCTS = 25
+cdef double ACTIVE_SET_PASSES = 30, SPLITTING_PASSES = 60
+# A model on weighted columns takes SET_UP_PRODUCTS products and SET_UP_WORK operations to set up.
+# Until some have been solved, descent is hoped to take DESCENT_PRODUCTS products.
+cdef double SET_UP_PRODUCTS = 12, SET_UP_WORK = 5e5, DESCENT_PRODUCTS = 10
+# A new Hessian keeps a row's weight if that is within this factor of the true one.
+cdef double STALE_WEIGHT = 1.1
 # A predicted decrease above this share of the one before shows that the Hessian is out of date.
 cdef double SLOW = 0.3
 # Above this share, a step does not count as progress, and the models are solved more accurately.
 cdef double PROGRESS = 0.9
 # The predicted dual point is tried once the predicted decrease is within this factor of the target.
 cdef double CERTIFY = 100
+# This multiple of the logits leaves no loss in a row whose loss is already negligible.
+cdef double FAR = 100
 # A relative change in the objective below this is a rounding error.
 cdef double ROUNDING = 1e-13
-# The work of a value or a gradient, for each entry of the residual.
+# The work of a value and a gradient, for each entry of the residual.
 cdef double LOSS_WORK = 60
 
 
-@cython.final
 cdef class ProximalNewton(QuasiNewton):
-    cdef LossHessian hessian
-    cdef Py_ssize_t[::1] everything
-    # The loss at the iterate, the cost of a Hessian, and the work at which the next is due.
-    cdef double loss, hessian_work, due_work
-    # The products that the recent models on weighted columns have taken, on average, or 0.
-    cdef double descent_products
-
     cdef bint accepts(self, Problem problem):
         return problem.smooth_loss is not None
 
@@ -70,14 +65,17 @@ cdef class ProximalNewton(QuasiNewton):
     cdef int resume(self) except -1:
         QuasiNewton.resume(self)
         with nogil:
-            copy(self.residual, self.trial_residual)
-            self.loss = self.measure_trial()
-            copy(self.trial_dual, self.dual)
-            self.problem.rmatvec(self.dual, self.correlation)
+            return self.measure()
+
+    cdef int measure(self) except -1 nogil:
+        copy(self.residual, self.trial_residual)
+        self.loss = self.measure_trial()
+        copy(self.trial_dual, self.dual)
+        self.problem.rmatvec(self.dual, self.correlation)
         return self.spend(self.problem.product_work)
 
     cdef double measure_trial(self) except? -1 nogil:
-        self.spend(2 * LOSS_WORK * self.dual.shape[0])
+        self.spend(LOSS_WORK * self.dual.shape[0])
         self.problem.loss.gradient(self.trial_residual, self.trial_dual)
         return self.problem.loss.value(self.trial_residual)
 
@@ -92,6 +90,44 @@ cdef class ProximalNewton(QuasiNewton):
     cdef void base_times(self, double[::1] x) noexcept nogil:
         self.hessian.times(x)
 
+    cdef int take_hessian(self) except -1 nogil:
+        """At the point of the latest gradient."""
+        cdef double m = self.problem.n_features, work
+        cdef bint single = self.problem.loss.n_outputs == 1
+        self.problem.smooth_loss.hessian_weights(self.hessian.weights)
+        if not self.prefers_gram():
+            with gil:
+                self.subsolver, self.by_rows, self.n_terms, self.due_work = None, None, 0, 0
+                return self.minimise_on_rows()
+        if self.subsolver is None:
+            with gil:
+                self.allocate_metric(self.problem.loss.sqrt_weight if single else None)
+        work = (self.sum_rows() if single else self.sum_blocks()) + m * m * (m / 50)
+        self.take_new_base()
+        self.spend(work)
+        self.due_work = self.work + work
+        return 0
+
+    cdef bint prefers_gram(self) noexcept nogil:
+        """Compare the forecasts of one model's work.
+
+        Descent needs the Gram matrix of the unpenalised features too, to project its dual points.
+        """
+        cdef Py_ssize_t j
+        cdef double m = self.problem.n_features, size = 0, n_free = 0, passes = ACTIVE_SET_PASSES
+        if m * m > GRAM_PER_ENTRY * self.weighted_work() + FEW_ENTRIES:
+            return False
+        for j in range(self.problem.n_features):
+            if self.coef[j] != 0:
+                size += 1
+                n_free += self.problem.penalty.correlation_limit(j) == 0
+        if not self.problem.penalty.separable:
+            size, passes = m, SPLITTING_PASSES
+        cdef double on_gram = (self.gram_work() + size**3 / 15) / MODELS_PER_GRAM + passes * m * size
+        cdef double products = SET_UP_PRODUCTS + (self.descent_products or DESCENT_PRODUCTS)
+        cdef double projection = self.gram_work() * (n_free / m) ** 2 + n_free**3 / 15
+        return on_gram < products * self.weighted_work() + SET_UP_WORK + projection
+
     cdef double weighted_work(self) noexcept nogil:
         """The cost of a product with R A. With several outputs, that is dense."""
         if self.problem.loss.n_outputs == 1:
@@ -105,67 +141,54 @@ cdef class ProximalNewton(QuasiNewton):
         cdef double sparse = self.problem.columns.start[self.problem.columns.n_columns] / n
         if self.problem.loss.n_outputs > 1:
             return n * (m / 12 + 6) * m
-        return n * (dense * (dense / 12 + 5) + sparse * (dense + 20 + 3 * sparse)) + 20 * m * m
+        cdef double row_work = dense * (dense / 12 + 5) + sparse * (dense + 20 + 3 * sparse)
+        return n * row_work + ENTRY_WORK * m * m
 
-    cdef bint prefers_gram(self) noexcept nogil:
-        cdef Py_ssize_t j
-        cdef double m = self.problem.n_features, size = m, passes = SPLITTING_PASSES
-        if m * m > GRAM_PER_ENTRY * self.weighted_work() + FEW_ENTRIES:
-            return False
-        if self.problem.penalty.separable:
-            size, passes = 0, ACTIVE_SET_PASSES
-            for j in range(self.problem.n_features):
-                size += self.coef[j] != 0
-        cdef double products = SET_UP_PRODUCTS + (self.descent_products or DESCENT_PRODUCTS)
-        return (self.gram_work() + size * size * size / 15) / MODELS_PER_GRAM + passes * m * size < (
-            products * self.weighted_work() + SET_UP_WORK
+    cdef double sum_rows(self) except -1 nogil:
+        """Write the Gram matrix for one output, and return the work.
+
+        Only the rows whose weights have changed much are summed again. If a few rows can be
+        separated, their weights keep falling long after the others have settled.
+        """
+        cdef Py_ssize_t i, n_changed = 0, n = self.dual.shape[0]
+        cdef double old, new, work
+        for i in range(n):
+            old, new = self.by_rows.weights[i], self.hessian.weights[i]
+            n_changed += max(old, new) > STALE_WEIGHT * min(old, new)
+        # Exact weights save steps. They also clear the sums of the rounding errors that build up.
+        if 2 * n_changed > n or self.by_rows.row_work < 2 * LOSS_WORK or self.idle_steps > 2:
+            self.by_rows.sums[:, :] = 0
+            fill(self.by_rows.weights, 0)
+        work = self.by_rows.update(self.hessian.weights, STALE_WEIGHT)
+        copy(self.by_rows.weights, self.hessian.weights)
+        self.by_rows.assemble(False, self.subsolver.gram)
+        return work + ENTRY_WORK * self.problem.n_features * self.problem.n_features
+
+    cdef double sum_blocks(self) except -1 nogil:
+        """Write the Gram matrix for several outputs, and return the work."""
+        cdef Py_ssize_t[::1] everything
+        with gil:
+            everything = np.arange(self.problem.n_features, dtype=np.intp)
+        self.hessian.gram(
+            self.problem.columns, self.problem.feature, self.problem.output, everything,
+            &self.subsolver.gram[0, 0],
         )
-
-    cdef int allocate_gram(self) except -1:
-        cdef Py_ssize_t m = self.problem.n_features
-        self.allocate_metric(None)
-        self.everything = np.arange(m, dtype=np.intp)
-        self.hessian_work = self.gram_work() + m * m * (m / 50.0)
-        if self.problem.loss.n_outputs == 1:
-            self.by_rows = RowGram(self.problem.columns)
-        return 0
-
-    cdef int take_hessian(self) except -1 nogil:
-        """At the point of the latest gradient."""
-        self.problem.smooth_loss.hessian_weights(self.hessian.weights)
-        if not self.prefers_gram():
-            with gil:
-                self.subsolver, self.by_rows, self.n_terms, self.due_work = None, None, 0, 0
-                return self.minimise_on_rows()
-        if self.subsolver is None:
-            with gil:
-                self.allocate_gram()
-        if self.by_rows is None:
-            self.hessian.gram(
-                self.problem.columns, self.problem.feature, self.problem.output, self.everything,
-                &self.subsolver.gram[0, 0],
-            )
-            mirror(&self.subsolver.gram[0, 0], self.problem.n_features)
-        else:
-            self.by_rows.compute(self.hessian.weights, self.subsolver.gram)
-        self.take_new_base()
-        self.spend(self.hessian_work)
-        self.due_work = self.work + self.hessian_work
-        return 0
+        mirror(&self.subsolver.gram[0, 0], self.problem.n_features)
+        return self.gram_work()
 
     cdef int minimise_on_rows(self) except -1:
         cdef Problem problem = self.problem
-        cdef Py_ssize_t j, size = problem.loss.size, last = problem.n_features - 1
-        cdef double[::1] residual = np.array(self.dual), column, slopes = None
+        cdef Py_ssize_t j, size = problem.loss.size
+        cdef double[::1] residual = np.array(self.dual), column, means = None
         cdef double[:, ::1] Xt
         cdef double work = self.work
         problem.smooth_loss.factor_solve(residual)
         # SquaredLoss divides by its number of rows.
         np.multiply(residual, sqrt(size), out=np.asarray(residual))
         if problem.loss.n_outputs == 1:
-            slopes = self.weighted_means()
+            means = self.weighted_means()
             factors = np.sqrt(size * np.asarray(self.hessian.weights))
-            columns = problem.columns.times_rows(factors, slopes)
+            columns = problem.columns.times_rows(factors, means)
         else:
             Xt, column = np.empty((problem.n_features, size)), np.empty(problem.loss.n_samples)
             for j in range(problem.n_features):
@@ -175,25 +198,25 @@ cdef class ProximalNewton(QuasiNewton):
         self.minimise_least_squares(
             columns, columns.norms(), residual, CERTIFY * self.target * problem.value
         )
-        if slopes is not None:
-            self.goal[last] -= inner(slopes, self.goal) - inner(slopes, self.coef)
+        if means is not None:
+            self.goal[problem.n_features - 1] -= inner(means, self.goal) - inner(means, self.coef)
         self.descent_products = (
             (self.descent_products or DESCENT_PRODUCTS) + (self.work - work) / self.weighted_work()
         ) / 2
         return self.spend(SET_UP_PRODUCTS * self.weighted_work())
 
     cdef weighted_means(self):
-        """Return the columns' means under D, if the last column is an intercept that can take them.
+        """Return the columns' means under D, or None unless the last column is a free intercept.
 
         Centred columns are orthogonal to the intercept. Descent is then faster, and its residual is
         a dual point without a projection.
         """
         cdef Problem problem = self.problem
         cdef Py_ssize_t last = problem.n_features - 1, n = problem.loss.size
-        cdef double[::1] means = np.zeros(last + 1), column = np.empty(n)
+        cdef double[::1] sums = np.zeros(last + 1), column = np.empty(n)
         for sign in (1, -1):
-            means[last] = sign
-            if problem.penalty.value(means):
+            sums[last] = sign
+            if problem.penalty.value(sums):
                 return None
         problem.columns.write(last, 0, n, &column[0])
         if problem.columns.dense_index[last] < 0 or (
@@ -201,10 +224,38 @@ cdef class ProximalNewton(QuasiNewton):
         ):
             return None
         self.hessian.times(column)
-        problem.rmatvec(column, means)
-        result = np.divide(means, means[last])
-        result[last] = 0
-        return result
+        problem.rmatvec(column, sums)
+        means = np.divide(sums, sums[last])
+        means[last] = 0
+        return means
+
+    cdef int offer_gradient(self, double allowed) except -1 nogil:
+        """Offer the gradient, with the rows of least loss (`allowed` in all) taken far away.
+
+        A row that can be separated has a dual of exactly 0, and a prediction or a projection errs
+        to either side of that. Far away the row has no curvature, so a projection leaves it at 0.
+        """
+        cdef Py_ssize_t i, k, n = self.problem.loss.n_samples
+        cdef double limit = 2 * allowed, total = INFINITY
+        # A small loss is about as large as its derivative in a logit.
+        cdef double[::1] size = self.trial_dual
+        for i in range(n):
+            size[i] = 0
+            for k in range(self.problem.loss.n_outputs):
+                size[i] = max(size[i], fabs(self.dual[k * n + i]) * self.problem.loss.sqrt_weight[i])
+        while total > allowed:
+            limit, total = limit / 2, 0
+            for i in range(n):
+                total += size[i] if size[i] < limit else 0.0
+        copy(self.residual, self.trial_residual)
+        for k in range(self.problem.loss.n_outputs):
+            for i in range(n):
+                self.trial_residual[k * n + i] *= FAR if size[i] < limit else 1.0
+        self.measure_trial()
+        self.problem.offer_dual(self.trial_dual)
+        # The next Hessian is that at the latest gradient.
+        self.problem.loss.gradient(self.residual, self.dual)
+        return self.spend(self.problem.product_work)
 
     cdef int step(self) except -1 nogil:
         cdef double before = self.predicted_decrease, wanted = self.target * self.problem.value
@@ -221,11 +272,11 @@ cdef class ProximalNewton(QuasiNewton):
         cdef double length = self.take_step()
         self.loss = self.trial_loss
         self.problem.rmatvec(self.dual, self.correlation)
-        if self.predicted_decrease < wanted and self.problem.gap() > self.target or (
+        if self.predicted_decrease < wanted / 2 and self.problem.gap() > self.target or (
             self.idle_steps > 2
         ):
             # Far from the boundary of the classes, a prediction can leave the dual set.
-            self.problem.offer_correlated(self.dual, self.correlation)
+            self.offer_gradient(wanted / 2)
             self.due_work = 0
         if length < 1 or (not fresh and self.predicted_decrease > SLOW * before):
             self.due_work = 0

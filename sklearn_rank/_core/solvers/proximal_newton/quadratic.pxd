@@ -29,6 +29,14 @@ cdef class Quadratic:
     cdef void set_penalty(self, Penalty penalty, double alpha) noexcept nogil
     # Set `coef` to the minimiser of -gradient'd + d'(gram)d / 2 + penalty(start + d).
     cdef int minimise(self, const double[::1] start, const double[::1] gradient) except -1 nogil
+    # The same after a change of the penalty, going on from the last minimiser.
+    cdef int minimise_again(
+        self, const double[::1] start, const double[::1] gradient
+    ) except -1 nogil
+    # d'(gram)d at the last minimiser, if the penalty has no ridge.
+    cdef double step_squares(
+        self, const double[::1] start, const double[::1] gradient
+    ) noexcept nogil
     # gram += sign * vector vector', which must leave it positive semidefinite.
     cdef void add_outer_product(self, double sign, const double[::1] vector) noexcept nogil
 

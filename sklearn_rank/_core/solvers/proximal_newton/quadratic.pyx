@@ -73,9 +73,14 @@ cdef class Quadratic:
             self.required_sign[j] = own.required_sign
 
     cdef int minimise(self, const double[::1] start, const double[::1] gradient) except -1 nogil:
+        copy(start, self.coef)
+        return self.minimise_again(start, gradient)
+
+    cdef int minimise_again(
+        self, const double[::1] start, const double[::1] gradient
+    ) except -1 nogil:
         cdef Py_ssize_t j, m = self.coef.shape[0]
         cdef int number
-        copy(start, self.coef)
         for number in range(MAX_ROUNDS):
             for j in range(m):
                 self.descent[j] = gradient[j] - self.ridge[j] * self.coef[j]
@@ -91,6 +96,15 @@ cdef class Quadratic:
                 break
             self.descend()
         return 0
+
+    cdef double step_squares(
+        self, const double[::1] start, const double[::1] gradient
+    ) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef double total = 0
+        for j in range(self.coef.shape[0]):
+            total += (self.coef[j] - start[j]) * (gradient[j] - self.descent[j])
+        return total
 
     cdef void add_outer_product(self, double sign, const double[::1] vector) noexcept nogil:
         cdef Py_ssize_t k, m = self.coef.shape[0]

@@ -1,0 +1,4 @@
+from ..solver import Solver
+
+class ReweightedNewton(Solver):
+    def __init__(self, solver_name: str = ...) -> None: ...
