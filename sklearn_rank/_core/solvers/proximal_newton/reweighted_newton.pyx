@@ -10,16 +10,17 @@ over the rows. If the line search then refuses the full step, the tangent is mov
 stays there for the rest of the solve.
 
 Large coefficients have no penalty. If they separate the classes, the infimum is 0, and Newton's
-method would take some thirty steps to approach it. They are scaled up instead.
+method would take some thirty steps to approach it. They are scaled up instead. If they separate only
+some rows, as the dummy of a rare category can, the steps in that direction are extended.
 
 Stop: on the duality gap under the latest tangent. The caller must check that this tangent touches
 the penalty at the result.
 """
 
 cimport cython
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, log
 
-from ...blas cimport axpy, copy, fill
+from ...blas cimport axpy, copy, fill, inner
 from ...penalties.tangent cimport Tangent
 from ...problem cimport Problem
 from .proximal_newton cimport ProximalNewton
@@ -35,6 +36,9 @@ cdef double MOST_SCALING = 50
 # These change only the speed.
 # The most moves of the tangent in one step, and the most steps of a solve that may move it.
 cdef int MAX_MOVES = 30, MAX_MOVING_STEPS = 50
+# A step is extended if it predicts a relative decrease below SETTLED, and yet the slope at its end
+# is above FLAT_TAIL times that at its start. On an exponential tail that ratio is 1 / e.
+cdef double SETTLED = 3e-4, FLAT_TAIL = 0.3
 # The tangent moves until its weights change by less than this share of the target.
 cdef double LEAST_CHANGE = 0.1
 
@@ -88,7 +92,36 @@ cdef class ReweightedNewton(ProximalNewton):
             self.tangent.move_to(self.coef)
             self.loss, self.moving_steps_left = self.trial_loss, 0
             self.restart_from_iterate()
+        elif length == 1 and not self.n_terms and (
+            inner(self.dual, self.move) - self.penalty_change > FLAT_TAIL * self.predicted_decrease
+        ):
+            self.extend_step()
         return length
+
+    cdef int extend_step(self) except -1 nogil:
+        """Go on along a full step, until what is left of an exponential tail is below the target.
+
+        Where some rows can be separated, their loss falls like exp(-t) along the step, and Newton's
+        method advances t by only 1.
+        """
+        cdef double best = self.problem.value, value
+        cdef double length = log(self.predicted_decrease / (self.target * best))
+        if self.predicted_decrease > SETTLED * best:
+            return 0
+        while length > 1:
+            copy(self.coef, self.goal)
+            axpy(self.goal.shape[0], length, &self.direction[0], &self.goal[0])
+            self.try_length(length)
+            value = self.problem.objective(self.goal, self.trial_residual)
+            if value < best:
+                self.problem.offer_evaluated(self.goal, self.trial_residual, value)
+                copy(self.goal, self.coef)
+                copy(self.trial_residual, self.residual)
+                self.trial_loss, self.due_work = self.measure_trial(), 0
+                copy(self.trial_dual, self.dual)
+                break
+            length /= 2
+        return 0
 
     cdef int restart_from_iterate(self) except -1 nogil:
         """The tangent has moved, so the problem's best value and bound are void."""
