@@ -28,7 +28,6 @@ cdef class Blocks:
 
     # The state of a sweep: the residual r, r'r, and so far its work, the columns that it has read
     # and the coefficients that it has left nonzero.
-    cdef double[::1] residual_values
     cdef Cursor residual
     cdef double squares, work
     cdef Py_ssize_t n_read, n_nonzero
@@ -49,9 +48,6 @@ cdef class Blocks:
 
     cdef bint update_coordinate(self, Py_ssize_t j, double* coef) noexcept nogil
     cdef Py_ssize_t update_block(self, Py_ssize_t g, double* coef, bint nonzero_only) noexcept nogil
-    cdef bint is_tile(self) noexcept nogil
-    cdef void correlate(self, const Cursor* vector, double* out) noexcept nogil
-    cdef void subtract_from_residual(self) noexcept nogil
     cdef void compute_gram(self) noexcept nogil
     cdef double apply_gram(self) noexcept nogil
     cdef double squares_left(self) noexcept nogil

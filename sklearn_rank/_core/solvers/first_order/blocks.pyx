@@ -24,18 +24,15 @@ Names: `new` is x, `overlap` is c, `fitted` is G x, `weight` is w, and `divisor`
 cimport cython
 from libc.math cimport copysign, fabs, sqrt
 
-from ...blas cimport add_multiple, combine, cross_products, inner, strided_product
+from ...blas cimport add_multiple, inner
 from ...columns cimport add_column, overlap as overlap_with
 from ...losses.loss cimport Coordinate
 from ...penalties.penalty cimport reach
 
 import numpy as np
 
-# These change only the speed.
-# The fixed work of reading a column.
+# The fixed work of reading a column. It changes only the speed.
 cdef double CALL_WORK = 50
-# Multiplications that a matrix product does in the time a vector product streams one entry.
-cdef double GRAM_SPEED = 6
 
 
 cdef inline double short_dot(Py_ssize_t size, const double* x, const double* y) noexcept nogil:
@@ -86,7 +83,7 @@ cdef class Blocks:
         cdef Py_ssize_t g, j, nonzero = 0
         cdef bint separable = self.penalty.separable
         self.squares, self.residual = inner(residual, residual), self.columns.open(&residual[0])
-        self.residual_values, self.n_read, self.work = residual, 0, 0
+        self.n_read, self.work = 0, 0
         for g in range(self.n_blocks):
             if not separable and self.start[g + 1] > self.start[g] + 1:
                 nonzero += self.update_block(g, &coef[0], nonzero_only)
@@ -144,7 +141,8 @@ cdef class Blocks:
             penalty = self.penalty.coordinate(member[k])
             self.threshold[k] = self.problem.alpha * penalty.threshold
             self.required_sign[k] = penalty.required_sign
-        self.correlate(&self.residual, overlap)
+            overlap[k] = overlap_with(self.columns, member[k], &self.residual)
+        self.n_read += size
         if was_zero and not self.find_way_out(NULL):
             return 0
         if not self.has_gram[g]:
@@ -166,56 +164,24 @@ cdef class Blocks:
         self.squares = self.squares_left()
         for k in range(size):
             nonzero += new[k] != 0
-            coef[member[k]], new[k] = new[k], new[k] - coef[member[k]]
-        self.subtract_from_residual()
+            if new[k] != coef[member[k]]:
+                add_column(self.columns, member[k], coef[member[k]] - new[k], &self.residual)
+                coef[member[k]] = new[k]
         self.work += 2 * size * size
         return nonzero
 
-    cdef inline bint is_tile(self) noexcept nogil:
-        """Whether the block's columns are consecutive rows of one array, as BLAS needs."""
-        return self.columns.n_dense == self.columns.n_columns and (
-            self.member[self.first + self.size - 1] - self.member[self.first] < self.size
-        )
-
-    cdef void correlate(self, const Cursor* vector, double* out) noexcept nogil:
-        """out = the products of the block's columns with the vector."""
-        cdef Py_ssize_t k, n = self.columns.n_rows
-        self.n_read += self.size
-        if self.is_tile():
-            strided_product(
-                &self.columns.dense[self.member[self.first], 0], self.size, n, n, False,
-                vector.values, out,
-            )
-            return
-        for k in range(self.size):
-            out[k] = overlap_with(self.columns, self.member[self.first + k], vector)
-
-    cdef void subtract_from_residual(self) noexcept nogil:
-        """r -= the block's columns times `new`."""
-        cdef Py_ssize_t k, j = self.member[self.first]
-        if self.is_tile():
-            combine(self.columns.dense[j:j + self.size], self.new, -1, self.residual_values)
-            return
-        for k in range(self.size):
-            if self.new[k] != 0:
-                add_column(self.columns, self.member[self.first + k], -self.new[k], &self.residual)
-
     cdef void compute_gram(self) noexcept nogil:
-        cdef Py_ssize_t k, n = self.columns.n_rows
+        cdef Py_ssize_t i, k
+        cdef const Py_ssize_t* member = &self.member[self.first]
         cdef Cursor column = Cursor(&self.zeros[0], 0, 0)
-        cdef const double* tile
-        if self.is_tile():
-            tile = &self.columns.dense[self.member[self.first], 0]
-            cross_products(
-                tile, self.size, tile, self.size, n, &self.grams[self.first, 0], self.grams.shape[1]
-            )
-            self.work += n * self.size * self.size / GRAM_SPEED
-            return
         # Adding and subtracting a column costs only its stored entries, and leaves exact zeros.
-        for k in range(self.first, self.first + self.size):
-            add_column(self.columns, self.member[k], 1, &column)
-            self.correlate(&column, &self.grams[k, 0])
-            add_column(self.columns, self.member[k], -1, &column)
+        for k in range(self.size):
+            add_column(self.columns, member[k], 1, &column)
+            for i in range(k + 1):
+                self.grams[self.first + k, i] = overlap_with(self.columns, member[i], &column)
+                self.grams[self.first + i, k] = self.grams[self.first + k, i]
+            add_column(self.columns, member[k], -1, &column)
+        self.n_read += self.size * (self.size + 1) // 2
 
     cdef inline double apply_gram(self) noexcept nogil:
         """Set `fitted` to G x, and return x'G x."""
