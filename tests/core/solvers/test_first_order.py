@@ -74,16 +74,29 @@ def test_a_group_with_more_features_than_rows_goes_to_proximal_gradient(monkeypa
     assert_optimal(model, "squares", X, y, sparse_group(groups, 0))
 
 
-@pytest.mark.parametrize("loss", MODELS)
-def test_many_active_groups_are_certified_in_few_rounds_of_sweeps(monkeypatch, loss):
-    """That needs the best lengths of the groups, without which the gap lags the objective."""
-    use_only(monkeypatch, loss, CoordinateDescent)
+def many_groups():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((100, 600))
-    y = X[:, ::40].sum(axis=1) + rng.standard_normal(100)
-    alpha = {"squares": 0.1, "sqrt": 0.11}[loss]
-    penalty = SparseGroup(np.arange(600) // 10, 0)
-    model = MODELS[loss](alpha, penalty=penalty, standardize=False, sieve=False).fit(X, y)
-    assert np.count_nonzero(model.coef_) > 2 * len(y)
-    print(model.n_iter_)
-    assert model.n_iter_ <= 10
+    return X, X[:, ::40].sum(axis=1) + rng.standard_normal(100), np.arange(600) // 10
+
+
+@pytest.mark.parametrize("loss", MODELS)
+def test_the_gap_of_groups_is_close_to_the_true_error(loss):
+    """Without the best lengths of the groups, it is thousands of times larger."""
+    X, y, groups = many_groups()
+    model = MODELS[loss](0.11, penalty=SparseGroup(groups, 0), standardize=False, sieve=False)
+    best = model.set_params(tol=1e-12).fit(X, y).objective_
+    error = model.set_params(tol=1e-4).fit(X, y).objective_ / best - 1
+    assert model.solver_stats_["solvers"] == ("CoordinateDescent",)
+    assert error <= model.dual_gap_ < 50 * error
+
+
+@pytest.mark.parametrize("noise", [0, 1e-9])
+def test_descent_takes_repeated_groups(monkeypatch, noise):
+    """Their lengths are not unique, and repeating them leaves the optimum as it is."""
+    X, y, groups = many_groups()
+    expected = sr.SievedLasso(0.2, penalty=SparseGroup(groups, 0)).fit(X, y).objective_
+    use_only(monkeypatch, "squares", CoordinateDescent)
+    X = np.hstack([X, X + noise * X[::-1]])
+    model = sr.SievedLasso(0.2, penalty=SparseGroup(np.arange(1200) // 10, 0)).fit(X, y)
+    assert model.objective_ == pytest.approx(expected, rel=1e-6)

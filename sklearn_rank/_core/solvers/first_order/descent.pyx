@@ -138,16 +138,21 @@ cdef class CoordinateDescent(FirstOrder):
         )
 
     cdef int rescale(self) except -1 nogil:
-        """Offer `extrapolated` at its best lengths, if possible, and return whether that was done.
+        """Go to `extrapolated` at its best lengths, and return 1, if that is the best point yet.
 
-        The problem's `trial_dual` then holds the dual point that goes with them.
+        The problem's `trial_dual` then holds the dual point that goes with it.
         """
-        if not self.can_rescale(self.extrapolated) or not self.lengths.optimise(
-            self.extrapolated, self.problem.trial_residual, self.problem.trial_dual
-        ):
+        cdef double[::1] coef = self.move, residual = self.problem.trial_residual
+        if not self.can_rescale(self.extrapolated):
             return 0
         self.spend(self.lengths.work)
-        self.offer(self.extrapolated, self.problem.trial_residual)
+        copy(self.extrapolated, coef)
+        if not self.lengths.optimise(coef, residual, self.problem.trial_dual):
+            return 0
+        cdef double value = self.problem.objective(coef, residual)
+        self.problem.offer_evaluated(coef, residual, value)
+        if value != self.problem.value:
+            return 0
         self.take_best()
         return 1
 

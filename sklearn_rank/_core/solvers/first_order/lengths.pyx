@@ -1,7 +1,7 @@
 """The best lengths for the nonzero blocks of coefficients, given their directions.
 
 Problem: minimise f(r - Z d) + p'd. Column g of Z is the fitted vector A_g b_g of block g, and p_g
-is its penalty times alpha. The block then becomes (1 + d_g) b_g.
+is the derivative of alpha * P along b_g. The block then becomes (1 + d_g) b_g.
 
 Update: the gradient of f is the residual over a scalar s, so Z'Z d = Z'r - s p. With R'R = Z'Z, the
 new residual has the squared norm r'r - |inv(R') Z'r|^2 + s^2 |inv(R') p|^2, which determines s.
@@ -21,6 +21,7 @@ from ...blas cimport (
     add_gram, axpy, cholesky, combine, copy, dot, fill, inner, project, triangular_solve,
 )
 from ...columns cimport Cursor, add_column
+from ...losses.loss cimport Coordinate
 
 import numpy as np
 
@@ -55,6 +56,7 @@ cdef class Lengths:
         cdef Py_ssize_t g, i, j, k
         cdef double sizes, squares
         cdef Cursor fitted
+        cdef Coordinate penalty
         for i in range(self.count):
             g, sizes, squares = self.active[i], 0, 0
             fill(self.fitted[i], 0)
@@ -63,7 +65,8 @@ cdef class Lengths:
                 j = self.blocks.member[k]
                 if coef[j] != 0:
                     add_column(self.problem.columns, j, coef[j], &fitted)
-                    sizes += self.problem.penalty.coordinate(j).threshold * fabs(coef[j])
+                    penalty = self.problem.penalty.coordinate(j)
+                    sizes += fabs(coef[j]) * (penalty.threshold + penalty.ridge * fabs(coef[j]))
                     squares += coef[j] * coef[j]
             self.problem.columns.close(&fitted)
             j = self.blocks.member[self.blocks.start[g]]
