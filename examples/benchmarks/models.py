@@ -47,7 +47,34 @@ def model_costs(quick):
         yield figures[TABLES.index("ames")]
 
 
-BENCHMARKS = (model_costs,)
+def spectra(quick):
+    """Yield the spectra at hand, and a taller table of noisy mixtures of the meats' spectra."""
+    X, y = tables.load("protein")
+    if quick:
+        yield "protein", X[:60, ::10], y[:60]
+        return
+    yield "protein", X, y
+    if tables.available("gasoline"):
+        yield "gasoline", *tables.load("gasoline")
+    rng = np.random.default_rng(0)
+    shares = rng.dirichlet(np.full(len(y), 0.01), 1500)
+    mixtures = shares @ X + 3e-6 * rng.standard_normal((len(shares), X.shape[1]))
+    yield "1500 mixtures", mixtures, shares @ y + 0.4 * rng.standard_t(4, len(shares))
+
+
+@on_all_cores
+def spectra_costs(quick):
+    """Groups and SLOPE on spectra, whose columns are nearly collinear, over RankLassoCV()."""
+    size = {"alphas": 5, "cv": 2} if quick else {}
+    for name, X, y in spectra(quick):
+        unit = timed(partial(RankLassoCV(**size).fit, X, y), 0.3)[0]
+        for label in "SparseGroup", 'penalty="slope"':
+            model = models(X.shape[1])[label][0].set_params(**size)
+            seconds = timed(partial(model.fit, X, y), 0.3)[0]
+            yield time_ratio(f"{label}, {name}", seconds, unit, most=6)
+
+
+BENCHMARKS = model_costs, spectra_costs
 
 if __name__ == "__main__":
     main(*BENCHMARKS)

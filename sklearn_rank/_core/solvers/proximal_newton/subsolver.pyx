@@ -29,7 +29,9 @@ Names: `gram` is H, `point` is z, `trial` is b, `error` is e, and `squares` is M
 cimport cython
 from libc.math cimport INFINITY, sqrt
 
-from ...blas cimport check_signals_after, cholesky_solve, combine, copy, damped_cholesky, inner
+from ...blas cimport (
+    check_signals_after, cholesky_solve, combine, copy, damped_cholesky, inner, project,
+)
 from .quadratic cimport update_factor
 
 import numpy as np
@@ -38,9 +40,10 @@ from ...._utils.memory import allocate
 
 # These change only the speed, since every caller checks the result against its own problem.
 # The best rho is the geometric mean of the two terms' curvatures. Over diag(H), that of the
-# penalty is about alpha * P(b) / b'diag(H)b, and rho is RHO_SHARE times its root, within limits.
+# penalty is about alpha * P(b) / b'diag(H)b. That of the quadratic is about 1, or b'H b / b'diag(H)b
+# if the terms of b cancel, as on spectra. So rho is RHO_SHARE times that mean, within limits.
 cdef double RHO_SHARE = 0.5
-cdef double LEAST_RHO = 1e-4
+cdef double LEAST_RHO = 1e-10
 cdef double MOST_RHO = 3
 # A factor is kept while its rho is within STALE_FACTOR times the best.
 cdef double STALE_FACTOR = 2
@@ -93,7 +96,7 @@ cdef class Subsolver:
     cdef int choose_metric(self, const double[::1] start, double cost) except -1 nogil:
         """Set rho for a start whose penalty term is `cost`, unless the last one still serves."""
         cdef Py_ssize_t i, j, m = self.coef.shape[0]
-        cdef double rho = 1, size = 0
+        cdef double rho = 1, size = 0, curvature
         if not self.rho:
             for j in range(m):
                 self.squares[j] = sqrt(max(self.gram[j, j], 0.0)) or 1.0
@@ -103,7 +106,10 @@ cdef class Subsolver:
         for j in range(m):
             size += self.squares[j] * start[j] * start[j]
         if size and cost:
-            rho = min(max(RHO_SHARE * sqrt(cost / size), LEAST_RHO), MOST_RHO)
+            project(self.gram, start, self.move)
+            self.active_set.work += m * m
+            curvature = min(max(inner(start, self.move) / size, 0.0), 1.0)
+            rho = min(max(RHO_SHARE * sqrt(curvature * cost / size), LEAST_RHO), MOST_RHO)
         if rho / STALE_FACTOR < self.rho < rho * STALE_FACTOR:
             return 0
         self.rho = rho

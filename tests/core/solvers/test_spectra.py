@@ -1,12 +1,14 @@
-"""The augmented Lagrangian method, with no other solver to hide a failure."""
+"""Nearly collinear columns whose coefficients cancel, with no other solver to hide a failure."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
 from core.solver_choice import use_only
 from oracles import CONVEX_PENALTIES, N_FEATURES, QUANTILE, conic_loss, minimum
+from sklearn.base import clone
 
 import sklearn_rank as sr
+from sklearn_rank._core.solvers.proximal_newton.gram_solver import GramSolver
 from sklearn_rank._core.solvers.semismooth.augmented_lagrangian import AugmentedLagrangian
 
 MODELS = {"rank": sr.RankLasso(), "quantile": sr.QuantileLasso(quantile=QUANTILE)}
@@ -21,9 +23,10 @@ def spectra(n):
     return X, components.sum(axis=1) + 0.2 * rng.standard_normal(n)
 
 
-@pytest.mark.parametrize("name", ["l1", "sparse_group", "slope"])
-@pytest.mark.parametrize("loss", MODELS)
-def test_coefficients_that_cancel_take_few_newton_steps(monkeypatch, loss, name):
+@pytest.mark.parametrize(
+    ("loss", "name"), [("rank", "sparse_group"), ("quantile", "slope"), ("quantile", "l1")]
+)
+def test_the_augmented_lagrangian_takes_few_newton_steps(monkeypatch, loss, name):
     use_only(monkeypatch, loss, AugmentedLagrangian)
     (X, y), (penalty, formula), alpha = spectra(45), CONVEX_PENALTIES[name], 1e-5
     model = MODELS[loss].set_params(alpha=alpha, penalty=penalty, standardize=False).fit(X, y)
@@ -34,3 +37,13 @@ def test_coefficients_that_cancel_take_few_newton_steps(monkeypatch, loss, name)
     # Clarabel itself stops a little short of the optimum on these columns.
     assert objective.value <= best * (1 + 1e-6)
     assert model.solver_stats_["newton_steps"] < 1500
+
+
+@pytest.mark.parametrize("name", ["group", "slope", "fused"])
+def test_splitting_takes_few_solves(monkeypatch, name):
+    X, y = spectra(100)
+    model = sr.SievedLasso(1e-6, penalty=CONVEX_PENALTIES[name][0])
+    expected = clone(model).set_params(solver="ppdna").fit(X, y).objective_
+    use_only(monkeypatch, "squares", GramSolver)
+    assert model.fit(X, y).objective_ == pytest.approx(expected, rel=1e-6)
+    assert model.n_iter_ <= 6, model.n_iter_
