@@ -8,12 +8,12 @@ Its file also needs the array gene_symbols, with the gene of each column.
 """
 
 import os
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 
 # For each name: the R package, its data set, the response, and columns that would give the
 # response away or that only name a row.
@@ -38,6 +38,19 @@ REGRESSIONS = {
 CLASSIFICATIONS = {
     "grants": "modeldata grants_other class",
     "leaves": "modeldata leaf_id_flavia species",
+}
+# Those above keep only their numeric columns, whereas these have their factors coded by dummies.
+CODED_CLASSIFICATIONS = {
+    "alzheimer": "modeldata ad_data Class",
+    "attrition": "modeldata attrition Attrition",
+    "caravan": "ISLR Caravan Purchase",
+    "cells": "modeldata cells class case",
+    "churn": "modeldata mlc_churn churn",
+    "credit": "modeldata credit_data Status",
+    "email": "openintro email spam time",
+    "jobs": "modeldata hpc_data class",
+    "juice": "ISLR OJ Purchase",
+    "pima": "MASS Pima.te type",
 }
 STORED = ["topgear", "eyedata", "riboflavin", "gasoline", "nci60_top100", "nci60", "leukemia"]
 # A table of the panel is shuffled, so that plain folds are random ones, and cut to this length.
@@ -99,7 +112,13 @@ def word_counts(n_texts=20000, n_words=50000):
     return X, X[:, telling] @ effects + rng.standard_t(3, n_texts) / 2
 
 
-OTHERS = {"flights": _flights, "text": word_counts, "digits": lambda: load_digits(return_X_y=True)}
+OTHERS = {
+    "flights": _flights,
+    "text": word_counts,
+    "digits": partial(load_digits, return_X_y=True),
+    "cancer": partial(load_breast_cancer, return_X_y=True),
+    "wine": partial(load_wine, return_X_y=True),
+}
 
 
 @cache
@@ -109,12 +128,16 @@ def _read(name):
     if name in STORED:
         with np.load(_stored_file(name)) as arrays:
             return arrays["X"].astype(float), arrays["y"]
-    package, item, response, *unused = (REGRESSIONS | CLASSIFICATIONS)[name].split()
+    entry = (REGRESSIONS | CLASSIFICATIONS | CODED_CLASSIFICATIONS)[name]
+    package, item, response, *unused = entry.split()
     frame = _frame(package, item).drop(columns=unused)
     if name in REGRESSIONS:
         return _one_hot(frame, response)
+    labels = frame[response].factorize()[0]
+    if name in CODED_CLASSIFICATIONS:
+        return _one_hot(frame.assign(**{response: labels}), response)[0], labels
     complete = frame.drop(columns=response).select_dtypes("number").dropna(axis=1)
-    return complete.to_numpy(float), frame[response].factorize()[0]
+    return complete.to_numpy(float), labels
 
 
 def load(name):

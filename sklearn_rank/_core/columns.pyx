@@ -113,18 +113,19 @@ cdef class Columns:
                 self.write(j, 0, self.n_rows, &out[j, 0])
         return result
 
-    def times_rows(self, const double[::1] factors, const double[::1] slopes=None):
+    def times_rows(self, const double[::1] factors, const double[::1] slopes=None, Xt=None):
         """Return the columns with each row multiplied by its factor.
 
         With `slopes`, column j first loses slopes[j] times the last column, which must be dense. If
-        any column is sparse, the last one must be `sqrt_weight`.
+        any column is sparse, the last one must be `sqrt_weight`. `Xt`, if given, receives the dense
+        columns.
         """
         cdef Py_ssize_t i, j, k, n = self.n_rows
         cdef double slope
         cdef double* out
         cdef const double* source
         cdef const double* last
-        Xt = np.empty((self.n_dense, self.n_rows))
+        Xt = np.empty((self.n_dense, n)) if Xt is None else Xt
         cdef double[:, ::1] dense = Xt
         cdef double[::1] value = np.empty(self.start[self.n_columns])
         with nogil:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import sklearn_rank as sr
-from sklearn_rank._data.design import Design
+from sklearn_rank._data.design import Design, StackedDesign
 from sklearn_rank._data.sources import DenseSource, SparseSource
 from sklearn_rank._utils.statistics import Rows
 
@@ -36,6 +36,18 @@ def test_sparse_columns_equal_dense_ones(form, centred, weighted):
     assert_allclose(held.toarray(), Xt, atol=1e-12)
     assert_allclose(held.products(y[rows.index]), Xt @ y[rows.index], atol=1e-9)
     assert_allclose(held.norms(), np.linalg.norm(Xt, axis=1))
+
+
+def test_weighted_columns_lose_multiples_of_the_intercept():
+    rng = np.random.default_rng(0)
+    rows = Rows(700, rng.random(700))
+    design = Design.build(DenseSource(dummy_table(700)[0]), rows, True, True)
+    held = StackedDesign(design, 1, True).held_columns(np.arange(41, dtype=np.intp))
+    factors, slopes, Xt = rng.random(700), rng.standard_normal(41), held.toarray()
+    assert held.n_dense < 41
+    expected = (Xt - np.outer(slopes, rows.sqrt_weight)) * factors
+    assert_allclose(held.times_rows(factors, slopes).toarray(), expected, atol=1e-12)
+    assert_allclose(held.times_rows(factors).toarray(), Xt * factors, atol=1e-12)
 
 
 @pytest.mark.parametrize("path", [sr.sieved_lasso_path, sr.sieved_logistic_path])

@@ -305,7 +305,7 @@ cdef class Sieve:
         self.whole.value = self.reduced.value
 
     cdef follow_tangent(self):
-        """If the solver has moved its part of a tangent, move the whole, whose bound is then void."""
+        """If the solver has moved its part of a tangent, move the whole. That voids the bound."""
         if isinstance(self.whole.penalty, Tangent) and (<Tangent> self.whole.penalty).follow(
             self.reduced.penalty, self.working_set.index
         ):

@@ -8,6 +8,8 @@ cdef class ProximalNewton(QuasiNewton):
     cdef double loss, due_work
     # The products that the recent models on weighted columns have taken, on average, or 0.
     cdef double descent_products
+    # None, or the dense part of the latest weighted columns, which the next ones overwrite.
+    cdef object weighted
 
     # Set `loss`, `dual` and `correlation` at `residual`.
     cdef int measure(self) except -1 nogil

@@ -29,6 +29,8 @@ import numpy as np
 cdef double GRAM_PER_ENTRY = 8, FEW_ENTRIES = 4e4
 # The work of allocating and assembling an entry of a Gram matrix.
 cdef double ENTRY_WORK = 20
+# Factoring a matrix of order k takes k^3 / FACTOR_SPEED operations.
+cdef double FACTOR_SPEED = 15
 # About how many models a Gram matrix serves.
 cdef double MODELS_PER_GRAM = 3
 # A model on a Gram matrix takes about this many passes over the rows of its support if the penalty
@@ -60,6 +62,7 @@ cdef class ProximalNewton(QuasiNewton):
     cdef int attach(self, Problem problem) except -1:
         QuasiNewton.attach(self, problem)
         self.hessian, self.due_work = LossHessian(problem.loss.n_samples, problem.loss.n_outputs), 0
+        self.weighted = None
         return 0
 
     cdef int resume(self) except -1:
@@ -123,9 +126,10 @@ cdef class ProximalNewton(QuasiNewton):
                 n_free += self.problem.penalty.correlation_limit(j) == 0
         if not self.problem.penalty.separable:
             size, passes = m, SPLITTING_PASSES
-        cdef double on_gram = (self.gram_work() + size**3 / 15) / MODELS_PER_GRAM + passes * m * size
+        cdef double set_up = self.gram_work() + size**3 / FACTOR_SPEED
+        cdef double on_gram = set_up / MODELS_PER_GRAM + passes * m * size
         cdef double products = SET_UP_PRODUCTS + (self.descent_products or DESCENT_PRODUCTS)
-        cdef double projection = self.gram_work() * (n_free / m) ** 2 + n_free**3 / 15
+        cdef double projection = self.gram_work() * (n_free / m) ** 2 + n_free**3 / FACTOR_SPEED
         return on_gram < products * self.weighted_work() + SET_UP_WORK + projection
 
     cdef double weighted_work(self) noexcept nogil:
@@ -188,7 +192,9 @@ cdef class ProximalNewton(QuasiNewton):
         if problem.loss.n_outputs == 1:
             means = self.weighted_means()
             factors = np.sqrt(size * np.asarray(self.hessian.weights))
-            columns = problem.columns.times_rows(factors, means)
+            if self.weighted is None:
+                self.weighted = np.empty((problem.columns.n_dense, size))
+            columns = problem.columns.times_rows(factors, means, self.weighted)
         else:
             Xt, column = np.empty((problem.n_features, size)), np.empty(problem.loss.n_samples)
             for j in range(problem.n_features):
@@ -242,7 +248,8 @@ cdef class ProximalNewton(QuasiNewton):
         for i in range(n):
             size[i] = 0
             for k in range(self.problem.loss.n_outputs):
-                size[i] = max(size[i], fabs(self.dual[k * n + i]) * self.problem.loss.sqrt_weight[i])
+                size[i] = max(size[i], fabs(self.dual[k * n + i]))
+            size[i] *= self.problem.loss.sqrt_weight[i]
         while total > allowed:
             limit, total = limit / 2, 0
             for i in range(n):

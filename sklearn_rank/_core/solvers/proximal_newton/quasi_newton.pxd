@@ -54,8 +54,8 @@ cdef class QuasiNewton(LineSearching):
     cdef int minimise_on_gram(self) except -1 nogil
     cdef int minimise_on_cholesky(self) except -1
     # Set `goal` by solving a least squares model whose residual at `coef` has the gradient
-    # `correlation`. A model that predicts a decrease below `certifiable` is solved accurately enough
-    # for a certificate.
+    # `correlation`. A model that predicts a decrease below `certifiable` is solved accurately
+    # enough for a certificate.
     cdef int minimise_least_squares(
         self, columns, norms, double[::1] residual, double certifiable
     ) except -1

@@ -46,6 +46,8 @@ cdef double LINE_TOLERANCE = 0.5
 # the target, the certificate needs a gap of MODEL_SHARE * target.
 cdef double MODEL_SHARE = 0.3
 cdef double NEAR_TARGET = 4
+# An exact Newton step adds next to nothing to its model's gap, which can then be larger.
+cdef double LAST_MODEL_SHARE = 0.8
 # The factor on a model's gap when it gave no step, and after every few steps without progress.
 cdef double TIGHTENING = 0.1
 cdef Py_ssize_t MAX_MODEL_ITERATIONS = 100
@@ -199,7 +201,7 @@ cdef class QuasiNewton(LineSearching):
                 target *= TIGHTENING
                 self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
             if 2 * (before - model.value) < certifiable:
-                target = MODEL_SHARE * self.target * problem.value / model.unit
+                target = LAST_MODEL_SHARE * self.target * problem.value / model.unit
                 self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
             copy(model.coef, self.goal)
         return self.spend(self.model_solver.work - work)

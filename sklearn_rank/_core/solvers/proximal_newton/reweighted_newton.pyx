@@ -3,15 +3,15 @@
 Problem: find a stationary point of f(y - A b) + alpha * P(b), for a smooth loss f and a penalty P,
 such as SCAD, that is given by its `Tangent`.
 
-Update: majorisation-minimisation solves the weighted L1 problem of the tangent, moves the tangent to
-the solution, and repeats. Near that solution, the minimiser of Newton's model is close to it. So the
-tangent is moved to the model's minimiser, and the same model is minimised again, which needs no pass
-over the rows. If the line search then refuses the full step, the tangent is moved to the iterate and
-stays there for the rest of the solve.
+Update: majorisation-minimisation solves the weighted L1 problem of the tangent, moves the tangent
+to the solution, and repeats. Near that solution, the minimiser of Newton's model is close to it.
+So the tangent is moved to the model's minimiser, and the same model is minimised again, which needs
+no pass over the rows. If the line search then refuses the full step, the tangent is moved to the
+iterate and stays there for the rest of the solve.
 
 Large coefficients have no penalty. If they separate the classes, the infimum is 0, and Newton's
-method would take some thirty steps to approach it. They are scaled up instead. If they separate only
-some rows, as the dummy of a rare category can, the steps in that direction are extended.
+method would take some thirty steps to approach it. They are scaled up instead. If they separate
+only some rows, as the dummy of a rare category can, the steps in that direction are extended.
 
 Stop: on the duality gap under the latest tangent. The caller must check that this tangent touches
 the penalty at the result.
