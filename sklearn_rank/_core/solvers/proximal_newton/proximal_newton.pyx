@@ -39,6 +39,9 @@ cdef double ACTIVE_SET_PASSES = 30, SPLITTING_PASSES = 60
 # A model on weighted columns takes SET_UP_PRODUCTS products and SET_UP_WORK operations to set up.
 # Until some have been solved, descent is hoped to take DESCENT_PRODUCTS products.
 cdef double SET_UP_PRODUCTS = 12, SET_UP_WORK = 5e5, DESCENT_PRODUCTS = 10
+# Descent is cut short at this multiple of the work on a Gram matrix, as in the last digits or on
+# nearly dependent columns. The next model then takes the Gram matrix.
+cdef double DESCENT_BUDGET = 4
 # A new Hessian keeps a row's weight if that is within this factor of the true one.
 cdef double STALE_WEIGHT = 1.1
 # A predicted decrease above this share of the one before shows that the Hessian is out of date.
@@ -98,10 +101,11 @@ cdef class ProximalNewton(QuasiNewton):
         cdef double m = self.problem.n_features, work
         cdef bint single = self.problem.loss.n_outputs == 1
         self.problem.smooth_loss.hessian_weights(self.hessian.weights)
-        if not self.prefers_gram():
+        cdef double on_gram = self.forecast_on_gram()
+        if self.forecast_on_rows() < on_gram:
             with gil:
                 self.subsolver, self.by_rows, self.n_terms, self.due_work = None, None, 0, 0
-                return self.minimise_on_rows()
+                return self.minimise_on_rows(DESCENT_BUDGET * on_gram)
         if self.subsolver is None:
             with gil:
                 self.allocate_metric(self.problem.loss.sqrt_weight if single else None)
@@ -111,26 +115,27 @@ cdef class ProximalNewton(QuasiNewton):
         self.due_work = self.work + work
         return 0
 
-    cdef bint prefers_gram(self) noexcept nogil:
-        """Compare the forecasts of one model's work.
-
-        Descent needs the Gram matrix of the unpenalised features too, to project its dual points.
-        """
+    cdef double forecast_on_gram(self) noexcept nogil:
+        """The work of a model on a Gram matrix, which is infinite if that would be too large."""
         cdef Py_ssize_t j
-        cdef double m = self.problem.n_features, size = 0, n_free = 0, passes = ACTIVE_SET_PASSES
+        cdef double m = self.problem.n_features, size = m, passes = SPLITTING_PASSES
         if m * m > GRAM_PER_ENTRY * self.weighted_work() + FEW_ENTRIES:
-            return False
+            return INFINITY
+        if self.problem.penalty.separable:
+            size, passes = 0, ACTIVE_SET_PASSES
+            for j in range(self.problem.n_features):
+                size += self.coef[j] != 0
+        return (self.gram_work() + size**3 / FACTOR_SPEED) / MODELS_PER_GRAM + passes * m * size
+
+    cdef double forecast_on_rows(self) noexcept nogil:
+        """Descent needs the Gram matrix of the unpenalised features, to project its dual points."""
+        cdef Py_ssize_t j
+        cdef double n_free = 0
         for j in range(self.problem.n_features):
-            if self.coef[j] != 0:
-                size += 1
-                n_free += self.problem.penalty.correlation_limit(j) == 0
-        if not self.problem.penalty.separable:
-            size, passes = m, SPLITTING_PASSES
-        cdef double set_up = self.gram_work() + size**3 / FACTOR_SPEED
-        cdef double on_gram = set_up / MODELS_PER_GRAM + passes * m * size
+            n_free += self.coef[j] != 0 and self.problem.penalty.correlation_limit(j) == 0
         cdef double products = SET_UP_PRODUCTS + (self.descent_products or DESCENT_PRODUCTS)
-        cdef double projection = self.gram_work() * (n_free / m) ** 2 + n_free**3 / FACTOR_SPEED
-        return on_gram < products * self.weighted_work() + SET_UP_WORK + projection
+        cdef double projection = self.gram_work() * (n_free / self.problem.n_features) ** 2
+        return products * self.weighted_work() + SET_UP_WORK + projection + n_free**3 / FACTOR_SPEED
 
     cdef double weighted_work(self) noexcept nogil:
         """The cost of a product with R A. With several outputs, that is dense."""
@@ -155,12 +160,17 @@ cdef class ProximalNewton(QuasiNewton):
         separated, their weights keep falling long after the others have settled.
         """
         cdef Py_ssize_t i, n_changed = 0, n = self.dual.shape[0]
-        cdef double old, new, work
+        cdef double old, new, work, total = 0
         for i in range(n):
             old, new = self.by_rows.weights[i], self.hessian.weights[i]
             n_changed += max(old, new) > STALE_WEIGHT * min(old, new)
-        # Exact weights save steps. They also clear the sums of the rounding errors that build up.
-        if 2 * n_changed > n or self.by_rows.row_work < 2 * LOSS_WORK or self.idle_steps > 2:
+            total += new
+        # Exact weights save steps, so they are taken if they cost little more.
+        cdef bint is_cheap = 2 * n_changed > n or self.by_rows.row_work < 2 * LOSS_WORK
+        # Subtracting weights leaves their rounding errors behind.
+        cdef bint is_inexact = total < self.summed_weight / 2 or self.idle_steps > 2
+        if is_cheap or is_inexact:
+            self.summed_weight = total
             self.by_rows.sums[:, :] = 0
             fill(self.by_rows.weights, 0)
         work = self.by_rows.update(self.hessian.weights, STALE_WEIGHT)
@@ -180,7 +190,7 @@ cdef class ProximalNewton(QuasiNewton):
         mirror(&self.subsolver.gram[0, 0], self.problem.n_features)
         return self.gram_work()
 
-    cdef int minimise_on_rows(self) except -1:
+    cdef int minimise_on_rows(self, double allowance) except -1:
         cdef Problem problem = self.problem
         cdef Py_ssize_t j, size = problem.loss.size
         cdef double[::1] residual = np.array(self.dual), column, means = None
@@ -202,7 +212,7 @@ cdef class ProximalNewton(QuasiNewton):
                 problem.smooth_loss.factor_times(column, problem.output[j], Xt[j])
             columns = Columns(np.multiply(Xt.base, sqrt(size), out=Xt.base))
         self.minimise_least_squares(
-            columns, columns.norms(), residual, CERTIFY * self.target * problem.value
+            columns, columns.norms(), residual, CERTIFY * self.target * problem.value, allowance
         )
         if means is not None:
             self.goal[problem.n_features - 1] -= inner(means, self.goal) - inner(means, self.coef)

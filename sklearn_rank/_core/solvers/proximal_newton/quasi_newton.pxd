@@ -55,7 +55,7 @@ cdef class QuasiNewton(LineSearching):
     cdef int minimise_on_cholesky(self) except -1
     # Set `goal` by solving a least squares model whose residual at `coef` has the gradient
     # `correlation`. A model that predicts a decrease below `certifiable` is solved accurately
-    # enough for a certificate.
+    # enough for a certificate. The solve is cut short once its work reaches `allowance`.
     cdef int minimise_least_squares(
-        self, columns, norms, double[::1] residual, double certifiable
+        self, columns, norms, double[::1] residual, double certifiable, double allowance
     ) except -1

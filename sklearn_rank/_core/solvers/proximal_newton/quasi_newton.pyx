@@ -167,10 +167,10 @@ cdef class QuasiNewton(LineSearching):
                     columns[j, i] = scale * factor[i * m + j]
                 norms[j] = norm(columns[j])
             self.spend(m * (m / 25.0 + 5) * m)
-        return self.minimise_least_squares(Xt, norms, residual, 0)
+        return self.minimise_least_squares(Xt, norms, residual, 0, INFINITY)
 
     cdef int minimise_least_squares(
-        self, columns, norms, double[::1] residual, double certifiable
+        self, columns, norms, double[::1] residual, double certifiable, double allowance
     ) except -1:
         cdef Problem problem = self.problem
         cdef Problem model = Problem(
@@ -195,14 +195,14 @@ cdef class QuasiNewton(LineSearching):
         with nogil:
             # The model's gap can be far below the problem's, so always ask for some progress.
             target = min(target, 0.3 * model.gap()) * TIGHTENING ** (self.idle_steps // 4)
-            self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
+            self.model_solver.run(max(target, 1e-15), last_iter, work + allowance)
             # A better bound alone can meet the target, and that gives no step.
             while model.value >= before and target > MODEL_SHARE * min(self.target, 1e-6):
                 target *= TIGHTENING
-                self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
+                self.model_solver.run(max(target, 1e-15), last_iter, work + allowance)
             if 2 * (before - model.value) < certifiable:
                 target = LAST_MODEL_SHARE * self.target * problem.value / model.unit
-                self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
+                self.model_solver.run(max(target, 1e-15), last_iter, work + allowance)
             copy(model.coef, self.goal)
         return self.spend(self.model_solver.work - work)
 
