@@ -57,12 +57,15 @@ cdef class SparseGroup(Grouped):
 
     cdef double l1
     cdef const double[::1] l2
+    cdef bint has_signs
 
     def __init__(self, label, weights, const double[::1] l2, double l1, signs=0):
         super().__init__(label, weights, signs)
         self.l1 = l1
         self.l2 = l2
-        cdef Py_ssize_t g
+        cdef Py_ssize_t g, j
+        for j in range(self.size):
+            self.has_signs |= self.signs[j] != 0
         for g in range(self.n_groups):
             self.largest_block = max(self.largest_block, self.start[g + 1] - self.start[g])
 
@@ -75,6 +78,10 @@ cdef class SparseGroup(Grouped):
     ) noexcept nogil:
         cdef Py_ssize_t k
         cdef double total = 0, value
+        if not (threshold or self.has_signs):
+            for k in range(self.start[g], self.start[g + 1]):
+                total += values[self.member[k]] * values[self.member[k]]
+            return sqrt(total)
         for k in range(self.start[g], self.start[g + 1]):
             value = shrink(self.allowed(values, self.member[k]), threshold)
             total += value * value
@@ -227,15 +234,21 @@ cdef class SparseGroup(Grouped):
         """One value per group, so that the sieve takes its members together."""
         cdef Py_ssize_t g, j, k
         cdef double excess, weight, threshold
+        cdef bint is_zero
         for g in range(self.n_groups):
             weight = self.weights[self.leader(g)]
             threshold = alpha * weight * self.l1 if weight < INFINITY else INFINITY
             excess = self.shrunk_norm(correlation, g, threshold) / self.l2[self.leader(g)]
-            if self.shrunk_norm(coef, g, 0) == 0:
+            is_zero = True
+            for k in range(self.start[g], self.start[g + 1]):
+                is_zero &= coef[self.member[k]] == 0
+            if is_zero:
                 excess = max(excess - alpha * weight, 0.0)
             for k in range(self.start[g], self.start[g + 1]):
                 j = self.member[k]
-                out[j] = excess if reach(correlation[j], self.signs[j]) >= threshold else 0.0
+                out[j] = 0
+                if excess and reach(correlation[j], self.signs[j]) >= threshold:
+                    out[j] = excess
 
 
 @cython.final

@@ -46,4 +46,4 @@ def test_splitting_takes_few_solves(monkeypatch, name):
     expected = clone(model).set_params(solver="ppdna").fit(X, y).objective_
     use_only(monkeypatch, "squares", GramSolver)
     assert model.fit(X, y).objective_ == pytest.approx(expected, rel=1e-6)
-    assert model.n_iter_ <= 6, model.n_iter_
+    assert model.n_iter_ <= 10

@@ -34,8 +34,8 @@ import numpy as np
 # Sweeps between two extrapolations, which halve the time of a lasso on wide, dense data.
 cdef Py_ssize_t DEPTH = 6
 # If a product costs more than EXPENSIVE_PRODUCT, as on text data, the sweeps end as soon as the gap
-# is expected to be within EARLY_FACTOR times the target, and the moves have fallen to EARLY_FALL times
-# the first. Otherwise further accuracy is cheap, or needs an extrapolation.
+# is expected to be within EARLY_FACTOR times the target, once the moves have fallen to EARLY_FALL
+# times the first. Otherwise further accuracy is cheap, or needs an extrapolation.
 cdef double EXPENSIVE_PRODUCT = 1e6
 cdef double EARLY_FACTOR = 2, EARLY_FALL = 0.5
 # The best lengths of the groups may cost as much as this many sweeps.

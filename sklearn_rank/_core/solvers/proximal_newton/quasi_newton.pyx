@@ -182,12 +182,14 @@ cdef class QuasiNewton(LineSearching):
         cdef double work = self.model_solver.work, target, before
         cdef Py_ssize_t last_iter = self.model_solver.n_iter + MAX_MODEL_ITERATIONS
         with nogil:
-            # This turns the residual into the model's response.
+            # This turns the residual into the model's response. The model has kept a copy of it.
             model.add_product(self.coef, 1, residual)
             # In this unit, the model's gap is about the relative error of its correlations.
             model.unit = max(problem.alpha * problem.penalty.value(self.coef), 1e-3 * problem.value)
-            model.offer_with_gradient(self.coef)
-            before = model.value
+            before = model.objective(self.coef, model.residual)
+            model.offer_evaluated(self.coef, model.residual, before)
+            model.loss.gradient(model.residual, model.trial_dual)
+            model.offer_dual(model.trial_dual)
             target = MODEL_SHARE * self.target
             if self.predicted_decrease > NEAR_TARGET * self.target * problem.value:
                 target = MODEL_SHARE * sqrt(self.predicted_decrease / problem.value)

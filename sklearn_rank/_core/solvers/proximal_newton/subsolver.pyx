@@ -40,8 +40,8 @@ from ...._utils.memory import allocate
 
 # These change only the speed, since every caller checks the result against its own problem.
 # The best rho is the geometric mean of the two terms' curvatures. Over diag(H), that of the
-# penalty is about alpha * P(b) / b'diag(H)b. That of the quadratic is about 1, or b'H b / b'diag(H)b
-# if the terms of b cancel, as on spectra. So rho is RHO_SHARE times that mean, within limits.
+# penalty is about alpha * P(b) / b'diag(H)b. That of the quadratic is about 1, or, if the terms of
+# b cancel as on spectra, b'H b / b'diag(H)b. So rho is RHO_SHARE times that mean, within limits.
 cdef double RHO_SHARE = 0.5
 cdef double LEAST_RHO = 1e-10
 cdef double MOST_RHO = 3

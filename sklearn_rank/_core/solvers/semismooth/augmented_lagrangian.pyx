@@ -65,7 +65,7 @@ cdef double TYPICAL_STEPS = 50
 cdef double BALANCE = 0.15
 cdef double LEAST_BALANCE = 0.4
 cdef double MOST_BALANCE = 20
-# The cancellation is this multiple of b'b / y'y. Results are much the same from 1 to 5.
+# The cancellation is this multiple of b'b / y'y.
 cdef double CANCELLATION = 2
 # The unit of t is STEP_UNIT * balance^BALANCE_POWER natural steps, and a problem starts at
 # sqrt(gap) units. A start ten times shorter about doubles the Newton steps.
@@ -169,9 +169,9 @@ cdef class AugmentedLagrangian(Newton):
         self.gap_cap = self.cancellation = 1
 
     cdef void allow_for_cancellation(self) noexcept nogil:
-        cdef double ratio = inner(self.point, self.point) / (self.problem.response_squares or INFINITY)
+        cdef double squares = self.problem.response_squares or INFINITY
         self.balance /= self.cancellation
-        self.cancellation = max(CANCELLATION * ratio, 1.0)
+        self.cancellation = max(CANCELLATION * inner(self.point, self.point) / squares, 1.0)
         self.balance *= self.cancellation
 
     cdef int evaluate(self) except -1 nogil:
