@@ -46,6 +46,8 @@ cdef double LINE_TOLERANCE = 0.5
 # the target, the certificate needs a gap of MODEL_SHARE * target.
 cdef double MODEL_SHARE = 0.3
 cdef double NEAR_TARGET = 4
+# An exact Newton step adds next to nothing to its model's gap, which can then be larger.
+cdef double LAST_MODEL_SHARE = 0.8
 # The factor on a model's gap when it gave no step, and after every few steps without progress.
 cdef double TIGHTENING = 0.1
 cdef Py_ssize_t MAX_MODEL_ITERATIONS = 100
@@ -165,9 +167,11 @@ cdef class QuasiNewton(LineSearching):
                     columns[j, i] = scale * factor[i * m + j]
                 norms[j] = norm(columns[j])
             self.spend(m * (m / 25.0 + 5) * m)
-        return self.minimise_least_squares(Xt, norms, residual)
+        return self.minimise_least_squares(Xt, norms, residual, 0, INFINITY)
 
-    cdef int minimise_least_squares(self, columns, norms, double[::1] residual) except -1:
+    cdef int minimise_least_squares(
+        self, columns, norms, double[::1] residual, double certifiable, double allowance
+    ) except -1:
         cdef Problem problem = self.problem
         cdef Problem model = Problem(
             SquaredLoss(residual.shape[0]), problem.penalty, problem.alpha, residual, norms, 0.0,
@@ -178,12 +182,14 @@ cdef class QuasiNewton(LineSearching):
         cdef double work = self.model_solver.work, target, before
         cdef Py_ssize_t last_iter = self.model_solver.n_iter + MAX_MODEL_ITERATIONS
         with nogil:
-            # This turns the residual into the model's response.
+            # This turns the residual into the model's response. The model has kept a copy of it.
             model.add_product(self.coef, 1, residual)
             # In this unit, the model's gap is about the relative error of its correlations.
             model.unit = max(problem.alpha * problem.penalty.value(self.coef), 1e-3 * problem.value)
-            model.offer_with_gradient(self.coef)
-            before = model.value
+            before = model.objective(self.coef, model.residual)
+            model.offer_evaluated(self.coef, model.residual, before)
+            model.loss.gradient(model.residual, model.trial_dual)
+            model.offer_dual(model.trial_dual)
             target = MODEL_SHARE * self.target
             if self.predicted_decrease > NEAR_TARGET * self.target * problem.value:
                 target = MODEL_SHARE * sqrt(self.predicted_decrease / problem.value)
@@ -191,11 +197,14 @@ cdef class QuasiNewton(LineSearching):
         with nogil:
             # The model's gap can be far below the problem's, so always ask for some progress.
             target = min(target, 0.3 * model.gap()) * TIGHTENING ** (self.idle_steps // 4)
-            self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
+            self.model_solver.run(max(target, 1e-15), last_iter, work + allowance)
             # A better bound alone can meet the target, and that gives no step.
             while model.value >= before and target > MODEL_SHARE * min(self.target, 1e-6):
                 target *= TIGHTENING
-                self.model_solver.run(max(target, 1e-15), last_iter, INFINITY)
+                self.model_solver.run(max(target, 1e-15), last_iter, work + allowance)
+            if 2 * (before - model.value) < certifiable:
+                target = LAST_MODEL_SHARE * self.target * problem.value / model.unit
+                self.model_solver.run(max(target, 1e-15), last_iter, work + allowance)
             copy(model.coef, self.goal)
         return self.spend(self.model_solver.work - work)
 
