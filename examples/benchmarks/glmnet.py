@@ -1,20 +1,16 @@
 """R's glmnet as a peer. It is timed inside R, so starting R and moving the data cost it nothing."""
 
-import select
 import shutil
 import subprocess
-import tempfile
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-from harness import loosest
+from harness import served_time
 from scipy import sparse
 
 # glmnet's threshold bounds a squared change. Its default is 1e-7.
 THRESHOLDS = np.logspace(-4, -16, 13)
-# Seconds in which R must start and read the data.
-START_LIMIT = 120
 
 
 @cache
@@ -29,20 +25,6 @@ def installed():
 def wanted(quick):
     """A quick run leaves R alone, since it takes seconds to start."""
     return not quick and installed()
-
-
-def _write(folder, **arrays):
-    for name, values in arrays.items():
-        np.asarray(values, dtype=float).T.tofile(folder / name)
-
-
-def _answer(process, limit):
-    """Return R's next line, or None if it takes too long."""
-    if not select.select([process.stdout], [], [], limit)[0]:
-        return None
-    if not (line := process.stdout.readline()):
-        raise RuntimeError("R stopped; its message is above.")
-    return line
 
 
 def glmnet_time(X, y, alphas, family, accurate, limit):
@@ -63,32 +45,17 @@ def glmnet_time(X, y, alphas, family, accurate, limit):
 
 
 def _path_time(X, y, alphas, family, accurate, limit):
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        parts = ["data", "indices", "indptr"]
-        matrix = {k: getattr(X.tocsc(), k) for k in parts} if sparse.issparse(X) else {"X": X}
-        _write(folder, y=y, alphas=alphas, **matrix)
-        script = Path(__file__).resolve().with_suffix(".R")
-        command = ["Rscript", script, family]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    n_outputs = len(np.unique(y)) if family == "multinomial" else 1
 
-        def attempt(threshold):
-            print(threshold, file=process.stdin, flush=True)
-            # The added second is for writing the path.
-            if (seconds := _answer(process, limit + 1)) is None:
-                return None
-            coefs, intercepts = (np.fromfile(folder / k) for k in ("coefs", "intercepts"))
-            n_outputs = len(np.unique(y)) if family == "multinomial" else 1
-            if len(intercepts) < n_outputs * len(alphas):
-                return float(seconds), False
-            coefs = coefs.reshape(n_outputs, len(alphas), -1).transpose(0, 2, 1)
-            intercepts = intercepts.reshape(len(alphas), n_outputs).T
-            path = (coefs, intercepts) if n_outputs > 1 else (coefs[0], intercepts[0])
-            return float(seconds), accurate(*path)
+    def accurate_as_written(coefs, intercepts):
+        if len(intercepts) < n_outputs * len(alphas):
+            return False
+        coefs = coefs.reshape(n_outputs, len(alphas), -1).transpose(0, 2, 1)
+        intercepts = intercepts.reshape(len(alphas), n_outputs).T
+        return accurate(coefs, intercepts) if n_outputs > 1 else accurate(coefs[0], intercepts[0])
 
-        with subprocess.Popen(command, cwd=folder, **pipes) as process:
-            try:
-                _answer(process, START_LIMIT)
-                return loosest(attempt, THRESHOLDS, limit)
-            finally:
-                process.kill()
+    parts = ["data", "indices", "indptr"]
+    matrix = {k: getattr(X.tocsc(), k) for k in parts} if sparse.issparse(X) else {"X": X}
+    command = ["Rscript", Path(__file__).resolve().with_suffix(".R"), family]
+    arrays = {"y": y, "alphas": alphas, **matrix}
+    return served_time(command, arrays, accurate_as_written, THRESHOLDS, limit)

@@ -298,7 +298,11 @@ cdef class Problem(Objective):
                 break
             share /= 10
             if count != tried:
-                self.evaluate(self.trial_coef)
+                # Reading only the columns that leave is far cheaper than a whole product.
+                for j in range(self.n_features):
+                    self.trial_correlation[j] = self.coef[j] - self.trial_coef[j]
+                copy(self.residual, self.trial_residual)
+                self.add_product(self.trial_correlation, 1, self.trial_residual)
             tried = count
             self.value = self.objective(self.trial_coef, self.trial_residual)
             if self.value <= before or (share < NEGLIGIBLE_TERM / 2 and self.gap() <= allowed):

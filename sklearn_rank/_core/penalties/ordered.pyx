@@ -133,6 +133,8 @@ cdef class Slope(OrderedNorm):
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
         cdef Py_ssize_t k
         cdef double largest = 0, total = 0, weight = 0
+        if not self.size:
+            return 0
         for k in range(self.size):
             largest = max(largest, fabs(correlation[k]))
         largest /= self.weights[0]
