@@ -32,6 +32,10 @@ _GAP_PER_DECREASE = 0.5
 # that in abs(b), is within this multiple of its tolerance. Another step would gain far less.
 _LEAST_CHANGE = 6
 
+# This changes the answer only where it is not unique. Newton's method needs at most this number of
+# steps, unless coefficients diverge.
+_FEW_STEPS = 6
+
 
 class _Run(NamedTuple):
     """A descent at one alpha, with the objective after each step."""
@@ -65,8 +69,10 @@ def second_stage(
     if select:
         run = _best_run(problem, penalty, alpha, scale, first)
     elif on_path and isinstance(penalty, _Folded) and isinstance(problem.datafit.loss, SmoothLoss):
-        run = _descend_in_solver(problem, penalty, alpha, scale, first, tol)
+        run = _descend_in_solver(problem, penalty, alpha, scale, first, tol, nearby)
     else:
+        # No warm start: coefficients diverge when the classes are separable.
+        nearby = None if problem.datafit.can_diverge else nearby
         least_change = _LEAST_CHANGE * tol if tol > problem.settings.tol else -np.inf
         run = _descend(problem, penalty, alpha, scale, first, tol, nearby, least_change)
     clipped = problem.datafit.clipped_loss()
@@ -125,6 +131,7 @@ def _descend_in_solver(
     scale: float,
     start: Solution,
     tol: float,
+    nearby: Solution | None,
 ) -> _Run:
     """Let the solver move the tangent as it goes, so that only the last one needs a certificate.
 
@@ -134,9 +141,17 @@ def _descend_in_solver(
     signs = np.zeros(len(slopes))
     problem.features(signs)[:] = problem.signs
     tangent = Tangent(slopes, signs, penalty._flat_until * knot, penalty.gamma * knot, start.coef)
-    loss = problem.datafit.loss.value_at(start.residual)
-    before = loss + alpha * (tangent.value_at(start.coef) + tangent.offset)
-    end = problem.solve(tangent, alpha, start, tol)
+
+    def objective(point: Solution) -> float:
+        loss = problem.datafit.loss.value_at(point.residual)
+        return loss + alpha * (tangent.value_at(point.coef) + tangent.offset)
+
+    # Coefficients that have diverged depend on the route, and must not carry over to other alphas.
+    if nearby is None or nearby.stop == "exact" or nearby.stats["n_iter"] > _FEW_STEPS:
+        nearby = start
+    before = objective(start)
+    origin = nearby if nearby is not start and objective(nearby) < before else start
+    end = problem.solve(tangent, alpha, origin, tol)
     after = end.objective + alpha * tangent.offset
     if after > (1 + tol) * before:
         return _descend(problem, penalty, alpha, scale, start, tol)

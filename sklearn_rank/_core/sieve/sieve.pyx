@@ -259,6 +259,9 @@ cdef class Sieve:
         n_added = int(max(MIN_ADDED, ADDED_SHARE * self.n_nonzero, n_cheap / self.loss.n_outputs))
         # A feature that an earlier solve held is judged like any other.
         members = self.working_set.index if self.started else NO_MEMBERS
+        if not self.started and isinstance(self.whole.penalty, Tangent):
+            # The features that shaped the tangent need not be in the start.
+            members = np.flatnonzero((<Tangent> self.whole.penalty).point.base)
         return self.working_set.choose(
             self.whole.penalty, self.whole.alpha, self.coef, self.correlation, n_added, members,
             drop,
