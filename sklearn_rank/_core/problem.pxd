@@ -1,5 +1,5 @@
 from .columns cimport Columns
-from .gram cimport LossHessian
+from .gram cimport LossHessian, RowGram
 from .jacobian cimport Jacobian
 from .losses.loss cimport Loss, SmoothLoss
 from .penalties.penalty cimport Penalty
@@ -16,6 +16,8 @@ cdef class Objective:
     cdef double value, bound
     # The loss at coef = 0, and the objective below which a fit is exact to rounding.
     cdef double null_value, exact_value
+    # The loss of a vector as large as the response. Under censoring, `null_value` can be far less.
+    cdef double typical_value
     # The response's sum of squares, and the relative size of its rounding errors.
     cdef double response_squares, precision
     # If positive, what the gap is relative to, in place of the objective.
@@ -63,6 +65,8 @@ cdef class Problem(Objective):
     cdef double[::1] trial_residual, trial_dual, trial_correlation
     # For `repair_dual`: the weakly penalised features, and the metric in which it projects.
     cdef LossHessian hessian
+    # For a censored loss, that metric depends on the dual point, and is kept here instead.
+    cdef RowGram movable
     # The loss if it is smooth, and otherwise None.
     cdef SmoothLoss smooth_loss
     cdef Py_ssize_t[::1] weak
@@ -99,7 +103,9 @@ cdef class Problem(Objective):
 
     cdef double limit_of(self, Py_ssize_t j, double* mean_slope) except? -1 nogil
     cdef bint needs_repair(self) except -1 nogil
+    cdef int offer_trial_dual(self) except -1 nogil
     cdef int keep_trial_dual_if_better(self) except -1 nogil
     cdef int find_weak(self) except -1 nogil
     cdef int sum_weak_gram(self) except -1
+    cdef bint factor_movable_rows(self) except -1 nogil
     cdef int repair_dual(self) except -1 nogil

@@ -105,10 +105,11 @@ solver : {"auto", "cd", "ppdna", "alm"}, default="auto"
     squares problem. This chooses the method for those problems, as in :class:`SievedLasso`.
     ``"auto"`` may also solve them directly on the Hessian. See :doc:`/solvers`.""",
     "trimmed_solver": """
-solver : {"auto", "cd", "ppdna", "alm"}, default="auto"
-    The method for the final least squares fits on the kept rows, as in :class:`SievedLasso`. It
-    does not affect the search for those rows. That search takes concentration steps, or trimmed
-    proximal gradient steps under a penalty that couples the features.""",
+solver : {"auto", "pgm", "cd", "ppdna", "alm"}, default="auto"
+    ``"pgm"`` searches for the rows to keep with the trimmed proximal gradient method. ``"auto"``
+    does so only on many sparse features or under a penalty that couples the features, and
+    otherwise takes the faster concentration steps. The other values search as ``"auto"`` does, and
+    name the method for the least squares fits on the kept rows, as in :class:`SievedLasso`.""",
     "control": """
 sieve : bool or "enhanced", default=True
     Whether to solve on a small working set of features, which grows until the fit is optimal for
@@ -157,17 +158,32 @@ intercept_ : float
 outliers_ : ndarray of shape (n_samples,)
     True for the training rows that ``flag_outliers`` flags.
 {diagnostics}""",
+    "censored_fitted": """
+coef_ : ndarray of shape (n_features,)
+    The effects on log time. One more unit of a feature multiplies the time by ``exp(coef_)``.
+intercept_ : float
+    The median of the residuals, from their Kaplan-Meier curve. If that curve stays above one
+    half, this is the largest residual, which is a lower bound on the median.
+residual_survival_ : ndarray of shape (n_steps, 2)
+    That curve. Each row holds a value of ``log(time) - X @ coef_ - intercept_``, and the
+    probability of exceeding it.
+{optimum}
+{effort}""",
     "diagnostics": """
+{optimum}
+scale_ : float
+    A robust estimate of the standard deviation of the errors on new rows, or 1 for a classifier.
+    It comes from held-out residuals, or from training residuals corrected for overfitting.
+{effort}""",
+    "optimum": """
 alpha_ : float
     The regularisation strength that was used.
 objective_ : float
     The value of the objective at the solution.
 dual_gap_ : float
     A proven bound on how far ``objective_`` is above the optimum, relative to its size. If the
-    objective is not convex, it is the gap of the convex approximation at the solution.
-scale_ : float
-    A robust estimate of the standard deviation of the errors on new rows, or 1 for a classifier.
-    It comes from held-out residuals, or from training residuals corrected for overfitting.
+    objective is not convex, it is the gap of the convex approximation at the solution.""",
+    "effort": """
 n_iter_ : int
     The number of solver iterations.
 solver_stats_ : dict
@@ -208,11 +224,17 @@ X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features
     The features.
 y : array-like of shape (n_samples,)
     The targets.""",
+    "censored_data": """
+X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features)
+    The features.
+y : structured array of shape (n_samples,), or table of shape (n_samples, 2)
+    Whether each event was observed, and the times, in either order.""",
     "data_or_responses": """
 X : array-like, sparse matrix or Dask collection of shape (n_samples, n_features)
     The features.
 y : array-like of shape (n_samples,) or (n_samples, n_responses)
-    The targets. Only the rank, square-root and squared losses take several responses.""",
+    The targets. Only the rank, square-root and squared losses take several responses. The
+    estimators for censored times take events and times, as in :class:`CensoredRankLasso`.""",
     "sample_weight": """
 sample_weight : array-like of shape (n_samples,), default=None
     Nonnegative weights. At a fixed ``alpha``, an integer weight acts like repeating the row.""",

@@ -15,8 +15,8 @@ of its columns, c their products with the residual at x = 0, and r / s the gradi
 
 A block that is 0, or that step 3 takes to 0, starts from the best multiple of z. Each step lowers
 the objective, and only the minimiser is left unchanged. The steps work on G alone, so the block's
-columns are read twice, for c and for the new residual. Minimising exactly in each block, as Yang
-and Hastie (2024) do, saved no sweeps here, and has no closed form with thresholds or signs.
+columns are read twice, for c and for the new residual. Repeating steps 2 and 3 until the block
+has converged saves hardly any sweeps.
 
 Names: `new` is x, `overlap` is c, `fitted` is G x, `weight` is w, and `divisor` is s.
 """
@@ -24,18 +24,15 @@ Names: `new` is x, `overlap` is c, `fitted` is G x, `weight` is w, and `divisor`
 cimport cython
 from libc.math cimport copysign, fabs, sqrt
 
-from ...blas cimport add_multiple, combine, cross_products, inner, strided_product
+from ...blas cimport add_multiple, inner
 from ...columns cimport add_column, overlap as overlap_with
 from ...losses.loss cimport Coordinate
 from ...penalties.penalty cimport reach
 
 import numpy as np
 
-# These change only the speed.
-# The fixed work of reading a column.
+# The fixed work of reading a column. It changes only the speed.
 cdef double CALL_WORK = 50
-# Multiplications that a matrix product does in the time a vector product streams one entry.
-cdef double GRAM_SPEED = 6
 
 
 cdef inline double short_dot(Py_ssize_t size, const double* x, const double* y) noexcept nogil:
@@ -60,13 +57,14 @@ cdef class Blocks:
         self.n_blocks = m
         if self.penalty.separable:
             return 0
-        cdef Py_ssize_t[::1] stride = np.zeros(m, dtype=np.intp)
+        cdef Py_ssize_t[:, ::1] indices = np.zeros((3, m + 1), dtype=np.intp)
+        cdef Py_ssize_t[::1] stride = indices[0, :m]
         cdef double[:, ::1] by_member = np.empty((5, self.penalty.largest_block))
         self.threshold, self.required_sign, self.overlap = by_member[0], by_member[1], by_member[2]
         self.new, self.fitted = by_member[3], by_member[4]
         self.grams = np.empty((m, self.penalty.largest_block))
         self.has_gram, self.zeros = np.zeros(m, dtype=np.uint8), np.zeros(self.loss.size)
-        self.member, self.start = np.empty(m, dtype=np.intp), np.zeros(m + 1, dtype=np.intp)
+        self.member, self.start = indices[1], indices[2]
         self.norm_weight, self.n_blocks = np.zeros(m), 0
         self.penalty.write_blocks(stride, self.norm_weight)
         for leader in range(m):
@@ -81,13 +79,11 @@ cdef class Blocks:
                 self.start[self.n_blocks] = count
         return 0
 
-    cdef Py_ssize_t sweep(
-        self, double[::1] coef, double[::1] residual, bint nonzero_only
-    ) noexcept nogil:
+    cdef void sweep(self, double[::1] coef, double[::1] residual, bint nonzero_only) noexcept nogil:
         cdef Py_ssize_t g, j, nonzero = 0
         cdef bint separable = self.penalty.separable
         self.squares, self.residual = inner(residual, residual), self.columns.open(&residual[0])
-        self.residual_values, self.n_read, self.work = residual, 0, 0
+        self.n_read, self.work = 0, 0
         for g in range(self.n_blocks):
             if not separable and self.start[g + 1] > self.start[g] + 1:
                 nonzero += self.update_block(g, &coef[0], nonzero_only)
@@ -99,7 +95,7 @@ cdef class Blocks:
         self.work += (self.n_read + nonzero) * (
             self.problem.product_work / coef.shape[0] + CALL_WORK
         )
-        return nonzero
+        self.n_nonzero = nonzero
 
     cdef inline bint update_coordinate(self, Py_ssize_t j, double* coef) noexcept nogil:
         """Return whether the coefficient ends as nonzero."""
@@ -145,7 +141,8 @@ cdef class Blocks:
             penalty = self.penalty.coordinate(member[k])
             self.threshold[k] = self.problem.alpha * penalty.threshold
             self.required_sign[k] = penalty.required_sign
-        self.correlate(&self.residual, overlap)
+            overlap[k] = overlap_with(self.columns, member[k], &self.residual)
+        self.n_read += size
         if was_zero and not self.find_way_out(NULL):
             return 0
         if not self.has_gram[g]:
@@ -155,11 +152,11 @@ cdef class Blocks:
         explained = self.apply_gram()
         self.squares = max(squares + 2 * short_dot(size, overlap, new) + explained, 0.0)
         add_multiple(size, 1, &self.fitted[0], overlap)
-        if not was_zero:
-            self.descend(self.loss.divisor(max(squares, 0.0), 0))
-        if (was_zero or not self.find_way_out(NULL) or not self.rescale()) and (
-            self.find_way_out(new)
-        ):
+        cdef bint stays_nonzero = not was_zero and self.find_way_out(NULL)
+        if stays_nonzero:
+            self.descend(self.loss.divisor(squares, 0))
+            stays_nonzero = self.rescale()
+        if not stays_nonzero and self.find_way_out(new):
             self.apply_gram()
             if self.rescale():
                 self.descend(self.loss.divisor(self.squares_left(), 0))
@@ -167,56 +164,24 @@ cdef class Blocks:
         self.squares = self.squares_left()
         for k in range(size):
             nonzero += new[k] != 0
-            coef[member[k]], new[k] = new[k], new[k] - coef[member[k]]
-        self.subtract_from_residual()
+            if new[k] != coef[member[k]]:
+                add_column(self.columns, member[k], coef[member[k]] - new[k], &self.residual)
+                coef[member[k]] = new[k]
         self.work += 2 * size * size
         return nonzero
 
-    cdef inline bint is_tile(self) noexcept nogil:
-        """Whether the block's columns are consecutive rows of one array, as BLAS needs."""
-        return self.columns.n_dense == self.columns.n_columns and (
-            self.member[self.first + self.size - 1] - self.member[self.first] < self.size
-        )
-
-    cdef void correlate(self, const Cursor* vector, double* out) noexcept nogil:
-        """out = the products of the block's columns with the vector."""
-        cdef Py_ssize_t k, n = self.columns.n_rows
-        self.n_read += self.size
-        if self.is_tile():
-            strided_product(
-                &self.columns.dense[self.member[self.first], 0], self.size, n, n, False,
-                vector.values, out,
-            )
-            return
-        for k in range(self.size):
-            out[k] = overlap_with(self.columns, self.member[self.first + k], vector)
-
-    cdef void subtract_from_residual(self) noexcept nogil:
-        """r -= the block's columns times `new`."""
-        cdef Py_ssize_t k, j = self.member[self.first]
-        if self.is_tile():
-            combine(self.columns.dense[j:j + self.size], self.new, -1, self.residual_values)
-            return
-        for k in range(self.size):
-            if self.new[k] != 0:
-                add_column(self.columns, self.member[self.first + k], -self.new[k], &self.residual)
-
     cdef void compute_gram(self) noexcept nogil:
-        cdef Py_ssize_t k, n = self.columns.n_rows
+        cdef Py_ssize_t i, k
+        cdef const Py_ssize_t* member = &self.member[self.first]
         cdef Cursor column = Cursor(&self.zeros[0], 0, 0)
-        cdef const double* tile
-        if self.is_tile():
-            tile = &self.columns.dense[self.member[self.first], 0]
-            cross_products(
-                tile, self.size, tile, self.size, n, &self.grams[self.first, 0], self.grams.shape[1]
-            )
-            self.work += n * self.size * self.size / GRAM_SPEED
-            return
         # Adding and subtracting a column costs only its stored entries, and leaves exact zeros.
-        for k in range(self.first, self.first + self.size):
-            add_column(self.columns, self.member[k], 1, &column)
-            self.correlate(&column, &self.grams[k, 0])
-            add_column(self.columns, self.member[k], -1, &column)
+        for k in range(self.size):
+            add_column(self.columns, member[k], 1, &column)
+            for i in range(k + 1):
+                self.grams[self.first + k, i] = overlap_with(self.columns, member[i], &column)
+                self.grams[self.first + i, k] = self.grams[self.first + k, i]
+            add_column(self.columns, member[k], -1, &column)
+        self.n_read += self.size * (self.size + 1) // 2
 
     cdef inline double apply_gram(self) noexcept nogil:
         """Set `fitted` to G x, and return x'G x."""
@@ -234,7 +199,7 @@ cdef class Blocks:
         return max(squares, 0.0)
 
     cdef bint find_way_out(self, double* direction) noexcept nogil:
-        """Return whether 0 is not the minimiser. If given, `direction` becomes z, or else 0."""
+        """Step 1: whether the minimiser is nonzero. Any `direction` becomes z if so, else 0."""
         cdef Py_ssize_t k
         cdef double divisor = self.loss.divisor(self.squares, 0), excess, squares = 0
         for k in range(self.size):
