@@ -9,6 +9,7 @@ import large_intervals
 import leverage
 import migration
 import models
+import nonconvex
 import ordinary
 import papers
 import quantile_lists
@@ -25,7 +26,7 @@ from harness import main
 
 if __name__ == "__main__":
     speed = ordinary, models, rank, square_root, trimmed, structured, quantiles, quantile_lists
-    speed += censored_speed, default_alpha
+    speed += nonconvex, censored_speed, default_alpha
     size = scale, tall, large_intervals
     trust = reliability, accuracy, selection, intervals, leverage, migration, censored
     modules = *speed, *size, *trust, papers

@@ -24,6 +24,7 @@ _GAP_ON_THE_WAY = 1e-2
 class _Previous:
     """The later stages of the previous fit of a path, from which the next ones can start."""
 
+    on_path: bool = False
     nonconvex: Solution | None = None
     # The selected features, and their unpenalised fit.
     relaxed: tuple[Array, Solution] | None = None
@@ -58,7 +59,7 @@ class ConvexTask(Task):
         That saves a third of the time under group penalties, and a quarter with many classes.
         """
         alphas = [float(alpha) for alpha in alphas]
-        self.problem, previous = on_gram_if_faster(self.problem, len(alphas)), _Previous()
+        self.problem, previous = on_gram_if_faster(self.problem, len(alphas)), _Previous(True)
         is_smooth = not self.problem.datafit.interpolates
         recent: list[Fit] = []
         for alpha in alphas:
@@ -88,10 +89,9 @@ class ConvexTask(Task):
         extra: dict[str, Any] = {}
         if alpha and not problem.penalty._is_convex:
             alpha, solution, extra = second_stage(
-                problem, alpha, first, select, self.tol, previous.nonconvex
+                problem, alpha, first, select, self.tol, previous.nonconvex, previous.on_path
             )
-            # No warm start: coefficients diverge when the classes are separable.
-            previous.nonconvex = None if problem.datafit.can_diverge else solution
+            previous.nonconvex = solution
         if alpha and problem.settings.relax:
             solution = self._relaxed(solution, previous)
         fit = problem.report(solution, alpha, with_errors)

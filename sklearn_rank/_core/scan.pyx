@@ -4,7 +4,7 @@ from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint16_t, u
 from libc.stdlib cimport labs
 from libc.string cimport memset
 
-from .blas cimport add_single_product, dot, strided_product
+from .blas cimport add_single_product, strided_product
 
 import numpy as np
 
@@ -72,22 +72,28 @@ cdef inline void add_column(
     const number* x, Py_ssize_t stride, Py_ssize_t size, const double* weights, double centre,
     double* first, double* second,
 ) noexcept nogil:
-    """Centre a piece at a time into the cache, where BLAS sums it."""
-    cdef Py_ssize_t i, count, start = 0
-    cdef double[1024] centred
-    cdef double[1024] weighted
-    while start < size:
-        count = min(size - start, 1024)
-        if second == NULL:
-            for i in range(count):
-                centred[i] = x[(start + i) * stride] - centre
-        else:
-            for i in range(count):
-                centred[i] = x[(start + i) * stride] - centre
-                weighted[i] = centred[i] * weights[start + i]
-            second[0] += dot(count, centred, weighted)
-        first[0] += dot(count, centred, weights + start)
-        start += count
+    """Eight sums side by side, which the compiler turns into vector instructions."""
+    cdef Py_ssize_t i, k, start = 0
+    cdef double[8] firsts
+    cdef double[8] seconds
+    cdef double centred, weighted
+    for k in range(8):
+        firsts[k] = seconds[k] = 0
+    while start + 8 <= size:
+        for k in range(8):
+            centred = x[(start + k) * stride] - centre
+            weighted = centred * weights[start + k]
+            firsts[k] += weighted
+            seconds[k] += weighted * centred
+        start += 8
+    for i in range(start, size):
+        centred = x[i * stride] - centre
+        firsts[0] += centred * weights[i]
+        seconds[0] += centred * weights[i] * centred
+    for k in range(8):
+        first[0] += firsts[k]
+        if second != NULL:
+            second[0] += seconds[k]
 
 
 cdef inline bint by_rows(const number[:, :] X) noexcept nogil:

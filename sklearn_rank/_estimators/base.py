@@ -85,7 +85,8 @@ class LinearModel(Upgradable):
         self: Model, X: Matrix, y: Any, sample_weight: Any = None, /, **metadata: Any
     ) -> Model:
         """Fit a copy and take over its attributes, so that a failure leaves the old model whole."""
-        model = self._copy(_time_units=None, _response=None)
+        model = self._copy(_time_units=None)
+        model.__dict__.pop("_response", None)
         data = model._check(X, y, sample_weight, **metadata)
         reuse = Reuse(start=self if getattr(self, "warm_start", False) else None)
         with single_threaded_blas():

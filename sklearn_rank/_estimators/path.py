@@ -58,7 +58,7 @@ def path_of(
             if variant.constant is not None:
                 moved = absorb(path.coefs, path.intercepts, variant.constant, True)
                 path = Path(grid, *moved, path.gaps)
-            if model._has_allowed_signs(path.coefs):
+            if model._has_allowed_signs(path.coefs.swapaxes(-1, -2)):
                 break
         warn_if_unconverged(path.gaps, model.tol, f"The {type(model).__name__} path", advice)
         model._warn_of_pitfalls(task, fit, variant, Tried(fit.alpha, bool(np.ndim(alphas))))

@@ -172,3 +172,11 @@ def test_all_signs_of_minus_one_mirror_a_positive_fit(model):
     assert_allclose(getattr(negative, "alphas_", 0), getattr(positive, "alphas_", 0), rtol=1e-6)
     assert_allclose(negative.coef_, -positive.coef_, atol=1e-4)
     assert negative.n_iter_ == positive.n_iter_
+
+
+@pytest.mark.parametrize("path", [sr.rank_lasso_path, sr.sieved_logistic_path])
+def test_signs_hold_along_a_path(path):
+    X, y = data()
+    coefs = path(X, 1 * (y > 0), alphas=5, eps=0.1, penalty=L1(signs=SIGNS)).coefs
+    assert coefs.any()
+    assert (SIGNS[:, None] * coefs >= 0).all()
