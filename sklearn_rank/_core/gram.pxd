@@ -44,6 +44,8 @@ cdef class RowGram:
     # w, for an owner that changes it by `update`.
     cdef double[::1] weights
     # Sums over the stored parts of the dense columns, then `sqrt_weight`, then the sparse columns.
+    # Those of a block (see fixed_effects.pyx) come last, and share the last column for their
+    # diagonal. With a block, `Elimination` takes the place of `assemble` and `compute`.
     cdef double[:, ::1] sums, tile
     cdef Py_ssize_t[::1] position, rows
     # The sparse columns by row, with their positions in `sums`.

@@ -134,18 +134,22 @@ cdef class LossHessian:
 
 @cython.final
 cdef class RowGram:
-    def __init__(self, Columns columns, sqrt_weight=None):
-        """`sqrt_weight` is needed only for `update`, `times` and centring."""
-        cdef Py_ssize_t i, j, k, m = columns.n_columns, n = columns.n_rows
+    def __init__(self, Columns columns, sqrt_weight=None, block=()):
+        """`sqrt_weight` is needed only for `update`, `times` and centring. `block` holds the
+        ascending positions of sparse columns that share no row.
+        """
+        cdef Py_ssize_t i, j, k, place, m = columns.n_columns, n = columns.n_rows
         cdef Py_ssize_t width = columns.n_dense + 1, n_entries = columns.start[m], following = width
         cdef double pairs = 0
+        cdef const Py_ssize_t[::1] order
         if sqrt_weight is None:
             n_zeros = n if columns.stream is None else 0
             sqrt_weight = columns.sqrt_weight if columns.n_dense < m else np.zeros(n_zeros)
         else:
             self.weights = np.zeros(n)
         self.columns, self.sqrt_weight = columns, sqrt_weight
-        self.sums, self.tile = np.zeros((m + 1, m + 1)), np.empty((TILE_ROWS, width))
+        self.sums = np.zeros((m + 1, m + 1 - max(len(block) - 1, 0)))
+        self.tile = np.empty((TILE_ROWS, width))
         self.position = np.arange(m, dtype=np.intp)
         self.row_work = width * (width / 2.0 / LEVEL3_SPEED + 5)
         if columns.stream is not None:
@@ -154,13 +158,17 @@ cdef class RowGram:
         self.row_start = np.zeros(n + 2, dtype=np.intp)
         self.entry_position = np.empty(n_entries, dtype=np.intc)
         self.entry_value = np.empty(n_entries)
+        order = np.array(self.position)
+        if len(block):
+            order = np.append(np.delete(order, block), block)
         with nogil:
             for k in range(n_entries):
                 self.row_start[columns.row[k] + 2] += 1
             for i in range(n):
                 pairs += self.row_start[i + 2] * (self.row_start[i + 2] + 1) / 2.0
                 self.row_start[i + 2] += self.row_start[i + 1]
-            for j in range(m):
+            for place in range(m):
+                j = order[place]
                 k = columns.dense_index[j]
                 self.position[j] = following if k < 0 else k
                 following += k < 0
@@ -225,7 +233,7 @@ cdef class RowGram:
         cdef double* tile = &self.tile[0, 0]
         cdef double* sums = &self.sums[0, 0]
         cdef Py_ssize_t i, j, k, other, size, done = 0
-        cdef Py_ssize_t width = self.columns.n_dense + 1, stride = self.sums.shape[0]
+        cdef Py_ssize_t width = self.columns.n_dense + 1, stride = self.sums.shape[1]
         cdef double weight
         cdef double* row
         cdef const double* source
@@ -241,8 +249,9 @@ cdef class RowGram:
                     weight = change[rows[done + i]] * self.entry_value[k]
                     for j in range(width):
                         row[j] += weight * tile[i * width + j]
-                    for other in range(self.row_start[rows[done + i]], k + 1):
+                    for other in range(self.row_start[rows[done + i]], k):
                         row[self.entry_position[other]] += weight * self.entry_value[other]
+                    row[min(self.entry_position[k], stride - 1)] += weight * self.entry_value[k]
                 weight = sqrt(fabs(change[rows[done + i]]))
                 for j in range(width):
                     tile[i * width + j] *= weight

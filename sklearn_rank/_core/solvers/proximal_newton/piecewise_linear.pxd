@@ -1,13 +1,11 @@
 from ...losses.loss cimport PiecewiseLinearLoss
-from .quasi_newton cimport QuasiNewton
+from .eliminating_newton cimport EliminatingNewton
 
 
-cdef class PiecewiseLinearNewton(QuasiNewton):
+cdef class PiecewiseLinearNewton(EliminatingNewton):
     # What the Newton methods for a piecewise linear loss share.
     cdef PiecewiseLinearLoss loss
     cdef const double[::1] sqrt_weight
-    # The base D of the metric is `scale` times the diagonal matrix of `by_rows.weights`.
-    cdef double scale
     # The intercept at the iterate, and its change on the way to the goal.
     cdef double intercept, intercept_move
 

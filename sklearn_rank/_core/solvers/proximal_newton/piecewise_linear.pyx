@@ -18,24 +18,29 @@ from ...problem cimport Problem
 cdef double RIDGE = 1e-12
 
 
-cdef class PiecewiseLinearNewton(QuasiNewton):
+cdef class PiecewiseLinearNewton(EliminatingNewton):
+    cdef bint has_intercept(self, Problem problem) except -1:
+        return (<PiecewiseLinearLoss> problem.loss).centred
+
     cdef int attach(self, Problem problem) except -1:
-        QuasiNewton.attach(self, problem)
+        EliminatingNewton.attach(self, problem)
         self.loss, self.sqrt_weight = <PiecewiseLinearLoss> problem.loss, problem.loss.sqrt_weight
         return self.allocate_metric(self.sqrt_weight)
 
     cdef int take_curvature(self, double scale, double tolerance) except -1 nogil:
         cdef Py_ssize_t j, m = self.problem.n_features
-        cdef double* gram = &self.subsolver.gram[0, 0]
         self.spend(self.by_rows.update(self.by_row, tolerance))
-        cdef double mean = scale * self.by_rows.total_weight() / self.loss.size
         self.scale = scale
+        self.take_new_base()
+        if self.elimination is not None:
+            return 0
+        cdef double* gram = &self.subsolver.gram[0, 0]
+        cdef double mean = scale * self.by_rows.total_weight() / self.loss.size
         self.by_rows.assemble(self.loss.centred, self.subsolver.gram)
         for j in range(m * m if scale != 1 else 0):
             gram[j] *= scale
         for j in range(m):
             gram[j * m + j] += RIDGE * (fabs(gram[j * m + j]) + mean * self.problem.norms[j] ** 2)
-        self.take_new_base()
         return self.spend(4.0 * m * m)
 
     cdef void base_times(self, double[::1] x) noexcept nogil:
