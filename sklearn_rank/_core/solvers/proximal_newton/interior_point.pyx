@@ -35,21 +35,26 @@ import numpy as np
 
 # These change only the speed.
 # The method needs LEAST_ROWS rows per feature to beat the augmented Lagrangian. With a penalty that
-# is not separable the models are expensive, and it needs LEAST_COUPLED_ROWS.
+# is not separable the models are expensive, and it needs LEAST_COUPLED_ROWS. It takes any
+# problem with a large factor, which only it can eliminate.
 cdef double LEAST_ROWS = 2
 cdef double LEAST_COUPLED_ROWS = 30
 # A start is smoothed within START_WIDTH * sqrt(gap) typical residuals, about as far as they move.
 cdef double START_WIDTH = 0.5
-# The share of the way to the boundary that a step may go.
+# The share of the way to the boundary that a step may go. A step that is blocked early, as by a row
+# of high leverage, stays up to MOST_CLEARANCE further away. Otherwise the next is blocked too.
 cdef double TO_BOUNDARY = 0.9995
+cdef double MOST_CLEARANCE = 0.3
 # A row's term in the metric is updated when it is off by this factor.
 cdef double STALE_FACTOR = 2
 # The points are offered once the complementarity is within this factor of the target.
 cdef double CERTIFY = 2
 # A step aims for at least this share of the target, since rounding errors in u grow as mu falls.
 cdef double LEAST_AIM = 0.1
-# After this many steps without progress near the target, the method has stalled.
+# After this many steps without progress near the target, the method has stalled, unless the
+# complementarity is above MOST_ROUNDING times the objective, which rounding cannot explain.
 cdef int PATIENCE = 3
+cdef double MOST_ROUNDING = 1e-4
 # It has also stalled once the complementarity is below this share of the certified gap.
 cdef double STALLED_SHARE = 1e-5
 # After two steps shorter than JAMMED, the method starts again, WIDENING times as smooth, up to
@@ -89,7 +94,9 @@ cdef class InteriorPoint(PiecewiseLinearNewton):
     cdef bint accepts(self, Problem problem):
         cdef double least = LEAST_ROWS if problem.penalty.separable else LEAST_COUPLED_ROWS
         cdef bint is_tall = problem.loss.size >= least * problem.n_features
-        return is_tall and isinstance(problem.loss, PiecewiseLinearLoss)
+        return isinstance(problem.loss, PiecewiseLinearLoss) and (
+            is_tall or self.block_of(problem) is not None
+        )
 
     cdef int attach(self, Problem problem) except -1:
         self.above, self.below, self.point = np.empty((3, problem.loss.size))
@@ -168,7 +175,9 @@ cdef class InteriorPoint(PiecewiseLinearNewton):
             down[i] += below[i] * (over_t - 1)
             primal = max(primal, max(-up[i] / above[i], -down[i] / below[i]))
             dual = max(dual, max(over_s, over_t))
-        lengths[0] = Lengths(min(TO_BOUNDARY / primal, 1.0), min(TO_BOUNDARY / dual, 1.0))
+        cdef double blocked = 1 - 1 / max(primal, dual, 1.0)
+        cdef double share = TO_BOUNDARY - MOST_CLEARANCE * blocked ** 4
+        lengths[0] = Lengths(min(share / primal, 1.0), min(share / dual, 1.0))
         return 0
 
     cdef double complementarity_at(self, Lengths lengths) noexcept nogil:
@@ -204,7 +213,8 @@ cdef class InteriorPoint(PiecewiseLinearNewton):
             self.problem.offer_dual(self.point)
             self.spend(self.problem.product_work)
             self.stalled = self.problem.gap() > self.target and (
-                error < STALLED_SHARE * self.problem.gap() or self.idle_steps >= PATIENCE
+                error < STALLED_SHARE * self.problem.gap()
+                or (self.idle_steps >= PATIENCE and error < MOST_ROUNDING)
             )
         return 0
 

@@ -15,8 +15,11 @@ is linear in a row for as long as that keeps its side of the fit.
 Merging rows can only lower the loss. So the merged problem's dual point, spread evenly over each
 merged row, is one of the whole problem, and has the same correlations.
 
-Stop: on the duality gap. The method gives up if the band grows too large, as when very many
-rows tie on the fit.
+If very many rows tie on the fit, no band is small enough to merge the rest. Then step 1 goes on
+with ever smaller h, until the ties come apart or smoothing costs less than the tolerance. In that
+case the smoothed loss's gradient is the dual point.
+
+Stop: on the duality gap. The method gives up if the band grows too large.
 
 Names: `width` is h, and `side` is -1, 0 or 1 for a row below, in or above the band.
 """
@@ -24,7 +27,7 @@ Names: `width` is h, and `side` is -1, 0 or 1 for a row below, in or above the b
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 
-from ...blas cimport fill, inner, project
+from ...blas cimport axpy, copy, fill, inner, project
 from ...columns cimport Columns
 from ...losses.loss cimport PiecewiseLinearLoss
 from ...ordering cimport select
@@ -46,6 +49,15 @@ cdef double MOST_ENTRIES = 4e6
 cdef double MOST_SHARE = 0.4
 # The share of the curvature that is spread over all rows, since a rare dummy has none in the band.
 cdef double DAMPING = 0.1
+# It fades with 1 / abs(z) beyond FADING times the distance within which all rows would lie at the
+# band's density. Otherwise remote rows of heavy-tailed columns would keep every step short.
+cdef double FADING = 3
+# A row's term in the metric is updated when it is off by this factor.
+cdef double STALE_FACTOR = 2
+# The factor on the width after each short step, while ties crowd the band.
+cdef double NARROWING = 0.1
+# The loss grows only linearly as a fit leaves a tie, so a step may go this far beyond its goal.
+cdef double LONGEST_STEP = 64
 # Newton steps end when one moves the band by less than its width, or after this many.
 cdef int MOST_NEWTON_STEPS = 30
 # The derivative at the end of a step, over that at its start.
@@ -80,6 +92,8 @@ cdef class RowSieve(PiecewiseLinearNewton):
     cdef Problem merged
     cdef signed char[::1] side
     cdef double width
+    # A limit on the width. It is infinite until ties have crowded the band.
+    cdef double widest
     cdef int n_steps
     # The rows of the merged problem that stand for each side, and the factor on all its rows.
     cdef dict merged_row
@@ -90,8 +104,11 @@ cdef class RowSieve(PiecewiseLinearNewton):
         self.merged_solvers, self.used_before = merged_solvers, []
 
     cdef bint accepts(self, Problem problem):
+        """A merged row has all dummies of a factor, which could then not be eliminated."""
         cdef bint is_tall = problem.loss.size >= LEAST_REDUCTION * band_size(problem)
-        return is_tall and isinstance(problem.loss, PiecewiseLinearLoss)
+        return is_tall and isinstance(problem.loss, PiecewiseLinearLoss) and (
+            self.block_of(problem) is None
+        )
 
     cdef int attach(self, Problem problem) except -1:
         self.side = np.empty(problem.loss.size, dtype=np.int8)
@@ -100,7 +117,7 @@ cdef class RowSieve(PiecewiseLinearNewton):
         return 0
 
     cdef int resume(self) except -1:
-        self.merged, self.n_steps = None, 0
+        self.merged, self.n_steps, self.widest = None, 0, INFINITY
         return PiecewiseLinearNewton.resume(self)
 
     cdef int list_used(self, list names) except -1:
@@ -123,19 +140,22 @@ cdef class RowSieve(PiecewiseLinearNewton):
             i = k * stride + <Py_ssize_t> (k * 0.6180339887 * stride) % stride
             sizes[k] = fabs(self.excess(i)) / self.sqrt_weight[i]
         self.width = select(sizes, <Py_ssize_t> (MOST_SHARE * count)) * share / MOST_SHARE / 4
-        self.width = max(self.width, select(sizes, <Py_ssize_t> (share * count)))
+        self.width = max(min(self.width, self.widest), select(sizes, <Py_ssize_t> (share * count)))
+        self.width = max(self.width, self.target * self.problem.value)
         for i in range(n):
             excess = self.excess(i)
             limit = max(self.width * self.sqrt_weight[i], reach * fabs(self.move[i]))
             self.side[i] = (excess > limit) - (excess < -limit)
 
     cdef int update_curvature(self) except -1 nogil:
-        """The unit is the band's curvature, so only rows that enter or leave the band change."""
+        """The unit is the band's curvature, so few rows change from one step to the next."""
         cdef Py_ssize_t i, n = self.loss.size
-        cdef double spread = DAMPING * band_size(self.problem) / n
+        cdef double spread = DAMPING * band_size(self.problem) / n, fading
+        cdef double reach = DAMPING * FADING * self.width
         for i in range(n):
-            self.by_row[i] = spread + (1 - DAMPING) * (self.side[i] == 0)
-        return self.take_curvature(self.slope_in_band(), 1)
+            fading = reach * self.sqrt_weight[i] / fabs(self.excess(i))
+            self.by_row[i] = min(spread, fading) + (1 - DAMPING) * (self.side[i] == 0)
+        return self.take_curvature(self.slope_in_band(), STALE_FACTOR)
 
     cdef inline double slope_in_band(self) noexcept nogil:
         return (self.loss.slope_above - self.loss.slope_below) / (2 * self.width)
@@ -156,9 +176,29 @@ cdef class RowSieve(PiecewiseLinearNewton):
             dual[i] = min(max(value, low * sqrt_weight[i]), high * sqrt_weight[i])
         self.spend(8.0 * n)
         return (
-            self.penalty_change - inner(self.dual, self.move)
+            self.penalty_slope(length) - inner(self.dual, self.move)
             - self.intercept_move * inner(self.dual, self.sqrt_weight)
         )
+
+    cdef double penalty_slope(self, double length) except? -1 nogil:
+        """The slope of the penalty's chord to the goal, or beyond that, of the next unit's."""
+        if length <= 1:
+            return self.penalty_change
+        cdef Py_ssize_t m = self.coef.shape[0]
+        copy(self.coef, self.by_feature)
+        axpy(m, length, &self.direction[0], &self.by_feature[0])
+        cdef double before = self.problem.penalty.value(self.by_feature)
+        axpy(m, 1, &self.direction[0], &self.by_feature[0])
+        return self.problem.alpha * (self.problem.penalty.value(self.by_feature) - before)
+
+    cdef double longest_step(self) noexcept nogil:
+        """Beyond the goal no coefficient may reach 0, where a constraint could begin."""
+        cdef Py_ssize_t j
+        cdef double longest = LONGEST_STEP if self.widest < INFINITY else 1.0
+        for j in range(self.coef.shape[0]):
+            if self.coef[j] * self.direction[j] < 0 and self.goal[j] * self.coef[j] >= 0:
+                longest = min(longest, -self.coef[j] / self.direction[j])
+        return max(longest, 1.0)
 
     cdef bint take_newton_step(self) except -1 nogil:
         """Return whether the step was short."""
@@ -168,14 +208,17 @@ cdef class RowSieve(PiecewiseLinearNewton):
         self.derivative_at(0)
         imbalance = inner(self.dual, self.sqrt_weight)
         self.minimise_model()
+        if self.widest < INFINITY and self.predicted_decrease < self.target * self.problem.value:
+            self.offer_predicted_dual()
         total_curvature = self.scale * self.by_rows.total_weight()
         decrease = self.predicted_decrease + self.loss.centred * imbalance ** 2 / total_curvature
         if decrease > 0:
-            length = self.search_line(-decrease, LINE_TOLERANCE, 1)
+            length = self.search_line(-decrease, LINE_TOLERANCE, self.longest_step())
         self.try_length(length)
         self.advance(length)
         self.intercept += length * self.intercept_move
         self.n_steps += 1
+        self.idle_steps = 0
         self.newton_steps += 1
         moved = sqrt(max(decrease, 0.0) / total_curvature)
         return moved < self.width or self.n_steps >= MOST_NEWTON_STEPS
@@ -187,12 +230,16 @@ cdef class RowSieve(PiecewiseLinearNewton):
             self.merged, self.merged_solver = None, None
 
     cdef merge(self):
-        """Set up the merged problem at the iterate, unless the band is too large."""
+        """Set up the merged problem at the iterate. A band that is too large narrows or stalls."""
         cdef Problem problem = self.problem
         cdef Py_ssize_t n = self.loss.size, m = problem.n_features
         cdef double mass, most = max(MOST_GROWTH * band_size(problem), MOST_ENTRIES / m)
+        cdef bint may_smooth = self.merged is None and self.n_steps < MOST_NEWTON_STEPS
         self.drop_band()
         band = np.flatnonzero(np.asarray(self.side) == 0)
+        if may_smooth and len(band) > MOST_GROWTH * band_size(problem):
+            self.widest = NARROWING * self.width
+            return
         if len(band) > min(most, MOST_SHARE * n):
             self.stalled = True
             return
@@ -327,4 +374,4 @@ cdef class RowSieve(PiecewiseLinearNewton):
         self.choose_band(REACH)
         with gil:
             self.merge()
-        return 0
+        return self.offer_iterate() if self.merged is None else 0
