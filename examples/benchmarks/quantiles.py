@@ -1,19 +1,27 @@
-"""The quantile loss against scikit-learn's QuantileRegressor, and R's quantreg and conquer."""
+"""The quantile loss against scikit-learn's QuantileRegressor, and R's quantreg and conquer.
+
+Also what a large factor and a tied response cost.
+"""
 
 import shutil
 import subprocess
 import tempfile
+import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import tables
-from harness import Figure, main, speed_up, stopwatch, timed
+from harness import Figure, main, speed_up, stopwatch, time_ratio, timed
+from scipy import sparse
 from sklearn.linear_model import QuantileRegressor
 
-from sklearn_rank import QuantileLasso, quantile_lasso_path
+from sklearn_rank import QuantileLasso, RankLasso, SqrtLasso, quantile_lasso_path
 from sklearn_rank.datasets import make_equicorrelated
+from sklearn_rank.inference import confidence_intervals
 from sklearn_rank.metrics import pinball_loss
+from sklearn_rank.penalties import L1, Exclusive
 
 # Seconds after which R is abandoned. Its start and its reading of the data take less than R_START.
 R_LIMIT, R_START = 25, 5
@@ -105,7 +113,50 @@ def quantile_tall(quick):
     yield speed_up("ames, 30 levels: over conquer", ours, seconds, theirs is not None, 1)
 
 
-BENCHMARKS = (quantile_speed, quantile_tall)
+def panel(n_units):
+    """Return ten rows per unit, with five numbers and the units' dummies, then y and the units."""
+    rng, unit = np.random.default_rng(0), np.arange(10 * n_units) % n_units
+    effects = rng.standard_normal(n_units)[unit]
+    numbers = rng.standard_normal((len(unit), 5)) + effects[:, None]
+    dummies = sparse.csc_array((np.ones(len(unit)), (np.arange(len(unit)), unit)))
+    X = sparse.hstack([sparse.csc_array(numbers), dummies[:, 1:]]).tocsc()
+    return X, numbers.sum(axis=1) + effects + rng.standard_t(3, len(unit)), unit
+
+
+def fixed_effects(quick):
+    """The time with 10000 fixed effects over that with 1000, each with ten rows."""
+    panels = [panel(n_units) for n_units in ((20, 10) if quick else (10_000, 1000))]
+    for model_type in (QuantileLasso, RankLasso, SqrtLasso):
+        fits, intervals = [], []
+        for X, y, unit in panels:
+            seconds, model = timed(partial(model_type(0).fit, X, y))
+            fits.append(seconds)
+            with warnings.catch_warnings():
+                # Quantile intervals warn of so few rows per unit.
+                warnings.simplefilter("ignore", UserWarning)
+                interval = partial(confidence_intervals, model, X, y, features=[0], groups=unit)
+                intervals.append(timed(interval)[0])
+        for name, times in {"fit": fits, "one interval": intervals}.items():
+            yield time_ratio(f"{model_type.__name__}(0), {name}", *times, most=25)
+
+
+def tied_responses(quick):
+    """The time with a rounded response that sits at its floor or ceiling, over that without."""
+    rng, shape = np.random.default_rng(1), (300 if quick else 200_000, 20)
+    designs = {"normal": rng.standard_normal(shape), "Cauchy": rng.standard_cauchy(shape)}
+    penalties = {"L1": L1(), "exclusive": Exclusive(np.arange(20) // 4)}
+    for (tails, X), (name, penalty) in product(designs.items(), penalties.items()):
+        y = X[:, :10] @ rng.standard_normal(10) + rng.standard_normal(len(X))
+        for quantile in (0.1, 0.9):
+            fit = QuantileLasso(0.02, quantile=quantile, penalty=penalty).fit
+            with warnings.catch_warnings():
+                # The ties can leave the fit empty, which gives a warning.
+                warnings.filterwarnings("ignore", "Ties in y")
+                times = [timed(partial(fit, X, each))[0] for each in (y.round().clip(-2, 2), y)]
+            yield time_ratio(f"{tails} columns, {name}, quantile {quantile}", *times, most=5)
+
+
+BENCHMARKS = (quantile_speed, quantile_tall, fixed_effects, tied_responses)
 
 if __name__ == "__main__":
     main(*BENCHMARKS)

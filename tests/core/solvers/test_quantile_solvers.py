@@ -14,6 +14,7 @@ from sklearn_rank import QuantileLasso
 from sklearn_rank._core.solvers.proximal_newton.interior_point import InteriorPoint
 from sklearn_rank._core.solvers.proximal_newton.row_sieve import RowSieve
 from sklearn_rank._core.solvers.simplex.simplex import QuantileSimplex
+from sklearn_rank.penalties import L1, Exclusive
 
 SOLVERS = {
     "InteriorPoint": InteriorPoint,
@@ -81,3 +82,27 @@ def test_rows_that_tie_on_the_fit_go_to_the_interior_point_method():
     model = QuantileLasso(1e-3, quantile=0.7).fit(X, y)
     assert "AugmentedLagrangian" not in model.solver_stats_["solvers"]
     assert quantile_excess(model, X, y, np.ones(2500)) <= 1e-6
+
+
+@pytest.mark.parametrize(
+    ("tails", "ties", "quantile", "penalty"),
+    [
+        ("normal", "floor", 0.1, L1()),
+        ("normal", "floor", 0.1, L1(positive=True)),
+        ("Cauchy", "rounded", 0.1, Exclusive(np.arange(6) // 2)),
+        ("Cauchy", "rounded", 0.9, L1()),
+        ("Cauchy", "none", 0.5, L1()),
+    ],
+)
+def test_the_row_sieve_finishes_under_ties_and_heavy_tails(
+    tails, ties, quantile, penalty, monkeypatch
+):
+    rng = np.random.default_rng(0)
+    X = rng.standard_t(1 if tails == "Cauchy" else 1000, (12_000, 6))
+    y = X[:, :3] @ [1, -1, 0.5] + rng.normal(size=len(X))
+    y = {"floor": np.maximum(y, 0), "rounded": np.clip(y.round(), -2, 2), "none": y}[ties]
+    model, objectives = QuantileLasso(0.002, quantile=quantile, penalty=penalty), []
+    for method in ("RowSieve", "InteriorPoint"):
+        use_only(monkeypatch, "quantile", SOLVERS[method])
+        objectives.append(model.fit(X, y).objective_)
+    assert objectives[0] == pytest.approx(objectives[1], rel=2e-6)
