@@ -214,8 +214,7 @@ class QuantileExpansion(KinkedExpansion):
             self._on_fit, self._tie = near & is_fine, self._step if is_fine else self._tie
         elif n_on_fit:
             # Rows with a zero residual get the subgradients that make the fit optimal.
-            gram = span.gram(self._on_fit.astype(float))
-            coef = np.linalg.lstsq(gram, span.products(self.scores), rcond=None)[0]
+            coef = span.solve_gram(self._on_fit.astype(float), span.products(self.scores))
             self.scores[self._on_fit] -= span.combination(coef)[self._on_fit]
         factor = (ndtri(0.975) * _normal_density_at(quantile)) ** 2 / (2 * ndtri(quantile) ** 2 + 1)
         self._bandwidth = np.cbrt(1.5 * factor / n)

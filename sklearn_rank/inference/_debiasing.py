@@ -21,9 +21,14 @@ import numpy as np
 from joblib import delayed
 from scipy.special import stdtrit
 
+from .._data.design import Design
+from .._data.factor_span import FactorSpan, copy_of_columns, span_of
+from .._data.sources.sparse import SparseSource
 from .._data.span import Span
 from .._estimators.sqrt import SqrtLasso
 from .._losses.quantile import QuantileDatafit
+from .._losses.rank import RankDatafit
+from .._losses.squares import SqrtDatafit, SquaredDatafit
 from .._utils.progress import Bar, warn
 from .._utils.threads import Jobs, split_range
 from .._utils.typing import Array, Index
@@ -62,6 +67,10 @@ MOST_SEARCHED_ENTRIES = 2**25
 # These change only speed: the features in one job, and the least size of X at which fits spend
 # long enough outside the GIL for threads to help.
 _FEATURES_PER_JOB, _ENTRIES_FOR_THREADS = 16, 500_000
+# So do these: the columns of a sparse X that are too many for a dense copy, and the losses under
+# which a large factor is eliminated.
+_MANY_FEATURES = 100
+_WITH_FACTOR_SPANS = QuantileDatafit, RankDatafit, SqrtDatafit, SquaredDatafit
 
 
 class Method(ABC):
@@ -101,6 +110,14 @@ class Method(ABC):
     def std_errors(self, found: Estimates) -> Array:
         return np.maximum(np.linalg.norm(found.influences, axis=1), self.study.refitter.rounding)
 
+    def _span_of(self, design: Design) -> Span:
+        """The rank-score tests, and the other losses' expansions, need dense matrices."""
+        if type(self.study.loss) in _WITH_FACTOR_SPANS:
+            span = span_of(design, self.study.centred)
+            if not (isinstance(span, FactorSpan) and is_affordable(span)):
+                return span
+        return Span(design, self.study.centred)
+
     def _refit(self, span: Span, start: Array | None = None) -> tuple[Refit, Sandwich]:
         study = self.study
         fit = study.refitter.refit(span, start, reduce_bias=self.name == "debiased")
@@ -112,7 +129,7 @@ class Unpenalised(Method):
 
     @cached_property
     def widest_span(self) -> tuple[Span, Index]:
-        return Span(self._design.streamed(), self.study.centred), self._everything
+        return self._span_of(self._design.streamed()), self._everything
 
     def _ensure_fit(self) -> Refit | None:
         """Return the fit on all features, or None if it leaves no residuals."""
@@ -135,7 +152,7 @@ class Unpenalised(Method):
         bar.advance()
         span = fit.expansion.span
         found = self.sandwich.estimates(span, features)._replace(coef=fit.coef[features])
-        self._invert_tests(fit, span.to_columns[features], found, confidence)
+        self._invert_tests(fit, span.combinations_of(features), found, confidence)
         bar.advance()
         return found
 
@@ -195,8 +212,10 @@ class Debiased(Method):
         self._alpha = self._column_model("auto", self._weights)._alpha_without_fit(study.data)
 
     def _span(self, features: Index) -> Span:
-        """These few columns are read many times, so they are copied."""
-        return Span(self._design.in_memory(features), self.study.centred)
+        """These columns are read many times, so they are copied. Many sparse ones stay sparse."""
+        if len(features) >= _MANY_FEATURES and isinstance(self._design.source, SparseSource):
+            return self._span_of(copy_of_columns(self._design, features))
+        return self._span_of(self._design.in_memory(features))
 
     def _penalty_weights(self) -> Array:
         """Most categories of a factor have an effect, so its dummies are not penalised."""
@@ -256,7 +275,7 @@ class Debiased(Method):
         """With more columns than rows, only a few others can be said to determine a column."""
         n_rows, n_columns = self._design.rows.count, len(self._everything)
         if n_columns < n_rows - 1 and n_rows * n_columns <= MOST_SEARCHED_ENTRIES:
-            return Span(self._design.streamed(), self.study.centred), self._everything
+            return self._span_of(self._design.streamed()), self._everything
         features = self.fitted_features if self.fit else self._support
         return self._span(features), features
 

@@ -3,31 +3,13 @@
 import numpy as np
 from scipy.linalg import qr, solve
 
-from .._data.span import Span, weighted_gram
+from .._data.span import NEGLIGIBLE, Span
 from .._utils.statistics import root_mean_square
-from .._utils.typing import Array, Index
+from .._utils.typing import Index
 
-# These change which warnings are given.
-# In a relation between standardised columns, a smaller coefficient than this is rounding error.
-NEGLIGIBLE = 1e-5
+# This changes which warnings are given.
 # A relation is exact if it holds to this number of rounding errors of the entries of X.
 _ROUNDINGS = 100
-
-
-def _left_out(span: Span) -> Index:
-    """Return the columns that the basis does not use, because the others determine them."""
-    return np.flatnonzero(~span.to_columns.any(axis=1))
-
-
-def relations(span: Span) -> Array:
-    """Return a basis, in rows, of the combinations of columns that are 0 or nearly so."""
-    left_out, to_columns = _left_out(span), span.to_columns
-    if not len(left_out):
-        return np.empty((0, len(to_columns)))
-    gram = span.design.map_blocks(weighted_gram, sum, span.rows.weights)
-    null = -gram[left_out] @ to_columns @ to_columns.T
-    null[np.arange(len(left_out)), left_out] = 1
-    return null * (np.abs(null) > NEGLIGIBLE)
 
 
 def redundant_columns(span: Span, wanted: Index) -> Index:
@@ -36,7 +18,7 @@ def redundant_columns(span: Span, wanted: Index) -> Index:
     Pivoting takes the columns with the largest coefficients. Among the dummies of a factor that is
     the commonest category, which is the best one to compare the others with.
     """
-    null = relations(span)
+    null = span.relations
     if not null[:, wanted].any():
         return np.empty(0, dtype=np.intp)
     # Of columns that are equally good, the later one goes, whatever the rounding errors are.
@@ -53,7 +35,7 @@ def nearly_determined(span: Span) -> Index:
     The basis comes from a Gram matrix, which has half of the digits of X. A residual that is
     computed from X itself has them all.
     """
-    design, rows, left_out = span.design, span.rows, _left_out(span)
+    design, rows, left_out = span.design, span.rows, span.left_out
     sizes = 1 + np.abs(design.on_usable(design.centre)) * design.inv_scale
 
     def is_inexact(columns: Index) -> bool:

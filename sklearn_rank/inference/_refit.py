@@ -4,7 +4,6 @@ from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve
 from scipy.optimize import brentq
 
 from .._convex.problem import ConvexProblem
@@ -125,10 +124,11 @@ class Refitter:
         expansion = self._loss.expand(span, response, predictions)
         for _ in range(_MOST_STEPS):
             hessian = expansion.hessians(span).hessian
-            step = solve(hessian, span.products(expansion.scores), check_finite=False)
+            step = span.solve(hessian, span.products(expansion.scores)[None])[0]
             move = span.combination(step)
             length, expansion = self._line_search(expansion, response, predictions, move)
-            coef, predictions = coef + length * span.to_columns @ step, predictions + length * move
+            coef = coef + length * (span.to_columns @ step)
+            predictions = predictions + length * move
             if length * np.linalg.norm(step) <= _LAST_STEP * max(expansion.scale, self.rounding):
                 break
         return Refit(coef, expansion, response, predictions)

@@ -12,13 +12,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve
 from scipy.special import stdtr, stdtrit
 
 from .._data.span import Span, sums_by
 from .._losses.expansion import Expansion
 from .._utils.typing import Array, Index
-from ._clusters import EXACT_LEVERAGE, Clusters, corrected
+from ._clusters import Clusters, corrected
+from ._crossed import EXACT_LEVERAGE
 
 # This changes the answer. At this skewness of an estimate, its variance is taken to be at least the
 # one for equal error variances. That lower limit fades with the square of the skewness.
@@ -163,7 +163,7 @@ class Sandwich:
         `span` has the fit's columns, and perhaps more after them. `by_cluster` keeps each cluster's
         influence and each row's direction, so that the results of different spans can be joined.
         """
-        plain, own = span.to_columns[positions], self.expansion.span.to_columns[positions]
+        plain, own = (each.combinations_of(positions) for each in (span, self.expansion.span))
         return self._estimates(span, plain, own, span.identified[positions], by_cluster)
 
     def of_combinations(self, rows: Array, identified: Array, by_cluster: bool) -> Estimates:
@@ -176,7 +176,7 @@ class Sandwich:
         """`plain` holds the combinations in the basis of `span`, and `own` in that of the fit."""
         expansion = self.expansion
         hessians = expansion.hessians(span)
-        directions = solve(hessians.hessian, plain.T, check_finite=False).T
+        directions = span.solve(hessians.hessian, plain)
         status = self._status(plain, own, identified, directions)
         directions[status != Status.FOUND] = plain[status != Status.FOUND] = np.nan
         # The pass takes fourth powers, which could overflow in the units of y.
@@ -209,7 +209,7 @@ class Sandwich:
         if by_cluster:
             working = span.combination(plain) * self._weights
         else:
-            working = plain @ root_of(span.gram(self._weights**2))
+            working = root_of(plain @ span.gram(self._weights**2) @ plain.T)
         step = lengths * (directions @ span.products(expansion.scores))
         most_dof, test = (
             np.full(len(step), together),
