@@ -6,7 +6,9 @@ The problem is to minimise f(y - A b) + alpha * P(b). By duality, any u gives th
 
 once it has been scaled down until both conjugates are finite. Scaling cannot help a feature with no
 penalty, whose A_j'u must be 0, so u is first projected to satisfy those features. The same goes for
-a feature whose column is so large that its penalty is next to nothing.
+a feature whose column is so large that its penalty is next to nothing. Nor can scaling help a
+censored row, whose u_i must be at least 0. So u is clipped there, and the projection moves each
+entry in proportion to its size.
 
 Where A b explains nearly all of y, computing u'y directly suffers from cancellation. It is computed
 as u'r + (A'u)'b instead, with the residual r of the best b. That r is exact for a slightly
@@ -21,7 +23,7 @@ Names: `response` is y, `coef` is b, `dual` is u, and `correlation` is A'u.
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 
-from .blas cimport axpy, cholesky_solve, copy, damped_cholesky, fill, inner, norm
+from .blas cimport axpy, cholesky_solve, copy, damped_cholesky, fill, inner, max_abs, norm
 from .columns cimport Cursor, add_column, overlap
 from .penalties.penalty cimport shrink
 
@@ -40,6 +42,10 @@ cdef double WEAK = 1e-5
 # objective, and one below NEGLIGIBLE_TERM times the response if `tol` allows it.
 cdef double SMALL_TERM = 1e-4
 cdef double NEGLIGIBLE_TERM = 1e-7
+# Under censoring, a row's weight in the projection of a dual point is 0 or between LEAST_SHARE
+# and 1. It is updated when it has changed by STALE_FACTOR.
+cdef double LEAST_SHARE = 1e-4
+cdef double STALE_FACTOR = 3
 # A matrix with this many entries is assumed to fit in memory.
 cdef double SPARE_ENTRIES = 3e7
 
@@ -54,7 +60,10 @@ cdef class Objective:
         self.response_squares = inner(self.response, self.response)
         cdef double spread = sqrt(self.response_squares / loss.size) or INFINITY
         self.precision = ROUNDING + DBL_EPSILON * fabs(offset) / spread
-        self.exact_value = null_value * self.precision ** loss.degree
+        self.typical_value = null_value
+        if loss.censored and spread < INFINITY:
+            self.typical_value = max(null_value, spread)
+        self.exact_value = self.typical_value * self.precision ** loss.degree
         self.trusted_correlation = np.empty(penalty.size)
         self.set_penalty(penalty, alpha)
 
@@ -145,7 +154,7 @@ cdef class Objective:
         # Terms that cancel leave more rounding in the residual than y alone does.
         size = 4 * DBL_EPSILON * sqrt(squares / (self.response_squares or INFINITY))
         size = max(self.precision, min(size, MOST_CANCELLATION))
-        self.exact_value = self.null_value * size ** self.loss.degree
+        self.exact_value = self.typical_value * size ** self.loss.degree
         # At a kink, u can be far shorter than the slope that a rounding error in r meets.
         if self.loss.degree == 1 and self.response_squares:
             slope = max(length, self.null_value / sqrt(self.response_squares))
@@ -166,6 +175,13 @@ cdef class Objective:
         cdef double gap = fabs(self.value - max(self.bound, 0.0)) - ROUNDING / 4 * self.value
         gap /= self.unit or self.value
         return max(gap, DBL_EPSILON) if gap < 1 else 1.0
+
+
+cdef inline bint is_in_use(Problem problem, Py_ssize_t j) noexcept nogil:
+    """Under censoring, ties often hold an unpenalised coefficient at exactly 0."""
+    return problem.coef[j] != 0 or (
+        problem.loss.censored and problem.penalty.correlation_limit(j) == 0
+    )
 
 
 cdef class Problem(Objective):
@@ -246,14 +262,21 @@ cdef class Problem(Objective):
             copy(residual, self.residual)
 
     cdef int offer_dual(self, const double[::1] dual) except -1 nogil:
-        self.rmatvec(dual, self.trial_correlation)
-        return self.offer_correlated(dual, self.trial_correlation)
+        copy(dual, self.trial_dual)
+        self.loss.clip_dual(self.trial_dual)
+        self.rmatvec(self.trial_dual, self.trial_correlation)
+        return self.offer_trial_dual()
 
     cdef int offer_correlated(
         self, const double[::1] dual, const double[::1] correlation
     ) except -1 nogil:
         copy(dual, self.trial_dual)
         copy(correlation, self.trial_correlation)
+        if self.loss.clip_dual(self.trial_dual):
+            self.rmatvec(self.trial_dual, self.trial_correlation)
+        return self.offer_trial_dual()
+
+    cdef int offer_trial_dual(self) except -1 nogil:
         self.keep_trial_dual_if_better()
         if self.needs_repair() and self.find_weak():
             self.repair_dual()
@@ -322,7 +345,7 @@ cdef class Problem(Objective):
         cdef Py_ssize_t j
         cdef double length = norm(self.trial_dual), limit, mean_slope = -1
         for j in range(self.n_features):
-            if self.coef[j] != 0:
+            if is_in_use(self, j):
                 limit = self.alpha * self.limit_of(j, &mean_slope)
                 if limit < WEAK * length * self.norms[j] and (
                     fabs(self.trusted_correlation[j]) > limit or not self.penalty.separable
@@ -336,7 +359,7 @@ cdef class Problem(Objective):
         cdef bint changed = self.smooth_loss is not None
         cdef double weak_limit = WEAK * norm(self.trial_dual) / self.alpha, mean_slope = -1
         for j in range(self.n_features):
-            if self.coef[j] != 0 and self.limit_of(j, &mean_slope) < weak_limit * self.norms[j]:
+            if is_in_use(self, j) and self.limit_of(j, &mean_slope) < weak_limit * self.norms[j]:
                 changed |= count >= self.n_weak or self.weak[count] != j
                 self.weak[count] = j
                 count += 1
@@ -351,7 +374,7 @@ cdef class Problem(Objective):
         if count and changed:
             with gil:
                 self.sum_weak_gram()
-            if not damped_cholesky(self.weak_factor, count, ROUNDING):
+            if not (self.loss.censored or damped_cholesky(self.weak_factor, count, ROUNDING)):
                 self.n_weak = 0
         return self.n_weak > 0
 
@@ -359,6 +382,12 @@ cdef class Problem(Objective):
         weak = self.weak[:self.n_weak]
         if self.correction is None:
             self.correction = np.empty(self.loss.size)
+        if self.loss.censored:
+            # The matrix depends on the dual point, so `factor_movable_rows` sums it.
+            columns = self.columns if self.n_weak == self.n_features else self.columns.take(weak)
+            self.movable = RowGram(columns, self.loss.sqrt_weight)
+            self.weak_factor = None
+            return 0
         if self.columns.stream is not None:
             self.weak_factor = gram_of(self.columns.take(weak)).ravel()
             return 0
@@ -373,6 +402,34 @@ cdef class Problem(Objective):
                 &self.weak_factor[0],
             )
 
+    cdef bint factor_movable_rows(self) except -1 nogil:
+        """Factor the centred Gram matrix in which each row counts by the size of its trial dual.
+
+        The projection then moves the small entries little, so that few of them pass 0 and have to
+        be clipped, and it leaves the zeros alone. Return whether there is such a factor.
+        """
+        cdef Py_ssize_t i, k, count = self.n_weak
+        cdef double share, typical = norm(self.trial_dual) / sqrt(self.loss.size)
+        cdef double[:, ::1] gram
+        for i in range(self.loss.size):
+            share = fabs(self.trial_dual[i]) / (typical * self.loss.sqrt_weight[i])
+            self.correction[i] = min(max(share, LEAST_SHARE), 1.0) if self.trial_dual[i] else 0.0
+        # This leaves the changes of the weights in `correction`.
+        self.movable.update(self.correction, STALE_FACTOR)
+        if self.weak_factor is not None and not max_abs(self.correction):
+            return True
+        with gil:
+            gram = matrix = np.empty((count, count))
+            self.weak_factor = matrix.ravel()
+        self.movable.assemble(True, gram)
+        # A column can be constant on these rows, and then its entry is only a rounding error.
+        for k in range(count):
+            gram[k, k] += ROUNDING * self.norms[self.weak[k]] ** 2
+        if damped_cholesky(self.weak_factor, count, ROUNDING):
+            return True
+        self.n_weak = 0
+        return False
+
     cdef int repair_dual(self) except -1 nogil:
         """Move the trial dual point the least that makes it feasible for the weak features."""
         cdef Py_ssize_t _, j, k
@@ -381,6 +438,7 @@ cdef class Problem(Objective):
         # With a shorter step, the correlations would lose digits beside the coefficients.
         for j in range(self.n_features):
             step = max(step, fabs(self.coef[j]) * self.norms[j] / length)
+        step = step or 1.0
         # The normal equations are inexact, so refine.
         for _ in range(6):
             self.find_excess(self.trial_correlation, self.coef, step)
@@ -389,7 +447,7 @@ cdef class Problem(Objective):
                 j = self.weak[k]
                 self.weak_step[k] = self.excess[j]
                 feasible &= fabs(self.weak_step[k]) <= noise * self.norms[j]
-            if feasible:
+            if feasible or (self.loss.censored and not self.factor_movable_rows()):
                 break
             cholesky_solve(self.weak_factor, self.n_weak, self.weak_step)
             fill(self.trial_coef, 0)
@@ -399,6 +457,10 @@ cdef class Problem(Objective):
             self.add_product(self.trial_coef, 1, self.correction)
             if self.smooth_loss is not None:
                 self.hessian.times(self.correction)
+            elif self.loss.censored:
+                self.movable.times(1, self.correction)
+                self.movable.centre(1, self.correction)
             axpy(self.loss.size, -1, &self.correction[0], &self.trial_dual[0])
+            self.loss.clip_dual(self.trial_dual)
             self.rmatvec(self.trial_dual, self.trial_correlation)
         return 0

@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 
 from .._data.span import Span
 from .._utils.typing import Array, Index
@@ -25,6 +26,12 @@ _QUANTILES = 100
 _POOLED_ROWS_PER_COLUMN = 5.0
 # In the curvature along a single direction, the mean density counts as this many rows.
 _POOLED_ROWS = 2.0
+
+
+def inverse_factor(hessian: Array) -> Array:
+    """Return the inverse of the lower Cholesky factor, which is `to_hat` for this Hessian."""
+    factor = cholesky(hessian, lower=True, check_finite=False)
+    return solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
 
 
 class Response(NamedTuple):
@@ -99,12 +106,17 @@ class KinkedExpansion(Expansion):
         super().__init__(span)
         self._residual = residual = response.y - predictions
         self._step, self._order = response.step, np.argsort(residual)
-        count = min(len(residual), _QUANTILES)
-        sample = residual[self._order[np.linspace(0, len(residual) - 1, count).round().astype(int)]]
+        rows = self._rows_for_scale()
+        count = min(len(rows), _QUANTILES)
+        sample = residual[rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]]
         distances = (sample - sample[:, None])[np.triu_indices(count, 1)]
         self._is_exact = sample[-1] - sample[0] <= response.rounding
         self.scale = max(float(np.median(distances)), response.step, response.rounding)
         self._tie = max(_TIED * self.scale, response.rounding)
+
+    def _rows_for_scale(self) -> Index:
+        """Return two or more rows whose residuals show the scale, in ascending order of those."""
+        return self._order
 
     def _unexplained(self, tied_share: float) -> float:
         return 0.0 if self._is_exact else tied_share - self._step / self.scale

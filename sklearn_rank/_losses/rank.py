@@ -25,6 +25,10 @@ _WIDEST_GAP = 30
 # lowers the error by the same amount at every alpha, and leaves digits for the differences.
 _FARTHEST_HELD_OUT = 1e9
 
+# This changes the answer only within its tolerance. With fewer rows, too few residuals are close
+# together for smoothing to work.
+LEAST_ROWS_TO_SMOOTH = 250
+
 # These constants change confidence intervals.
 # The density's bandwidth is _BANDWIDTH * n**-0.4 times the median distance between residuals.
 # That rate balances the bias and the variance of an estimate from all pairs.
@@ -56,16 +60,18 @@ class RankDatafit(Datafit):
             return (AugmentedLagrangian,) if name == "alm" else (DualNewton, AugmentedLagrangian)
         # Each of these finishes some of the ill-conditioned problems on which the other stalls.
         semismooth = AugmentedLagrangian, DualNewton
-        if n_samples < 250:
-            # Too few residuals are close together for smoothing to work.
+        if n_samples < LEAST_ROWS_TO_SMOOTH:
             return (Simplex, *semismooth) if warm else semismooth
         if n_samples <= 1000:
             # Smoothed steps bring even a cold start near enough for the simplex method.
             return SmoothedNewton, Simplex, *semismooth
         return SmoothedNewton, *semismooth
 
+    def _compile(self) -> RankLoss:
+        return RankLoss(self.rows.sqrt_weight, self.rows.total)
+
     def _prepare(self) -> None:
-        self.loss = RankLoss(self.rows.sqrt_weight, self.rows.total)
+        self.loss = self._compile()
         self.null_distribution = RankScores(self.rows)
         ordered = np.sort(self.y)
         self.offset = float(ordered[self.rows.count // 2])
@@ -89,9 +95,9 @@ class RankDatafit(Datafit):
         self._mean = self.rows.mean(values)
         self.response = weighted(values - self._mean)
         self._clipped_loss = loss(weighted(self._removed())) if len(cuts) else 0.0
-        if np.abs(values).max() > self._limit:
+        if np.abs(values).max() > self._limit and (whole := loss(self.response)):
             central = weighted(np.clip(values, -self._limit, self._limit))
-            self.relevant_share = max(loss(central) / loss(self.response), 1e-3)
+            self.relevant_share = max(loss(central) / whole, 1e-3)
 
     def _runs(self, y: Array | float) -> Index:
         return np.searchsorted(self._lows[1:], y, side="right")
