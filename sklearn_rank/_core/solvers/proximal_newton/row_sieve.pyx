@@ -50,8 +50,9 @@ cdef double MOST_SHARE = 0.4
 # The share of the curvature that is spread over all rows, since a rare dummy has none in the band.
 cdef double DAMPING = 0.1
 # It fades with 1 / abs(z) beyond FADING times the distance within which all rows would lie at the
-# band's density. Otherwise remote rows of heavy-tailed columns would keep every step short.
-cdef double FADING = 3
+# band's density. Otherwise remote rows of heavy-tailed columns would keep every step short. Rows
+# that have left a tie lie much closer together than others, so then it must fade sooner.
+cdef double FADING = 3, TIED_FADING = 0.15
 # A row's term in the metric is updated when it is off by this factor.
 cdef double STALE_FACTOR = 2
 # The factor on the width after each short step, while ties crowd the band.
@@ -151,7 +152,8 @@ cdef class RowSieve(PiecewiseLinearNewton):
         """The unit is the band's curvature, so few rows change from one step to the next."""
         cdef Py_ssize_t i, n = self.loss.size
         cdef double spread = DAMPING * band_size(self.problem) / n, fading
-        cdef double reach = DAMPING * FADING * self.width
+        cdef double reach = FADING if self.widest == INFINITY else TIED_FADING
+        reach *= DAMPING * self.width
         for i in range(n):
             fading = reach * self.sqrt_weight[i] / fabs(self.excess(i))
             self.by_row[i] = min(spread, fading) + (1 - DAMPING) * (self.side[i] == 0)
@@ -208,7 +210,8 @@ cdef class RowSieve(PiecewiseLinearNewton):
         self.derivative_at(0)
         imbalance = inner(self.dual, self.sqrt_weight)
         self.minimise_model()
-        if self.widest < INFINITY and self.predicted_decrease < self.target * self.problem.value:
+        cdef bint is_crowded = self.by_rows.total_weight() > MOST_GROWTH * band_size(self.problem)
+        if is_crowded and self.predicted_decrease < self.target * self.problem.value:
             self.offer_predicted_dual()
         total_curvature = self.scale * self.by_rows.total_weight()
         decrease = self.predicted_decrease + self.loss.centred * imbalance ** 2 / total_curvature
@@ -220,7 +223,7 @@ cdef class RowSieve(PiecewiseLinearNewton):
         self.n_steps += 1
         self.idle_steps = 0
         self.newton_steps += 1
-        moved = sqrt(max(decrease, 0.0) / total_curvature)
+        moved = max(length, 1.0) * sqrt(max(decrease, 0.0) / total_curvature)
         return moved < self.width or self.n_steps >= MOST_NEWTON_STEPS
 
     cdef drop_band(self):
