@@ -8,11 +8,12 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from ..jacobian cimport Jacobian
+from ..losses.loss cimport Coordinate
 from .penalty cimport Penalty, reach, share_similar_scales, shrink
 
 import numpy as np
 
-# Newton's method for the length of a group converges monotonically, mostly within ten steps.
+# Newton's method for a group's length or dual norm converges monotonically, mostly in ten steps.
 cdef int MAX_NEWTON_STEPS = 200
 
 
@@ -38,14 +39,6 @@ cdef class Grouped(Penalty):
         """values[j], or 0 if coefficient j may not take its sign."""
         return 0.0 if values[j] * self.signs[j] < 0 else values[j]
 
-    cdef bint moves_unpenalised(self, const double[::1] correlation) noexcept nogil:
-        """Whether an unpenalised coordinate has a correlation, which no scaling can remove."""
-        cdef Py_ssize_t j
-        for j in range(self.size):
-            if self.weights[j] == 0 and self.allowed(correlation, j) != 0:
-                return True
-        return False
-
     cdef void share_scale(self, double[::1] scale) noexcept nogil:
         cdef Py_ssize_t g, first
         for g in range(self.n_groups):
@@ -64,11 +57,17 @@ cdef class SparseGroup(Grouped):
 
     cdef double l1
     cdef const double[::1] l2
+    cdef bint has_signs
 
     def __init__(self, label, weights, const double[::1] l2, double l1, signs=0):
         super().__init__(label, weights, signs)
         self.l1 = l1
         self.l2 = l2
+        cdef Py_ssize_t g, j
+        for j in range(self.size):
+            self.has_signs |= self.signs[j] != 0
+        for g in range(self.n_groups):
+            self.largest_block = max(self.largest_block, self.start[g + 1] - self.start[g])
 
     cdef inline Py_ssize_t leader(self, Py_ssize_t g) noexcept nogil:
         """A coordinate of group g, at which to read what its members share."""
@@ -79,6 +78,10 @@ cdef class SparseGroup(Grouped):
     ) noexcept nogil:
         cdef Py_ssize_t k
         cdef double total = 0, value
+        if not (threshold or self.has_signs):
+            for k in range(self.start[g], self.start[g + 1]):
+                total += values[self.member[k]] * values[self.member[k]]
+            return sqrt(total)
         for k in range(self.start[g], self.start[g + 1]):
             value = shrink(self.allowed(values, self.member[k]), threshold)
             total += value * value
@@ -185,25 +188,45 @@ cdef class SparseGroup(Grouped):
         )
 
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
-        cdef Py_ssize_t g, j
-        cdef double largest = 0
-        if self.moves_unpenalised(correlation):
-            return INFINITY
-        if self.l1:
-            # The iteration starts from its argument as a vector of coefficients.
-            for j in range(self.size):
-                self.scratch_point[j] = self.allowed(correlation, j)
-            return Penalty.dual_norm(self, self.scratch_point)
+        """The least s with norm(shrink(c_g, s * weight * l1)) <= s * weight * l2 in every group.
+
+        Most groups satisfy this at the s of those before them. For the others, the difference of
+        the two sides is convex and falls with s, so Newton's method finds the root from below.
+        """
+        cdef Py_ssize_t g, k
+        cdef double largest = 0, l1, l2, length, sizes, step
+        cdef int _
         for g in range(self.n_groups):
-            j = self.leader(g)
-            if self.weights[j]:
-                largest = max(
-                    largest, self.shrunk_norm(correlation, g, 0) / (self.weights[j] * self.l2[j])
-                )
+            l1 = self.weights[self.leader(g)] * self.l1
+            l2 = self.weights[self.leader(g)] * self.l2[self.leader(g)]
+            for _ in range(MAX_NEWTON_STEPS if l2 < INFINITY else 0):
+                length, sizes = self.shrunk_norm(correlation, g, largest * l1), 0
+                if not length > largest * l2:
+                    break
+                if not l2:
+                    return INFINITY
+                for k in range(self.start[g], self.start[g + 1]):
+                    sizes += fabs(shrink(self.allowed(correlation, self.member[k]), largest * l1))
+                step = (length - largest * l2) / (l2 + l1 * sizes / length)
+                largest += step
+                if not step > DBL_EPSILON * largest:
+                    break
         return largest
 
     cdef double correlation_limit(self, Py_ssize_t j) noexcept nogil:
         return self.weights[j]
+
+    cdef Coordinate coordinate(self, Py_ssize_t j) noexcept nogil:
+        return Coordinate(self.weights[j] * self.l1 if self.l1 else 0.0, 0, self.signs[j])
+
+    cdef void write_blocks(self, Py_ssize_t[::1] stride, double[::1] norm_weight) noexcept nogil:
+        cdef Py_ssize_t g, j, k
+        for g in range(self.n_groups):
+            for k in range(self.start[g], self.start[g + 1]):
+                j = self.member[k]
+                norm_weight[j] = self.weights[j] * self.l2[j]
+                if norm_weight[j] and k + 1 < self.start[g + 1]:
+                    stride[j] = self.member[k + 1] - j
 
     cdef void violation(
         self, const double[::1] coef, const double[::1] correlation, double alpha, double[::1] out
@@ -211,15 +234,21 @@ cdef class SparseGroup(Grouped):
         """One value per group, so that the sieve takes its members together."""
         cdef Py_ssize_t g, j, k
         cdef double excess, weight, threshold
+        cdef bint is_zero
         for g in range(self.n_groups):
             weight = self.weights[self.leader(g)]
             threshold = alpha * weight * self.l1 if weight < INFINITY else INFINITY
             excess = self.shrunk_norm(correlation, g, threshold) / self.l2[self.leader(g)]
-            if self.shrunk_norm(coef, g, 0) == 0:
+            is_zero = True
+            for k in range(self.start[g], self.start[g + 1]):
+                is_zero &= coef[self.member[k]] == 0
+            if is_zero:
                 excess = max(excess - alpha * weight, 0.0)
             for k in range(self.start[g], self.start[g + 1]):
                 j = self.member[k]
-                out[j] = excess if reach(correlation[j], self.signs[j]) >= threshold else 0.0
+                out[j] = 0
+                if excess and reach(correlation[j], self.signs[j]) >= threshold:
+                    out[j] = excess
 
 
 @cython.final
@@ -274,7 +303,12 @@ cdef class Exclusive(Grouped):
         return Exclusive(np.take(self.label, index), np.take(self.weights, index))
 
     cdef double dual_norm(self, const double[::1] correlation) noexcept nogil:
-        return INFINITY if self.moves_unpenalised(correlation) else 0.0
+        """No scaling can remove the correlation of an unpenalised coordinate."""
+        cdef Py_ssize_t j
+        for j in range(self.size):
+            if self.weights[j] == 0 and self.allowed(correlation, j) != 0:
+                return INFINITY
+        return 0
 
     cdef double conjugate(self, const double[::1] correlation, double factor) except? -1 nogil:
         cdef Py_ssize_t g, j, k

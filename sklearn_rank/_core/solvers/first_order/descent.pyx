@@ -2,10 +2,10 @@
 
 Problem: minimise f(y - A b) + alpha * P(b), for a loss f that depends only on the residual's norm.
 
-Coordinate descent, for a separable P. Update: set each b_j in turn to the exact minimiser given the
-others, which needs only A_j'r and r'r. Every few sweeps, try the affine mixture of the latest
-iterates whose moves cancel best (Bertrand and Massias, 2021, "Anderson acceleration of coordinate
-descent").
+Coordinate descent, for a P that is a sum over single coefficients or over groups. Update: improve
+each such block in turn, given the others (blocks.pyx). Every few sweeps, try the affine mixture of
+the latest iterates whose moves cancel best (Bertrand and Massias, 2021, "Anderson acceleration of
+coordinate descent"). With groups, then choose all their lengths at once (lengths.pyx).
 
 Accelerated proximal gradient, for any other P (Beck and Teboulle, 2009, "A fast iterative
 shrinkage-thresholding algorithm for linear inverse problems"). Update: b+ = prox(z + t A'u), with u
@@ -17,14 +17,15 @@ cost more than a whole solve by a later solver of the relay.
 """
 
 cimport cython
-from libc.math cimport copysign, fabs, log, sqrt
+from libc.math cimport log, sqrt
 
-from ...blas cimport copy, inner, max_abs
-from ...columns cimport Cursor, add_column, overlap as overlap_with
+from ...blas cimport copy, max_abs
 from ...jacobian cimport Jacobian
-from ...losses.loss cimport Coordinate, RadialLoss, is_radial
+from ...losses.loss cimport is_radial
 from ...problem cimport Problem
 from .anderson cimport Anderson
+from .blocks cimport Blocks
+from .lengths cimport Lengths
 from ..solver cimport Solver
 
 import numpy as np
@@ -33,9 +34,14 @@ import numpy as np
 # Sweeps between two extrapolations, which halve the time of a lasso on wide, dense data.
 cdef Py_ssize_t DEPTH = 6
 # If a product costs more than EXPENSIVE_PRODUCT, as on text data, the sweeps end as soon as the gap
-# is expected to be within EARLY_FACTOR times the target. Otherwise further accuracy is cheap.
+# is expected to be within EARLY_FACTOR times the target, once the moves have fallen to EARLY_FALL
+# times the first. Otherwise further accuracy is cheap, or needs an extrapolation.
 cdef double EXPENSIVE_PRODUCT = 1e6
-cdef double EARLY_FACTOR = 2
+cdef double EARLY_FACTOR = 2, EARLY_FALL = 0.5
+# The best lengths of the groups may cost as much as this many sweeps.
+cdef double LENGTHS_SWEEPS = 12
+# A block of up to this many coefficients is always small enough for coordinate descent.
+cdef double SMALL_BLOCK = 30
 # Gradient steps between two evaluations of the gap.
 cdef int GRADIENT_STEPS = 15
 # Backtracking starts at LENGTHENING times the last step length, and halves that.
@@ -47,6 +53,14 @@ cdef double MOST_EXPANDED = 1e8
 cdef double MEMORY = 0.5
 # The first iterations say little about that rate, so this share of a successor's cost is spent.
 cdef double TRIAL_SHARE = 0.15
+
+
+cdef bint has_small_blocks(Problem problem) noexcept nogil:
+    """Whether the penalty is a sum over blocks whose Gram matrices are cheap beside the columns."""
+    cdef double column_work = problem.product_work / max(problem.n_features, 1)
+    return problem.penalty.separable or (
+        0 < problem.penalty.largest_block <= max(SMALL_BLOCK, column_work)
+    )
 
 
 cdef class FirstOrder(Solver):
@@ -77,98 +91,109 @@ cdef class FirstOrder(Solver):
 
 @cython.final
 cdef class CoordinateDescent(FirstOrder):
-    """Exact minimisation in one coefficient at a time, with Anderson extrapolation."""
+    """Sweeps over the penalty's blocks of coefficients, with Anderson extrapolation."""
 
     cdef double[::1] coef, residual, extrapolated, move
     cdef Anderson anderson
-    cdef RadialLoss loss
+    cdef Blocks blocks
+    # None if the penalty is separable.
+    cdef Lengths lengths
 
     cdef bint accepts(self, Problem problem):
-        return problem.penalty.separable and is_radial(problem.loss)
+        return has_small_blocks(problem) and is_radial(problem.loss)
 
     cdef int attach(self, Problem problem) except -1:
-        self.problem, self.loss = problem, <RadialLoss> problem.loss
-        self.coef, self.residual = np.empty(problem.n_features), np.empty(problem.loss.size)
-        self.extrapolated, self.move = np.empty(problem.n_features), np.empty(problem.n_features)
+        self.problem, self.blocks, self.lengths = problem, Blocks(problem), None
+        cdef double[:, ::1] by_feature = np.empty((3, problem.n_features))
+        self.coef, self.extrapolated, self.move = by_feature[0], by_feature[1], by_feature[2]
+        self.residual = np.empty(problem.loss.size)
         self.anderson = Anderson(DEPTH, problem.n_features)
         return self.resume()
 
     cdef int resume(self) except -1:
         FirstOrder.attach(self, self.problem)
+        self.blocks.refresh()
+        if self.problem.penalty.separable:
+            self.lengths = None
+        elif self.lengths is None:
+            self.lengths = Lengths(self.blocks)
+        self.take_best()
+        return 0
+
+    cdef void take_best(self) noexcept nogil:
         copy(self.problem.coef, self.coef)
         copy(self.problem.residual, self.residual)
-        return 0
 
-    cdef Py_ssize_t sweep(self, bint nonzero_only) except -1 nogil:
-        """Update each coefficient once; return how many are nonzero."""
-        cdef Py_ssize_t j, visited = 0, nonzero = 0
-        cdef double squares = inner(self.residual, self.residual), old, new, overlap, length
-        cdef Coordinate penalty
-        cdef Cursor residual = self.problem.columns.open(&self.residual[0])
-        for j in range(self.problem.n_features):
-            old = self.coef[j]
-            if nonzero_only and old == 0:
-                continue
-            visited += 1
-            length = self.problem.norms[j] * self.problem.norms[j]
-            penalty = self.problem.penalty.coordinate(j)
-            penalty.threshold *= self.problem.alpha
-            penalty.ridge *= self.problem.alpha
-            # Both as they would be with this coefficient at 0.
-            overlap = overlap_with(self.problem.columns, j, &residual) + old * length
-            squares = max(squares + old * (2 * overlap - old * length), 0.0)
-            new = 0
-            if length > 0 and overlap * penalty.required_sign >= 0:
-                new = self.loss.coordinate_minimum(fabs(overlap), length, squares, penalty)
-            if new:
-                new = copysign(new, overlap)
-                squares -= new * (2 * overlap - new * length)
-                nonzero += 1
-            if new != old:
-                add_column(self.problem.columns, j, old - new, &residual)
-                self.coef[j] = new
-        self.problem.columns.close(&residual)
-        self.spend((visited + nonzero) * (self.problem.product_work / self.coef.shape[0] + 50))
-        return nonzero
+    cdef int sweep(self, bint nonzero_only) except -1 nogil:
+        self.blocks.sweep(self.coef, self.residual, nonzero_only)
+        return self.spend(self.blocks.work)
 
-    cdef int offer_iterate(self) except -1 nogil:
-        cdef double value = self.problem.objective(self.coef, self.residual)
-        self.problem.offer_evaluated(self.coef, self.residual, value)
+    cdef int offer(self, const double[::1] coef, const double[::1] residual) except -1 nogil:
+        self.problem.offer_evaluated(coef, residual, self.problem.objective(coef, residual))
 
-    cdef int extrapolate(self) except -1 nogil:
-        cdef Py_ssize_t j
-        if not self.anderson.mix(self.extrapolated):
+    cdef bint can_rescale(self, const double[::1] coef) noexcept nogil:
+        """Whether there are groups, and their best lengths are cheap beside the last sweep."""
+        return self.lengths is not None and (
+            self.lengths.forecast(coef) < LENGTHS_SWEEPS * self.blocks.work
+        )
+
+    cdef int rescale(self) except -1 nogil:
+        """Go to `extrapolated` at its best lengths, and return 1, if that is the best point yet.
+
+        The problem's `trial_dual` then holds the dual point that goes with it.
+        """
+        cdef double[::1] coef = self.move, residual = self.problem.trial_residual
+        if not self.can_rescale(self.extrapolated):
             return 0
-        for j in range(self.problem.n_features):
-            if self.extrapolated[j] * self.coef[j] <= 0:
-                self.extrapolated[j] = 0
-        self.problem.offer_coef(self.extrapolated)
-        return 0
+        self.spend(self.lengths.work)
+        copy(self.extrapolated, coef)
+        if not self.lengths.optimise(coef, residual, self.problem.trial_dual):
+            return 0
+        cdef double value = self.problem.objective(coef, residual)
+        self.problem.offer_evaluated(coef, residual, value)
+        if value != self.problem.value:
+            return 0
+        self.take_best()
+        return 1
 
-    cdef int step(self) except -1 nogil:
-        cdef Py_ssize_t j, k, nonzero = 0
-        cdef double work = self.work, before = self.problem.gap(), first_move = 0, move
+    cdef int sweep_and_mix(self) except -1 nogil:
+        """Take a few sweeps, and return whether `extrapolated` holds a mixture of their results."""
+        cdef Py_ssize_t j, k
+        cdef double first_move = 0, fall, expected, enough = EARLY_FACTOR * self.target
         cdef bint expensive = self.problem.product_work > EXPENSIVE_PRODUCT
         self.anderson.count = 0
         for k in range(DEPTH):
             copy(self.coef, self.move)
-            nonzero = self.sweep(k > 0)
+            self.sweep(k > 0)
             for j in range(self.problem.n_features):
                 self.move[j] = (self.coef[j] - self.move[j]) * self.problem.norms[j]
             self.anderson.add(self.coef, self.move)
-            # The gap falls about as the moves do, so this may be far enough.
-            move = max_abs(self.move)
-            first_move = first_move or move
-            if k and expensive and move * before < EARLY_FACTOR * self.target * first_move:
+            # The gap falls about as the moves do, and the best lengths then square it.
+            first_move = first_move or max_abs(self.move)
+            fall = max_abs(self.move) / first_move
+            expected = fall * self.problem.gap()
+            if k > 1 and expected * expected < enough and self.can_rescale(self.coef):
                 break
+            if expensive and expected < enough and fall < EARLY_FALL:
+                return 0
+        return self.anderson.mix(self.extrapolated)
+
+    cdef int step(self) except -1 nogil:
+        cdef double work = self.work, before = self.problem.gap()
+        cdef bint is_mixed = self.sweep_and_mix()
+        cdef Py_ssize_t nonzero = self.blocks.n_nonzero
+        self.offer(self.coef, self.residual)
+        if is_mixed:
+            self.blocks.stop_at_kinks(self.coef, self.extrapolated)
         else:
-            self.offer_iterate()
-            self.extrapolate()
-            copy(self.problem.coef, self.coef)
-            copy(self.problem.residual, self.residual)
-            self.sweep(True)
-        self.offer_iterate()
-        self.problem.loss.gradient(self.residual, self.problem.trial_dual)
+            copy(self.coef, self.extrapolated)
+        if not self.rescale():
+            if is_mixed:
+                self.problem.offer_coef(self.extrapolated)
+                self.take_best()
+                self.sweep(True)
+                self.offer(self.coef, self.residual)
+            self.problem.loss.gradient(self.residual, self.problem.trial_dual)
         self.problem.offer_dual(self.problem.trial_dual)
         self.spend(self.problem.product_work * (1 + <double> nonzero / self.problem.n_features))
         self.check_progress(before, self.work - work, nonzero)
@@ -189,7 +214,7 @@ cdef class ProximalGradient(FirstOrder):
     cdef double length, momentum
 
     cdef bint accepts(self, Problem problem):
-        return not problem.penalty.separable and is_radial(problem.loss)
+        return not has_small_blocks(problem) and is_radial(problem.loss)
 
     cdef int attach(self, Problem problem) except -1:
         FirstOrder.attach(self, problem)
