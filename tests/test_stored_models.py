@@ -157,6 +157,8 @@ def public_objects(X, y):
         "model with groups": clone(model).set_params(penalty=SparseGroup(groups)).fit(frame, y),
         "model with a scorer": search,
         "model with a warm start": clone(model).set_params(warm_start=True).fit(frame, y),
+        "model with signs": clone(model).set_params(penalty=SCAD(signs={"age": -1})).fit(frame, y),
+        "model of two responses": clone(model).fit(frame, np.column_stack([y, -y])),
         "nonlinear fit": sklearn_rank.trimmed_least_squares(
             lambda coef: X @ coef - y, np.zeros(4), random_state=0
         ),

@@ -1,4 +1,5 @@
 from .columns cimport Columns
+from .fixed_effects cimport EliminatedFactor
 from .gram cimport LossHessian, RowGram
 from .jacobian cimport Jacobian
 from .losses.loss cimport Loss, SmoothLoss
@@ -71,6 +72,8 @@ cdef class Problem(Objective):
     cdef SmoothLoss smooth_loss
     cdef Py_ssize_t[::1] weak
     cdef Py_ssize_t n_weak
+    # Takes the place of `weak_factor` if many of those features are the dummies of one factor.
+    cdef EliminatedFactor eliminated
     cdef double[::1] weak_factor, weak_step, trial_coef, correction
 
     # out += factor * A coef

@@ -25,6 +25,7 @@ from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from .blas cimport axpy, cholesky_solve, copy, damped_cholesky, fill, inner, max_abs, norm
 from .columns cimport Cursor, add_column, overlap
+from .fixed_effects cimport factor_with_block
 from .penalties.penalty cimport shrink
 
 import numpy as np
@@ -371,6 +372,12 @@ cdef class Problem(Objective):
         # With far more of them than rows, the projection is expensive and leaves a dual point of 0.
         if count > 2 * self.loss.size + 100:
             count = 0
+        if count and changed and self.smooth_loss is None and not self.loss.censored:
+            with gil:
+                self.eliminated = factor_with_block(self.columns, self.weak[:count])
+        if self.eliminated is not None:
+            self.n_weak = count
+            return count > 0
         # The Gram matrix of sparse columns must not outgrow them by much.
         if <double> count * count > 4 * self.product_work + SPARE_ENTRIES:
             count = 0
@@ -384,8 +391,6 @@ cdef class Problem(Objective):
 
     cdef int sum_weak_gram(self) except -1:
         weak = self.weak[:self.n_weak]
-        if self.correction is None:
-            self.correction = np.empty(self.loss.size)
         if self.loss.censored:
             # The matrix depends on the dual point, so `factor_movable_rows` sums it.
             columns = self.columns if self.n_weak == self.n_features else self.columns.take(weak)
@@ -439,6 +444,9 @@ cdef class Problem(Objective):
         cdef Py_ssize_t _, j, k
         cdef double length = norm(self.trial_dual), noise = ROUNDING * length / 2, step = 0
         cdef bint feasible
+        if self.correction is None:
+            with gil:
+                self.correction = np.empty(self.loss.size)
         # With a shorter step, the correlations would lose digits beside the coefficients.
         for j in range(self.n_features):
             step = max(step, fabs(self.coef[j]) * self.norms[j] / length)
@@ -453,7 +461,10 @@ cdef class Problem(Objective):
                 feasible &= fabs(self.weak_step[k]) <= noise * self.norms[j]
             if feasible or (self.loss.censored and not self.factor_movable_rows()):
                 break
-            cholesky_solve(self.weak_factor, self.n_weak, self.weak_step)
+            if self.eliminated is None:
+                cholesky_solve(self.weak_factor, self.n_weak, self.weak_step)
+            else:
+                self.eliminated.solve(self.weak_step)
             fill(self.trial_coef, 0)
             for k in range(self.n_weak):
                 self.trial_coef[self.weak[k]] = self.weak_step[k]

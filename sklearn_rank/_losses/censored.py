@@ -169,7 +169,7 @@ class GehanExpansion(RankExpansion):
         self._middles, self._bin_events = self._middles[codes // 2], codes % 2
         # A row's leverage goes with the mean weight of its pairs, so it is high for a rare event.
         self.sqrt_weight = self.sqrt_weight * np.sqrt(events + self._n_events / n)
-        self.dof = max(min(self.dof, self._n_events - span.rank), 1)
+        self.dof = max(min(self.dof, float(self._n_events - span.rank)), 1)
         # Ties between censored rows, as at the end of a study, are no part of the loss.
         surplus = (self._n_tied[events] - 1).sum() - span.rank * (span.rank + 1)
         self.tied_share = self._unexplained(surplus / (self._n_events * (n - 1)))

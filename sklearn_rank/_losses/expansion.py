@@ -133,7 +133,7 @@ class KinkedExpansion(Expansion):
         """The inverse of a noisy Hessian is too large, so it is shrunk towards the pooled one."""
         rows_per_column = self.density_share * len(self._residual) / self.span.size
         trust = rows_per_column / (rows_per_column + _POOLED_ROWS_PER_COLUMN)
-        pooled = (1 - trust) * self._pooled_curvature() * np.eye(span.size)
+        pooled = (1 - trust) * self._pooled_curvature() * span.identity
         found = self._local_hessians(span)
         return found._replace(hessian=trust * found.local + pooled)
 

@@ -171,7 +171,7 @@ class QuantileSigns(IndependentGradients):
 
     def __init__(self, rows: Rows, quantile: float) -> None:
         super().__init__(rows)
-        self._quantile = quantile
+        self._quantile, self.is_symmetric = quantile, quantile == 0.5
 
     def std(self) -> float:
         return float(np.sqrt(self._quantile * (1 - self._quantile) / self.rows.count))

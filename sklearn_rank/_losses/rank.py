@@ -1,6 +1,6 @@
 """The Wilcoxon rank loss: the mean of abs(r[i] - r[j]) over all pairs of rows."""
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .._core.solvers.proximal_newton.smoothed_newton import SmoothedNewton
 from .._core.solvers.semismooth.augmented_lagrangian import AugmentedLagrangian
 from .._core.solvers.semismooth.dual_newton import DualNewton
 from .._core.solvers.simplex.simplex import Simplex
-from .._data.span import Span, sums_by, weighted_gram
+from .._data.span import Span
 from .._utils.statistics import Rows, typical_distance
 from .._utils.typing import Array, Index
 from .datafit import Datafit, Solvers
@@ -205,12 +205,6 @@ class RankScores(IndependentGradients):
         return self._score_range() / n * weights * (2 * np.cumsum(tied) - tied - n)[position]
 
 
-def _gram_and_bin_sums(
-    n_bins: int, basis: Array, weights: Array, densities: Array, bins: Index
-) -> tuple[Array, Array]:
-    return weighted_gram(basis, weights * densities), sums_by(basis * weights, bins, n_bins)
-
-
 class RankExpansion(KinkedExpansion):
     """The derivatives of the sum over pairs of w_i w_k |r_i - r_k|, with row weights w.
 
@@ -267,10 +261,11 @@ class RankExpansion(KinkedExpansion):
         pairs, sums, factor, _ = self._density
         totals = np.bincount(self.bins, self._weights)
         densities = np.maximum(np.bincount(self.bins, self._weights * sums) / totals, 0)
-        by_row = self._weights, densities[self.bins], self.bins
-        gram, bin_sums = span.map_blocks(partial(_gram_and_bin_sums, len(totals)), *by_row)
+        weights = self._weights * densities[self.bins]
+        gram, bin_sums = span.gram_and_sums(weights, self.bins, len(totals))
         surplus = (densities - pairs.near(totals[None])) / totals
-        local = factor * (gram - (pairs.near(bin_sums) + surplus * bin_sums) @ bin_sums.T)
+        between = span.quadratic_form(bin_sums, lambda each: pairs.near(each) + surplus * each)
+        local = factor * (gram - between)
         return Hessians(local, local, bin_sums)
 
     def _pooled_curvature(self) -> float:

@@ -8,6 +8,7 @@ from .._core.losses.loss import Loss
 from .._core.losses.radial import SqrtLoss, SquaredLoss
 from .._core.penalties.penalty import Penalty
 from .._core.solvers.least_squares import LEAST_SQUARES_SOLVERS
+from .._core.solvers.proximal_newton.within import WithinNewton
 from .._data.span import Span
 from .._utils.statistics import Rows, root_mean_square
 from .._utils.typing import Array
@@ -25,8 +26,11 @@ class SquaredDatafit(Datafit):
     def choose_solvers(
         name: str, n_samples: int, n_features: int, penalty: Penalty, warm: bool
     ) -> Solvers:
-        """Use a first-order method, then the Gram matrix, then the semismooth Newton methods."""
-        return LEAST_SQUARES_SOLVERS[name]
+        """Use a first-order method, then the Gram matrix, then the semismooth Newton methods.
+
+        `WithinNewton` accepts only the problems that have a large factor.
+        """
+        return (WithinNewton,) * (name == "auto") + LEAST_SQUARES_SOLVERS[name]
 
     def _prepare(self) -> None:
         self.offset = self.rows.mean(self.y) if self.fit_intercept else 0.0
@@ -100,4 +104,4 @@ class SquaredExpansion(Expansion):
         self.scale = np.sqrt(self.pooled_variance)
 
     def hessians(self, span: Span) -> Hessians:
-        return Hessians(identity := np.eye(span.size), identity)
+        return Hessians(identity := span.identity, identity)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.span import Span
+from .._data.factor_span import span_of
 from .._utils.statistics import Rows
 from .._utils.typing import Array, Index
 from ._debiasing import MOST_SEARCHED_ENTRIES, Method
@@ -198,7 +198,7 @@ def _omitted_effects(method: Method, coef: Array) -> tuple[int, Array]:
     is_dropped = np.isin(fitted, dummies[design.on_usable(coef)[dummies] == 0])
     kept = np.flatnonzero(design.on_usable(coef))
     if is_dropped.any() and len(kept):
-        span = Span(design.take(kept).streamed(), method.study.centred)
+        span = span_of(design.take(kept).streamed(), method.study.centred)
         effects = fit.expansion.span.design.matvec(fit.coef * is_dropped)
         coef_of_kept = span.to_columns @ span.products(design.rows.weighted(effects))
         bias = span.design.to_original(coef_of_kept)

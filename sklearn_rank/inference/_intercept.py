@@ -4,12 +4,11 @@ import numpy as np
 
 from .._data.design import Design
 from .._data.sources import DenseSource
-from .._data.span import Span
+from .._data.span import NEGLIGIBLE, Span
 from .._losses.quantile import QuantileDatafit
 from .._utils.statistics import Rows
 from .._utils.typing import Array
 from ._clusters import Clusters
-from ._dependencies import NEGLIGIBLE, relations
 from ._refit import Refit, Refitter
 from ._sandwich import Estimates, Sandwich
 
@@ -18,9 +17,7 @@ def at_origin(span: Span) -> tuple[Array, bool]:
     """Return the basis's values where all features are 0, and whether the data identify that."""
     design = span.design
     origin = -design.on_usable(design.centre) * design.inv_scale
-    values = origin @ span.to_columns
-    values[-1] = span.rows.count**-0.5
-    null = relations(span)
+    values, null = origin @ span.to_columns + span.constants, span.relations
     return values, bool(np.all(np.abs(null @ origin) <= NEGLIGIBLE * np.abs(null) @ np.abs(origin)))
 
 
@@ -44,7 +41,7 @@ def median_intercept(
     centre = span.rows.median(fit.residual)
     found = _median(fit.residual - centre, span.rows.weights, clusters)
     found = found._replace(coef=found.coef + centre)
-    slopes = np.append(origin[:-1], 0)[None]
+    slopes = (origin - span.constants)[None]
     if not slopes.any():
         return found
     rest = sandwich.of_combinations(slopes, np.array([identified]), by_cluster=True)

@@ -31,6 +31,8 @@ def null_products(model_type, X, weights, rng, count=2000):
     X /= np.sqrt(weights @ X**2 / total)
     if model_type is sr.SqrtLasso:
         return noise * weights @ X / np.sqrt(total * noise**2 @ weights)[:, None]
+    if model_type is sr.QuantileLasso:
+        return np.sign(noise) * weights @ X / (2 * total)
     order, gradient = np.argsort(noise), np.empty_like(noise)
     below_less_above = 2 * np.cumsum(weights[order], axis=1) - weights[order] - total
     np.put_along_axis(gradient, order, below_less_above, axis=1)
@@ -191,6 +193,7 @@ def wide_columns(kind, rng, n_rows=520, n_columns=600):
         (sr.RankLasso, "rare", True),
         (sr.RankLasso, "periodic", False),
         (sr.SqrtLasso, "normal", True),
+        (sr.QuantileLasso, "rare", False),
     ],
 )
 def test_alpha_on_wide_data_is_unbiased(model_type, kind, weighted):

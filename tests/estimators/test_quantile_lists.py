@@ -101,8 +101,9 @@ def test_alphas_from_one_simulation_are_those_of_separate_ones(plain, monkeypatc
     assert_allclose(model.fit(X, y, weights).alpha_, expected, rtol=1e-5)
 
 
-def test_a_tall_table_whose_central_quantiles_are_sketched_keeps_each_alpha():
-    X, y = regression(2500, 2)
+@pytest.mark.parametrize("shape", [(2500, 2), (520, 520)])
+def test_a_large_table_whose_central_quantiles_are_sketched_keeps_each_alpha(shape):
+    X, y = regression(*shape)
     model = sr.QuantileLasso(quantile=[0.05, 0.1, 0.15, 0.5, 0.9, 0.95], n_draws=40)
     assert_rows_are_single_fits(model, X, y, ["alpha_", "objective_"])
 

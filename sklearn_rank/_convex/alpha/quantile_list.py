@@ -1,7 +1,7 @@
 """The tuning-free alphas of several quantiles from one simulation.
 
 The draws are those of `simulated_alpha`, so each alpha is the same to within rounding. A
-quantile for which that function would sketch a tall X is left to it.
+quantile for which that function would sketch X is left to it.
 """
 
 from functools import partial
@@ -14,7 +14,7 @@ from ..._losses.quantile import QuantileSigns
 from ..._utils.threads import map_parts, split_range
 from ..._utils.typing import Array
 from ..problem import ConvexProblem
-from .simulated import SKETCH_ROWS, SeededDraws, l1_weights, simulated_alpha, sketch_pays
+from .simulated import SeededDraws, l1_weights, simulated_alpha, sketch_height
 
 # These change only speed and memory.
 # With fewer quantiles, a matrix product for each is as quick. Nine take half the time or less.
@@ -35,8 +35,7 @@ def _joint_alphas(
 ) -> dict[float, float]:
     """Return the alphas of those ascending quantiles that gain from being simulated together."""
     design, rows = problem.design, problem.design.rows
-    heights = [QuantileSigns(rows, each).sketch_height(SKETCH_ROWS) for each in quantiles]
-    quantiles = quantiles[[not sketch_pays(design, height) for height in heights]]
+    quantiles = quantiles[[not sketch_height(design, QuantileSigns(rows, q)) for q in quantiles]]
     limits = l1_weights(problem) if problem.penalty._is_norm() else None
     suits = design.source.has_cheap_columns and rows.count <= _MOST_ROWS
     if not suits or len(quantiles) < _FEWEST_QUANTILES or limits is None or not limits.any():

@@ -44,7 +44,7 @@ _TIED_ERRORS = 1e-9
 
 # These constants change alpha by about its simulation error, or less.
 # The rows of a count sketch: a prime, so that periodic columns spread over all of them.
-SKETCH_ROWS = 509
+_SKETCH_ROWS = 509
 # X is sketched if that divides its number of rows by at least this factor. On tables of thousands
 # of rows and more, a fit is then about twice as fast.
 _LEAST_SHORTENING = 4
@@ -143,7 +143,7 @@ def _on_rows(design: Design, distribution: NullDistribution) -> _Simulation:
     )
 
 
-def sketch_pays(design: Design, height: int) -> bool:
+def _sketch_pays(design: Design, height: int) -> bool:
     narrow = design.source.n_columns <= _MOST_SKETCH_COLUMNS
     return narrow and design.n_rows >= _LEAST_SHORTENING * height
 
@@ -153,9 +153,9 @@ def _wide_height(design: Design) -> int | None:
     n_rows, n_columns = design.n_rows, design.source.n_columns
     if n_columns < _LEAST_WIDE_COLUMNS or n_rows < _LEAST_SHORTENING * _LEAST_WIDE_HEIGHT:
         return None
-    if n_columns < n_rows and sketch_pays(design, SKETCH_ROWS):
+    if n_columns < n_rows and _sketch_pays(design, _SKETCH_ROWS):
         return None
-    return int(np.clip(_WIDE_SHARE * n_rows, _LEAST_WIDE_HEIGHT, SKETCH_ROWS))
+    return int(np.clip(_WIDE_SHARE * n_rows, _LEAST_WIDE_HEIGHT, _SKETCH_ROWS))
 
 
 def _on_wide_sketch(
@@ -194,22 +194,28 @@ def _gradient_deviations(design: Design) -> Array:
     return np.sqrt(design.on_usable(design.source.moments(factors, design.centre)[1]))
 
 
+def sketch_height(design: Design, distribution: NullDistribution) -> tuple[int, bool] | None:
+    """Return the height of the sketch and whether X is wide, or None if all rows are simulated."""
+    rows = design.rows
+    wide_height = _wide_height(design) if distribution.is_symmetric else None
+    height = wide_height or distribution.sketch_height(_SKETCH_ROWS)
+    # If a few rows hold most of the weight, their gradients are not independent.
+    if not height or rows.count < height * np.mean(rows.weights**2):
+        return None
+    return (height, bool(wide_height)) if wide_height or _sketch_pays(design, height) else None
+
+
 def _independent_rows(
     design: Design, distribution: NullDistribution, rng: np.random.Generator
 ) -> _Simulation:
     """Return the simulation of a known distribution, on a sketch if that is quicker."""
-    rows = design.rows
-    wide_height = _wide_height(design) if distribution.is_symmetric else None
-    height = wide_height or distribution.sketch_height(SKETCH_ROWS)
-    # If a few rows hold most of the weight, their gradients are not independent.
-    if not height or rows.count < height * np.mean(rows.weights**2):
+    if (found := sketch_height(design, distribution)) is None:
         return _on_rows(design, distribution)
-    if not (wide_height or sketch_pays(design, height)):
-        return _on_rows(design, distribution)
+    rows, (height, is_wide) = design.rows, found
     distribution = cast(IndependentGradients, distribution)
     short = distribution.on(Rows(height))
     factors = rows.weights / np.sqrt(rows.count)
-    if wide_height:
+    if is_wide:
         size = np.sqrt(np.mean(short.draws(rng, 1) ** 2))
         factors *= distribution.std() / size * _random_signs(rng, rows.count)
         # Each run of rows starts at a random position, so that no periodic column stays in one sum.
@@ -238,8 +244,8 @@ def _sign_flips(
     absorbed = np.bincount(clusters, gradient) / totals * (others.mean() / others - 1)
     gradient = gradient + rows.weights * absorbed[clusters]
     wide_height = _wide_height(design)
-    height = min(len(totals), wide_height or SKETCH_ROWS)
-    if not (wide_height or sketch_pays(design, height)):
+    height = min(len(totals), wide_height or _SKETCH_ROWS)
+    if not (wide_height or _sketch_pays(design, height)):
         return _on_rows(design, _SignFlips(rows, gradient, clusters))
     factors = _random_signs(rng, len(totals))[clusters] * gradient
     short = _SignFlips(Rows(height), np.ones(height), np.arange(height, dtype=np.intp))

@@ -18,6 +18,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY
 
 from ..blas cimport axpy, copy
+from ..fixed_effects cimport unpenalised
 from ..losses.loss cimport Loss, SmoothLoss
 from ..penalties.penalty cimport Penalty
 from ..penalties.tangent cimport Tangent
@@ -259,9 +260,14 @@ cdef class Sieve:
         n_added = int(max(MIN_ADDED, ADDED_SHARE * self.n_nonzero, n_cheap / self.loss.n_outputs))
         # A feature that an earlier solve held is judged like any other.
         members = self.working_set.index if self.started else NO_MEMBERS
+        if self.reduced is None:
+            # Unpenalised features, such as fixed effects, would all enter, but over many rounds.
+            free = np.flatnonzero(unpenalised(self.whole.penalty))
+            members = free if len(free) < self.loss.n_samples else members
         if not self.started and isinstance(self.whole.penalty, Tangent):
             # The features that shaped the tangent need not be in the start.
-            members = np.flatnonzero((<Tangent> self.whole.penalty).point.base)
+            shaping = np.flatnonzero((<Tangent> self.whole.penalty).point.base)
+            members = np.union1d(members, shaping)
         return self.working_set.choose(
             self.whole.penalty, self.whole.alpha, self.coef, self.correlation, n_added, members,
             drop,

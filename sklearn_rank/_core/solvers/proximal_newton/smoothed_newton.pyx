@@ -19,6 +19,10 @@ its mean. Then the base is L itself, and the minimiser is extrapolated to h = 0.
 Gehan's loss for censored rows is such a sum too, in which a pair counts half for each event in it,
 plus a linear term. Only `Smoothing` knows the difference.
 
+The dummy of a small category has too few rows for L to be close to its mean. But a large factor is
+eliminated (see `eliminating_newton`), which makes a new base cheap. So each step then takes the
+diagonal of L itself.
+
 Stop: on the duality gap. The method gives up where too few pairs are within h, as with few rows
 per feature or a tiny tolerance, and when many exact ties stall it.
 
@@ -31,7 +35,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 from ...blas cimport copy, inner, project
 from ...losses.loss cimport PairwiseLoss
 from ...problem cimport Problem
-from .quasi_newton cimport QuasiNewton
+from .eliminating_newton cimport EliminatingNewton
 from .smoothing cimport Smoothing
 
 import numpy as np
@@ -76,17 +80,20 @@ cdef double CERTIFY = 1.5
 cdef double PROGRESS = 0.7
 # After NEARLY_STALLED steps without progress, each step leaves the successor a dual point.
 cdef int NEARLY_STALLED = 15
-# The method gives up after MOST_STEPS steps, however they go.
-cdef int MOST_STEPS = 60
+# The method gives up after MOST_STEPS steps, however they go. With a large factor it goes on for
+# longer, since its successors cannot eliminate that.
+cdef int MOST_STEPS = 60, MOST_ELIMINATED_STEPS = 300
 # The groups of tied rows in L are at most MOST_GROUPS, and their sums at most MOST_ENTRIES entries.
 cdef Py_ssize_t MOST_GROUPS = 20_000
 cdef Py_ssize_t MOST_ENTRIES = 2_000_000
+# With a large factor, at least this share of the diagonal base is mixed into the diagonal of L.
+cdef double LEAST_WIDE_SHARE = 0.1
 # The work of sorting and smoothing, for each row.
 cdef double ROW_WORK = 100
 
 
 @cython.final
-cdef class SmoothedNewton(QuasiNewton):
+cdef class SmoothedNewton(EliminatingNewton):
     cdef Smoothing smoothing
     # The diagonal base, its Gram matrix, and the sum that predicts the smoothing error.
     cdef double[:, ::1] mean_gram
@@ -108,25 +115,31 @@ cdef class SmoothedNewton(QuasiNewton):
     cdef bint accepts(self, Problem problem):
         return isinstance(problem.loss, PairwiseLoss) and problem.n_features < 2 * problem.loss.size
 
+    cdef object block_of(self, Problem problem):
+        """Under censoring, the dual point's repair would still factorise all columns."""
+        return None if problem.loss.censored else EliminatingNewton.block_of(self, problem)
+
     cdef int attach(self, Problem problem) except -1:
-        cdef Py_ssize_t m = problem.n_features
         if self.smoothing is None or self.smoothing.loss is not problem.loss:
             self.smoothing = Smoothing(problem.loss)
-        self.mean_gram, self.exact_sums = allocate(m, m), None
-        QuasiNewton.attach(self, problem)
-        return self.allocate_metric(problem.loss.sqrt_weight)
+        EliminatingNewton.attach(self, problem)
+        self.allocate_metric(problem.loss.sqrt_weight)
+        cdef Py_ssize_t m = problem.n_features if self.elimination is None else 0
+        self.mean_gram, self.exact_sums, self.exact = allocate(m, m), None, False
+        return 0
 
     cdef int resume(self) except -1:
         self.n_steps, self.least_error, self.width_factor = 0, INFINITY, 1
-        return QuasiNewton.resume(self)
+        return EliminatingNewton.resume(self)
 
     cdef int update_density(self) except -1 nogil:
         """Bring the diagonal base up to date with the sorted residual, and start again from it."""
         self.density_loss, self.same_loss = self.smoothing.value, False
         self.total_density = self.smoothing.densities(self.by_row)
         self.spend(self.by_rows.update(self.by_row, STALE_FACTOR) + ROW_WORK * self.smoothing.size)
-        self.by_rows.assemble(True, self.mean_gram)
-        self.use_mean_hessian()
+        if self.elimination is None:
+            self.by_rows.assemble(True, self.mean_gram)
+            self.use_mean_hessian()
         return 0
 
     cdef void rescale_density(self) noexcept nogil:
@@ -150,6 +163,20 @@ cdef class SmoothedNewton(QuasiNewton):
         self.subsolver.gram[:, :] = self.mean_gram
         self.exact = False
         self.take_new_base()
+
+    cdef int use_hessian_diagonal(self) except -1 nogil:
+        """Far from the optimum, rows with few neighbours get more curvature, or they overshoot."""
+        cdef Py_ssize_t i
+        cdef double width = self.smoothing.width
+        cdef double mean = self.smoothing.densities(self.by_row) / self.smoothing.size
+        cdef double far = min(sqrt(max(self.predicted_decrease, 0.0) / self.problem.value), 1.0)
+        self.smoothing.find_windows(width)
+        self.smoothing.mix_in_diagonal(max(LEAST_WIDE_SHARE, far), self.by_row)
+        for i in range(self.smoothing.size):
+            self.by_row[i] = max(self.by_row[i], far * mean)
+        self.spend(self.by_rows.update(self.by_row, STALE_FACTOR) + ROW_WORK * self.smoothing.size)
+        self.take_new_base()
+        return 0
 
     cdef int use_exact_hessian(self) except -1 nogil:
         cdef Py_ssize_t i, j, m = self.problem.n_features, n_groups = self.choose_groups()
@@ -178,6 +205,8 @@ cdef class SmoothedNewton(QuasiNewton):
 
     cdef bint affords_exact_hessian(self, double most_work) noexcept nogil:
         cdef double step_work = 2 * self.problem.product_work + ROW_WORK * self.smoothing.size
+        if self.elimination is not None:
+            return False
         return self.exact_work(self.choose_groups()) < min(most_work, HESSIAN_STEPS * step_work)
 
     cdef void base_times(self, double[::1] x) noexcept nogil:
@@ -219,7 +248,7 @@ cdef class SmoothedNewton(QuasiNewton):
         self.stalled = not self.smoothing.value > self.problem.exact_value or (
             reach > self.target and (self.problem.gap() <= reach or reach > LEAST_USEFUL_GAP)
         )
-        if self.n_steps >= MOST_STEPS:
+        if self.n_steps >= (MOST_STEPS if self.elimination is None else MOST_ELIMINATED_STEPS):
             self.problem.offer_dual(self.dual)
             self.stalled = True
         if self.stalled:
@@ -324,7 +353,9 @@ cdef class SmoothedNewton(QuasiNewton):
         self.problem.rmatvec(self.dual, self.correlation)
         if not self.exact and self.smoothing_error > TIED * wanted:
             self.exact = self.affords_exact_hessian(INFINITY)
-        if self.exact:
+        if self.elimination is not None:
+            self.use_hessian_diagonal()
+        elif self.exact:
             self.use_exact_hessian()
         elif self.n_terms and self.is_memory_full():
             self.use_mean_hessian()

@@ -38,6 +38,8 @@ cdef class Smoothing:
     cdef double densities(self, double[::1] out) noexcept nogil
 
     # These use the windows of the latest `gradient`.
+    # out = share * out + (1 - share) * the diagonal of L
+    cdef void mix_in_diagonal(self, double share, double[::1] out) noexcept nogil
     # The number of rows that have a neighbour.
     cdef Py_ssize_t count_crowded(self) noexcept nogil
     # Choose the finest grouping that has at most `most` groups, and count them.

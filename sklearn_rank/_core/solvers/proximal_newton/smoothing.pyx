@@ -193,6 +193,13 @@ cdef class Smoothing:
             total += out[self.order[k]] * self.sqrt_weight_at(k) ** 2
         return total
 
+    cdef void mix_in_diagonal(self, double share, double[::1] out) noexcept nogil:
+        cdef Py_ssize_t i, k
+        cdef double mass, factor = (1 - share) * self.loss.pair_weight / self.width
+        for k in range(self.size):
+            i, mass = self.order[k], self.mass(self.high[k]) - self.mass(self.low[k])
+            out[i] = share * out[i] + factor * max(mass - self.sqrt_weight_at(k) ** 2, 0.0)
+
     cdef Py_ssize_t count_crowded(self) noexcept nogil:
         cdef Py_ssize_t k, count = 0
         for k in range(self.size):
