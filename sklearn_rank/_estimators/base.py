@@ -101,8 +101,9 @@ class LinearModel(Upgradable):
             fit = self._solve(task, data, reuse)
             task.release()
             self._store(task, fit, data)
-            if data.constant is not None:
-                self._move_intercept_to(data.constant)
+            if data.constant is None:
+                break
+            self._move_intercept_to(data.constant)
             if self._has_allowed_signs(self.coef_):
                 break
         warn_if_unconverged(fit.gap, self.tol, self._name(), [fit.advice])

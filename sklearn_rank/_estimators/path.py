@@ -55,9 +55,10 @@ def path_of(
                 records.append((fit.coef, fit.intercept, fit.gap))
                 advice.append(fit.advice)
             path = Path(grid, *(stack_by_alpha(values) for values in zip(*records, strict=True)))
-            if variant.constant is not None:
-                moved = absorb(path.coefs, path.intercepts, variant.constant, True)
-                path = Path(grid, *moved, path.gaps)
+            if variant.constant is None:
+                break
+            moved = absorb(path.coefs, path.intercepts, variant.constant, True)
+            path = Path(grid, *moved, path.gaps)
             if model._has_allowed_signs(path.coefs.swapaxes(-1, -2)):
                 break
         warn_if_unconverged(path.gaps, model.tol, f"The {type(model).__name__} path", advice)
