@@ -43,6 +43,8 @@ from ...._utils.memory import allocate
 # penalty is about alpha * P(b) / b'diag(H)b. That of the quadratic is about 1, or, if the terms of
 # b cancel as on spectra, b'H b / b'diag(H)b. So rho is RHO_SHARE times that mean, within limits.
 cdef double RHO_SHARE = 0.5
+# Terms that cancel by less than this factor, as the dummies of one factor do, leave rho as it is.
+cdef double MILD_CANCELLATION = 10
 cdef double LEAST_RHO = 1e-10
 cdef double MOST_RHO = 3
 # A factor is kept while its rho is within STALE_FACTOR times the best.
@@ -108,7 +110,7 @@ cdef class Subsolver:
         if size and cost:
             project(self.gram, start, self.move)
             self.active_set.work += m * m
-            curvature = min(max(inner(start, self.move) / size, 0.0), 1.0)
+            curvature = min(max(MILD_CANCELLATION * inner(start, self.move) / size, 0.0), 1.0)
             rho = min(max(RHO_SHARE * sqrt(curvature * cost / size), LEAST_RHO), MOST_RHO)
         if rho / STALE_FACTOR < self.rho < rho * STALE_FACTOR:
             return 0
