@@ -110,12 +110,20 @@ def alphas_down_to(problem: ConvexProblem, alpha: float) -> Array:
     return alphas[alphas > alpha]
 
 
+def _first_entry(problem: ConvexProblem) -> tuple[Solution, Array, Penalty | None, float]:
+    """Return the results of `_null_fit` and `_norm_part`, and the alpha at which a feature enters.
+
+    That alpha is 0 if none can enter, and only an upper bound if y has ties.
+    """
+    (null, correlation), norm = _null_fit(problem), _norm_part(problem)
+    alpha = _entry_alpha(problem, norm, null.objective, correlation) if correlation.any() else 0.0
+    return null, correlation, norm, alpha
+
+
 def alpha_max_without_ties(problem: ConvexProblem) -> float:
     """Return the alpha below which a feature would enter if y had no ties."""
-    correlation, norm = _null_fit(problem)[1], _norm_part(problem)
-    if not correlation.any():
-        return 0.0
-    return np.inf if norm is None else norm.dual_norm_at(correlation)
+    _, _, norm, alpha = _first_entry(problem)
+    return np.inf if alpha and norm is None else alpha
 
 
 def useful_range(problem: ConvexProblem, score: float) -> tuple[Solution, float, float]:
@@ -124,26 +132,22 @@ def useful_range(problem: ConvexProblem, score: float) -> tuple[Solution, float,
     The first is `alpha_max`, or an upper bound on it if y has ties. The second is the alpha at
     which features would enter if they all had this z statistic.
     """
-    (null, correlation), norm = _null_fit(problem), _norm_part(problem)
-    if not correlation.any():
+    null, correlation, norm, largest = _first_entry(problem)
+    if not largest:
         return null, 1.0, 1.0
     noise = np.where(correlation != 0, score * _allowed_noise(problem, null.dual), 0.0)
-    largest, entry = (_entry_alpha(problem, norm, null.objective, c) for c in (correlation, noise))
-    return null, (1 + 1e-6) * largest or 1.0, entry
+    return null, (1 + 1e-6) * largest, _entry_alpha(problem, norm, null.objective, noise)
 
 
 def alpha_max(problem: ConvexProblem) -> float:
     """Return the smallest alpha at which all penalised coefficients are 0, or 1 if any will do."""
-    (null, correlation), norm = _null_fit(problem), _norm_part(problem)
-    if not correlation.any():
-        return 1.0
-    alpha = _entry_alpha(problem, norm, null.objective, correlation)
-    if norm is None:
-        return alpha
-    if alpha and problem.datafit.has_ties and problem.design.n_rows <= _MOST_ROWS_TO_REFINE:
+    null, _, norm, alpha = _first_entry(problem)
+    if norm is None or not alpha:
+        return alpha or 1.0
+    if problem.datafit.has_ties and problem.design.n_rows <= _MOST_ROWS_TO_REFINE:
         alpha = _best_saving(problem, norm, null, alpha)
     # Add a margin for rounding, which is larger if alpha depends on an unpenalised fit.
-    return (1 + (1e-6 if null.coef.any() else 1e-9)) * alpha or 1.0
+    return (1 + (1e-6 if null.coef.any() else 1e-9)) * alpha
 
 
 def _best_saving(problem: ConvexProblem, norm: Penalty, null: Solution, upper: float) -> float:
