@@ -21,7 +21,7 @@ ax.barh(range(len(ratios)), [ratio - 1 for ratio in ratios], left=1, color=colou
 for row, (ratio, text, peer) in enumerate(zip(ratios, texts, peers, strict=True)):
     ax.text(1.15 * max(ratio, 1), row, f"{text}, {peer}", verticalalignment="center")
 ax.set_yticks(range(len(works)), works)
-ax.set(xscale="log", xlim=(0.5, 3e4), xlabel="the peer's time over ours")
+ax.set(xscale="log", xlim=(0.3, 3e4), xlabel="the peer's time over ours")
 ax.set_xticks([1, 10, 100, 1000], ["1", "10", "100", "1000"])
 ax.axvline(1, color="black", linewidth=0.8)
 ax.invert_yaxis()
