@@ -162,6 +162,6 @@ def test_fits_and_leverages_on_sparse_columns(kind, fit_intercept):
         correlation = errors[rows] @ A[rows] / rows.sum()
         assert_allclose(correlation[coef != 0], 0.002 * np.sign(coef[coef != 0]), rtol=1e-6)
         assert np.abs(correlation).max() <= 0.002 * (1 + 1e-6)
-        used = np.c_[np.full(400, fit_intercept), A[:, coef != 0]]
+        used = np.c_[np.ones((400, int(fit_intercept))), A[:, coef != 0]]
         leverages = np.sum((used @ np.linalg.pinv(used[rows])) ** 2, axis=1)
         assert_allclose(fit.leverages(), leverages, rtol=1e-6, atol=1e-12)
