@@ -17,6 +17,10 @@ from .pipelines import final_model, names_of_features, target_transforms
 
 # The width at which the list of groups wraps.
 _LINE_WIDTH = 79
+PASS_ONE_MODEL = (
+    "Pass one of its estimators_, or after transformers make_pipeline(pipeline[:-1], "
+    "pipeline[-1].estimators_[k])."
+)
 _TOO_FLAT = 'The predictions are too flat at this alpha. To predict, use alpha="gcv".'
 
 _LOG_TIME = "The coefficients are effects on log time: a positive one means a longer time."
@@ -86,9 +90,7 @@ def _has_several_responses(model: Any) -> bool:
 def require_one_response(model: Any, subject: str) -> None:
     if _has_several_responses(model):
         raise ValueError(
-            f"{subject} is for one response, and the model was fitted to several. Pass one of its "
-            "estimators_, or after transformers make_pipeline(pipeline[:-1], "
-            "pipeline[-1].estimators_[k])."
+            f"{subject} is for one response, and the model was fitted to several. {PASS_ONE_MODEL}"
         )
 
 

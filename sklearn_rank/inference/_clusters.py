@@ -124,12 +124,8 @@ def _correct_crossed_block(
     labels: Index,
 ) -> tuple[list[tuple[Index, Array]], dict[int, Any]]:
     """Return the corrected scores and the exact vectors of whole clusters that cross categories."""
-    hat, scores, parts, absorbed = (
-        hat * sqrt_weight,
-        scores / sqrt_weight,
-        heights * sqrt_weight,
-        {},
-    )
+    hat, scores, parts = hat * sqrt_weight, scores / sqrt_weight, heights * sqrt_weight
+    absorbed = {}
     for rows in np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers)) + 1):
         own = hat[:, rows], scores[rows], parts[rows], labels[rows]
         scores[rows], within, categories, of_categories = correct_crossed(*own)

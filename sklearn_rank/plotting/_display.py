@@ -5,7 +5,7 @@ from typing import Any
 
 from .._estimators.base import LinearModel
 from .._reports.pipelines import final_model
-from .._reports.summary import require_one_response
+from .._reports.summary import PASS_ONE_MODEL, require_one_response
 from .._utils.pickling import PickledByPublicName
 from .._utils.rules import is_list
 
@@ -68,9 +68,8 @@ def model_of(
         )
     if is_list(getattr(model, "quantile", None)) and not takes_list:
         raise ValueError(
-            "This plot shows one quantile, and the model has a list of them. Pass one of its "
-            "estimators_, or after transformers make_pipeline(pipeline[:-1], "
-            "pipeline[-1].estimators_[k]). QuantileDisplay shows the coefficients of all."
+            f"This plot shows one quantile, and the model has a list of them. {PASS_ONE_MODEL} "
+            "QuantileDisplay shows the coefficients of all."
         )
     require_one_response(model, "This plot")
     return model

@@ -58,6 +58,10 @@ _LEAST_WIDE_COLUMNS = 512
 _WIDE_SHARE, _LEAST_WIDE_HEIGHT = 1 / 24, 128
 
 
+def _random_signs(rng: np.random.Generator, *shape: int) -> Array:
+    return 2 * rng.integers(2, size=shape, dtype=np.int8) - 1
+
+
 class _SignFlips(NullDistribution):
     """An observed gradient, with one random sign for each cluster of rows."""
 
@@ -66,7 +70,7 @@ class _SignFlips(NullDistribution):
         self._gradient, self._clusters = gradient.astype(np.float32), clusters
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
-        signs = 2 * rng.integers(2, size=(count, self._clusters.max() + 1), dtype=np.int8) - 1
+        signs = _random_signs(rng, count, self._clusters.max() + 1)
         return signs.take(self._clusters, axis=1) * self._gradient
 
 
@@ -163,10 +167,6 @@ def _on_wide_sketch(
 ) -> _Simulation:
     repeats = design.rows.on_all_rows(factors), design.rows.on_all_rows(positions)
     return _on_rows(design, short)._replace(repeats=repeats)
-
-
-def _random_signs(rng: np.random.Generator, count: int) -> Array:
-    return 2.0 * rng.integers(2, size=count, dtype=np.int8) - 1
 
 
 def _on_sketch(
